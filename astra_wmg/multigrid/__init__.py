@@ -1,0 +1,1 @@
+"""Wavelet transfers, coarse operators and the cycles built from them."""

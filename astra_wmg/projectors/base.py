@@ -1,0 +1,54 @@
+"""What the layers above need from any projector."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..geometry import Geometry
+from ..runtime.vectors import Array
+
+
+class Projector(ABC):
+    """A linear map from arrays of shape `dims` to `dimsd`, on batches along a last axis.
+
+    Attributes
+    ----------
+    name
+        What does the work, for messages.
+    key
+        Equal for projectors with equal matrices; None where that cannot be known.
+    geometry
+        The scan, if known.
+    """
+
+    name: str
+    dims: tuple[int, ...]
+    dimsd: tuple[int, ...]
+    dtype: np.dtype[Any]
+    key: str | None = None
+    geometry: Geometry | None = None
+
+    @abstractmethod
+    def forward(self, images: Array) -> Array:
+        """Project a contiguous batch of images into a new array."""
+
+    @abstractmethod
+    def back(self, data: Array) -> Array:
+        """Back-project a contiguous batch of data into a new array."""
+
+    def rows(self) -> Iterator[csr_array] | None:
+        """Return the matrix as consecutive blocks of rows, or None if it is not accessible."""
+        return None
+
+    @property
+    def plane(self) -> "Projector":
+        """The projector that multigrid coarsens: that of one slice for a stack, else this one."""
+        return self
+
+    @property
+    def model(self) -> "Projector":
+        """The projector from which coarse operators are built: this one, or one close to it."""
+        return self

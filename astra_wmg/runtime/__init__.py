@@ -1,0 +1,1 @@
+"""Threads, compilation, memory and vector arithmetic, used by every other layer."""

@@ -1,0 +1,92 @@
+"""Arithmetic on batches: contiguous arrays whose last axis holds independent problems."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .jit import kernel
+from .threads import parallel_ranges
+
+Array = NDArray[Any]
+
+
+@kernel
+def _dot(left: Array, right: Array, batch: int) -> Array:
+    sums = np.zeros(batch)
+    if batch == 1:
+        accumulated = 0.0
+        for index in range(left.size):
+            accumulated += np.float64(left[index]) * np.float64(right[index])
+        sums[0] = accumulated
+        return sums
+    lefts, rights = left.reshape(-1, batch), right.reshape(-1, batch)
+    for row in range(lefts.shape[0]):
+        for column in range(batch):
+            sums[column] += np.float64(lefts[row, column]) * np.float64(rights[row, column])
+    return sums
+
+
+@kernel
+def _combine(target: Array, keep: Array, source: Array, gain: Array) -> None:
+    batch = keep.size
+    if batch == 1:
+        kept, gained = keep[0], gain[0]
+        for index in range(target.size):
+            target[index] = kept * target[index] + gained * source[index]
+        return
+    targets, sources = target.reshape(-1, batch), source.reshape(-1, batch)
+    for row in range(targets.shape[0]):
+        for column in range(batch):
+            targets[row, column] = (
+                keep[column] * targets[row, column] + gain[column] * sources[row, column]
+            )
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Return one inner product per problem, in float64 so that no scale of data overflows."""
+    batch = left.shape[-1]
+    lefts, rights = left.reshape(-1, batch), right.reshape(-1, batch)
+    sums = parallel_ranges(
+        lambda start, stop: _dot(lefts[start:stop].ravel(), rights[start:stop].ravel(), batch),
+        len(lefts),
+        left.size,
+        parts=8,
+    )
+    return sum(sums[1:], sums[0])
+
+
+def norm(vector: Array) -> Array:
+    """Return one Euclidean norm per problem."""
+    return np.sqrt(dot(vector, vector))
+
+
+def add_scaled(
+    target: Array, gain: Array | float, source: Array, keep: Array | float = 1.0
+) -> None:
+    """Set `target = keep * target + gain * source` in place, with factors per problem."""
+    batch = target.shape[-1]
+    assert target.flags.c_contiguous and target.shape == source.shape
+    targets, sources = target.reshape(-1, batch), source.reshape(-1, batch)
+    keeps, gains = np.full(batch, keep, target.dtype), np.full(batch, gain, target.dtype)
+    parallel_ranges(
+        lambda start, stop: _combine(
+            targets[start:stop].ravel(), keeps, sources[start:stop].ravel(), gains
+        ),
+        len(targets),
+        target.size,
+    )
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """Divide, giving zero where the denominator is zero."""
+    result = np.zeros(np.broadcast(numerator, denominator).shape, np.result_type(numerator, 1.0))
+    return np.divide(numerator, denominator, out=result, where=denominator != 0)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return zeros that start on a cache line, so that vector loads do not straddle two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

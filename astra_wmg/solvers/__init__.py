@@ -1,0 +1,1 @@
+"""Iterative solvers in the form of pylops solvers."""
