@@ -27,26 +27,40 @@ from .tables2d import PADDING
 
 # Rows handled together, so that they stay in cache while all rays pass.
 STRIP = 32
-_MAX_TAPS = 16
+_MAX_TAPS = 15
+# Window addresses are followed in fixed point: taking them from the vector of positions would
+# put every load at the end of a long dependency chain. The slack covers the vector's rounding.
+_POINT = 32
+_SLACK = 0.02
+
+
+@inline
+def _fixed(value: float) -> int:
+    return int(value * 2.0**_POINT)
 
 
 def _ray_integrator(windows: int) -> Any:
     @inline
     def integrate(image: Array, start: Any, slope: Any, first: int, stop: int) -> Any:
-        stride = image.shape[1]
+        stride, last = image.shape[1], width(start) - 1
         sums = zeros(image, 0)
         row = sums + first
+        one_step, other_step = _fixed(lane(slope, 0)), _fixed(lane(slope, last))
+        one = _fixed(lane(start, 0) - _SLACK) + first * one_step
+        other = _fixed(lane(start, last) - _SLACK) + first * other_step
         for origin in range(first * stride + PADDING, stop * stride + PADDING, stride):
-            position = minimum(maximum(start + row * slope, -1), stride - 2 * PADDING)
-            left = floor(position)
-            base = min(int(lane(left, 0)), int(lane(left, width(left) - 1)))
-            # Rounding can break the lanes' order only at a source inside the image.
-            offsets = maximum(left - base, 0)
-            fraction = position - base - offsets
-            low = lookup(image, origin + base, offsets, windows)
-            high = lookup(image, origin + base + 1, offsets, windows)
-            sums += low + fraction * (high - low)
+            position = start + row * slope
+            if windows:
+                base = min(one, other) >> _POINT
+            else:
+                base = -1
+                position = minimum(maximum(position, -1), stride - 2 * PADDING)
+            position -= base
+            low = lookup(image, origin + base, position, windows)
+            high = lookup(image, origin + base + 1, position, windows)
+            sums += low + (position - floor(position)) * (high - low)
             row += 1
+            one, other = one + one_step, other + other_step
         return sums
 
     return integrate
@@ -75,50 +89,69 @@ def forward(image: Array, bundles: Array, starts: Array, slopes: Array, packed: 
             store(packed, head, load(packed, head, like) + sums)
 
 
-def _row_gatherer(windows: int, plain: bool) -> Any:
-    """Make the loop along one image row. A `plain` one has parallel rays and two taps."""
+@inline
+def _gather_parallel(
+    image: Array, row: int, columns: Any, packed: Array, offset: int, line: Any, reach: float
+) -> None:
+    """Back-project along one row, for parallel rays that need two taps and one window."""
+    like = zeros(image, 0)
+    n0, n2, d0 = line[0], line[1], line[2]
+    rate, pitch = n2 / d0, abs(d0)
+    lead = min(0.0, rate * (width(like) - 1))
+    ramp = lane_numbers(like) * rate - lead
+    position = _fixed(n0 / d0 + columns[0] * rate + lead + 1 - reach)
+    step = _fixed(rate * width(like))
+    origin = row * image.shape[1] + PADDING
+    for index in range(origin + columns[0], origin + columns[1], width(like)):
+        base = offset + (position >> _POINT)
+        offsets = ramp + (like + (position & (2**_POINT - 1))) * 2.0**-_POINT
+        distance = (offsets - floor(offsets)) * pitch + (reach - 1) * pitch
+        sums = load(image, index, like)
+        sums += maximum(1 - absolute(distance), 0) * lookup(packed, base, offsets, 1)
+        sums += maximum(1 - absolute(distance - pitch), 0) * lookup(packed, base + 1, offsets, 1)
+        store(image, index, sums)
+        position += step
 
+
+def _row_gatherer(windows: int) -> Any:
     @inline
     def gather(
-        image: Array,
-        row: int,
-        columns: tuple[int, int],
-        packed: Array,
-        run: tuple[int, int],
-        line: tuple[float, float, float, float, float, float],
-        reach: float,
-        taps: int,
+        image: Array, row: int, columns: Any, packed: Array, run: Any, line: Any, reach: float
     ) -> None:
         like = zeros(image, 0)
         offset, count = run
         n0, n2, d0, d2, r0, r1 = line
-        inverse = like + 1 / d0
+        taps = math.ceil(2 * reach - 1e-7)
         origin = row * image.shape[1] + PADDING
-        column = lane_numbers(like) + columns[0]
-        for index in range(origin + columns[0], origin + columns[1], width(like)):
-            numerator = column * n2 + n0
-            depth = like + d0 if plain else column * d2 + d0
-            centre = numerator * inverse if plain else numerator / depth
-            ray = minimum(maximum(floor(centre + (1 - reach)), -taps), count)
-            base = min(int(lane(ray, 0)), int(lane(ray, width(like) - 1)))
-            offsets = maximum(ray - base, 0)
-            distance = numerator - ray * depth
-            radius = like + r0 if plain else ray * r1 + r0
-            sums = load(image, index, like)
-            for tap in range(2 if plain else taps):
-                value = lookup(packed, offset + base + tap, offsets, windows)
-                sums += maximum(radius - absolute(distance), 0) * value
-                distance -= depth
-                if not plain:
-                    radius += r1
-            store(image, index, sums)
-            column += width(like)
+        # Three taps a pass, written out: in a loop LLVM no longer sees the permutes.
+        for tap in range(0, taps, 3):
+            shift = 1 - reach + tap
+            column = lane_numbers(like) + columns[0]
+            lowest = float(columns[0] + (0 if n2 * d0 > n0 * d2 else width(like) - 1))
+            for index in range(origin + columns[0], origin + columns[1], width(like)):
+                numerator, depth = column * n2 + n0, column * d2 + d0
+                ray = floor(numerator / depth + (1 - reach)) + tap
+                if windows:
+                    base = math.floor((n0 + lowest * n2) / (d0 + lowest * d2) + (shift - _SLACK))
+                else:
+                    base = -3
+                    ray = minimum(maximum(ray, base), count)
+                offsets, distance, radius = ray - base, numerator - ray * depth, ray * r1 + r0
+                first = maximum(radius - absolute(distance), 0)
+                second = maximum(radius + r1 - absolute(distance - depth), 0)
+                third = maximum(radius + 2 * r1 - absolute(distance - depth * 2), 0)
+                sums = load(image, index, like)
+                sums += first * lookup(packed, offset + base, offsets, windows)
+                sums += second * lookup(packed, offset + base + 1, offsets, windows)
+                sums += third * lookup(packed, offset + base + 2, offsets, windows)
+                store(image, index, sums)
+                column += width(like)
+                lowest += width(like)
 
     return gather
 
 
-_gather_plain = _row_gatherer(1, True)
-_gather_any, _gather_narrow, _gather_wide = (_row_gatherer(count, False) for count in range(3))
+_gather_any, _gather_narrow, _gather_wide = map(_row_gatherer, range(3))
 
 
 @kernel
@@ -160,14 +193,13 @@ def back(
                             image[row, PADDING + left] += (1 - (position - left)) * value
                             image[row, PADDING + left + 1] += (position - left) * value
                     continue
-                taps = math.ceil(2 * reach - 1e-7)
-                span = (lanes - 1) * abs(n2 * d0 - n0 * d2) * reach * reach + 1.01
+                span = (lanes - 1) * abs(n2 * d0 - n0 * d2) * reach * reach
                 line = n0, n2, d0, d2, r0, r1
-                if span >= 2 * lanes:
-                    _gather_any(image, row, columns, packed, run, line, reach, taps)
-                elif span >= lanes:
-                    _gather_wide(image, row, columns, packed, run, line, reach, taps)
-                elif d2 == 0 and r1 == 0 and taps <= 2:
-                    _gather_plain(image, row, columns, packed, run, line, reach, taps)
+                if d2 == 0 and r1 == 0 and reach <= 1 and span <= lanes - 1 - 1e-4:
+                    _gather_parallel(image, row, columns, packed, offset, line, reach)
+                elif span + 1 + 2 * _SLACK < lanes:
+                    _gather_narrow(image, row, columns, packed, run, line, reach)
+                elif span + 1 + 2 * _SLACK < 2 * lanes:
+                    _gather_wide(image, row, columns, packed, run, line, reach)
                 else:
-                    _gather_narrow(image, row, columns, packed, run, line, reach, taps)
+                    _gather_any(image, row, columns, packed, run, line, reach)

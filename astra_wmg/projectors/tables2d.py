@@ -18,7 +18,7 @@ from ..runtime.vectors import Array, aligned_zeros
 from .rays import clip_steps, trace
 
 # Zeros around each run and each image row: enough for two windows and all taps.
-PADDING = 48
+PADDING = 64
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def _bundle(runs: Array, start: Array, slope: Array, rows: int, columns: int, la
                 spread = slope[head + lanes - 1] - slope[head]
                 span = max(abs(gap + first * spread), abs(gap + (stop - 1) * spread))
                 bundles[count, 0], bundles[count, 1], bundles[count, 2] = head, first, stop
-                bundles[count, 3] = (span + 1.01) // lanes + 1
+                bundles[count, 3] = (span + 1.04) // lanes + 1
                 count += 1
     return bundles[:count].copy()
 

@@ -196,7 +196,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def lookup(typing: Any, array: Any, start: Any, offsets: Any, windows: Any) -> Any:
-    """Return `array[start + offsets]`, for whole, non-negative offsets.
+    """Return `array[start + offsets]`, for non-negative offsets, rounded down.
 
     With the constant `windows` 1 or 2, offsets stay below that many vector lengths, which are
     loaded whole and permuted. With 0 the offsets are free and each lane is loaded alone.

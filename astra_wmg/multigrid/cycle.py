@@ -1,0 +1,71 @@
+"""What solvers need from a preconditioner."""
+
+import copy
+from collections.abc import Callable
+from typing import Self, TypeVar
+
+from ..runtime.cache import SETUP_CACHE
+from ..runtime.vectors import Array
+from .detail import measure_response
+from .system import System
+
+Value = TypeVar("Value")
+
+
+class Cycle:
+    """An approximate inverse M of a system's matrix. This base class is the identity.
+
+    The constructor builds what depends on the scan alone; `penalised` makes it ready for use.
+
+    Attributes
+    ----------
+    shapes
+        The shape of the low band on each level, finest first.
+    nbytes
+        Memory held by the hierarchy.
+    converges_alone
+        Whether `x += M r` is known to converge without a line search.
+    """
+
+    converges_alone = False
+    nbytes = 0
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.shapes = [system.projector.plane.dims]
+
+    def data_diagonal(self) -> float:
+        """Return a typical diagonal entry of `W^T diag(weights) W`: the scale of lambda."""
+        plane = self.system.planar()
+        return cached(plane.key, "response", build=lambda: measure_response(plane)).diagonal
+
+    def _tune(self) -> None:
+        """Prepare what depends on the penalty's coefficients."""
+
+    def penalised(self, identity: float, smoothing: float) -> Self:
+        """Return the cycle for other penalty coefficients. It costs no projection."""
+        cycle = copy.copy(self)
+        cycle.system = self.system.penalised(identity, smoothing)
+        cycle._tune()
+        return cycle
+
+    def apply(self, residual: Array, transpose: bool = False) -> Array:
+        """Apply M or its transpose, giving a new array."""
+        return residual.copy()
+
+    def direction(self, residual: Array) -> tuple[Array, Array]:
+        """Return a search direction for a residual of the normal equations, and its projection."""
+        step = self.apply(residual)
+        return step, self.system.forward(step)
+
+    def opening(self, misfit: Array, pull: Array) -> tuple[Array, Array] | None:
+        """Return the step that must precede `direction`, and its projection, if there is one.
+
+        The residual of the normal equations is `W^T diag(weights) misfit + pull`.
+        """
+        return None
+
+
+def cached(key: str | None, *details: object, build: Callable[[], Value]) -> Value:
+    """Return a part of a hierarchy from the cache, unless its operator has no key."""
+    return build() if key is None else SETUP_CACHE.get((key, *details), build)

@@ -1,0 +1,22 @@
+"""Cycles by name."""
+
+from .cycle import Cycle
+from .pruned import Pruned
+from .system import System
+from .tree import Tree
+
+CYCLES = ("pruned", "hybrid", "multiplicative", "additive", "classical", "none")
+NONSYMMETRIC_CYCLES = ("hybrid", "multiplicative")
+
+
+def build_cycle(
+    system: System, name: str, levels: int | None, wavelet: str, allowed: float
+) -> Cycle:
+    """Build a hierarchy within `allowed` bytes. Call `penalised` on it before use."""
+    if name == "none":
+        return Cycle(system)
+    if levels is not None:  # Nothing is left to coarsen below one pixel.
+        levels = min(levels, (max(system.projector.plane.dims) - 1).bit_length() + 1)
+    if name == "pruned":
+        return Pruned(system, levels, wavelet, allowed)
+    return Tree(system, name, levels, wavelet, allowed)

@@ -1,0 +1,86 @@
+"""Forward differences in pixel units, none across the border of the image or of its mask."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..runtime.jit import kernel
+from ..runtime.threads import parallel_ranges
+from ..runtime.vectors import Array
+
+
+def _neighbours(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    before = (slice(None),) * axis
+    return (*before, slice(-1)), (*before, slice(1, None))
+
+
+def gradient(images: Array, mask: Array | None) -> Array:
+    """Return the differences of a batch, with a new first axis for their direction."""
+    field = np.zeros((images.ndim - 1, *images.shape), images.dtype)
+    for axis, component in enumerate(field):
+        here, there = _neighbours(axis)
+        np.subtract(images[there], images[here], out=component[here])
+        if mask is not None:
+            component[here] *= mask[here] & mask[there]
+    return field
+
+
+def gradient_transpose(field: Array) -> Array:
+    """Apply the transpose of `gradient` to a field that is zero wherever `gradient` is."""
+    images = -field.sum(axis=0)
+    for axis, component in enumerate(field):
+        here, there = _neighbours(axis)
+        images[there] += component[here]
+    return images
+
+
+@kernel
+def _stencil(x: Array, out: Array, step: int, diagonal: Any, weight: Any, first: int, stop: int) -> None:
+    planes, lines, length = x.shape
+    for index in range(first, stop):
+        i, j = divmod(index, lines)
+        line, result = x[i, j], out[i, j]
+        # At a border a pixel stands in for its missing neighbour, so that difference is zero.
+        up, down = x[max(i - 1, 0), j], x[min(i + 1, planes - 1), j]
+        front, rear = x[i, max(j - 1, 0)], x[i, min(j + 1, lines - 1)]
+        for k in range(length):
+            value = line[k]
+            across = (value - up[k]) + (value - down[k]) + (value - front[k]) + (value - rear[k])
+            result[k] = diagonal * value + weight * across
+        ahead, results_ahead = line[step:], result[step:]
+        for k in range(length - step):
+            result[k] += weight * (line[k] - ahead[k])
+        for k in range(length - step):
+            results_ahead[k] += weight * (ahead[k] - line[k])
+
+
+def apply_penalty(images: Array, identity: float, smoothing: float, mask: Array | None) -> Array:
+    """Apply `identity * I + smoothing * grad^T grad` to a batch."""
+    if smoothing == 0:
+        return identity * images
+    if mask is not None:
+        return identity * images + smoothing * gradient_transpose(gradient(images, mask))
+    batch, number = images.shape[-1], images.dtype.type
+    lines = images.reshape(images.shape[0], -1, images.shape[-2] * batch)
+    out = np.empty_like(lines)
+    parallel_ranges(
+        lambda *part: _stencil(lines, out, batch, number(identity), number(smoothing), *part),
+        lines.shape[0] * lines.shape[1],
+        images.size,
+    )
+    return out.reshape(images.shape)
+
+
+def gradient_matrix(dims: tuple[int, ...], mask: Array | None = None) -> scipy.sparse.csr_array:
+    """Return `gradient` as a sparse matrix, without its zero rows."""
+    pixels = np.arange(np.prod(dims)).reshape(dims)
+    pairs = []
+    for axis in range(len(dims)):
+        here, there = _neighbours(axis)
+        pair = np.stack([pixels[here].ravel(), pixels[there].ravel()], axis=1)
+        pairs.append(pair if mask is None else pair[mask.ravel()[pair].all(axis=1)])
+    columns = np.concatenate(pairs).ravel()
+    count = columns.size // 2
+    entries = np.tile([-1.0, 1.0], count), columns, 2 * np.arange(count + 1)
+    return scipy.sparse.csr_array(entries, shape=(count, pixels.size))

@@ -1,0 +1,68 @@
+"""Exact solves on the coarsest level."""
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.sparse import csr_array
+
+from ..runtime.vectors import Array
+
+# Added to the diagonal, relative to its largest entry: leaves are singular where no ray passes
+# and lambda is 0, and rounding must not be blown up there.
+_SHIFT = {"float32": 1e-5, "float64": 1e-11}
+
+
+class Cholesky:
+    """The factor of one coarse operator."""
+
+    def __init__(self, factor: Array) -> None:
+        self._factor = factor
+        self._vector_solve = get_blas_funcs("trsv", (factor,))
+        self._matrix_solve = get_lapack_funcs("potrs", (factor,))
+
+    def solve(self, right_sides: Array) -> Array:
+        """Solve for each column."""
+        if right_sides.shape[1] > 1:
+            solutions, _ = self._matrix_solve(self._factor, right_sides, lower=True)
+            return np.ascontiguousarray(solutions)
+        halfway = self._vector_solve(self._factor, right_sides[:, 0], lower=True)
+        return self._vector_solve(self._factor, halfway, lower=True, trans=1)[:, None]
+
+
+class Leaf:
+    """The Galerkin operator of a band, with data and penalties apart so that lambda can change."""
+
+    def __init__(self, gram: Array, penalties: tuple[csr_array, csr_array]) -> None:
+        if not np.isfinite(gram).all():
+            raise ValueError(
+                "The coarse operator is not finite. Check the operator and the weights, and "
+                "use units in which a pixel is nearer to 1."
+            )
+        self._gram, self._penalties = gram, penalties
+        self._latest: tuple[tuple[float, float], Cholesky] | None = None
+        self.nbytes = 2 * gram.nbytes
+
+    def factor(self, identity: float, smoothing: float) -> Cholesky:
+        """Factor the operator. The latest factor is kept, for the next slice of the same scan."""
+        latest = self._latest
+        if latest is None or latest[0] != (identity, smoothing):
+            latest = self._latest = (identity, smoothing), self._factor(identity, smoothing)
+        return latest[1]
+
+    def _factor(self, identity: float, smoothing: float) -> Cholesky:
+        mass, stiffness = self._penalties
+        penalty = (identity * mass + smoothing * stiffness).tocoo()
+        factorise = get_lapack_funcs("potrf", (self._gram,))
+        largest = float((self._gram.diagonal() + penalty.diagonal()).max())
+        shift = _SHIFT[self._gram.dtype.name] * largest or 1.0
+        for _ in range(16):
+            matrix = self._gram.copy()
+            matrix[penalty.row, penalty.col] += penalty.data
+            matrix.ravel()[:: len(matrix) + 1] += shift
+            factor, failed = factorise(matrix.T, lower=True, overwrite_a=True, clean=False)
+            if not failed:
+                return Cholesky(factor)
+            shift *= 30
+        raise ValueError(
+            "The coarse operator is not positive definite. Check the operator's adjoint with "
+            "pylops.utils.dottest."
+        )

@@ -1,0 +1,202 @@
+"""The paper's cycles on the full wavelet tree, and the classical V-cycle that it compares with.
+
+On each level a cycle is a sequence of stages. A stage adds independent corrections, computed in
+parallel, and the residual is renewed between stages. Reversing the stages gives the transpose.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..runtime import memory
+from ..runtime.threads import limit_blas, parallel_map, thread_count
+from ..runtime.vectors import Array, ratio
+from .cycle import Cycle, cached
+from .leaf import Leaf
+from .system import System
+from .tall import ComposedTall, Tall, estimate_bytes, store_tall
+from .transfers import Transfer, bands, leaf_shape
+
+_LARGEST_LEAF = 1700
+_SMOOTH = -1  # In a stage, the place of a SIRT step among the numbers of bands.
+
+
+@dataclass
+class _Band:
+    """A node of the tree: a leaf, or else children and the means to compute residuals."""
+
+    transfer: Transfer | None = None
+    leaf: Leaf | None = None
+    tall: Tall | None = None
+    penalties: tuple[csr_array, csr_array] | None = None
+    children: list["_Band"] = field(default_factory=list)
+    sirt_diagonal: Array | None = None
+
+    def walk(self) -> Iterator["_Band"]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for band in self.walk() for part in (band.leaf, band.tall) if part)
+
+
+def _stages(kind: str, count: int) -> list[list[int]]:
+    return {
+        "hybrid": [[0], list(range(1, count))] if count > 1 else [[0]],
+        "multiplicative": [[index] for index in range(count)],
+        "additive": [list(range(count))],
+        "classical": [[_SMOOTH], [0], [_SMOOTH]],
+    }[kind]
+
+
+def _sirt_diagonal(tall: Tall, weights: Array | None, dtype: Any) -> Array:
+    """Return the inverse of SIRT's step size per pixel.
+
+    SIRT's step is `C W^T R (b - W x)`. A preconditioner is given only `W^T (b - W x)`, so R is
+    replaced by its mean over the rays through each pixel.
+    """
+    row_sums = tall.forward(np.ones((tall.shape[1], 1), dtype))
+    weights = np.ones_like(row_sums) if weights is None else weights.reshape(-1, 1)
+    inverse_rows = ratio(weights, np.maximum(np.abs(row_sums), 1e-4 * np.abs(row_sums).max()))
+    return np.abs(ratio(tall.back(weights) ** 2, tall.back(inverse_rows)))
+
+
+def _serial_map(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    return [function(item) for item in items]
+
+
+class Tree(Cycle):
+    """`kind` is hybrid, multiplicative, additive or classical."""
+
+    def __init__(
+        self, system: System, kind: str, levels: int | None, wavelet: str, allowed: float
+    ) -> None:
+        super().__init__(system)
+        self._plane = plane = system.planar()
+        if levels is None:
+            levels = 3
+            while math.prod(leaf_shape(plane.dims, levels)) > _LARGEST_LEAF:
+                levels += 1
+        self.shapes = [leaf_shape(plane.dims, level + 1) for level in range(levels)]
+        self._kind, self._wavelet = kind, wavelet
+        self.converges_alone = kind in ("multiplicative", "classical")
+        # Other people's operators need not be safe to call from two threads.
+        self._has_rows = plane.projector.rows() is not None
+        self._map = parallel_map if self._has_rows else _serial_map
+        memory.require(
+            self._estimate_bytes(),
+            allowed,
+            f"The {kind} cycle with {levels} levels",
+            "Use the cycle 'pruned', which needs far less",
+        )
+        shape = "tree", kind == "classical", kind == "additive", levels, wavelet
+        self._root = cached(plane.key, *shape, build=self._build)
+        self.nbytes = self._root.nbytes
+
+    def _estimate_bytes(self) -> float:
+        plane, levels = self._plane, len(self.shapes)
+        branching = 1 if self._kind == "classical" else 2 ** len(plane.dims)
+        entries = math.prod(self.shapes[-1]) ** 2
+        size = entries * (2 * plane.dtype.itemsize * branching ** (levels - 1) + 8 * thread_count())
+        if not self._has_rows:
+            return size
+        size += plane.shape[0] * max(plane.dims) * 2 ** (len(plane.dims) - 1) * 12
+        inner = range(2, levels) if self._kind != "additive" else ()
+        return size + sum(
+            branching ** (level - 1) * estimate_bytes(plane.projector, level, self._wavelet)
+            for level in inner
+        )
+
+    def _build(self) -> _Band:
+        plane, classical = self._plane, self._kind == "classical"
+        blocks = plane.projector.rows()
+        rows = None if blocks is None else list(blocks)
+        jobs: list[tuple[_Band, Transfer, int]] = []
+
+        def grow(band: _Band, path: Transfer, level: int) -> _Band:
+            jobs.append((band, path, level))
+            if level < len(self.shapes):
+                transfers = bands(path.coarse, self._wavelet, plane.dtype)[: 1 if classical else None]
+                band.children = [grow(_Band(t), path.then(t), level + 1) for t in transfers]
+            return band
+
+        def fill(job: tuple[_Band, Transfer, int]) -> None:
+            band, path, level = job
+            if not band.children:
+                gram = ComposedTall(plane, path, rows).gram(plane.weights)
+                band.leaf = Leaf(gram, path.penalties(plane.mask))
+                return
+            tall: Tall = ComposedTall(plane, path)
+            if level > 1 and self._kind != "additive":
+                band.tall = tall = tall if rows is None else store_tall(plane, path, rows)
+                band.penalties = path.penalties(plane.mask)
+            if classical:
+                band.sirt_diagonal = _sirt_diagonal(tall, plane.weights, plane.dtype)
+
+        root = grow(_Band(), Transfer.identity(plane.dims, plane.dtype), 1)
+        self._map(fill, jobs)
+        return root
+
+    def _tune(self) -> None:
+        plane, penalty = self._plane, self.system.plane_penalty
+        rays = plane.shape[0] if plane.weights is None else np.count_nonzero(plane.weights)
+        pixels = plane.shape[1] if plane.mask is None else np.count_nonzero(plane.mask)
+        if rays < pixels and not any(penalty) and self._kind != "classical":
+            warnings.warn(
+                f"With {rays} rays for {pixels} pixels and lambda 0, the {self._kind} cycle fills "
+                "the null space with artefacts. Set a regularization, or use the cycle 'pruned'.",
+                stacklevel=1,
+            )
+        leaves = [band.leaf for band in self._root.walk() if band.leaf]
+        with limit_blas(1 if len(leaves) > 1 else thread_count()):
+            factors = parallel_map(lambda leaf: leaf.factor(*penalty), leaves)
+        self._factors = dict(zip(leaves, factors, strict=True))
+
+    def apply(self, residual: Array, transpose: bool = False) -> Array:
+        with limit_blas(1):  # The bands already use all threads.
+            return self._cycle(self._root, residual, transpose)
+
+    def _normal(self, band: _Band, vector: Array) -> Array:
+        if band.tall is None or band.penalties is None:
+            return self.system.normal(vector)
+        data = band.tall.forward(vector)
+        if self._plane.weights is not None:
+            data *= self._plane.weights.reshape(-1, 1)
+        product = band.tall.back(data)
+        for coefficient, matrix in zip(self.system.plane_penalty, band.penalties, strict=True):
+            if coefficient:
+                product += coefficient * (matrix @ vector)
+        return product
+
+    def _correction(self, band: _Band, residual: Array, transpose: bool, index: int) -> Array:
+        if index == _SMOOTH:
+            assert band.sirt_diagonal is not None
+            identity, smoothing = self.system.plane_penalty
+            diagonal = band.sirt_diagonal + (identity + 4 * len(self._plane.dims) * smoothing)
+            return ratio(residual.reshape(len(diagonal), -1), diagonal).reshape(residual.shape)
+        child = band.children[index]
+        assert child.transfer is not None
+        coarse = self._cycle(child, child.transfer.restrict(residual), transpose)
+        return child.transfer.prolong(coarse).reshape(residual.shape)
+
+    def _cycle(self, band: _Band, residual: Array, transpose: bool) -> Array:
+        confine = self.system.confine if band is self._root else lambda vector: vector
+        if band.leaf:
+            columns = residual.reshape(self._plane.shape[1], -1) if band is self._root else residual
+            return confine(self._factors[band.leaf].solve(columns).reshape(residual.shape))
+        solution = np.zeros_like(residual)
+        stages = _stages(self._kind, len(band.children))
+        for number, stage in enumerate(stages[::-1] if transpose else stages):
+            rest = residual - self._normal(band, solution) if number else residual
+            for correction in self._map(partial(self._correction, band, rest, transpose), stage):
+                solution += correction
+            confine(solution)
+        return solution

@@ -1,0 +1,1 @@
+"""ASTRA's algorithm types: ids and option dicts in, one job out."""

@@ -1,0 +1,133 @@
+"""The plugin classes that ASTRA instantiates."""
+
+import _thread
+from collections.abc import Mapping
+from typing import Any
+
+import astra
+
+from ..reconstruction.job import Job
+from ..reconstruction.problem import Arrays, Problem, make_problem
+from ..reconstruction.result import Result
+from ..runtime.cache import digest
+from . import objects, options
+
+_HELP = """{summary}
+
+Config: ProjectionDataId and ReconstructionDataId (2D or 3D), and optionally ProjectorId.
+The count given to astra.algorithm.run is a cap. astra_wmg.result(id) reports on the solve.
+
+Options, in cfg['option']:
+  Regularization        lambda >= 0, or 'auto'
+  Penalty               'gradient', 'identity' or 'tv'
+  Tolerance             stop at this estimated distance from the minimiser; 0 never stops early
+  MinConstraint, MaxConstraint, MinMaskId, MaxMaskId
+                        bounds on the pixel values
+  SinogramMaskId, ReconstructionMaskId, SinogramWeightId
+                        rays and pixels to use, and ray weights
+  Cycle                 'pruned', 'hybrid', 'multiplicative', 'additive', 'classical' or 'none'
+  Solver                'cg', 'bicgstab' or 'stationary'
+  Levels, Wavelet       a count or 'auto'; 'haar' or 'db2'
+  Backend               'auto', 'astra' or 'joseph'
+  MaxMemory, Threads, Progress
+                        bytes; a count; True or False
+"""
+_SUMMARIES = {
+    "WMG": "Conjugate gradients with the pruned wavelet multigrid cycle and automatic lambda.",
+    "WMG-BICGSTAB": "BiCGStab with the full wavelet tree and the hybrid cycle; lambda 0.",
+    "BICGSTAB": "BiCGStab on the normal equations, without a preconditioner; lambda 0.",
+    "SIRT-TIKHONOV": "SIRT with a Tikhonov term: x += C W^T R (b - W x) - lambda x; lambda 0.",
+}
+
+
+class _Interrupt:
+    """Raises KeyboardInterrupt in the caller when ASTRA drops it.
+
+    ASTRA would turn the exception itself into an AstraError, which `except Exception` swallows.
+    """
+
+    __del__ = staticmethod(_thread.interrupt_main)
+
+
+class _Algorithm(astra.plugin.base):
+    astra_name: str
+
+    def astra_init(self, cfg: Mapping[str, Any]) -> _Interrupt | None:
+        try:
+            self.initialize(cfg)
+        except KeyboardInterrupt:
+            return _Interrupt()
+        return None
+
+    def initialize(self, cfg: Mapping[str, Any]) -> None:
+        self._request = request = options.parse(cfg, self.astra_name)
+        self._geometry, wish = objects.named_projector(request, objects.scan_geometry(request))
+        problem = self._problem()
+        self._job = Job(problem, request.settings, objects.make_projector(request, problem, wish))
+        self._seen_data = self._written = ""
+
+    def _problem(self) -> Problem:
+        """Fetch the arrays afresh: views of ASTRA's memory do not keep it alive."""
+        ids = {**self._request.ids, "x0": self._request.volume_id}
+        arrays = {name: objects.shared_array(data_id, name) for name, data_id in ids.items()}
+        return make_problem(self._geometry, Arrays(**arrays, **self._request.bounds))
+
+    def run(self, iterations: int) -> _Interrupt | None:
+        try:
+            self._run(iterations)
+        except KeyboardInterrupt:
+            return _Interrupt()
+        return None
+
+    def _run(self, iterations: int) -> None:
+        problem = self._problem()
+        inputs = problem.arrays.given()
+        volume = inputs.pop("x0")
+        data = digest(*inputs.values())
+        if data != self._seen_data or digest(volume) != self._written:
+            self._job.restart(problem, same_data=data == self._seen_data)
+        self._job.problem, self._seen_data, self._written = problem, data, ""
+        self._job.run(iterations, volume)
+        self._written = digest(volume)
+
+    def result(self) -> Result:
+        return self._job.result(objects.shared_array(self._request.volume_id, "volume").copy())
+
+
+def register() -> None:
+    """Make the algorithm types known to ASTRA."""
+    for name, summary in _SUMMARIES.items():
+        text = _HELP.format(summary=summary)
+
+        def initialize(self: _Algorithm, cfg: Mapping[str, Any]) -> None:
+            _Algorithm.initialize(self, cfg)
+
+        initialize.__doc__ = text
+        members = {"astra_name": name, "__doc__": text, "initialize": initialize}
+        astra.plugin.register(type(name.replace("-", "_"), (_Algorithm,), members))
+
+
+def result(algorithm_id: int) -> Result:
+    """Report on an algorithm of one of our types.
+
+    Parameters
+    ----------
+    algorithm_id : int
+        From ``astra.algorithm.create``. It and its volume must not have been deleted.
+
+    Returns
+    -------
+    Result
+        The state after all runs so far, with a copy of the volume as its image.
+        ``result(algorithm_id).residuals[-1]`` replaces ``astra.algorithm.get_res_norm``.
+    """
+    try:
+        algorithm = astra.algorithm.get_plugin_object(algorithm_id)
+    except Exception:  # ASTRA raises for its built-in types and for unknown ids.
+        algorithm = None
+    if not isinstance(algorithm, _Algorithm):
+        raise ValueError(
+            f"{algorithm_id!a} is not the id of a live algorithm of type "
+            f"{', '.join(_SUMMARIES)}. Ask for the result before astra.algorithm.delete."
+        )
+    return algorithm.result()

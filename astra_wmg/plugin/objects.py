@@ -1,0 +1,80 @@
+"""ASTRA's data objects and projectors, behind their ids."""
+
+from typing import Any
+
+import astra
+import numpy as np
+
+from ..geometry import Geometry, from_astra
+from ..projectors import astra_calls
+from ..projectors.astra_backend import AstraCuda
+from ..projectors.base import Projector
+from ..projectors.choice import Wish, choose_projector
+from ..reconstruction.problem import Problem
+from ..runtime.vectors import Array
+from .options import Request, warn
+
+
+def _data_object(data_id: int, role: str) -> tuple[Any, dict[str, Any]]:
+    for store in (astra.data2d, astra.data3d):
+        try:
+            return store, store.get_geometry(data_id)
+        except Exception:  # ASTRA raises plain Exception for an id of the other kind.
+            continue
+    raise ValueError(
+        f"The id {data_id}, given for the {role}, is no ASTRA data object. Create it with "
+        "astra.data2d or astra.data3d, and do not delete it before the algorithm."
+    )
+
+
+def shared_array(data_id: int, role: str) -> Array:
+    """Return a view of an object's memory, which is valid only while the object lives."""
+    return _data_object(data_id, role)[0].get_shared(data_id)
+
+
+def scan_geometry(request: Request) -> Geometry:
+    """Return the geometry of the sinogram and volume objects."""
+    proj_geom = _data_object(request.ids["sinogram"], "sinogram")[1]
+    vol_geom = _data_object(request.volume_id, "volume")[1]
+    if "type" not in proj_geom or "GridRowCount" not in vol_geom:
+        raise ValueError(
+            "ProjectionDataId must name a '-sino' object and ReconstructionDataId a '-vol' "
+            "object. Are they swapped?"
+        )
+    return from_astra(proj_geom, vol_geom)
+
+
+def named_projector(request: Request, geometry: Geometry) -> tuple[Geometry, Wish]:
+    """Return the geometry to solve with, and the projector that the config names for it."""
+    if request.projector_id is None:
+        # GPU options without a projector come from a CUDA script.
+        on_gpu = bool(request.cuda_options) and astra_calls.gpu_present()
+        return geometry, Wish("cuda" if on_gpu else None, None, request.cuda_options)
+    proj_geom, vol_geom, is_cuda = astra_calls.describe_projector(request.projector_id)
+    own = from_astra(proj_geom, vol_geom)
+    for role, theirs, ours in (("volume", own.dims, geometry.dims), ("sinogram", own.dimsd, geometry.dimsd)):
+        if theirs != ours:
+            raise ValueError(
+                f"The {role} has shape {ours}, but the projector was made for {theirs}. Create "
+                "both from the same geometry."
+            )
+    same = own.divergent == geometry.divergent and np.allclose(
+        own.vectors, geometry.vectors, rtol=1e-5, atol=1e-3
+    )
+    if same:
+        return own, Wish("cuda" if is_cuda else None, request.projector_id, request.cuda_options)
+    # Each follows the built-in algorithms.
+    source = "data objects" if is_cuda else "projector"
+    warn(f"The projector and the data objects differ in geometry. That of the {source} is used.")
+    if is_cuda:
+        return geometry, Wish("cuda", None, request.cuda_options)
+    return own, Wish(None, request.projector_id)
+
+
+def make_projector(request: Request, problem: Problem, wish: Wish) -> Projector:
+    """Return the projector for a problem, and report the GPU options that it cannot honour."""
+    wish = wish.for_slices() if problem.from_3d else wish
+    projector = choose_projector(problem.geometry, wish, request.settings.backend)
+    if request.cuda_options and not isinstance(projector, AstraCuda):
+        warn(f"No effect, since the projections run on the CPU: {', '.join(request.cuda_options)}.")
+    return projector

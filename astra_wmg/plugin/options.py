@@ -1,0 +1,134 @@
+"""ASTRA's config, which reaches a plugin as loosely parsed text, as typed values."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..reconstruction.settings import KEYWORDS, Settings, make_settings
+from ..runtime import checks
+
+_LABELS = {name: name.title().replace("_", "") for name in (*KEYWORDS, "relaxation")}
+# Options that name a data object, with the array that each supplies.
+ID_OPTIONS = {
+    "SinogramWeightId": "weights",
+    "SinogramMaskId": "sinogram_mask",
+    "ReconstructionMaskId": "volume_mask",
+    "MinMaskId": "min_value",
+    "MaxMaskId": "max_value",
+}
+_CUDA_DEFAULTS = {
+    "GPUindex": -1,
+    "GPUIndex": -1,
+    "DetectorSuperSampling": 1,
+    "PixelSuperSampling": 1,
+    "VoxelSuperSampling": 1,
+}
+_BOUND_OPTIONS = tuple(
+    pattern.format(side)
+    for side in ("Min", "Max")
+    for pattern in ("{}Constraint", "Use{}Constraint", "{}ConstraintValue")
+)
+# astra.create_reconstruction sends ProjectionOrder to every algorithm.
+_WITHOUT_EFFECT = ("ProjectionOrder", "ProjectionOrderList")
+OPTIONS = (*_LABELS.values(), *ID_OPTIONS, *_CUDA_DEFAULTS, *_BOUND_OPTIONS, *_WITHOUT_EFFECT)
+_TOP_LEVEL = ("type", "options", "ProjectorId", "ProjectionDataId", "ReconstructionDataId")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a config asks for. `ids` and `bounds` are keyed by the arrays that they supply."""
+
+    settings: Settings
+    volume_id: int
+    projector_id: int | None
+    ids: dict[str, int]
+    bounds: dict[str, float]
+    cuda_options: dict[str, int]
+
+
+def _present(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Drop the values that were None; 'none' in lower case is a cycle."""
+    return {name: value for name, value in config.items() if value != "None"}
+
+
+def _flag(name: str, value: Any) -> bool:
+    word = str(value).lower()
+    if word not in ("1", "yes", "true", "on", "0", "no", "false", "off"):
+        raise ValueError(f"{name} must be True or False, not {value!a}.")
+    return word in ("1", "yes", "true", "on")
+
+
+def _bounds(options: Mapping[str, Any]) -> dict[str, float]:
+    bounds = {}
+    for side, legacy_default in (("Min", 0), ("Max", 255)):
+        name = f"{side}Constraint"
+        if name in options:
+            value = options[name]
+        elif _flag(f"Use{name}", options.get(f"Use{name}", 0)):
+            value = options.get(f"{name}Value", legacy_default)
+        else:
+            continue
+        if f"{side}MaskId" in options:
+            raise ValueError(f"Give either {name} or {side}MaskId, not both.")
+        try:
+            bounds[f"{side.lower()}_value"] = float(value)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be a number, not {value!a}.") from None
+    return bounds
+
+
+def _check_names(config: Mapping[str, Any], options: Mapping[str, Any]) -> None:
+    for name in options:
+        if name in OPTIONS:
+            continue
+        if guess := checks.nearest(name, OPTIONS, cutoff=0.8):
+            raise ValueError(f"There is no option {name!a}. Did you mean '{guess}'?")
+        guess = checks.nearest(name, OPTIONS, cutoff=0)
+        warn(f"The option {name!a} is unknown and has no effect. The nearest is '{guess}'.")
+    for name in config:
+        if name in OPTIONS:
+            warn(f"{name} has no effect at the top of the config. Put it in cfg['option'].")
+        elif name not in _TOP_LEVEL:
+            guess = checks.nearest(name, _TOP_LEVEL + OPTIONS, cutoff=0)
+            warn(f"The key {name!a} is unknown and has no effect. The nearest is '{guess}'.")
+
+
+def warn(message: str) -> None:
+    """Warn from one fixed place, so that Python shows each text once."""
+    warnings.warn(message, stacklevel=1)
+
+
+def parse(config: Mapping[str, Any], preset: str) -> Request:
+    """Check a config for the algorithm type `preset`."""
+    config = _present(config)
+    options = _present(config.get("options", {}))
+    _check_names(config, options)
+    for name in ("ProjectionDataId", "ReconstructionDataId"):
+        if name not in config:
+            raise ValueError(f"The config needs {name}, the id of an ASTRA data object.")
+    given = {name: options[label] for name, label in _LABELS.items() if label in options}
+    if "progress" in given:
+        given["progress"] = _flag("Progress", given["progress"])
+    settings = make_settings(given, preset, _LABELS)
+    if settings.relaxation != 1 and settings.solver != "sirt":
+        warn(f"Relaxation has no effect on {preset}, which finds its own step lengths.")
+
+    ids = {"sinogram": checks.count("ProjectionDataId", config["ProjectionDataId"], 0)}
+    for option, array in ID_OPTIONS.items():
+        if options.get(option, -1) != -1:  # ASTRA's own spelling of "none".
+            ids[array] = checks.count(option, options[option], 0)
+    cuda_options = {
+        name.replace("GPUIndex", "GPUindex"): checks.count(name, options[name], default)
+        for name, default in _CUDA_DEFAULTS.items()
+        if options.get(name, default) != default
+    }
+    projector_id = config.get("ProjectorId", -1)
+    return Request(
+        settings,
+        checks.count("ReconstructionDataId", config["ReconstructionDataId"], 0),
+        None if projector_id == -1 else checks.count("ProjectorId", projector_id, 0),
+        ids,
+        _bounds(options),
+        cuda_options,
+    )

@@ -1,0 +1,104 @@
+"""The projection operator for pylops."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from ..geometry import Geometry, from_astra
+from . import astra_calls
+from .base import Projector
+from .batched import BatchedOperator
+from .choice import Wish, choose_projector
+from .stack import Stack
+
+
+class Projection(BatchedOperator):
+    r"""The forward projection of an ASTRA geometry, as a pylops operator.
+
+    Parameters
+    ----------
+    proj_geom, vol_geom : dict
+        From ``astra.create_proj_geom`` and ``astra.create_vol_geom``, 2D or 3D.
+    kernel : str, optional
+        The name of an ASTRA projector, such as ``'strip'`` or ``'cuda'``. By default, Joseph's
+        method.
+    backend : {'auto', 'astra', 'joseph'}
+        ``'astra'`` calls ASTRA, on all cores. ``'joseph'`` is our own projector, whatever
+        `kernel` says. ``'auto'`` takes ours where a probe shows that it equals `kernel`, or
+        where no usable kernel was named.
+    dtype : {'float32', 'float64'}
+        Type of the results. ASTRA itself always computes in float32.
+
+    Attributes
+    ----------
+    dims, dimsd : tuple of int
+        Shapes of the volume and the projection data, in ASTRA's axis order.
+
+    Notes
+    -----
+    Joseph's method follows a ray through the grid one row at a time (or column, or plane,
+    whichever it crosses fastest) and interpolates linearly within it:
+
+    .. math:: w_{kj} = \ell_k \max(0, 1 - |u_k(i_j) - u_j|),
+
+    where :math:`u_k(i)` is the column at which ray :math:`k` crosses row :math:`i`, and
+    :math:`\ell_k` is its length per row in world units. The adjoint is the transpose of this
+    matrix. Only ASTRA's CUDA back projectors are not exact transposes.
+    """
+
+    def __init__(
+        self,
+        proj_geom: Mapping[str, Any],
+        vol_geom: Mapping[str, Any],
+        kernel: str | None = None,
+        backend: str = "auto",
+        dtype: DTypeLike = "float32",
+    ) -> None:
+        if not (kernel is None or isinstance(kernel, str)):
+            raise TypeError(
+                "kernel must be a name such as 'strip'. For an id, use Projection.from_projector."
+            )
+        self._bind(from_astra(proj_geom, vol_geom), Wish(kernel), backend, dtype)
+
+    @classmethod
+    def from_projector(
+        cls, projector_id: int, backend: str = "auto", dtype: DTypeLike = "float32"
+    ) -> "Projection":
+        """Make the operator of an existing ASTRA projector.
+
+        Parameters
+        ----------
+        projector_id : int
+            From ``astra.create_projector``. A CUDA or ``blob`` projector must outlive the
+            operator; any other may be deleted.
+        backend, dtype
+            As for the constructor.
+
+        Returns
+        -------
+        Projection
+        """
+        proj_geom, vol_geom, is_cuda = astra_calls.describe_projector(projector_id)
+        operator = cls.__new__(cls)
+        wish = Wish.from_id(projector_id, is_cuda)
+        operator._bind(from_astra(proj_geom, vol_geom), wish, backend, dtype)
+        return operator
+
+    def _bind(self, geometry: Geometry, wish: Wish, backend: str, dtype: DTypeLike) -> None:
+        projector: Projector
+        if plane := geometry.slice_geometry():
+            projector = choose_projector(plane, wish.for_slices(), backend, dtype)
+            projector = Stack(projector, geometry.dims[0])
+        else:
+            projector = choose_projector(geometry, wish, backend, dtype)
+        self._projector = projector
+        super().__init__(
+            projector.forward,
+            projector.back,
+            projector.dims,
+            projector.dimsd,
+            projector.dtype,
+            slices_last=plane is not None,
+            name="W",
+        )

@@ -1,0 +1,1 @@
+"""Check the input, choose lambda, and assemble a solve."""

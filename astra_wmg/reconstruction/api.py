@@ -1,0 +1,128 @@
+"""`reconstruct`: arrays in, image out."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from pylops.optimization.callback import Callbacks
+
+from ..geometry import from_astra
+from ..projectors.choice import Wish, choose_projector
+from ..runtime import checks
+from ..volumes.lazy import is_dask_array, lazy_image
+from .job import Job, Observers
+from .problem import Arrays, make_problem
+from .result import Result
+from .settings import KEYWORDS, make_settings
+
+_ARRAY_KEYWORDS = tuple(field.name for field in fields(Arrays))[1:]
+
+
+def reconstruct(
+    sinogram: Any,
+    proj_geom: Mapping[str, Any],
+    vol_geom: Mapping[str, Any],
+    iterations: int = 200,
+    callback: Any = None,
+    *,
+    out: Any = None,
+    **keywords: Any,
+) -> Result:
+    """Reconstruct an image, a stack of slices or a volume.
+
+    Minimises ``1/2 sum(weights * (W x - sinogram)**2) + regularization * R(x)``.
+
+    Parameters
+    ----------
+    sinogram : array
+        Line integrals as (angles, detectors), or (slices or detector rows, angles, detectors).
+        A stack may be a memory map or an HDF5, Zarr or Dask array. It is never changed.
+    proj_geom, vol_geom : dict
+        From ``astra.create_proj_geom`` and ``astra.create_vol_geom``. With a 2D geometry, the
+        slices of a stack are independent.
+    iterations : int
+        The most iterations to do.
+    callback : callable, pylops Callbacks, or a list of them, optional
+        A callable gets a copy of the image (in a stack, of the slab) after each iteration.
+        Callbacks get the solver and the flat iterate, and may set ``stop``.
+    out : array, optional
+        A floating-point array that receives the image, slab by slab for a stack.
+    regularization : float or 'auto', default 'auto'
+        Lambda. 'auto' chooses it from the data.
+    penalty : {'gradient', 'identity', 'tv'}
+        R: half the squared norm of the gradient or of the image, or isotropic total variation.
+    min_value, max_value : float or array, optional
+        Bounds on the pixel values.
+    x0 : array, optional
+        The start.
+    weights, sinogram_mask, volume_mask : array, optional
+        Ray weights, and masks that are nonzero for the rays and pixels to use. Pixels outside
+        the mask keep their start value and are not projected.
+    tolerance : float, default 0.005
+        Stop at this estimated relative distance from the minimiser; 0 runs every iteration.
+    cycle : {'pruned', 'hybrid', 'multiplicative', 'additive', 'classical', 'none'}
+    solver : {'cg', 'bicgstab', 'stationary'}
+        By default CG, or BiCGStab for a cycle that is not symmetric.
+    levels : int or 'auto'
+    wavelet : {'haar', 'db2'}
+    backend : {'auto', 'astra', 'joseph'}
+    max_memory : int, optional
+        Bytes. By default, a share of what is free.
+    threads : int, optional
+        By default, all cores.
+    progress : bool, optional
+        By default, a bar shows on long runs at a terminal or in a notebook.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    ValueError
+        For wrong shapes, unmasked NaN or inf, or an option out of range.
+    MemoryError
+        Before the work starts, if it would pass `max_memory`.
+    """
+    for name in keywords:
+        if name not in KEYWORDS + _ARRAY_KEYWORDS:
+            guess = checks.nearest(name, KEYWORDS + _ARRAY_KEYWORDS, cutoff=0)
+            raise TypeError(f"reconstruct() has no keyword {name!a}. The nearest is '{guess}'.")
+    iterations = checks.count("iterations", iterations, 0)
+    observers = _observers(callback)
+    arrays = Arrays(sinogram, **{name: keywords.pop(name, None) for name in _ARRAY_KEYWORDS})
+    settings = make_settings(keywords)
+    problem = make_problem(from_astra(proj_geom, vol_geom), arrays)
+    job = Job(problem, settings, choose_projector(problem.geometry, Wish(), settings.backend))
+    if is_dask_array(sinogram):
+        if out is not None or callback is not None:
+            raise ValueError(
+                "Dask input gives a lazy image, so it takes no out or callback. Store the image "
+                "with dask.array.store."
+            )
+        return job.result(lazy_image(job, iterations))
+    if out is None:
+        out = np.zeros(problem.dims, np.float32)
+    else:
+        _check_out(out, problem.dims, sinogram)
+    job.run(iterations, out, observers)
+    return job.result(out)
+
+
+def _check_out(out: Any, dims: tuple[int, ...], sinogram: Any) -> None:
+    if tuple(getattr(out, "shape", ())) != dims or np.dtype(out.dtype).kind != "f":
+        raise ValueError(f"out must be a floating-point array of shape {dims}.")
+    if isinstance(out, np.ndarray) and not out.flags.writeable:
+        raise ValueError("out is read-only. Open it for writing.")
+    both_numpy = isinstance(out, np.ndarray) and isinstance(sinogram, np.ndarray)
+    if out is sinogram or (both_numpy and np.may_share_memory(out, sinogram)):
+        raise ValueError("out would overwrite the sinogram. Give it an array of its own.")
+
+
+def _observers(callback: Any) -> Observers:
+    given = callback if isinstance(callback, list | tuple) else [callback] * (callback is not None)
+    functions = [each for each in given if not isinstance(each, Callbacks)]
+    if not all(map(callable, functions)):
+        raise TypeError("callback must be a function, a pylops Callbacks, or a list of them.")
+    return Observers(functions, [each for each in given if isinstance(each, Callbacks)])

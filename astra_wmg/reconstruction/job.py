@@ -1,0 +1,221 @@
+"""A reconstruction in progress: the one code path behind the plugin, the API and the command."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..projectors.base import Projector
+from ..runtime import memory
+from ..runtime.threads import limit_threads
+from ..runtime.vectors import Array, dot
+from ..solvers.base import LeastSquares
+from ..volumes.slabs import THINNEST_COUPLED, Slab, plan_slabs, sample_slices
+from .bar import progress_bar
+from .problem import Problem
+from .result import Result
+from .settings import Settings
+from .solve import Solve, search_bytes, working_bytes
+
+# Lambda comes from single slices; a coupled stack has three differences a voxel, not two.
+_COUPLED_SHARE = {"gradient": 2 / 3, "tv": math.sqrt(2 / 3)}
+
+
+@dataclass(frozen=True)
+class Observers:
+    """Functions of the image, and pylops callbacks."""
+
+    functions: Sequence[Callable[[Array], object]] = ()
+    callbacks: Sequence[Any] = ()
+
+
+@dataclass
+class _Record:
+    residuals: list[float] = field(default_factory=list)
+    projections: float = 0.0
+    converged: bool = False
+
+
+class Job:
+    """Runs a problem, any number of iterations at a time.
+
+    A problem of one slab keeps its solver between runs, so they continue the same solve.
+    """
+
+    def __init__(
+        self, problem: Problem, settings: Settings, projector: Projector, whole: bool = False
+    ) -> None:
+        self.problem, self.settings, self._projector = problem, settings, projector
+        self.regularization = settings.regularization
+        self.coupled = (
+            problem.from_3d
+            and problem.slices != 1
+            and settings.penalty != "identity"
+            and settings.regularization != 0
+        )
+        self._record = _Record()
+        self._kept: tuple[Solve, LeastSquares] | None = None
+        self.slabs = self._plan_memory(whole)
+
+    def _plan_memory(self, whole: bool) -> list[Slab]:
+        """Cut the problem into slabs, and set aside what their hierarchies may take."""
+        problem, settings = self.problem, self.settings
+        sizes = math.prod(problem.geometry.dimsd), math.prod(problem.geometry.dims)
+        budget, slices = memory.budget(settings.max_memory), problem.slices or 1
+        each = working_bytes(settings, problem.bounded, *sizes)
+        search = search_bytes(*sizes) if settings.regularization is None else 0
+        fewest = slices if whole else min(slices, THINNEST_COUPLED if self.coupled else 1)
+        needed = max(fewest * each, search)
+        memory.require(needed, budget, "This reconstruction", "Bin the data or use a smaller volume")
+        slabs = plan_slabs(slices, self.coupled, max(fewest, int(0.6 * budget / each)))
+        self._allowed = budget - max(slabs[0].solved.stop * each, search)
+        return slabs
+
+    def restart(self, problem: Problem, same_data: bool) -> None:
+        """Take in edited arrays. The next run starts a new solve from their `x0`."""
+        self.problem, self._kept = problem, None
+        self._record.converged = False
+        if not same_data:
+            self.regularization = self.settings.regularization
+
+    def result(self, image: Any) -> Result:
+        """Return the state so far."""
+        record = self._record
+        return Result(
+            image=image,
+            iterations=len(record.residuals),
+            converged=record.converged,
+            regularization=self.regularization,
+            residuals=np.array(record.residuals),
+            projections=math.ceil(record.projections - 1e-9),
+        )
+
+    def _count(self, solve: Solve, slices: int) -> None:
+        tally = solve.batch.system.tally
+        self._record.projections += tally.count * slices / (self.problem.slices or 1)
+        tally.count = 0
+
+    def _load(self, part: Problem, coupled: bool) -> Solve:
+        return Solve(part.load(self._projector, coupled), self.settings, self._allowed)
+
+    def choose_for_stack(self, tick: Callable[[], object]) -> None:
+        """Choose one lambda for all slices, from a few of them."""
+
+        def energy(index: int) -> float:
+            data = self.problem.part(slice(index, index + 1)).read_data()[0]
+            return float(dot(data, data)[0])
+
+        strengths = []
+        for index in sample_slices(self.problem.slices or 1, energy):
+            solve = self._load(self.problem.part(slice(index, index + 1)), coupled=False)
+            strengths.append(solve.choose_regularization(tick))
+            self._count(solve, 1)
+        share = _COUPLED_SHARE[self.settings.penalty] if self.coupled else 1
+        self.regularization = share * float(np.median(strengths))
+
+    def run(self, iterations: int, out: Any, observers: Observers | None = None) -> None:
+        """Do up to `iterations` more on every slab, and write the images to `out`."""
+        several = len(self.slabs) > 1
+        if several:  # Find bad values before anything is written.
+            for slab in self.slabs:
+                part = self.problem.part(slab.kept)
+                part.read_data()
+                part.read_volume()
+        if iterations <= 0:
+            self._write_start(out)
+            return
+        if several and self._record.converged and self.settings.tolerance:
+            return
+        total, unit = (self.problem.slices or 1, "slice") if several else (iterations, "it")
+        with (
+            limit_threads(self.settings.threads),
+            progress_bar(self.settings.progress, total, unit) as advance,
+        ):
+            if self.regularization is None and (self.problem.slices or 1) > 1:
+                self.choose_for_stack(partial(advance, 0))
+            histories: list[list[float]] = []
+            converged = True
+            try:
+                for slab in self.slabs:
+                    tick = partial(advance, 0 if several else 1)
+                    histories.append([])
+                    converged &= self._run_slab(
+                        slab, iterations, out, observers or Observers(), tick, histories[-1]
+                    )
+                    advance(several * (slab.kept.stop - slab.kept.start))
+                self._record.converged = converged
+            finally:
+                self._record.residuals += _combine_histories(histories)
+
+    def _write_start(self, out: Any) -> None:
+        for slab in self.slabs:
+            part = self.problem.part(slab.kept)
+            _, start, bounds = part.read_volume()
+            images = np.zeros((*part.geometry.dims, part.slices or 1), np.float32)
+            images = bounds.clip(images if start is None else images + start)
+            out[... if part.slices is None else slab.kept] = part.to_user(images)
+
+    def _run_slab(
+        self,
+        slab: Slab,
+        iterations: int,
+        out: Any,
+        observers: Observers,
+        tick: Callable[[], object],
+        history: list[float],
+    ) -> bool:
+        part = self.problem.part(slab.solved)
+        # If this run is cut short, the solver's state is not to be trusted again.
+        kept, self._kept = self._kept, None
+        if kept is None:
+            solve = self._load(part, self.coupled)
+            if self.regularization is None:
+                self.regularization = solve.choose_regularization(lambda: None)
+            solver = solve.solver(self.regularization, list(observers.callbacks) or None)
+        else:
+            solve, solver = kept
+
+        def image() -> Array:
+            return part.to_user(solve.batch.finished(solver.image))
+
+        def after_step(_: Array) -> None:
+            tick()
+            for function in observers.functions:
+                function(image().copy())
+
+        def write() -> None:
+            images = image()
+            if not np.isfinite(images).all():
+                raise FloatingPointError("The solve overflowed. Rescale the data nearer to 1.")
+            if part.slices is None:
+                out[...] = images
+            else:
+                out[slab.kept] = np.ascontiguousarray(images[slab.inner])
+
+        before = len(solver.cost)
+        solver.callback = after_step
+        try:
+            solver.run(solver.image.ravel(), iterations)
+        except KeyboardInterrupt:
+            write()
+            raise
+        finally:
+            del solver.callback
+            # The overlap is in the norm too; scale it to the kept slices.
+            share = math.sqrt((slab.kept.stop - slab.kept.start) / (part.slices or 1))
+            history += [share * cost for cost in solver.cost[before:]]
+            self._count(solve, part.slices or 1)
+        write()
+        if len(self.slabs) == 1:
+            self._kept = solve, solver
+        return solver.converged
+
+
+def _combine_histories(histories: list[list[float]]) -> list[float]:
+    """Return the norm over all slabs after each iteration; a slab that stopped keeps its last."""
+    length = max(map(len, histories), default=0)
+    padded = [history + history[-1:] * (length - len(history)) for history in histories if history]
+    return np.linalg.norm(padded, axis=0).tolist() if padded else []

@@ -1,0 +1,227 @@
+"""The user's arrays: their checks, and their way into and out of the solvers' layout."""
+
+import warnings
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..geometry import Geometry, angles_look_like_degrees
+from ..multigrid.system import System
+from ..projectors.base import Projector
+from ..projectors.stack import Stack
+from ..runtime.vectors import Array
+from ..solvers.bounds import Bounds
+from .solve import Batch
+
+_RAY_ARRAYS = ("sinogram", "weights", "sinogram_mask")
+_LABELS = {
+    "sinogram": "The sinogram",
+    "weights": "The weights (SinogramWeightId)",
+    "sinogram_mask": "The sinogram mask",
+    "volume_mask": "The volume mask",
+    "x0": "The start volume",
+    "min_value": "The lower bound",
+    "max_value": "The upper bound",
+}
+# Sums over rays and pixels must stay within float32.
+_SMALLEST, _LARGEST = 1e-25, 1e25
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """Anything that has a shape and can be sliced. Bounds may also be numbers."""
+
+    sinogram: Any
+    weights: Any = None
+    sinogram_mask: Any = None
+    volume_mask: Any = None
+    x0: Any = None
+    min_value: Any = None
+    max_value: Any = None
+
+    def given(self) -> dict[str, Any]:
+        """Return those that are present, by name."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A scan with its arrays. In a stack, `geometry` is that of one slice.
+
+    Attributes
+    ----------
+    slices
+        The length of the leading axis of a stack, otherwise None. Arrays without that axis are
+        shared by all slices.
+    from_3d
+        Whether the stack stands for a 3D geometry, whose slices are neighbours.
+    """
+
+    geometry: Geometry
+    arrays: Arrays
+    slices: int | None = None
+    from_3d: bool = False
+
+    @cached_property
+    def dims(self) -> tuple[int, ...]:
+        """Shape of the result."""
+        return self.geometry.dims if self.slices is None else (self.slices, *self.geometry.dims)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether there is a bound."""
+        return self.arrays.min_value is not None or self.arrays.max_value is not None
+
+    def part(self, slices: slice) -> "Problem":
+        """Return some slices of a stack, without reading more than those."""
+        if self.slices is None:
+            return self
+        given = self.arrays.given().items()
+        arrays = {name: value[slices] if len(value.shape) == 3 else value for name, value in given}
+        return replace(self, arrays=Arrays(**arrays), slices=len(range(self.slices)[slices]))
+
+    def _read(self, name: str, coupled: bool) -> Array | None:
+        value = getattr(self.arrays, name)
+        if value is None:
+            return None
+        array = np.asarray(value[...] if value.shape else value)
+        if name.endswith("mask"):
+            if np.isnan(array).any():
+                raise ValueError(f"{_LABELS[name]} holds NaN. Use 0 to leave out, 1 to keep.")
+            array = array != 0
+        if array.ndim > self.geometry.ndim:
+            array = np.moveaxis(array, 0, -1)
+        elif array.ndim:
+            array = array[..., None]
+        with np.errstate(over="ignore"):
+            array = np.array(array, bool if array.dtype == bool and "mask" in name else np.float32, order="C")
+        return array[..., None] if coupled and array.ndim else array
+
+    def read_data(self, coupled: bool = False) -> tuple[Array, Array | None]:
+        """Return the checked data, zero where it does not count, and the weights, mask included."""
+        data, weights, mask = (self._read(name, coupled) for name in _RAY_ARRAYS)
+        assert data is not None
+        if mask is not None and not mask.all():
+            weights = mask.astype(np.float32) if weights is None else np.where(mask, weights, 0)
+        if weights is not None:
+            if bad := np.count_nonzero(~(np.isfinite(weights) & (weights >= 0))):
+                raise ValueError(
+                    f"{_LABELS['weights']} must be finite and >= 0, but {bad} are not. Give "
+                    "unusable rays the weight 0."
+                )
+            data = np.where(weights > 0, data, 0)
+        if bad := np.count_nonzero(~np.isfinite(data)):
+            raise ValueError(
+                f"The sinogram holds {bad} NaN or infinite values. Mask them with SinogramMaskId "
+                "(sinogram_mask in Python), or replace them."
+            )
+        peak = max(data.max(), -data.min())
+        if peak > _LARGEST or 0 < peak < _SMALLEST:
+            raise ValueError(
+                f"The sinogram reaches {peak:.3g}, beyond what float32 sums can hold. Rescale it "
+                f"to between {_SMALLEST:g} and {_LARGEST:g}."
+            )
+        return data, weights
+
+    def read_volume(self, coupled: bool = False) -> tuple[Array | None, Array | None, Bounds]:
+        """Return the checked mask, start and bounds."""
+        mask, start, lower, upper = (
+            self._read(name, coupled) for name in ("volume_mask", "x0", "min_value", "max_value")
+        )
+        if start is not None and (bad := np.count_nonzero(~np.isfinite(start))):
+            raise ValueError(f"{_LABELS['x0']} holds {bad} NaN or infinite values. Set them to 0.")
+        for name, bound, unusable in (("min_value", lower, np.inf), ("max_value", upper, -np.inf)):
+            if bound is not None and (np.isnan(bound) | (bound == unusable)).any():
+                raise ValueError(f"{_LABELS[name]} cannot be NaN or {unusable}. Give a number.")
+        if lower is not None and upper is not None and (lower > upper).any():
+            raise ValueError(
+                "The lower bound (MinConstraint) lies above the upper (MaxConstraint). Swap them."
+            )
+        return (
+            None if mask is None or mask.all() else mask,
+            start if start is not None and start.any() else None,
+            Bounds(lower, upper),
+        )
+
+    def load(self, projector: Projector, coupled: bool) -> Batch:
+        """Read everything into a batch: of independent slices, or of one `coupled` stack."""
+        data, weights = self.read_data(coupled)
+        mask, start, bounds = self.read_volume(coupled)
+        if coupled:
+            assert self.slices is not None
+            projector = Stack(projector, self.slices)
+        shape = (*projector.dims, data.shape[-1])
+        if start is not None and start.shape != shape:
+            start = np.broadcast_to(start, shape).copy()
+        if coupled and mask is not None:  # Differences between slices index the mask by slice.
+            mask = np.broadcast_to(mask, shape).copy()
+        return Batch(System(projector, weights, mask), data, start, bounds)
+
+    def to_user(self, images: Array) -> Array:
+        """Return a view of a batch in the user's axis order."""
+        if self.slices is None:
+            return images.reshape(self.dims)
+        return np.moveaxis(images.reshape(*self.geometry.dims, -1), -1, 0)
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if np.ma.isMaskedArray(value):
+        if np.ma.is_masked(value):
+            raise TypeError(
+                f"{_LABELS[name]} is a masked array. Pass its data, and the inverse of its mask "
+                "as sinogram_mask or volume_mask."
+            )
+        value = value.data
+    if not (hasattr(value, "shape") and hasattr(value, "dtype")):
+        value = np.asarray(value)
+    if np.dtype(value.dtype).kind not in "buif":
+        raise TypeError(f"{_LABELS[name]} must hold real numbers, not {value.dtype}.")
+    return value
+
+
+def _shape_error(name: str, shape: tuple[int, ...], expected: tuple[int, ...]) -> ValueError:
+    if name not in _RAY_ARRAYS:
+        axes = ("slices", "rows", "columns")[-len(expected) :]
+    else:
+        axes = ("slices or detector rows", "angles", "detector columns")[-len(expected) :]
+    tail = shape[-len(expected) :]
+    transposed = sorted(tail) == sorted(expected) and tail != expected
+    cure = "It looks transposed: reorder its axes." if transposed else "Check the geometry."
+    return ValueError(
+        f"{_LABELS[name]} has shape {shape}, but the geometry needs {expected}, that is "
+        f"({', '.join(axes)}). {cure}"
+    )
+
+
+def make_problem(geometry: Geometry, arrays: Arrays) -> Problem:
+    """Check types and shapes, which reads no data, and see whether the scan is a stack."""
+    if arrays.sinogram is None:
+        raise TypeError("The sinogram must be an array, not None.")
+    given = {name: _as_array(name, value) for name, value in arrays.given().items()}
+    for name, absent in (("min_value", -np.inf), ("max_value", np.inf)):
+        if name in given and given[name].shape == () and given[name] == absent:
+            del given[name]
+    shape = tuple(given["sinogram"].shape)
+    plane = geometry.slice_geometry()
+    slices = geometry.dims[0] if plane else None
+    if geometry.ndim == 2 and len(shape) == 3 and shape[0] > 0:
+        slices = shape[0]
+        if shape[1:] != geometry.dimsd == (shape[0], shape[2]):
+            raise _shape_error("sinogram", shape, (shape[1], *geometry.dimsd))
+    for name, value in given.items():
+        scan = plane or geometry
+        one = scan.dimsd if name in _RAY_ARRAYS else scan.dims
+        whole = one if slices is None else (slices, *one)
+        allowed = {"sinogram": [whole], "min_value": [whole, one, ()], "max_value": [whole, one, ()]}
+        if tuple(value.shape) not in allowed.get(name, [whole, one]):
+            raise _shape_error(name, tuple(value.shape), whole)
+    if angles_look_like_degrees(geometry):
+        warnings.warn(
+            "The projection angles look like degrees, but ASTRA takes radians. Convert them with "
+            "numpy.deg2rad.",
+            stacklevel=3,
+        )
+    return Problem(plane or geometry, Arrays(**given), slices, from_3d=plane is not None)

@@ -1,0 +1,37 @@
+"""What a reconstruction returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..runtime.vectors import Array
+
+
+@dataclass(frozen=True)
+class Result:
+    """An image and how it was reached.
+
+    Attributes
+    ----------
+    image : array
+        The reconstruction, in float32 and ASTRA's axis order. It is `out` if that was given,
+        and a lazy Dask array for Dask input.
+    iterations : int
+        Iterations done, not counting the choice of lambda. For a stack, the most of any slab.
+    converged : bool
+        Whether the tolerance, or the limit of the arithmetic, was reached.
+    regularization : float or None
+        The lambda used; None before an automatic one has been chosen.
+    residuals : numpy.ndarray
+        After each iteration, the norm of ``b - W x`` with weights and mask applied. With bounds
+        it is that of the iterate before its final clip.
+    projections : int
+        Full-resolution forward plus back projections, so that a pair counts 2, with the set-up
+        and the choice of lambda. For a stack, the mean per slice, rounded up.
+    """
+
+    image: Any = field(repr=False)
+    iterations: int
+    converged: bool
+    regularization: float | None
+    residuals: Array = field(repr=False)
+    projections: int

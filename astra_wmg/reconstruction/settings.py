@@ -1,0 +1,93 @@
+"""The options of a solve, checked once, whichever interface they came through."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..multigrid.cycles import CYCLES, NONSYMMETRIC_CYCLES
+from ..multigrid.transfers import WAVELETS
+from ..projectors.choice import BACKENDS
+from ..runtime import checks
+
+PENALTIES = ("identity", "gradient", "tv")
+SOLVERS = ("cg", "bicgstab", "stationary")
+WORDS = {
+    "penalty": PENALTIES,
+    "cycle": CYCLES,
+    "solver": SOLVERS,
+    "wavelet": WAVELETS,
+    "backend": BACKENDS,
+}
+
+_PLAIN = {"penalty": "identity", "regularization": 0.0, "tolerance": 0.0}
+PRESETS: dict[str, dict[str, Any]] = {
+    "WMG": {},
+    "WMG-BICGSTAB": {**_PLAIN, "cycle": "hybrid", "solver": "bicgstab"},
+    "BICGSTAB": {**_PLAIN, "cycle": "none", "solver": "bicgstab"},
+    "SIRT-TIKHONOV": {**_PLAIN, "cycle": "none", "solver": "sirt"},
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None stands for the automatic choice throughout."""
+
+    regularization: float | None = None
+    penalty: str = "gradient"
+    tolerance: float = 0.005
+    cycle: str = "pruned"
+    solver: str = "cg"
+    levels: int | None = None
+    wavelet: str = "haar"
+    backend: str = "auto"
+    max_memory: int | None = None
+    threads: int | None = None
+    progress: bool | None = None
+    relaxation: float = 1.0
+
+
+KEYWORDS = tuple(field.name for field in fields(Settings) if field.name != "relaxation")
+
+
+def _checked(name: str, value: Any, label: str) -> Any:
+    if name in WORDS:
+        return checks.one_of(label, value, WORDS[name])
+    if name == "regularization":
+        return None if checks.is_auto(value) else checks.number(label, value, 0, " or 'auto'")
+    if name == "levels":
+        return None if checks.is_auto(value) else checks.count(label, value, 1, " or 'auto'")
+    if name in ("tolerance", "relaxation"):
+        return checks.number(label, value, 0)
+    if name == "progress":
+        if isinstance(value, int | np.bool_) and value in (0, 1):
+            return bool(value)
+        raise ValueError(f"{label} must be True or False, not {value!a}.")
+    return checks.count(label, value)
+
+
+def make_settings(
+    given: Mapping[str, Any], preset: str = "WMG", labels: Mapping[str, str] | None = None
+) -> Settings:
+    """Check options and lay them over a preset. `labels` are their names in messages."""
+    values = dict(PRESETS[preset])
+    for name, value in given.items():
+        if value is not None:
+            values[name] = _checked(name, value, (labels or {}).get(name, name))
+    if values.get("cycle") in NONSYMMETRIC_CYCLES:
+        values.setdefault("solver", "bicgstab")
+    settings = Settings(**values)
+    if settings.solver == "cg" and settings.cycle in NONSYMMETRIC_CYCLES:
+        raise ValueError(
+            f"CG needs a symmetric cycle, and '{settings.cycle}' is not. Use the solver "
+            "'bicgstab', or the cycle 'pruned' or 'additive'."
+        )
+    if settings.solver == "sirt" and (
+        settings.regularization is None or settings.penalty == "tv" or settings.cycle != "none"
+    ):
+        raise ValueError(
+            "SIRT-TIKHONOV takes a numeric Regularization, a quadratic Penalty and no Cycle. "
+            "For the others, use the type 'WMG'."
+        )
+    return settings

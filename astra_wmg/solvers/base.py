@@ -1,0 +1,153 @@
+"""What all solvers share: pylops' protocol, the carried misfit, line searches and stopping."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pylops.optimization.basesolver import Solver
+
+from ..multigrid.cycle import Cycle
+from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
+from .progress import DistanceEstimate
+
+
+class Line(NamedTuple):
+    """A search direction p, with `W p`, `weights * W p`, the penalty applied to p, and `p A p`."""
+
+    direction: Array
+    projection: Array
+    weighted: Array
+    penalised: Array
+    curvature: Array
+
+
+class LeastSquares(Solver):
+    """Minimises `1/2 sum weights (W x - y)^2` plus a penalty, for a batch of problems.
+
+    Each problem has its own step lengths and stops by itself, so none affects another. The `x`
+    of pylops' protocol is a flat view of `image`, which is replaced, never changed in place:
+    an interrupt leaves a whole iterate.
+
+    Attributes
+    ----------
+    cost
+        The weighted norm of `y - W x` over the batch, at the start and after each step.
+    """
+
+    # Arrays held at once, temporaries included, of the size of the image and of the data.
+    VECTORS = 11, 8
+    ncp = np
+
+    def __init__(self, cycle: Cycle, callbacks: Sequence[Any] | None = None) -> None:
+        self.cycle, self.system = cycle, cycle.system
+        super().__init__(cycle.system, callbacks)
+
+    def _registercallbacks(self) -> None:
+        # The wrappers are a reference cycle, which would keep large arrays until a collection.
+        if self.callbacks:
+            super()._registercallbacks()
+
+    def memory_usage(self, show: bool = False, unit: str = "B") -> float:
+        """Return the memory that one problem takes."""
+        rays, pixels = self.system.shape
+        size = (self.VECTORS[0] * pixels + self.VECTORS[1] * rays) * self.system.dtype.itemsize
+        return size / 1024 ** ("B", "KB", "MB", "GB").index(unit)
+
+    def setup(self, y: Array, x0: Array | None = None, tol: float = 0.0) -> Array:
+        """Start from `x0`, to stop at an estimated relative distance `tol` from the minimiser."""
+        self.y, self.tol = y, tol
+        self._x = np.zeros((*self.system.dims, y.shape[-1]), y.dtype) if x0 is None else x0
+        self._misfit = y - self.system.forward(self._x) if self._x.any() else y.copy()
+        self._pull = -self.system.penalty(self._x)
+        self._active = np.ones(y.shape[-1], bool)
+        self._distance = DistanceEstimate()
+        self.iiter, self.cost = 0, [self._misfit_norm()]
+        self._begin()
+        return self.image.ravel()
+
+    @property
+    def image(self) -> Array:
+        """The current iterate, as a batch."""
+        return self._x
+
+    @property
+    def converged(self) -> bool:
+        """Whether every problem has met the tolerance or the limit of its arithmetic."""
+        return not self._active.any()
+
+    def step(self, x: Array) -> Array:
+        """Do one iteration."""
+        if not self.converged:
+            change = self._advance()
+            if not np.isfinite(change).all():
+                raise FloatingPointError(
+                    "The solve overflowed. Rescale the data, the weights or the geometry so that "
+                    "their values are nearer to 1."
+                )
+            self._active &= self._distance.update(change, norm(self._x)) >= self.tol
+        self.iiter += 1
+        self.cost.append(self._misfit_norm())
+        return self.image.ravel()
+
+    def run(self, x: Array, niter: int = 1) -> Array:
+        """Do up to `niter` more iterations."""
+        for _ in range(niter):
+            if self.converged and self.tol > 0 and self.iiter:
+                break
+            x = self.step(x)
+            self.callback(x)
+            if any(getattr(callback, "stop", False) for callback in self.callbacks or ()):
+                break
+        return x
+
+    def solve(self, y: Array, x0: Array | None = None, niter: int = 200, tol: float = 0.0) -> Array:
+        """Set up, run, and return the batch of images."""
+        self.run(self.setup(y, x0=x0, tol=tol), niter)
+        self.finalize()
+        return self.image
+
+    def _begin(self) -> None:
+        """Prepare the first step."""
+        if opening := self.cycle.opening(self._misfit, self._pull):
+            line = self._line(*opening)
+            self._move(line, ratio(self._slope(line), line.curvature))
+
+    @abstractmethod
+    def _advance(self) -> Array:
+        """Move the active problems, and return the length of each move."""
+
+    def _misfit_norm(self) -> float:
+        return float(np.sqrt(dot(self._misfit, self.system.weigh(self._misfit)).sum()))
+
+    def _residual(self) -> Array:
+        """Return the residual of the normal equations; `_pull` is the penalty's share."""
+        residual = self.system.back(self._misfit)
+        add_scaled(residual, 1, self._pull)
+        return residual
+
+    def _line(self, direction: Array, projection: Array) -> Line:
+        weighted, penalised = self.system.weigh(projection), self.system.penalty(direction)
+        curvature = dot(projection, weighted) + dot(direction, penalised)
+        return Line(direction, projection, weighted, penalised, curvature)
+
+    def _slope(self, line: Line) -> Array:
+        """Return the rate of descent. No back projection enters, so an unmatched one is safe."""
+        return dot(self._misfit, line.weighted) + dot(self._pull, line.direction)
+
+    def _move(self, line: Line, length: Array) -> Array:
+        length = np.where(self._active, length, 0)
+        moved = self._x.copy()
+        add_scaled(moved, length, line.direction)
+        add_scaled(self._misfit, -length, line.projection)
+        add_scaled(self._pull, -length, line.penalised)
+        self._x = moved
+        return np.abs(length) * norm(line.direction)
+
+    def _stop_at_noise(self, slope: Array, residual: Array, line: Line) -> None:
+        """Stop where the slopes by forward and by back projection disagree.
+
+        What is left of the residual then is rounding, or the mismatch of the back projector.
+        Following it could only wander off in the null space.
+        """
+        self._active &= np.abs(dot(residual, line.direction) - slope) < 0.7 * np.abs(slope)

@@ -1,0 +1,31 @@
+"""Preconditioned conjugate gradients, at one forward and one back projection a step."""
+
+from ..runtime.vectors import Array, add_scaled, dot, ratio
+from .base import LeastSquares, Line
+
+
+class CG(LeastSquares):
+    """Each direction is made conjugate to the last explicitly, and searched exactly.
+
+    In exact arithmetic that is ordinary CG. It also lowers the objective at every step when the
+    preconditioner or the back projector is inexact.
+    """
+
+    _previous: Line | None = None
+
+    def _begin(self) -> None:
+        self._previous = None
+        super()._begin()
+
+    def _advance(self) -> Array:
+        residual = self._residual()
+        direction, projection = self.cycle.direction(residual)
+        if (previous := self._previous) is not None:
+            overlap = dot(projection, previous.weighted) + dot(direction, previous.penalised)
+            share = -ratio(overlap, previous.curvature) * self._active
+            add_scaled(direction, share, previous.direction)
+            add_scaled(projection, share, previous.projection)
+        line = self._previous = self._line(direction, projection)
+        slope = self._slope(line)
+        self._stop_at_noise(slope, residual, line)
+        return self._move(line, ratio(slope, line.curvature))

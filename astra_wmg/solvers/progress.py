@@ -1,0 +1,32 @@
+"""The stopping rule: an estimate of the distance that is still to go."""
+
+from collections import deque
+
+import numpy as np
+
+from ..runtime.vectors import Array, ratio
+
+_WINDOW = 5
+_SLOWEST_RATE = 0.98
+
+
+class DistanceEstimate:
+    """Sums the coming steps as a geometric series, with the rate of the last few.
+
+    The result is relative to the image, so it depends on no unit of data or geometry.
+    """
+
+    def __init__(self) -> None:
+        self._steps: deque[Array] = deque(maxlen=_WINDOW)
+
+    def update(self, step_norms: Array, image_norms: Array) -> Array:
+        """Record a step; return the estimated relative distance to the limit, per problem."""
+        self._steps.append(step_norms)
+        steps = np.array(self._steps)
+        if len(steps) < 3:
+            return np.where(steps.any(axis=0), np.inf, 0.0)
+        # Steps often alternate in length, so they are compared in pairs.
+        pairs = steps[1:] + steps[:-1]
+        overall = ratio(pairs[-1], pairs[0]) ** (1 / (len(pairs) - 1))
+        rate = np.minimum(np.maximum(overall, ratio(pairs[-1], pairs[-2])), _SLOWEST_RATE)
+        return ratio(pairs[-1] * rate**2 / (1 - rate**2), image_norms)

@@ -1,0 +1,82 @@
+"""A stack as a lazy Dask array: one task a slab, on whatever scheduler is active."""
+
+import multiprocessing
+import sys
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..projectors.choice import Wish, choose_projector
+from ..reconstruction.job import Job
+from ..reconstruction.problem import Arrays, Problem
+from ..reconstruction.settings import Settings
+from ..runtime.threads import limit_threads
+from ..runtime.vectors import Array
+
+
+def is_dask_array(value: object) -> bool:
+    """Say so without importing Dask."""
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(value, module.Array)
+
+
+def _in_worker_process() -> bool:
+    if multiprocessing.parent_process() is not None:
+        return True
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return False
+    return True
+
+
+class _SlabTask:
+    """What a worker needs besides the arrays. Its hierarchy comes from the worker's own cache."""
+
+    def __init__(self, part: Problem, settings: Settings, iterations: int, inner: slice) -> None:
+        self._part, self._settings = replace(part, arrays=Arrays(None)), settings
+        self._iterations, self._inner = iterations, inner
+
+    def __call__(self, **arrays: Any) -> Array:
+        part, settings = replace(self._part, arrays=Arrays(**arrays)), self._settings
+        if settings.threads is None and _in_worker_process():
+            # A worker runs one task on each of its threads, so one thread is a task's share.
+            settings = replace(settings, threads=1)
+        projector = choose_projector(part.geometry, Wish(), settings.backend)
+        images = np.empty(part.dims, np.float32)
+        Job(part, settings, projector, whole=True).run(self._iterations, images)
+        return images[self._inner]
+
+
+def lazy_image(job: Job, iterations: int) -> Any:
+    """Choose lambda now, if it is automatic, and return the rest of the work as a Dask array."""
+    import dask
+    import dask.array
+
+    problem = job.problem
+    if problem.slices is None:
+        reason = "the rays of this geometry cross slices" if problem.geometry.ndim == 3 else "it is one slice"
+        raise ValueError(
+            f"Dask input must separate into slices, but {reason}. Pass sinogram.compute() to "
+            "solve it in this process."
+        )
+    if job.regularization is None:
+        with limit_threads(job.settings.threads):
+            job.choose_for_stack(lambda: None)
+    settings = replace(job.settings, regularization=job.regularization, progress=False)
+    # Arrays that are not lazy yet, such as HDF5 datasets, are read slab by slab too.
+    lazy = {
+        name: value
+        if is_dask_array(value) or len(value.shape) < 3
+        else dask.array.from_array(value, chunks=(1, -1, -1), name=False)
+        for name, value in problem.arrays.given().items()
+    }
+    problem = replace(problem, arrays=Arrays(**lazy))
+    blocks = []
+    for slab in job.slabs:
+        part = problem.part(slab.solved)
+        task = dask.delayed(_SlabTask(part, settings, iterations, slab.inner), pure=False)
+        shape = (slab.kept.stop - slab.kept.start, *problem.geometry.dims)
+        blocks.append(dask.array.from_delayed(task(**part.arrays.given()), shape, np.float32))
+    return dask.array.concatenate(blocks)

@@ -1,0 +1,53 @@
+"""Cut a stack into slabs that fit in memory, and pick the slices that decide lambda."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+# Slices solved together. Coupled slabs are thicker, since they lose their overlap.
+INDEPENDENT_SLICES, COUPLED_SLICES = 32, 64
+THINNEST_COUPLED = 8
+_OVERLAP = 8
+_CANDIDATES, _SAMPLES = 16, 3
+
+
+class Slab(NamedTuple):
+    """The slices to solve, and those of them whose result is kept."""
+
+    solved: slice
+    kept: slice
+
+    @property
+    def inner(self) -> slice:
+        """The kept slices, counted from the first solved one."""
+        return slice(self.kept.start - self.solved.start, self.kept.stop - self.solved.start)
+
+
+def plan_slabs(slices: int, coupled: bool, fitting: int) -> list[Slab]:
+    """Cover a stack with slabs of at most `fitting` slices. Coupled slabs overlap.
+
+    A penalty's reach across slices falls off within a few, so an overlap hides the cuts.
+    """
+    size = max(1, min(COUPLED_SLICES if coupled else INDEPENDENT_SLICES, fitting))
+    overlap = min(_OVERLAP, size // 4) if coupled else 0
+    slabs, done = [], 0
+    while done < slices:
+        first = max(0, done - overlap)
+        stop = min(first + size, slices)
+        end = stop if stop == slices else stop - overlap
+        slabs.append(Slab(slice(first, stop), slice(done, end)))
+        done = end
+    return slabs
+
+
+def sample_slices(slices: int, energy: Callable[[int], float]) -> list[int]:
+    """Return a few slices, spread over the stack, that hold the object rather than air."""
+    count = min(slices, _CANDIDATES)
+    candidates = ((np.arange(count) + 0.5) * slices / count).astype(int).tolist()
+    energies = {index: energy(index) for index in candidates}
+    if not any(energies.values()):
+        return [next((index for index in range(slices) if energy(index)), 0)]
+    filled = [index for index in candidates if energies[index] >= 0.25 * max(energies.values())]
+    picks = (np.arange(_SAMPLES) + 0.5) * len(filled) / _SAMPLES
+    return sorted({filled[int(pick)] for pick in picks})

@@ -1,0 +1,147 @@
+"""Phantoms and measured scans, for the benchmarks and the tests."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import astra
+import numpy as np
+
+import astra_wmg
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A sinogram with its geometry, and the true image if that is known."""
+
+    sinogram: np.ndarray
+    proj_geom: dict
+    vol_geom: dict
+    truth: np.ndarray | None = None
+    kernel: str | None = None
+
+    @property
+    def arguments(self) -> tuple:
+        return self.sinogram, self.proj_geom, self.vol_geom
+
+    def operator(self, **keywords: str) -> astra_wmg.Projection:
+        return astra_wmg.Projection(self.proj_geom, self.vol_geom, self.kernel, **keywords)
+
+    def views(self, chosen: np.ndarray) -> "Scan":
+        name = "Vectors" if "Vectors" in self.proj_geom else "ProjectionAngles"
+        proj_geom = {**self.proj_geom, name: self.proj_geom[name][chosen]}
+        return replace(self, sinogram=self.sinogram[chosen], proj_geom=proj_geom)
+
+
+def error(image: np.ndarray, reference: np.ndarray) -> float:
+    """Return the relative distance in the Euclidean norm."""
+    reference = np.asarray(reference, float).ravel()
+    return float(np.linalg.norm(np.ravel(image) - reference) / np.linalg.norm(reference))
+
+
+def shepp_logan(size: int) -> np.ndarray:
+    data_id, image = astra.data2d.shepp_logan(astra.create_vol_geom(size, size))
+    astra.data2d.delete(data_id)
+    return image
+
+
+def photograph(size: int) -> np.ndarray:
+    """Return scikit-image's camera man inside the field of view."""
+    import skimage.data
+    import skimage.transform
+
+    image = skimage.transform.resize(skimage.data.camera(), (size, size), anti_aliasing=True)
+    y, x = np.ogrid[-1 : 1 : size * 1j, -1 : 1 : size * 1j]
+    return (image * (x**2 + y**2 < 0.95)).astype(np.float32)
+
+
+def projection_geometry(kind: str, size: int, views: int) -> dict:
+    """Return a 'parallel', 'wedge' (120 degrees) or 'fan' geometry that covers the image."""
+    span = {"parallel": np.pi, "wedge": 2 * np.pi / 3, "fan": 2 * np.pi}[kind]
+    angles = np.linspace(0, span, views, endpoint=False)
+    if kind == "fan":
+        return astra.create_proj_geom("fanflat", 1.55, size, angles, 2 * size, size)
+    return astra.create_proj_geom("parallel", 1.0, size, angles)
+
+
+def simulate(
+    truth: np.ndarray,
+    views: int,
+    noise: float = 0.01,
+    kind: str = "parallel",
+    kernel: str | None = None,
+    poisson: bool = False,
+    seed: int = 0,
+) -> Scan:
+    """Scan a square image. `noise` is the standard deviation relative to the largest datum."""
+    size = len(truth)
+    geometry = projection_geometry(kind, size, views), astra.create_vol_geom(size, size)
+    clean = astra_wmg.Projection(*geometry, kernel) @ truth
+    rng, peak = np.random.default_rng(seed), clean.max()
+    if poisson and noise:
+        # The darkest ray keeps e^-2 of the photons, and has the stated noise.
+        photons = np.exp(2) / (2 * noise) ** 2
+        counts = np.maximum(rng.poisson(photons * np.exp(-2 * clean / peak)), 1)
+        data = -np.log(counts / photons) * peak / 2
+    else:
+        data = clean + noise * peak * rng.standard_normal(clean.shape)
+    return Scan(data.astype(np.float32), *geometry, truth, kernel)
+
+
+def data_folder() -> Path | None:
+    """Return the folder of measured scans, if ASTRA_WMG_DATA names one."""
+    folder = os.environ.get("ASTRA_WMG_DATA")
+    return Path(folder) if folder else None
+
+
+def _parallel_scan(sinogram: np.ndarray, degrees: np.ndarray, centre: float) -> Scan:
+    size = sinogram.shape[1]
+    proj_geom = astra.create_proj_geom("parallel", 1.0, size, np.deg2rad(degrees))
+    proj_geom = astra.geom_postalignment(proj_geom, (size - 1) / 2 - centre)
+    return Scan(sinogram.astype(np.float32), proj_geom, astra.create_vol_geom(size, size))
+
+
+def tooth() -> Scan:
+    import h5py
+
+    with h5py.File(data_folder() / "tooth_dxchange" / "tooth.h5") as file:
+        data, flat, dark = (file[f"exchange/data{end}"][:, 0] for end in ("", "_white", "_dark"))
+        degrees = file["exchange/theta"][:]
+    flat, dark = flat.mean(axis=0), dark.mean(axis=0)
+    return _parallel_scan(-np.log((data - dark) / (flat - dark)), degrees, 295.9)
+
+
+def savu(row: int = 67) -> Scan:
+    import tifffile
+
+    folder = data_folder() / "savu_tiff_stack"
+    data = np.array([tifffile.imread(path)[row] for path in sorted(folder.glob("tiffs/*.tiff"))])
+    flat, dark = (tifffile.imread(folder / f"{name}_00001.tiff")[row] for name in ("flat", "dark"))
+    degrees = np.loadtxt(folder / "angles.txt")[10:101]
+    return _parallel_scan(-np.log((data - dark) / (flat - dark)), degrees, 86.0)
+
+
+def needle(column: int = 128) -> Scan:
+    folder = data_folder() / "needle_haadf"
+    images = np.fromfile(folder / "HAADF.mrc", "<i2")[-77 * 256 * 256 :].reshape(77, 256, 256)
+    sinogram = images[:, :, column].astype(float)
+    return _parallel_scan(sinogram - np.median(images), np.loadtxt(folder / "HAADF.rawtlt"), 127.5)
+
+
+def helsinki() -> Scan:
+    """Return the 60-degree fan-beam scan, with the reference segmentation as its truth."""
+    import matplotlib.image
+    import scipy.io
+
+    folder = data_folder() / "htc2022_fan"
+    path = folder / "htc2022_ta_sparse_example.mat"
+    record = scipy.io.loadmat(path, simplify_cells=True)["CtDataLimited"]
+    angles, half = np.deg2rad(record["parameters"]["angles"]), 256 * 0.14832
+    proj_geom = astra.create_proj_geom("fanflat", 0.2, 560, angles, 410.66, 143.08)
+    vol_geom = astra.create_vol_geom(512, 512, -half, half, -half, half)
+    picture = matplotlib.image.imread(folder / "htc2022_ta_full_recon_fbp_seg.png")
+    truth = np.atleast_3d(picture)[..., 0] > 0.5
+    return Scan(np.ascontiguousarray(record["sinogram"], np.float32), proj_geom, vol_geom, truth)
+
+
+MEASURED = {"tooth": tooth, "savu": savu, "needle": needle, "helsinki": helsinki}
