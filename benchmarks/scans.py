@@ -145,3 +145,28 @@ def helsinki() -> Scan:
 
 
 MEASURED = {"tooth": tooth, "savu": savu, "needle": needle, "helsinki": helsinki}
+
+
+def ellipsoids(shape: tuple[int, int, int]) -> np.ndarray:
+    """Return a head-like volume: a shell, with seeded ellipsoids inside."""
+    rng = np.random.default_rng(0)
+    z, y, x = np.ogrid[tuple(slice(-1, 1, size * 1j) for size in shape)]
+
+    def inside(centre: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        return sum(((a - c) / r) ** 2 for a, c, r in zip((z, y, x), centre, radii, strict=True)) < 1
+
+    head = np.array([0.8, 0.9, 0.7])
+    volume = inside(np.zeros(3), head) - 0.7 * inside(np.zeros(3), head - 0.06)
+    for _ in range(16):
+        volume += rng.uniform(-0.1, 0.3) * inside(rng.uniform(-0.4, 0.4, 3), rng.uniform(0.05, 0.2, 3))
+    return volume.astype(np.float32)
+
+
+def cone_scan(size: int, views: int, noise: float = 0.01) -> Scan:
+    """Return a circular cone-beam scan with a cone angle of 19 degrees."""
+    angles = np.linspace(0, 2 * np.pi, views, endpoint=False)
+    proj_geom = astra.create_proj_geom("cone", 1.5, 1.5, size, size, angles, 3 * size, 1.5 * size)
+    vol_geom, truth = astra.create_vol_geom(size, size, size), ellipsoids((size,) * 3)
+    data = astra_wmg.Projection(proj_geom, vol_geom) @ truth
+    data += noise * data.max() * np.random.default_rng(0).standard_normal(data.shape, np.float32)
+    return Scan(data, proj_geom, vol_geom, truth)

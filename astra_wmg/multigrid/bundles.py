@@ -116,13 +116,14 @@ def add_half_gram(bundles: Bundles, weights: Array, half: Array, owner: int, own
 
 
 @kernel
-def add_transpose(half: Array, out: Array) -> None:
-    """Write `H + H^T`, in tiles that stay in cache."""
+def add_transpose(half: Array, out: Array, first: int, stop: int) -> None:
+    """Write the upper triangle of `H + H^T`, for some strips of LANES rows."""
     size = len(half)
-    for top in range(0, size, 16):
-        for column in range(size):
-            for row in range(top, min(top + 16, size)):
-                out[column, row] = half[row, column] + half[column, row]
+    for top in range(first * LANES, min(stop * LANES, size), LANES):
+        for left in range(top, size, 4 * LANES):
+            for row in range(top, min(top + LANES, size)):
+                for column in range(left, min(left + 4 * LANES, size)):
+                    out[row, column] = half[row, column] + half[column, row]
 
 
 @kernel

@@ -2,11 +2,11 @@
 
 W^T W is close to a convolution. Its point response is measured with one pair, tapered, and
 inverted in Fourier space together with the penalty, between two diagonal scalings that make up
-for uneven coverage.
+for uneven ray weights. Scaling for the number of views that see a pixel was measured to slow
+convergence: the directions that are seen keep their full response.
 """
 
-import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -14,12 +14,14 @@ import scipy.fft
 import scipy.ndimage
 
 from ..runtime.threads import thread_count
-from ..runtime.vectors import Array
+from ..runtime.vectors import Array, ratio
 from .system import System
 
-_TAPER = int(os.environ.get("TAPER", 16))
-_FLOOR = float(os.environ.get("FLOOR", 1))
-_MIN_COVERAGE = 0.02
+_TAPER = 16
+_SPOKE_GAIN = 2
+# With this many pixels a ray and no smoothing, a scalar does as well as the filter.
+_SCALAR_SPARSITY = 3
+_MIN_WEIGHT = 0.02
 
 
 @dataclass(frozen=True)
@@ -32,19 +34,23 @@ class Response:
         Its half spectrum on the padded `grid`.
     diagonal
         Its diagonal entry.
-    coverage
-        The true diagonal relative to that, smoothed.
+    sparsity
+        Pixels per ray.
+    weight
+        The mean weight of the rays through each pixel, relative to that of the model, or None
+        where that is 1 everywhere.
     """
 
     grid: tuple[int, ...]
     symbol: Array
     diagonal: float
-    coverage: Array
+    sparsity: float
+    weight: Array | None
 
     @property
     def nbytes(self) -> int:
         """Memory held."""
-        return self.symbol.nbytes + self.coverage.nbytes
+        return self.symbol.nbytes + (0 if self.weight is None else self.weight.nbytes)
 
 
 def _frequencies(grid: tuple[int, ...]) -> list[Array]:
@@ -52,43 +58,58 @@ def _frequencies(grid: tuple[int, ...]) -> list[Array]:
     return list(np.meshgrid(*(axis.astype(np.float32) for axis in axes), indexing="ij", sparse=True))
 
 
-def _sample_points(coverage: Array, radii: list[int]) -> Array:
-    """Return well-covered pixels, far enough apart for their responses not to overlap."""
+def _spread_points(dims: tuple[int, ...], radii: list[int]) -> Array:
+    """Return pixels around the middle, far enough apart for their responses not to overlap."""
     axes = []
-    for size, radius in zip(coverage.shape, radii, strict=True):
+    for size, radius in zip(dims, radii, strict=True):
         step = max(2 * radius + 1, size // 12)
         reach = (3 * size // 10) // step
         axes.append(size // 2 + step * np.arange(-reach, reach + 1))
-    points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, coverage.ndim)
-    covered = coverage[tuple(points.T)]
-    if covered.max() <= 0:
-        return np.array([np.unravel_index(coverage.argmax(), coverage.shape)])
-    return points[covered >= 0.5 * np.median(covered[covered > 0])]
+    return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(dims))
+
+
+def _point_responses(system: System, points: Array, radii: list[int]) -> tuple[Array, Array]:
+    """Return those of the points that rays cover well, and the response around each."""
+    signs = np.random.default_rng(0).choice([-1, 1], len(points))  # Cancels distant tails.
+    impulses = np.zeros((*system.dims, 1), system.dtype)
+    impulses[(*points.T, 0)] = signs
+    echo = system.back(system.forward(system.confine(impulses)))[..., 0]
+    peaks = signs * echo[tuple(points.T)]
+    covered = (peaks > 0) & (peaks >= 0.5 * np.median(peaks))
+    echo = np.pad(echo, [(radius, radius) for radius in radii])
+    windows = np.lib.stride_tricks.sliding_window_view(echo, [2 * radius + 1 for radius in radii])
+    responses = windows[tuple(points.T)] * signs.reshape(-1, *[1] * len(radii))
+    return points[covered], responses[covered]
+
+
+def _mean_weight(system: System, points: Array) -> Array | None:
+    if system.weights is None:
+        return None
+    used = system.weights > 0
+    if not used.any() or np.ptp(system.weights[used]) == 0:
+        return None
+    plain = replace(system, weights=None)
+    weighted, counted = (
+        scipy.ndimage.uniform_filter(plain.back(rays)[..., 0], 5)
+        for rays in (system.weights, used.astype(system.dtype))
+    )
+    seen = counted > 1e-3 * counted.max()
+    weight = ratio(weighted, counted) * seen
+    typical = weight[tuple(points.T)].mean() if len(points) else 0
+    return np.where(seen, np.maximum(weight / typical, _MIN_WEIGHT), 1) if typical > 0 else None
 
 
 def measure_response(system: System) -> Response:
-    """Measure the model of a single problem, at the cost of three projections."""
+    """Measure the model of a single problem, for one pair; uneven weights cost another."""
     dims, dtype = system.dims, system.dtype
-    radii = [min(_TAPER, size // 4) for size in dims]
-    grid = tuple(
-        scipy.fft.next_fast_len(size + radius // 2, real=True)
-        for size, radius in zip(dims, radii, strict=True)
-    )
-    inside = np.ones(dims, bool) if system.mask is None else system.mask[..., 0]
-    coverage = system.back(np.ones((*system.projector.dimsd, 1), dtype))[..., 0]
-    if system.projector.geometry is None and coverage[inside].min() < 0:
-        coverage = inside.astype(dtype)  # Column sums of a general operator mean nothing.
-    coverage = scipy.ndimage.uniform_filter(coverage, 5)
-    if system.mask is not None:
-        coverage *= inside / np.maximum(scipy.ndimage.uniform_filter(inside.astype(dtype), 5), 1e-3)
-
-    points = _sample_points(coverage, radii)
-    signs = np.random.default_rng(0).choice([-1, 1], len(points))  # Cancels distant tails.
-    impulses = np.zeros((*dims, 1), dtype)
-    impulses[(*points.T, 0)] = signs
-    echoes = np.pad(system.back(system.forward(impulses))[..., 0], [(r, r) for r in radii])
-    windows = np.lib.stride_tricks.sliding_window_view(echoes, [2 * r + 1 for r in radii])
-    response = np.mean([sign * windows[tuple(at)] for sign, at in zip(signs, points, strict=True)], 0)
+    radii = [min(_TAPER, size // 8) for size in dims]
+    grid = tuple(scipy.fft.next_fast_len(size + radius // 2, real=True) for size, radius in zip(dims, radii, strict=True))
+    points, responses = _point_responses(system, _spread_points(dims, radii), radii)
+    if not len(points):  # The rays or the mask miss the middle.
+        coverage = np.abs(system.back(np.ones((*system.projector.dimsd, 1), dtype)))
+        best = np.array([np.unravel_index(coverage.argmax(), dims)])
+        points, responses = _point_responses(system, best, radii)
+    response = responses.sum(axis=0) / max(len(points), 1)
     diagonal = float(response[tuple(radii)])
 
     offsets = [np.arange(-radius, radius + 1) for radius in radii]
@@ -103,11 +124,8 @@ def measure_response(system: System) -> Response:
     rays = system.shape[0] if system.weights is None else np.count_nonzero(system.weights)
     sparsity = system.shape[1] / max(rays, 1)
     radius = np.sqrt(sum(frequency**2 for frequency in _frequencies(grid)))
-    symbol *= 1 + _FLOOR * sparsity * np.pi * radius
-
-    typical = float(coverage[tuple(points.T)].mean())
-    coverage = np.maximum(coverage / typical, _MIN_COVERAGE) if typical > 0 else np.ones(dims, dtype)
-    return Response(grid, symbol, diagonal, coverage)
+    symbol += _SPOKE_GAIN * sparsity * np.minimum(np.pi * radius * symbol, 2 * diagonal)
+    return Response(grid, symbol, diagonal, sparsity, _mean_weight(system, points))
 
 
 class DetailSolve:
@@ -129,17 +147,28 @@ class DetailSolve:
         symbol = symbol + system.identity + system.smoothing * laplacian
         self._gain = (1 / np.where(symbol > 0, symbol, symbol.max() or 1)).astype(system.dtype)
 
-        penalty = system.identity + system.smoothing
-        share = response.diagonal / (response.diagonal + penalty) if response.diagonal > 0 else 0
-        coverage = response.coverage.reshape(response.coverage.shape + extra)
-        self._scale = (share * coverage + (1 - share)) ** -0.5
-        if system.mask is not None:
-            self._scale = self._scale * system.mask
+        self._scalar = None
+        if response.sparsity > _SCALAR_SPARSITY and not system.smoothing:
+            self._scalar = 1 / (response.diagonal + system.identity or 1)
+
+        self._scale = None if system.mask is None else system.mask.astype(system.dtype)
+        if response.weight is not None:
+            share = response.diagonal / (response.diagonal + system.identity + system.smoothing)
+            scale = (share * response.weight + (1 - share)).reshape(response.weight.shape + extra)
+            self._scale = scale**-0.5 if self._scale is None else self._scale * scale**-0.5
 
     def apply(self, residual: Array) -> Array:
         """Apply the approximate inverse."""
-        options = {"s": self._grid, "axes": self._axes, "workers": thread_count()}
-        spectrum = scipy.fft.rfftn(residual * self._scale, **options)
-        spectrum *= self._gain
-        padded = scipy.fft.irfftn(spectrum, overwrite_x=True, **options)
-        return np.multiply(padded[tuple(map(slice, residual.shape))], self._scale, order="C")
+        if self._scale is not None:
+            residual = residual * self._scale
+        if self._scalar is not None:
+            step = self._scalar * residual
+        else:
+            options = {"s": self._grid, "axes": self._axes, "workers": thread_count()}
+            spectrum = scipy.fft.rfftn(residual, **options)
+            spectrum *= self._gain
+            padded = scipy.fft.irfftn(spectrum, overwrite_x=True, **options)
+            step = np.ascontiguousarray(padded[tuple(map(slice, residual.shape))])
+        if self._scale is not None:
+            step *= self._scale
+        return step

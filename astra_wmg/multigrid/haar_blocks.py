@@ -24,12 +24,11 @@ _RAYS_PER_PIECE = 2**17
 
 @kernel
 def _gather_rays(
-    scan: tuple[Array, Array, bool], detector: Array, first_view: int, stop_view: int
+    scan: tuple[Array, Array, bool], detector: Array, height: int, first_view: int, stop_view: int
 ) -> tuple[Array, Array, Array]:
     """Bundle detector tiles, one bundle for each major axis that occurs in a tile."""
     vectors, spacing, divergent = scan
     rows, views, columns = detector[0], detector[1], detector[2]
-    height = 4 if rows >= 4 else 1
     breadth = LANES // height
     most = 3 * (stop_view - first_view) * -(-rows // height) * -(-columns // breadth)
     rays, majors = np.empty((most, LANES), np.int64), np.empty(most, np.int64)
@@ -72,20 +71,21 @@ def _reach(lines: Array, bundle: int, part: int, first: int, last: int, size: in
 
 
 @kernel
-def _touched_blocks(majors: Array, lines: Array, grid: Array, shift: int) -> tuple[Array, int]:
+def _touched_blocks(majors: Array, lines: Array, grid: Array, shifts: Array) -> tuple[Array, int]:
     """Return, per bundle and layer of blocks, the ranges of blocks along the minor axes."""
-    layers = ((grid.max() - 1) >> shift) + 1
+    layers = ((grid[majors] - 1) >> shifts[majors]).max() + 1
     ranges = np.zeros((len(majors), layers, 4), np.int32)
     count = 0
     for bundle in range(len(majors)):
         outer, inner = minor_axes(majors[bundle])
-        depth = grid[majors[bundle]]
+        depth, shift = grid[majors[bundle]], shifts[majors[bundle]]
         for layer in range(((depth - 1) >> shift) + 1):
             first, last = layer << shift, min((layer + 1) << shift, depth) - 1
             q0, q1 = _reach(lines, bundle, 2, first, last, grid[inner])
             p0, p1 = (0, 0) if grid[outer] == 1 else _reach(lines, bundle, 0, first, last, grid[outer])
             if p0 <= p1 and q0 <= q1:
-                p0, p1, q0, q1 = p0 >> shift, (p1 >> shift) + 1, q0 >> shift, (q1 >> shift) + 1
+                p0, p1 = p0 >> shifts[outer], (p1 >> shifts[outer]) + 1
+                q0, q1 = q0 >> shifts[inner], (q1 >> shifts[inner]) + 1
                 ranges[bundle, layer, 0], ranges[bundle, layer, 1] = p0, p1
                 ranges[bundle, layer, 2], ranges[bundle, layer, 3] = q0, q1
                 count += (p1 - p0) * (q1 - q0)
@@ -117,7 +117,7 @@ def _fill(
     lines: Array,
     ranges: Array,
     grid: Array,
-    block: int,
+    blocks: Array,
     states: Array,
     mask: Array,
     planar: bool,
@@ -136,11 +136,11 @@ def _fill(
         q, dq = load(lines, at + 2 * LANES, like), load(lines, at + 3 * LANES, like)
         length = load(lines, at + 4 * LANES, like)
         for layer in range(ranges.shape[1]):
-            first, stop = layer * block, min((layer + 1) * block, grid[major])
+            first, stop = layer * blocks[major], min((layer + 1) * blocks[major], grid[major])
             for i in range(ranges[bundle, layer, 0], ranges[bundle, layer, 1]):
-                p0, p1 = i * block, min((i + 1) * block, grid[outer])
+                p0, p1 = i * blocks[outer], min((i + 1) * blocks[outer], grid[outer])
                 for j in range(ranges[bundle, layer, 2], ranges[bundle, layer, 3]):
-                    q0, q1 = j * block, min((j + 1) * block, grid[inner])
+                    q0, q1 = j * blocks[inner], min((j + 1) * blocks[inner], grid[inner])
                     column = layer * coarse[major] + i * coarse[outer] + j * coarse[inner]
                     columns[entry] = column
                     if state_of[column] == _FULL:
@@ -162,35 +162,52 @@ def _fill(
         pointers[bundle + 1] = entry
 
 
-def _block_states(grid: Array, block: int, mask: Array | None) -> Array:
+def _block_states(grid: Array, blocks: Array, mask: Array | None) -> Array:
     if mask is None:
-        return np.full(-(-grid // block), _FULL, np.int8)
+        return np.full(-(-grid // blocks), _FULL, np.int8)
     some = every = mask.reshape(grid)
-    for axis, size in enumerate(grid):
+    for axis, (size, block) in enumerate(zip(grid, blocks, strict=True)):
         some = np.logical_or.reduceat(some, range(0, size, block), axis)
         every = np.logical_and.reduceat(every, range(0, size, block), axis)
     return np.where(every, _FULL, np.where(some, _CUT, _EMPTY)).astype(np.int8, order="C")
 
 
+def _pattern(geometry: Geometry, blocks: Array, first_view: int, stop_view: int) -> tuple[Any, ...]:
+    """Return rays, major axes, lines, touched blocks and their number, for some views."""
+    scan = geometry.vectors, geometry.spacing, geometry.divergent
+    # Rays share more blocks in a square than in a line, unless the blocks are flat.
+    height = 4 if geometry.detector[0] >= 4 and blocks[0] > 1 else 1
+    rays, majors, lines = _gather_rays(scan, geometry.detector, height, first_view, stop_view)
+    shifts = np.log2(blocks).astype(np.int64)
+    return rays, majors, lines, *_touched_blocks(majors, lines, geometry.grid, shifts)
+
+
+def estimate_bytes(geometry: Geometry, sides: tuple[int, ...], itemsize: int) -> float:
+    """Estimate the memory of W P from a few views."""
+    views, blocks = int(geometry.detector[1]), np.array((1, *sides)[-3:])
+    sample = range(views // 14, views, -(-views // 7))
+    entries = np.mean([_pattern(geometry, blocks, view, view + 1)[-1] for view in sample])
+    return float(views * entries * (LANES * itemsize + 4) + 8 * geometry.detector.prod())
+
+
 def piece_builders(
-    geometry: Geometry, block: int, mask: Array | None, dtype: np.dtype[Any]
+    geometry: Geometry, sides: tuple[int, ...], mask: Array | None, dtype: np.dtype[Any]
 ) -> list[Callable[[], Bundles]]:
     """Return functions that each build the rows of W P for a range of views."""
-    grid, detector = geometry.grid, geometry.detector
-    states = _block_states(grid, block, mask)
+    grid, blocks = geometry.grid, np.array((1, *sides)[-3:])
+    states = _block_states(grid, blocks, mask)
     pixels = np.zeros(1, bool) if mask is None else mask.ravel()
-    scan = geometry.vectors, geometry.spacing, geometry.divergent
 
     def build(first_view: int, stop_view: int) -> Bundles:
-        rays, majors, lines = _gather_rays(scan, detector, first_view, stop_view)
-        lines[:, 4] *= block ** (-geometry.ndim / 2)
-        ranges, count = _touched_blocks(majors, lines, grid, block.bit_length() - 1)
+        rays, majors, lines, ranges, count = _pattern(geometry, blocks, first_view, stop_view)
+        lines[:, 4] *= math.prod(sides) ** -0.5
         pointers, columns = np.zeros(len(rays) + 1, np.int64), np.empty(count, np.int32)
         bundles = Bundles(rays, pointers, columns, aligned_zeros((count, LANES), dtype))
-        _fill(bundles, majors, lines.astype(dtype), ranges, grid, block, states, pixels, geometry.ndim == 2)
+        planar = geometry.ndim == 2
+        _fill(bundles, majors, lines.astype(dtype), ranges, grid, blocks, states, pixels, planar)
         return bundles
 
-    rays, views = int(detector.prod()), int(detector[1])
+    rays, views = int(geometry.detector.prod()), int(geometry.detector[1])
     pieces = min(views, max(min(4, rays // 8192 + 1), rays // _RAYS_PER_PIECE))
     edges = [views * piece // pieces for piece in range(pieces + 1)]
     return [partial(build, *edges[piece : piece + 2]) for piece in range(pieces)]

@@ -29,7 +29,10 @@ class Cholesky:
 
 
 class Leaf:
-    """The Galerkin operator of a band, with data and penalties apart so that lambda can change."""
+    """The Galerkin operator of a band, with data and penalties apart so that lambda can change.
+
+    Only the upper triangle of `gram` is read.
+    """
 
     def __init__(self, gram: Array, penalties: tuple[csr_array, csr_array]) -> None:
         if not np.isfinite(gram).all():

@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 
+from ..geometry import Geometry
 from ..runtime import memory
 from ..runtime.cache import digest
 from ..runtime.vectors import Array, add_scaled
@@ -21,13 +22,17 @@ from .cycle import Cycle, cached
 from .detail import DetailSolve, measure_response
 from .leaf import Leaf
 from .system import System
-from .tall import ComposedTall, Tall, estimate_bytes, store_tall
+from .tall import Tall, estimate_bytes, store_tall, unstored_tall
 from .transfers import leaf_shape, low_band
 
 # Sizes of the leaf that 'auto' allows: always, at most, and at one pair a column.
 _CHEAP_LEAF, _LARGEST_LEAF, _OPERATOR_LEAF = 1700, 4096, 256
-# 'auto' takes a smaller leaf rather than store a larger W P than this.
+# A step along a ray takes about this much longer in 3D than in 2D.
+_COST_OF_3D = 16
+# A larger W P than this is not stored, even if the budget allows it.
 _LARGEST_TALL = 1.5e9
+# Rays whose mean cosine with an axis is below this count as perpendicular to it.
+_PERPENDICULAR = 0.25
 # Slices whose weights differ from the mean by less than this share one leaf.
 _SIMILAR_WEIGHTS = 0.02
 
@@ -36,21 +41,38 @@ def _leaf_bytes(size: int, itemsize: int) -> int:
     return size**2 * (8 + 2 * itemsize)
 
 
-def _choose_levels(plane: System, wavelet: str, allowed: float) -> int:
-    projector = plane.projector
-    steps = plane.shape[0] * max(plane.dims)
+def _rotation_axis(geometry: Geometry | None) -> int | None:
+    """Return the axis of a 3D grid to which all rays are nearly perpendicular, if there is one.
+
+    Planes across it are barely coupled, so smooth patterns that alternate from plane to plane
+    hold both the largest eigenvalues and the missing cone. They must be in the coarse space.
+    """
+    if geometry is None or geometry.ndim == 2:
+        return None
+    source, first, across, up = geometry.vectors.transpose(1, 0, 2)
+    rays = source[None]
+    if geometry.divergent:
+        rows, _, columns = geometry.detector - 1
+        rays = np.array([first + r * rows * up + columns / 2 * across - source for r in (0.25, 0.75)])
+    cosines = np.abs(rays / np.linalg.norm(rays, axis=-1, keepdims=True)).mean(axis=(0, 1))
+    return int(cosines.argmin()) if cosines.min() < _PERPENDICULAR else None
+
+
+def _choose_leaf(plane: System, allowed: float) -> tuple[int, int | None]:
+    """Return the number of levels, and an axis that is not to be coarsened."""
+    steps = plane.shape[0] * max(plane.dims) * (1 if len(plane.dims) == 2 else _COST_OF_3D)
     # A larger leaf saves iterations, as long as its factorisation costs only a few pairs.
     largest = min(max(_CHEAP_LEAF, (12 * steps) ** (1 / 3)), _LARGEST_LEAF)
-    if projector.rows() is None:
+    if plane.projector.rows() is None:
         largest = _OPERATOR_LEAF
+    largest = max(1, min(largest, (max(allowed, 0) / 2 / _leaf_bytes(1, plane.dtype.itemsize)) ** 0.5))
+    axis = _rotation_axis(plane.projector.geometry)
+    if axis is not None and 4 * plane.dims[axis] > largest:
+        axis = None
     levels = 2 if max(plane.dims) > 1 else 1
-    while (size := math.prod(leaf_shape(plane.dims, levels))) > 1:
-        tall = estimate_bytes(projector, levels, wavelet)
-        fits = _leaf_bytes(size, plane.dtype.itemsize) <= allowed / 2
-        if size <= largest and fits and (tall <= _LARGEST_TALL or size <= _CHEAP_LEAF):
-            break
+    while math.prod(leaf_shape(plane.dims, levels, axis)) > largest:
         levels += 1
-    return levels
+    return levels, axis
 
 
 class Pruned(Cycle):
@@ -59,9 +81,9 @@ class Pruned(Cycle):
     def __init__(self, system: System, levels: int | None, wavelet: str, allowed: float) -> None:
         super().__init__(system)
         plane = system.planar()
-        levels = levels or _choose_levels(plane, wavelet, allowed)
-        self.shapes = [leaf_shape(plane.dims, level + 1) for level in range(levels)]
-        self._transfer = transfer = low_band(plane.dims, levels, wavelet, plane.dtype)
+        levels, axis = (levels, None) if levels else _choose_leaf(plane, allowed)
+        self.shapes = [leaf_shape(plane.dims, level + 1, axis) for level in range(levels)]
+        self._transfer = transfer = low_band(plane.dims, levels, wavelet, plane.dtype, axis)
         shared, own = _split_by_weights(system, plane)
         needed = _leaf_bytes(transfer.size, plane.dtype.itemsize)
         needed += 2 * len(own) * transfer.size**2 * plane.dtype.itemsize
@@ -73,14 +95,14 @@ class Pruned(Cycle):
             _same_in_all_slices(system.mask, plane.shape[1])
         )
         self._tall: Tall
-        tall_bytes = estimate_bytes(plane.projector, levels, wavelet)
         storable = self._carries_projection and plane.projector.rows() is not None
-        if not storable or needed + tall_bytes > allowed:
-            self._tall = ComposedTall(plane, transfer)
+        room = min(allowed - needed, _LARGEST_TALL)
+        if not storable or estimate_bytes(plane.projector, transfer) > room:
+            self._tall = unstored_tall(plane, transfer)
         else:
             scan = plane.projector.key and digest(plane.projector.key, plane.mask)
             build = partial(store_tall, plane, transfer)
-            self._tall = cached(scan, "tall", levels, wavelet, build=build)
+            self._tall = cached(scan, "tall", levels, axis, wavelet, build=build)
 
         def leaf(weights: Array | None) -> Leaf:
             return Leaf(self._tall.gram(weights), transfer.penalties(plane.mask))
@@ -90,7 +112,7 @@ class Pruned(Cycle):
         self._leaves: list[tuple[Array | slice, Leaf]]
         self._leaves = [(np.array([column]), leaf(weights)) for column, weights in own.items()]
         if shared is None or shared.size:
-            common = cached(key, "leaf", levels, wavelet, build=partial(leaf, plane.weights))
+            common = cached(key, "leaf", levels, axis, wavelet, build=partial(leaf, plane.weights))
             self._leaves.append((slice(None) if shared is None else shared, common))
         self._response = cached(key, "response", build=partial(measure_response, plane))
         self.nbytes = self._tall.nbytes + self._response.nbytes

@@ -1,7 +1,7 @@
 """The tall matrices W P, through which all products with coarse operators go."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,24 +9,34 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..projectors.base import Projector
-from ..runtime.threads import parallel_map, thread_count
+from ..runtime.threads import parallel_map, parallel_ranges, thread_count
 from ..runtime.vectors import Array, aligned_zeros
 from . import bundles, haar_blocks
 from .bundles import GROUP, Bundles
 from .system import System
-from .transfers import Transfer, leaf_shape
+from .transfers import Transfer
 
 # Fewer right-hand sides than this are multiplied one by one.
 _MIN_GROUP = 6
 _COLUMNS_AT_ONCE = 32
 
 
-class StoredTall:
-    """W P in memory. Data and band vectors are matrices with a column per problem."""
+Builder = Callable[[], Bundles]
 
-    def __init__(self, pieces: list[Bundles], shape: tuple[int, int]) -> None:
-        self.pieces, self.shape = pieces, shape
-        self.nbytes = sum(array.nbytes for piece in pieces for array in piece)
+
+class BundledTall:
+    """W P in pieces, each stored or else built anew for every product.
+
+    Data and band vectors are matrices with a column per problem.
+    """
+
+    def __init__(self, pieces: Sequence[Bundles | Builder], shape: tuple[int, int], dtype: Any) -> None:
+        self._pieces, self.shape, self._dtype = pieces, shape, dtype
+        stored = (piece for piece in pieces if isinstance(piece, Bundles))
+        self.nbytes = sum(array.nbytes for piece in stored for array in piece)
+
+    def _each(self, function: Callable[[Bundles], Any]) -> list[Any]:
+        return parallel_map(lambda piece: function(_built(piece)), self._pieces)
 
     def forward(self, band: Array) -> Array:
         """Apply W P."""
@@ -34,11 +44,11 @@ class StoredTall:
         if batch >= _MIN_GROUP:
             band = _widen(band)
             data = np.empty((self.shape[0], band.shape[1]), band.dtype)
-            parallel_map(lambda piece: bundles.multiply_group(piece, band, data, False), self.pieces)
+            self._each(lambda piece: bundles.multiply_group(piece, band, data, False))
             return np.ascontiguousarray(data[:, :batch])
         data = np.empty((batch, self.shape[0]), band.dtype)
         for vector, out in zip(np.ascontiguousarray(band.T), data, strict=True):
-            parallel_map(partial(bundles.multiply, vector=vector, out=out), self.pieces)
+            self._each(partial(bundles.multiply, vector=vector, out=out))
         return np.ascontiguousarray(data.T)
 
     def back(self, data: Array) -> Array:
@@ -52,20 +62,20 @@ class StoredTall:
                 bundles.multiply_group(piece, band, data, True)
                 return band
 
-            return np.sum(parallel_map(share, self.pieces), axis=0)[:, :batch].copy()
+            return np.sum(self._each(share), axis=0)[:, :batch].copy()
         columns = [
-            sum(parallel_map(partial(bundles.multiply_transpose, data=one, size=size), self.pieces))
+            sum(self._each(partial(bundles.multiply_transpose, data=one, size=size)))
             for one in np.ascontiguousarray(data.T)
         ]
         return np.stack(columns, axis=1).astype(data.dtype)
 
     def gram(self, weights: Array | None) -> Array:
-        """Return `(W P)^T diag(weights) W P`."""
-        return _gram(self.pieces, self.shape, weights, self.pieces[0].values.dtype)
+        """Return `(W P)^T diag(weights) W P`; only the upper triangle counts."""
+        return _gram(_in_turns(self._pieces), self.shape, weights, self._dtype)
 
 
 class ComposedTall:
-    """W P applied on the fly, through the full-resolution projector."""
+    """W P applied through the full-resolution projector."""
 
     nbytes = 0
 
@@ -102,7 +112,18 @@ class ComposedTall:
         return (gram + gram.T) / 2
 
 
-Tall = StoredTall | ComposedTall
+Tall = BundledTall | ComposedTall
+
+
+def _built(piece: Bundles | Builder) -> Bundles:
+    return piece if isinstance(piece, Bundles) else piece()
+
+
+def _in_turns(pieces: Sequence[Bundles | Builder]) -> Iterator[Bundles]:
+    """Build in parallel, but never hold more than a few pieces."""
+    turn = 2 * thread_count()
+    for first in range(0, len(pieces), turn):
+        yield from parallel_map(_built, pieces[first : first + turn])
 
 
 def _widen(matrix: Array) -> Array:
@@ -119,26 +140,24 @@ def _gram(
     for piece in pieces:
         add = partial(bundles.add_half_gram, piece, weights, half, owners=owners)
         parallel_map(add, range(owners))
-    gram = np.empty((size, size), dtype)
-    bundles.add_transpose(half, gram)
+    gram = np.zeros((size, size), dtype)
+    parallel_ranges(partial(bundles.add_transpose, half, gram), -(-size // bundles.LANES), half.size)
     return gram
+
+
+def _builders(system: System, transfer: Transfer) -> list[Builder] | None:
+    projector = system.projector
+    if not (projector.name == "joseph" and projector.geometry and transfer.blocks):
+        return None
+    return haar_blocks.piece_builders(projector.geometry, transfer.blocks, system.mask, system.dtype)
 
 
 def _pieces(
     system: System, transfer: Transfer, rows: Iterable[csr_array] | None = None
 ) -> Iterator[Bundles] | None:
-    projector = system.projector
-    if projector.name == "joseph" and projector.geometry and transfer.block:
-        builders = haar_blocks.piece_builders(
-            projector.geometry, transfer.block, system.mask, system.dtype
-        )
-        turn = 2 * thread_count()
-        return (
-            piece
-            for first in range(0, len(builders), turn)
-            for piece in parallel_map(lambda build: build(), builders[first : first + turn])
-        )
-    blocks = rows or projector.rows()
+    if builders := _builders(system, transfer):
+        return _in_turns(builders)
+    blocks = rows or system.projector.rows()
     if blocks is None:
         return None
 
@@ -153,21 +172,28 @@ def _pieces(
 
 def store_tall(
     system: System, transfer: Transfer, rows: Iterable[csr_array] | None = None
-) -> StoredTall:
+) -> BundledTall:
     """Build W P for a projector that has rows; `rows` saves making them again."""
     pieces = _pieces(system, transfer, rows)
     assert pieces is not None
-    return StoredTall(list(pieces), (system.shape[0], transfer.size))
+    return BundledTall(list(pieces), (system.shape[0], transfer.size), system.dtype)
 
 
-def estimate_bytes(projector: Projector, levels: int, wavelet: str) -> float:
-    """Estimate the memory of one stored tall matrix on the last of `levels` levels."""
-    block, sides = 2 ** (levels - 1), sorted(leaf_shape(projector.dims, levels))
-    support = 1 if wavelet == "haar" else 3
-    # Tiles of rays come from the geometry; rows of a matrix come in a line.
-    tiled = len(sides) == 3 and wavelet == "haar" and projector.name == "joseph"
-    widths = (4, 4) if tiled else (bundles.LANES, 1)
-    blocks = float(sides[-1])
-    for side, rays, drift in zip(sides[-2::-1], widths, (0.4, 0.1), strict=False):
-        blocks *= min(side, support + drift + 1.1 * rays / block)
-    return math.prod(projector.dimsd) * (0.9 * blocks * (projector.dtype.itemsize + 0.25) + 8)
+def unstored_tall(system: System, transfer: Transfer) -> Tall:
+    """Return a W P that takes no memory: from the geometry if possible, which is quicker."""
+    if builders := _builders(system, transfer):
+        return BundledTall(builders, (system.shape[0], transfer.size), system.dtype)
+    return ComposedTall(system, transfer)
+
+
+def estimate_bytes(projector: Projector, transfer: Transfer) -> float:
+    """Estimate the memory of a stored tall matrix."""
+    if projector.geometry and transfer.blocks:
+        return haar_blocks.estimate_bytes(projector.geometry, transfer.blocks, projector.dtype.itemsize)
+    # A line of LANES rays crosses the longest side; each pixel there feeds `support` coefficients.
+    *shorter, (entries, _, _) = sorted(
+        (axis.shape[1], axis.shape[0] / axis.shape[1], axis.nnz / axis.shape[0]) for axis in transfer.axes
+    )
+    for (side, block, support), rays in zip(shorter[::-1], (bundles.LANES, 1), strict=False):
+        entries *= min(side, support + 0.4 + 1.1 * rays / block)
+    return math.prod(projector.dimsd) * (0.9 * entries * (projector.dtype.itemsize + 0.25) + 8)

@@ -60,12 +60,12 @@ class Transfer:
 
     Attributes
     ----------
-    block
-        The side of a block if P is constant on blocks of pixels, otherwise None.
+    blocks
+        The sides of a block if P is constant on blocks of pixels, otherwise None.
     """
 
     axes: tuple[csr_array, ...]
-    block: int | None = None
+    blocks: tuple[int, ...] | None = None
 
     @classmethod
     def identity(cls, dims: tuple[int, ...], dtype: np.dtype[Any]) -> "Transfer":
@@ -144,22 +144,26 @@ def bands(dims: tuple[int, ...], wavelet: str, dtype: np.dtype[Any]) -> list[Tra
     return [transfer for transfer in transfers if transfer.size]
 
 
-def low_band(dims: tuple[int, ...], levels: int, wavelet: str, dtype: np.dtype[Any]) -> Transfer:
+def leaf_shape(dims: tuple[int, ...], levels: int, whole_axis: int | None = None) -> tuple[int, ...]:
+    """Return the shape of the low band on the last level. `whole_axis` is not coarsened."""
+    block = 2 ** (levels - 1)
+    return tuple(size if axis == whole_axis else -(-size // block) for axis, size in enumerate(dims))
+
+
+def low_band(
+    dims: tuple[int, ...], levels: int, wavelet: str, dtype: np.dtype[Any], whole_axis: int | None
+) -> Transfer:
     """Return the transfer down the LL branch to the last of `levels` levels."""
-    if wavelet == "haar" or levels == 1:
-        block = 2 ** (levels - 1)
+    depths = [0 if axis == whole_axis else levels - 1 for axis in range(len(dims))]
 
-        def blocks(size: int) -> csr_array:
-            entries = np.full(size, block**-0.5, dtype), np.arange(size) // block, np.arange(size + 1)
-            return csr_array(entries, shape=(size, -(-size // block)))
+    def along(size: int, depth: int) -> csr_array:
+        # Haar's blocks are made directly, so that ragged ones at the edge are constant too.
+        block = 2**depth if wavelet == "haar" else 1
+        entries = np.full(size, block**-0.5), np.arange(size) // block, np.arange(size + 1)
+        matrix = csr_array(entries, shape=(size, -(-size // block)))
+        for _ in range(0 if wavelet == "haar" else depth):
+            matrix = matrix @ split_axis(matrix.shape[1], wavelet)[0]
+        return matrix.astype(dtype)
 
-        return Transfer(tuple(map(blocks, dims)), block)
-    transfer = bands(dims, wavelet, dtype)[0]
-    for _ in range(levels - 2):
-        transfer = transfer.then(bands(transfer.coarse, wavelet, dtype)[0])
-    return transfer
-
-
-def leaf_shape(dims: tuple[int, ...], levels: int) -> tuple[int, ...]:
-    """Return the shape of the low band on the last level."""
-    return tuple(-(-size // 2 ** (levels - 1)) for size in dims)
+    blocks = tuple(2**depth for depth in depths) if wavelet == "haar" else None
+    return Transfer(tuple(map(along, dims, depths)), blocks)

@@ -21,7 +21,7 @@ from .cycle import Cycle, cached
 from .leaf import Leaf
 from .system import System
 from .tall import ComposedTall, Tall, estimate_bytes, store_tall
-from .transfers import Transfer, bands, leaf_shape
+from .transfers import Transfer, bands, leaf_shape, low_band
 
 _LARGEST_LEAF = 1700
 _SMOOTH = -1  # In a stage, the place of a SIRT step among the numbers of bands.
@@ -111,7 +111,8 @@ class Tree(Cycle):
         size += plane.shape[0] * max(plane.dims) * 2 ** (len(plane.dims) - 1) * 12
         inner = range(2, levels) if self._kind != "additive" else ()
         return size + sum(
-            branching ** (level - 1) * estimate_bytes(plane.projector, level, self._wavelet)
+            branching ** (level - 1)
+            * estimate_bytes(plane.projector, low_band(plane.dims, level, self._wavelet, plane.dtype, None))
             for level in inner
         )
 

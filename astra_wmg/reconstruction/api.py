@@ -59,7 +59,7 @@ def reconstruct(
     weights, sinogram_mask, volume_mask : array, optional
         Ray weights, and masks that are nonzero for the rays and pixels to use. Pixels outside
         the mask keep their start value and are not projected.
-    tolerance : float, default 0.005
+    tolerance : float, default 0.01
         Stop at this estimated relative distance from the minimiser; 0 runs every iteration.
     cycle : {'pruned', 'hybrid', 'multiplicative', 'additive', 'classical', 'none'}
     solver : {'cg', 'bicgstab', 'stationary'}

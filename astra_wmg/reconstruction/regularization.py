@@ -9,7 +9,6 @@ estimate the error in predicting a whole left-out view, and lambda is raised if 
 better.
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -21,9 +20,10 @@ from ..runtime.vectors import Array, dot, ratio
 from ..solvers.subspace import Subspace
 
 # The candidates for lambda, relative to the diagonal of W^T W.
-_LOWEST, _HIGHEST, _PER_DECADE = float(os.environ.get("LOW", -3)), 4, 16
-_MIN_STEPS, _MAX_STEPS = int(os.environ.get("MINS", 5)), int(os.environ.get("MAXS", 10))
-_VIEW_SCORE_MARGIN = float(os.environ.get("MARGIN", 1.05))
+_LOWEST, _HIGHEST, _PER_DECADE = -4, 4, 16
+_MIN_STEPS, _MAX_STEPS = 5, 10
+# Left-out views must be predicted this much worse before GCV is overruled, and then this well.
+_OVERRULE, _GOOD_ENOUGH = 1.25, 1.03
 _BANDS = 12
 
 
@@ -37,15 +37,12 @@ class Choice:
         The search's best image, and the weighted norm of its misfit.
     noise
         The estimated standard deviation of the weighted noise.
-    diagonal
-        The diagonal of `W^T W`.
     """
 
     strength: float
     image: Array
     misfit: float
     noise: float
-    diagonal: float
 
 
 def choose(
@@ -56,7 +53,7 @@ def choose(
     unit, diagonal = hierarchy.system.penalised(*coefficients), hierarchy.data_diagonal()
     nothing = np.zeros((*unit.dims, 1), unit.dtype)
     if diagonal <= 0 or not unit.weigh(data).any():
-        return Choice(0.0, nothing, 0.0, 0.0, diagonal)
+        return Choice(0.0, nothing, 0.0, 0.0)
     exponents = np.arange(_LOWEST * _PER_DECADE, _HIGHEST * _PER_DECADE + 1) / _PER_DECADE
     candidates = diagonal * 10**exponents
     strength = tuned = 0.3 * diagonal
@@ -95,11 +92,9 @@ def choose(
 
     if unit.projector.dimsd[-2] > 1:
         best = _raise_for_correlated_noise(fit, probe, roots, candidates, best)
-    if os.environ.get("DBG"):
-        print([round(float(exponents[h]), 2) for h in history], exponents[best])
     strength = float(candidates[best])
     noise = float(np.sqrt(squares[best] / freedom[best]))
-    return Choice(strength, fit.image(strength), float(np.sqrt(squares[best])), noise, diagonal)
+    return Choice(strength, fit.image(strength), float(np.sqrt(squares[best])), noise)
 
 
 def _raise_for_correlated_noise(
@@ -131,7 +126,7 @@ def _raise_for_correlated_noise(
         scores[index] = float((by_band(misfit, misfit) / np.maximum(left, 1e-3) ** 2).sum())
         if scores[index] > 1.2 * min(scores.values()):
             break
-    if os.environ.get("DBG"):
-        print(np.round(np.array(list(scores.values())) / min(scores.values()), 3))
-    limit = _VIEW_SCORE_MARGIN * min(scores.values())
+    if scores[best] <= _OVERRULE * min(scores.values()):
+        return best
+    limit = _GOOD_ENOUGH * min(scores.values())
     return next(index for index, score in scores.items() if score <= limit)

@@ -36,7 +36,7 @@ class Settings:
 
     regularization: float | None = None
     penalty: str = "gradient"
-    tolerance: float = 0.005
+    tolerance: float = 0.01
     cycle: str = "pruned"
     solver: str = "cg"
     levels: int | None = None

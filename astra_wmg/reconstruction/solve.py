@@ -1,6 +1,5 @@
 """Assemble the solver for one batch that is in memory."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -31,8 +30,6 @@ _SOLVERS: dict[str, type[LeastSquares]] = {
 _EXACT_MISFIT = 1e-4
 # Directions that the choice of lambda keeps: all if they fit in the bytes, at least the minimum.
 _SEARCH_BYTES, _MIN_DIRECTIONS = 8e8, 5
-TVF = float(os.environ.get("TVF", 1))
-BF = float(os.environ.get("BF", 1))
 
 
 @dataclass(frozen=True)
@@ -102,8 +99,9 @@ class Solve:
         if start_misfit > 1.5 * choice.misfit:
             self._start = choice.image
         if settings.penalty == "tv":
-            return TVF * choice.noise * choice.strength**0.5
-        return choice.strength * (BF if self.batch.bounds else 1)
+            # The Laplace prior with the spread of the Gaussian one that GCV found.
+            return choice.noise * choice.strength**0.5
+        return choice.strength
 
     def _contrast(self, diagonal: float) -> float:
         """Return a high pixel value of the solution, from the start or from a rough solve."""

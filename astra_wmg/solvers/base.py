@@ -85,7 +85,7 @@ class LeastSquares(Solver):
                     "The solve overflowed. Rescale the data, the weights or the geometry so that "
                     "their values are nearer to 1."
                 )
-            self._active &= self._distance.update(change, norm(self._x)) >= self.tol
+            self._active &= self._distance_left(change) >= self.tol
         self.iiter += 1
         self.cost.append(self._misfit_norm())
         return self.image.ravel()
@@ -116,6 +116,10 @@ class LeastSquares(Solver):
     @abstractmethod
     def _advance(self) -> Array:
         """Move the active problems, and return the length of each move."""
+
+    def _distance_left(self, change: Array) -> Array:
+        """Estimate each problem's relative distance from its minimiser."""
+        return self._distance.update(change, norm(self._x))
 
     def _misfit_norm(self) -> float:
         return float(np.sqrt(dot(self._misfit, self.system.weigh(self._misfit)).sum()))

@@ -7,7 +7,14 @@ import numpy as np
 from ..runtime.vectors import Array, ratio
 
 _WINDOW = 5
-_SLOWEST_RATE = 0.98
+# The first steps shrink much faster than the later ones, so a quick rate is not believed.
+_QUICKEST_RATE, _SLOWEST_RATE = 0.85, 0.98
+
+
+def series_tail(length: Array, rate: Array, steps: int) -> Array:
+    """Sum the moves to come, if each is `rate` times the last; a move is `steps` iterations."""
+    rate = np.clip(rate, _QUICKEST_RATE**steps, _SLOWEST_RATE**steps)
+    return length * rate / (1 - rate)
 
 
 class DistanceEstimate:
@@ -28,5 +35,5 @@ class DistanceEstimate:
         # Steps often alternate in length, so they are compared in pairs.
         pairs = steps[1:] + steps[:-1]
         overall = ratio(pairs[-1], pairs[0]) ** (1 / (len(pairs) - 1))
-        rate = np.minimum(np.maximum(overall, ratio(pairs[-1], pairs[-2])), _SLOWEST_RATE)
-        return ratio(pairs[-1] * rate**2 / (1 - rate**2), image_norms)
+        rate = np.maximum(overall, ratio(pairs[-1], pairs[-2]))
+        return ratio(series_tail(pairs[-1], rate**2, 2), image_norms)

@@ -6,7 +6,6 @@ search stands in for that solve. Each split variable is kept as `t`, the argumen
 map: then `z = prox(t)`, and the scaled multiplier is `t - z`.
 """
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,12 +14,17 @@ import numpy as np
 from ..multigrid.cycle import Cycle
 from ..multigrid.differences import gradient, gradient_transpose
 from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
-from .base import LeastSquares
+from .base import LeastSquares, Line
 from .bounds import Bounds
+from .progress import series_tail
 
-_RELAXATION = float(os.environ.get("RELAX", 1.6))
-RHO = float(os.environ.get("RHO", 6))
-MU = float(os.environ.get("MU", 0.3))
+_RELAXATION = 1.6
+# Within a round, each step also searches along the one before, which costs no projection.
+# Longer rounds were measured to oscillate.
+_ROUND = 4
+# A problem whose rounds have not become shorter for this long goes on without that search.
+_PATIENCE = 6
+_RHO, _MU = 10, 2
 
 
 def splitting_weights(
@@ -35,10 +39,10 @@ def splitting_weights(
     rho = 0.0
     if variation:
         # Shrinkage by lambda / rho works best when that is a fraction of a typical edge.
-        rho = RHO * variation / contrast if contrast > 0 else diagonal
+        rho = _RHO * variation / contrast if contrast > 0 else diagonal
         rho = min(max(rho, 1e-3 * diagonal), 1e3 * diagonal)
     stiffness = max(quadratic + rho, 0.01 * diagonal)
-    return (MU * (diagonal * stiffness) ** 0.5 if bounded else 0.0), rho
+    return (_MU * (diagonal * stiffness) ** 0.5 if bounded else 0.0), rho
 
 
 def shrink(field: Array, threshold: float) -> Array:
@@ -54,7 +58,7 @@ class Splitting(LeastSquares):
     The cycle's system must include `mu` in its identity and `rho` in its smoothing coefficient.
     """
 
-    VECTORS = 22, 6
+    VECTORS = 25, 8
 
     def __init__(
         self,
@@ -73,6 +77,10 @@ class Splitting(LeastSquares):
         return self._bounds.clip(self._x)
 
     def _begin(self) -> None:
+        self._previous: Line | None = None
+        self._round_start, self._round_length = self._x, np.zeros(len(self._active))
+        self._shortest_round = np.full(len(self._active), np.inf)
+        self._idle_rounds = np.zeros(len(self._active))
         if not self._x.any():
             super()._begin()
         if self._rho:
@@ -91,19 +99,51 @@ class Splitting(LeastSquares):
         if self._mu:
             add_scaled(self._pull, 2 * self._mu, self._box)
             add_scaled(self._pull, -self._mu, self._box_argument)
-        line = self._line(*self.cycle.direction(self._residual()))
-        squares = self._move(line, ratio(self._slope(line), line.curvature)) ** 2
+        direction, projection = self.cycle.direction(self._residual())
+        line = self._line(direction, projection)
+        if (previous := self._previous) is not None and self.iiter % _ROUND:
+            line = self._best_in_plane(line, previous)
+        self._previous = line
+        change = self._move(line, ratio(self._slope(line), line.curvature))
 
-        # The image can rest while the split variables still disagree with it: both count.
+        self._gap_squares = np.zeros(len(change))
         if self._rho:
             gap = gradient(self._x, self.system.mask)
             add_scaled(gap, -1, self._edges)
             add_scaled(self._edge_argument, _RELAXATION, gap)
             self._edges = shrink(self._edge_argument, self._variation / self._rho)
-            squares += dot(gap, gap) / (4 * len(gap))
+            self._gap_squares += dot(gap, gap) / (4 * len(gap))
         if self._mu:
             gap = self._x - self._box
             add_scaled(self._box_argument, _RELAXATION, gap)
             self._box = self.system.confine(self._bounds.clip(self._box_argument))
-            squares += norm(gap) ** 2 / 4
-        return np.sqrt(squares)
+            self._gap_squares += dot(gap, gap)
+        return change
+
+    def _best_in_plane(self, line: Line, previous: Line) -> Line:
+        """Return the line to the minimum in the plane of two directions."""
+        overlap = dot(line.projection, previous.weighted) + dot(line.direction, previous.penalised)
+        share = ratio(overlap, previous.curvature)
+        slope, old_slope = self._slope(line), self._slope(previous)
+        curvature = line.curvature - share * overlap
+        usable = (curvature > 1e-3 * line.curvature) & (self._idle_rounds < _PATIENCE)
+        length = ratio(slope - share * old_slope, curvature)
+        old_length = ratio(old_slope, previous.curvature) - share * length
+        length, old_length = np.where(usable, length, 1), old_length * usable
+        add_scaled(line.direction, old_length, previous.direction, keep=length)
+        add_scaled(line.projection, old_length, previous.projection, keep=length)
+        return self._line(line.direction, line.projection)
+
+    def _distance_left(self, change: Array) -> Array:
+        """Judge by whole rounds. The image can rest while a split variable disagrees with it."""
+        if (self.iiter + 1) % _ROUND:
+            return np.full(len(change), np.inf)
+        image = self.image
+        length = norm(image - self._round_start)
+        rate = np.where(self._round_length > 0, ratio(length, self._round_length), 1)
+        self._round_start, self._round_length = image, length
+        rested = (length < self._shortest_round) & (self._idle_rounds < _PATIENCE)
+        self._idle_rounds = np.where(rested, 0, self._idle_rounds + 1)
+        self._shortest_round = np.minimum(self._shortest_round, length)
+        size = np.maximum(norm(self._x), norm(image))
+        return ratio(np.maximum(series_tail(length, rate, _ROUND), np.sqrt(self._gap_squares)), size)
