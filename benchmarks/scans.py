@@ -158,7 +158,9 @@ def ellipsoids(shape: tuple[int, int, int]) -> np.ndarray:
     head = np.array([0.8, 0.9, 0.7])
     volume = inside(np.zeros(3), head) - 0.7 * inside(np.zeros(3), head - 0.06)
     for _ in range(16):
-        volume += rng.uniform(-0.1, 0.3) * inside(rng.uniform(-0.4, 0.4, 3), rng.uniform(0.05, 0.2, 3))
+        volume += rng.uniform(-0.1, 0.3) * inside(
+            rng.uniform(-0.4, 0.4, 3), rng.uniform(0.05, 0.2, 3)
+        )
     return volume.astype(np.float32)
 
 

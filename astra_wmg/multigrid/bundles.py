@@ -4,14 +4,15 @@ Neighbouring rays cross nearly the same coarse pixels. A bundle is LANES such ra
 union of their columns, stored dense, so that every product runs on whole vectors.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..runtime.jit import kernel
 from ..runtime.simd import lane, load, store, total, zeros
-from ..runtime.vectors import Array
+from ..runtime.vectors import Array, aligned_zeros
 
 LANES = 16
 # Columns that the products of matrices handle at once.
@@ -126,46 +127,90 @@ def add_transpose(half: Array, out: Array, first: int, stop: int) -> None:
                     out[row, column] = half[row, column] + half[column, row]
 
 
+Sparse = tuple[Array, Array, Array]
+
+
 @kernel
-def _compress(
-    rows: tuple[Array, Array, Array], transfer: tuple[Array, Array, Array], size: int
-) -> tuple[Array, Array, Array]:
-    row_pointers, pixels, weights = rows
-    pixel_pointers, coefficients, shares = transfer
-    count = row_pointers.size - 1
-    pointers = np.zeros((count + LANES - 1) // LANES + 1, np.int64)
-    dense, last_seen = np.zeros((size, LANES), shares.dtype), np.full(size, -1)
-    columns, values = np.empty(size, np.int32), np.empty((size, LANES), shares.dtype)
+def _pattern(edges: Array, sources: Array, transfer: Sparse, size: int, columns: Array) -> Array:
+    """Find the coefficients that each bundle's `sources` feed; list them if `columns` has room."""
+    share_pointers, coefficients, _ = transfer
+    pointers, last_seen = np.zeros(edges.size, np.int64), np.full(size, -1)
     used = 0
-    for bundle in range(pointers.size - 1):
-        if used + size > len(columns):
-            columns, values = np.concatenate((columns, columns)), np.concatenate((values, values))
-        for index in range(min(LANES, count - bundle * LANES)):
-            ray = bundle * LANES + index
-            for entry in range(row_pointers[ray], row_pointers[ray + 1]):
-                pixel = pixels[entry]
-                for share in range(pixel_pointers[pixel], pixel_pointers[pixel + 1]):
-                    column = coefficients[share]
-                    if last_seen[column] != bundle:
-                        last_seen[column], columns[used] = bundle, column
-                        used += 1
-                    dense[column, index] += weights[entry] * shares[share]
-        for entry in range(pointers[bundle], used):
-            for index in range(LANES):
-                values[entry, index] = dense[columns[entry], index]
-                dense[columns[entry], index] = 0
+    for bundle in range(edges.size - 1):
+        for entry in range(edges[bundle], edges[bundle + 1]):
+            for share in range(share_pointers[sources[entry]], share_pointers[sources[entry] + 1]):
+                if last_seen[coefficients[share]] != bundle:
+                    last_seen[coefficients[share]] = bundle
+                    if columns.size:
+                        columns[used] = coefficients[share]
+                    used += 1
         pointers[bundle + 1] = used
-    return pointers, columns[:used].copy(), values[:used].copy()
+    return pointers
+
+
+@kernel
+def _fill_from_rows(product: Bundles, rows: Sparse, transfer: Sparse, size: int) -> None:
+    _, pointers, columns, values = product
+    row_pointers, pixels, weights = rows
+    share_pointers, coefficients, shares = transfer
+    slots = np.zeros(size, np.uint64)
+    for ray in range(row_pointers.size - 1):
+        bundle, index = divmod(ray, LANES)
+        if index == 0:
+            for entry in range(pointers[bundle], pointers[bundle + 1]):
+                slots[columns[entry]] = entry
+        for entry in range(row_pointers[ray], row_pointers[ray + 1]):
+            for share in range(share_pointers[pixels[entry]], share_pointers[pixels[entry] + 1]):
+                values[slots[coefficients[share]], index] += weights[entry] * shares[share]
+
+
+@kernel
+def _fill_from_bundles(product: Bundles, source: Bundles, transfer: Sparse, size: int) -> None:
+    _, pointers, columns, values = product
+    _, old_pointers, old_columns, old_values = source
+    share_pointers, coefficients, shares = transfer
+    like, slots = zeros(values, LANES), np.zeros(size, np.int64)
+    for bundle in range(pointers.size - 1):
+        for entry in range(pointers[bundle], pointers[bundle + 1]):
+            slots[columns[entry]] = entry * LANES
+        for entry in range(old_pointers[bundle], old_pointers[bundle + 1]):
+            old, vector = old_columns[entry], load(old_values, entry * LANES, like)
+            for share in range(share_pointers[old], share_pointers[old + 1]):
+                slot = slots[coefficients[share]]
+                store(values, slot, load(values, slot, like) + vector * shares[share])
+
+
+def _parts(matrix: csr_array, dtype: Any) -> Sparse:
+    """Return a matrix in fixed types, so that each kernel is compiled once."""
+    pointers, indices = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
+    return pointers, indices, matrix.data.astype(dtype, copy=False)
+
+
+def _empty_product(
+    rays: Array, edges: Array, sources: Array, transfer: Sparse, size: int
+) -> Bundles:
+    pattern = partial(_pattern, edges.astype(np.int64), sources.view(np.uint32), transfer, size)
+    pointers = pattern(np.empty(0, np.int32))
+    columns = np.empty(pointers[-1], np.int32)
+    pattern(columns)
+    return Bundles(rays, pointers, columns, aligned_zeros((columns.size, LANES), transfer[2].dtype))
 
 
 def from_rows(rows: csr_array, first_ray: int, transfer: csr_array) -> Bundles:
     """Return the product of some consecutive rows of W with a transfer matrix."""
+    count, size = rows.shape[0], transfer.shape[1]
+    rays = np.full((-(-count // LANES), LANES), -1, np.int64)
+    rays.ravel()[:count] = first_ray + np.arange(count)
+    left, right = _parts(rows, transfer.dtype), _parts(transfer, transfer.dtype)
+    edges = np.append(rows.indptr[:-1:LANES], rows.indptr[-1])
+    product = _empty_product(rays, edges, left[1], right, size)
+    _fill_from_rows(product, left, right, size)
+    return product
 
-    def parts(matrix: csr_array) -> tuple[Array, Array, Array]:
-        indices = matrix.indices.astype(np.int32, copy=False)
-        return matrix.indptr.astype(np.int64), indices, matrix.data.astype(transfer.dtype, copy=False)
 
-    pointers, columns, values = _compress(parts(rows), parts(transfer), transfer.shape[1])
-    rays = np.full((pointers.size - 1, LANES), -1, np.int64)
-    rays.ravel()[: rows.shape[0]] = first_ray + np.arange(rows.shape[0])
-    return Bundles(rays, pointers, columns, values)
+def coarsen(source: Bundles, transfer: csr_array) -> Bundles:
+    """Return the product of these rows with a transfer matrix."""
+    right, size = _parts(transfer, transfer.dtype), transfer.shape[1]
+    product = _empty_product(source.rays, source.pointers, source.columns, right, size)
+    _fill_from_bundles(product, source, right, size)
+    return product

@@ -55,7 +55,9 @@ class Response:
 
 def _frequencies(grid: tuple[int, ...]) -> list[Array]:
     axes = [*map(np.fft.fftfreq, grid[:-1]), np.fft.rfftfreq(grid[-1])]
-    return list(np.meshgrid(*(axis.astype(np.float32) for axis in axes), indexing="ij", sparse=True))
+    return list(
+        np.meshgrid(*(axis.astype(np.float32) for axis in axes), indexing="ij", sparse=True)
+    )
 
 
 def _spread_points(dims: tuple[int, ...], radii: list[int]) -> Array:
@@ -103,7 +105,10 @@ def measure_response(system: System) -> Response:
     """Measure the model of a single problem, for one pair; uneven weights cost another."""
     dims, dtype = system.dims, system.dtype
     radii = [min(_TAPER, size // 8) for size in dims]
-    grid = tuple(scipy.fft.next_fast_len(size + radius // 2, real=True) for size, radius in zip(dims, radii, strict=True))
+    grid = tuple(
+        scipy.fft.next_fast_len(size + radius // 2, real=True)
+        for size, radius in zip(dims, radii, strict=True)
+    )
     points, responses = _point_responses(system, _spread_points(dims, radii), radii)
     if not len(points):  # The rays or the mask miss the middle.
         coverage = np.abs(system.back(np.ones((*system.projector.dimsd, 1), dtype)))

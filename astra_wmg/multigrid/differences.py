@@ -36,7 +36,9 @@ def gradient_transpose(field: Array) -> Array:
 
 
 @kernel
-def _stencil(x: Array, out: Array, step: int, diagonal: Any, weight: Any, first: int, stop: int) -> None:
+def _stencil(
+    x: Array, out: Array, step: int, diagonal: Any, weight: Any, first: int, stop: int
+) -> None:
     planes, lines, length = x.shape
     for index in range(first, stop):
         i, j = divmod(index, lines)

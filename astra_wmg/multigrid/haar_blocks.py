@@ -44,7 +44,9 @@ def _gather_rays(
                     row, column = top + index // breadth, left + index % breadth
                     if row >= rows or column >= columns:
                         continue
-                    major, p, dp, q, dq, length = trace(vectors, spacing, divergent, row, view, column)
+                    major, p, dp, q, dq, length = trace(
+                        vectors, spacing, divergent, row, view, column
+                    )
                     first, stop = index, index + 1
                     if slots[major] < 0:  # Spare lanes repeat the first ray, with no length.
                         slots[major], majors[count], first, stop = count, major, 0, LANES
@@ -60,7 +62,9 @@ def _gather_rays(
 
 
 @inline
-def _reach(lines: Array, bundle: int, part: int, first: int, last: int, size: int) -> tuple[int, int]:
+def _reach(
+    lines: Array, bundle: int, part: int, first: int, last: int, size: int
+) -> tuple[int, int]:
     """Return the first and last pixel along a minor axis that some steps of a bundle touch."""
     low, high = math.inf, -math.inf
     for index in range(LANES):
@@ -82,7 +86,9 @@ def _touched_blocks(majors: Array, lines: Array, grid: Array, shifts: Array) -> 
         for layer in range(((depth - 1) >> shift) + 1):
             first, last = layer << shift, min((layer + 1) << shift, depth) - 1
             q0, q1 = _reach(lines, bundle, 2, first, last, grid[inner])
-            p0, p1 = (0, 0) if grid[outer] == 1 else _reach(lines, bundle, 0, first, last, grid[outer])
+            p0, p1 = (
+                (0, 0) if grid[outer] == 1 else _reach(lines, bundle, 0, first, last, grid[outer])
+            )
             if p0 <= p1 and q0 <= q1:
                 p0, p1 = p0 >> shifts[outer], (p1 >> shifts[outer]) + 1
                 q0, q1 = q0 >> shifts[inner], (q1 >> shifts[inner]) + 1
@@ -151,7 +157,9 @@ def _fill(
                                 step += 1
                         else:
                             for _ in range(first, stop):
-                                sums += _share(p + step * dp, p0, p1) * _share(q + step * dq, q0, q1)
+                                sums += _share(p + step * dp, p0, p1) * _share(
+                                    q + step * dq, q0, q1
+                                )
                                 step += 1
                         store(values, entry * LANES, sums * length)
                     elif state_of[column] == _CUT:

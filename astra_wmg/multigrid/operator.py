@@ -70,12 +70,19 @@ class WMG(BatchedOperator):
     ) -> None:
         strength = checks.number("regularization", regularization, 0)
         penalty = checks.one_of("penalty", penalty, ("identity", "gradient"))
-        cycle, wavelet = checks.one_of("cycle", cycle, CYCLES), checks.one_of("wavelet", wavelet, WAVELETS)
+        cycle, wavelet = (
+            checks.one_of("cycle", cycle, CYCLES),
+            checks.one_of("wavelet", wavelet, WAVELETS),
+        )
         depth = None if checks.is_auto(levels) else checks.count("levels", levels, 1, " or 'auto'")
-        allowed = memory.budget(None if max_memory is None else checks.count("max_memory", max_memory))
+        allowed = memory.budget(
+            None if max_memory is None else checks.count("max_memory", max_memory)
+        )
         projector, weights = as_projector(op, dims)
         hierarchy = build_cycle(System(projector, weights), cycle, depth, wavelet, allowed)
-        self._cycle = hierarchy.penalised(*((strength, 0) if penalty == "identity" else (0, strength)))
+        self._cycle = hierarchy.penalised(
+            *((strength, 0) if penalty == "identity" else (0, strength))
+        )
         self._summary = f"WMG: {cycle} cycle, {wavelet}, {penalty} penalty, lambda {strength:g}"
         super().__init__(
             self._cycle.apply,
@@ -92,4 +99,6 @@ class WMG(BatchedOperator):
             f"  level {level}: {' x '.join(map(str, shape))}"
             for level, shape in enumerate(self._cycle.shapes, 1)
         )
-        return "\n".join([self._summary, *levels, f"  memory: {memory.readable(self._cycle.nbytes)}"])
+        return "\n".join(
+            [self._summary, *levels, f"  memory: {memory.readable(self._cycle.nbytes)}"]
+        )

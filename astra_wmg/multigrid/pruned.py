@@ -53,7 +53,9 @@ def _rotation_axis(geometry: Geometry | None) -> int | None:
     rays = source[None]
     if geometry.divergent:
         rows, _, columns = geometry.detector - 1
-        rays = np.array([first + r * rows * up + columns / 2 * across - source for r in (0.25, 0.75)])
+        rays = np.array(
+            [first + r * rows * up + columns / 2 * across - source for r in (0.25, 0.75)]
+        )
     cosines = np.abs(rays / np.linalg.norm(rays, axis=-1, keepdims=True)).mean(axis=(0, 1))
     return int(cosines.argmin()) if cosines.min() < _PERPENDICULAR else None
 
@@ -65,7 +67,9 @@ def _choose_leaf(plane: System, allowed: float) -> tuple[int, int | None]:
     largest = min(max(_CHEAP_LEAF, (12 * steps) ** (1 / 3)), _LARGEST_LEAF)
     if plane.projector.rows() is None:
         largest = _OPERATOR_LEAF
-    largest = max(1, min(largest, (max(allowed, 0) / 2 / _leaf_bytes(1, plane.dtype.itemsize)) ** 0.5))
+    largest = max(
+        1, min(largest, (max(allowed, 0) / 2 / _leaf_bytes(1, plane.dtype.itemsize)) ** 0.5)
+    )
     axis = _rotation_axis(plane.projector.geometry)
     if axis is not None and 4 * plane.dims[axis] > largest:
         axis = None
@@ -154,7 +158,9 @@ class Pruned(Cycle):
 
     def apply(self, residual: Array, transpose: bool = False) -> Array:
         coarse, band = self._coarse_step(None, residual)
-        rest = residual - self.system.back(self._project(coarse, band)) - self.system.penalty(coarse)
+        rest = (
+            residual - self.system.back(self._project(coarse, band)) - self.system.penalty(coarse)
+        )
         step = self._detail.apply(rest)
         self._correct(residual, step)
         return step

@@ -30,10 +30,19 @@ class BundledTall:
     Data and band vectors are matrices with a column per problem.
     """
 
-    def __init__(self, pieces: Sequence[Bundles | Builder], shape: tuple[int, int], dtype: Any) -> None:
+    def __init__(
+        self, pieces: Sequence[Bundles | Builder], shape: tuple[int, int], dtype: Any
+    ) -> None:
         self._pieces, self.shape, self._dtype = pieces, shape, dtype
         stored = (piece for piece in pieces if isinstance(piece, Bundles))
         self.nbytes = sum(array.nbytes for piece in stored for array in piece)
+
+    def coarsened(self, transfer: Transfer, keep: bool) -> "BundledTall":
+        """Return the tall matrix of a band of this band; stored only if `keep`."""
+        matrix = transfer.matrix(None)
+        builders = [partial(bundles.coarsen, _built(piece), matrix) for piece in self._pieces]
+        pieces = parallel_map(_built, builders) if keep else builders
+        return BundledTall(pieces, (self.shape[0], transfer.size), self._dtype)
 
     def _each(self, function: Callable[[Bundles], Any]) -> list[Any]:
         return parallel_map(lambda piece: function(_built(piece)), self._pieces)
@@ -141,7 +150,9 @@ def _gram(
         add = partial(bundles.add_half_gram, piece, weights, half, owners=owners)
         parallel_map(add, range(owners))
     gram = np.zeros((size, size), dtype)
-    parallel_ranges(partial(bundles.add_transpose, half, gram), -(-size // bundles.LANES), half.size)
+    parallel_ranges(
+        partial(bundles.add_transpose, half, gram), -(-size // bundles.LANES), half.size
+    )
     return gram
 
 
@@ -149,7 +160,9 @@ def _builders(system: System, transfer: Transfer) -> list[Builder] | None:
     projector = system.projector
     if not (projector.name == "joseph" and projector.geometry and transfer.blocks):
         return None
-    return haar_blocks.piece_builders(projector.geometry, transfer.blocks, system.mask, system.dtype)
+    return haar_blocks.piece_builders(
+        projector.geometry, transfer.blocks, system.mask, system.dtype
+    )
 
 
 def _pieces(
@@ -189,10 +202,13 @@ def unstored_tall(system: System, transfer: Transfer) -> Tall:
 def estimate_bytes(projector: Projector, transfer: Transfer) -> float:
     """Estimate the memory of a stored tall matrix."""
     if projector.geometry and transfer.blocks:
-        return haar_blocks.estimate_bytes(projector.geometry, transfer.blocks, projector.dtype.itemsize)
+        return haar_blocks.estimate_bytes(
+            projector.geometry, transfer.blocks, projector.dtype.itemsize
+        )
     # A line of LANES rays crosses the longest side; each pixel there feeds `support` coefficients.
     *shorter, (entries, _, _) = sorted(
-        (axis.shape[1], axis.shape[0] / axis.shape[1], axis.nnz / axis.shape[0]) for axis in transfer.axes
+        (axis.shape[1], axis.shape[0] / axis.shape[1], axis.nnz / axis.shape[0])
+        for axis in transfer.axes
     )
     for (side, block, support), rays in zip(shorter[::-1], (bundles.LANES, 1), strict=False):
         entries *= min(side, support + 0.4 + 1.1 * rays / block)

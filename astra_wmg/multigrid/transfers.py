@@ -23,7 +23,7 @@ def _filters(wavelet: str) -> tuple[Array, Array]:
         import pywt
     except ImportError:
         raise ImportError(
-            f"The wavelet {wavelet!a} needs PyWavelets. Install the extra 'wavelets', or use 'haar'."
+            f"The wavelet {wavelet!a} needs PyWavelets. Install the extra 'wavelets'."
         ) from None
     return np.array(pywt.Wavelet(wavelet).rec_lo), np.array(pywt.Wavelet(wavelet).rec_hi)
 
@@ -40,7 +40,11 @@ def split_axis(size: int, wavelet: str) -> tuple[csr_array, csr_array]:
         row = (2 * column + tap - (len(taps) // 2 - 1)) % max(2 * half, 1)
         values = taps[tap]
         if columns > half:
-            values, row, column = np.append(values, 1), np.append(row, size - 1), np.append(column, half)
+            values, row, column = (
+                np.append(values, 1),
+                np.append(row, size - 1),
+                np.append(column, half),
+            )
         return csr_array((values, (row, column)), shape=(size, columns))
 
     low, high = _filters(wavelet)
@@ -144,10 +148,14 @@ def bands(dims: tuple[int, ...], wavelet: str, dtype: np.dtype[Any]) -> list[Tra
     return [transfer for transfer in transfers if transfer.size]
 
 
-def leaf_shape(dims: tuple[int, ...], levels: int, whole_axis: int | None = None) -> tuple[int, ...]:
+def leaf_shape(
+    dims: tuple[int, ...], levels: int, whole_axis: int | None = None
+) -> tuple[int, ...]:
     """Return the shape of the low band on the last level. `whole_axis` is not coarsened."""
     block = 2 ** (levels - 1)
-    return tuple(size if axis == whole_axis else -(-size // block) for axis, size in enumerate(dims))
+    return tuple(
+        size if axis == whole_axis else -(-size // block) for axis, size in enumerate(dims)
+    )
 
 
 def low_band(

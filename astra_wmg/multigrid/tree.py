@@ -20,7 +20,7 @@ from ..runtime.vectors import Array, ratio
 from .cycle import Cycle, cached
 from .leaf import Leaf
 from .system import System
-from .tall import ComposedTall, Tall, estimate_bytes, store_tall
+from .tall import BundledTall, ComposedTall, Tall, estimate_bytes, store_tall
 from .transfers import Transfer, bands, leaf_shape, low_band
 
 _LARGEST_LEAF = 1700
@@ -109,10 +109,12 @@ class Tree(Cycle):
         if not self._has_rows:
             return size
         size += plane.shape[0] * max(plane.dims) * 2 ** (len(plane.dims) - 1) * 12
-        inner = range(2, levels) if self._kind != "additive" else ()
+        inner = range(2, levels)
         return size + sum(
             branching ** (level - 1)
-            * estimate_bytes(plane.projector, low_band(plane.dims, level, self._wavelet, plane.dtype, None))
+            * estimate_bytes(
+                plane.projector, low_band(plane.dims, level, self._wavelet, plane.dtype, None)
+            )
             for level in inner
         )
 
@@ -120,31 +122,31 @@ class Tree(Cycle):
         plane, classical = self._plane, self._kind == "classical"
         blocks = plane.projector.rows()
         rows = None if blocks is None else list(blocks)
-        jobs: list[tuple[_Band, Transfer, int]] = []
 
-        def grow(band: _Band, path: Transfer, level: int) -> _Band:
-            jobs.append((band, path, level))
-            if level < len(self.shapes):
-                transfers = bands(path.coarse, self._wavelet, plane.dtype)[: 1 if classical else None]
-                band.children = [grow(_Band(t), path.then(t), level + 1) for t in transfers]
-            return band
-
-        def fill(job: tuple[_Band, Transfer, int]) -> None:
-            band, path, level = job
-            if not band.children:
-                gram = ComposedTall(plane, path, rows).gram(plane.weights)
-                band.leaf = Leaf(gram, path.penalties(plane.mask))
-                return
-            tall: Tall = ComposedTall(plane, path)
+        def grow(band: _Band, path: Transfer, parent: Tall | None, level: int) -> _Band:
+            is_leaf = level == len(self.shapes)
+            tall: Tall
+            if isinstance(parent, BundledTall) and band.transfer:
+                tall = parent.coarsened(band.transfer, keep=not is_leaf)
+            elif level > 1 and rows is not None and not is_leaf:
+                tall = store_tall(plane, path, rows)
+            else:
+                tall = ComposedTall(plane, path, rows if is_leaf else None)
+            if is_leaf:
+                band.leaf = Leaf(tall.gram(plane.weights), path.penalties(plane.mask))
+                return band
             if level > 1 and self._kind != "additive":
-                band.tall = tall = tall if rows is None else store_tall(plane, path, rows)
-                band.penalties = path.penalties(plane.mask)
+                band.tall, band.penalties = tall, path.penalties(plane.mask)
             if classical:
                 band.sirt_diagonal = _sirt_diagonal(tall, plane.weights, plane.dtype)
+            transfers = bands(path.coarse, self._wavelet, plane.dtype)[: 1 if classical else None]
+            band.children = self._map(
+                lambda transfer: grow(_Band(transfer), path.then(transfer), tall, level + 1),
+                transfers,
+            )
+            return band
 
-        root = grow(_Band(), Transfer.identity(plane.dims, plane.dtype), 1)
-        self._map(fill, jobs)
-        return root
+        return grow(_Band(), Transfer.identity(plane.dims, plane.dtype), None, 1)
 
     def _tune(self) -> None:
         plane, penalty = self._plane, self.system.plane_penalty

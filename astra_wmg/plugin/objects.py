@@ -52,7 +52,10 @@ def named_projector(request: Request, geometry: Geometry) -> tuple[Geometry, Wis
         return geometry, Wish("cuda" if on_gpu else None, None, request.cuda_options)
     proj_geom, vol_geom, is_cuda = astra_calls.describe_projector(request.projector_id)
     own = from_astra(proj_geom, vol_geom)
-    for role, theirs, ours in (("volume", own.dims, geometry.dims), ("sinogram", own.dimsd, geometry.dimsd)):
+    for role, theirs, ours in (
+        ("volume", own.dims, geometry.dims),
+        ("sinogram", own.dimsd, geometry.dimsd),
+    ):
         if theirs != ours:
             raise ValueError(
                 f"The {role} has shape {ours}, but the projector was made for {theirs}. Create "

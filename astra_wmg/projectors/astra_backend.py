@@ -92,7 +92,9 @@ class AstraCuda(Projector):
         return self._joseph
 
     def _project(self, batch: Array, back: bool) -> Array:
-        unused = ("DetectorSuperSampling",) if back else ("PixelSuperSampling", "VoxelSuperSampling")
+        unused = (
+            ("DetectorSuperSampling",) if back else ("PixelSuperSampling", "VoxelSuperSampling")
+        )
         options = {name: value for name, value in self._options.items() if name not in unused}
         scan = self.geometry.proj_geom, self.geometry.vol_geom
         results = [

@@ -69,7 +69,7 @@ def choose_projector(
             )
         if named_cuda:
             warnings.warn(
-                "astra_wmg found no GPU, so its Joseph CPU kernels stand in for the CUDA projector.",
+                "astra_wmg found no GPU, so its Joseph kernels stand in for the CUDA projector.",
                 stacklevel=1,
             )
         return joseph()

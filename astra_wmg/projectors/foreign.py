@@ -97,7 +97,7 @@ def _weighted_scan(operator: Any) -> tuple[Projector, Array | None] | None:
 
 
 def as_projector(operator: Any, dims: tuple[int, ...] | None) -> tuple[Projector, Array | None]:
-    """Return a projector V and ray weights w such that `V^T w V` is the operator's normal matrix."""
+    """Return a projector V and ray weights w with `V^T w V = operator^T operator`."""
     is_matrix = scipy.sparse.issparse(operator) or isinstance(operator, np.ndarray)
     if not (is_matrix or isinstance(operator, pylops.LinearOperator | ScipyOperator)):
         raise TypeError(

@@ -174,7 +174,10 @@ def back(
             last = offset + count - 1
             n2, d2, r0, r1 = maps[index, 2], maps[index, 5], maps[index, 6], maps[index, 7]
             for row in range(top, min(top + STRIP, stop_row)):
-                one, other = starts[offset] + row * slopes[offset], starts[last] + row * slopes[last]
+                one, other = (
+                    starts[offset] + row * slopes[offset],
+                    starts[last] + row * slopes[last],
+                )
                 low, high = max(min(one, other), 0.0), min(max(one, other) + 2, float(size))
                 if low >= high:
                     continue

@@ -41,7 +41,9 @@ class Probe:
         for name in _FAN_KERNELS if self._geometry.divergent else _PARALLEL_KERNELS:
             try:
                 with astra_calls.temporary_projector(name, *scan) as projector:
-                    if self._matches(astra_calls.project(self._image, False, *scan, projector), 1e-5):
+                    if self._matches(
+                        astra_calls.project(self._image, False, *scan, projector), 1e-5
+                    ):
                         return name
             except ValueError:  # This kernel does not exist for the geometry.
                 continue

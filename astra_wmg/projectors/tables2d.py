@@ -138,7 +138,8 @@ def build_tables(geometry: Geometry, dtype: np.dtype[Any]) -> RayTables:
     def sweep(major: int) -> Sweep:
         chosen = np.abs(majors.ravel()[heads]) == major
         runs = np.stack([edges[:-1][chosen], counts[chosen]], axis=1)
-        maps = _maps(geometry, major, *np.divmod(heads[chosen], detectors), unit[chosen])
+        views, first_rays = np.divmod(heads[chosen], detectors)
+        maps = _maps(geometry, major, views, first_rays, unit[chosen])
         rows, columns = geometry.dims[major - 1], geometry.dims[2 - major]
         return Sweep(runs, maps, _bundle(runs, start, slope, rows, columns, lanes))
 

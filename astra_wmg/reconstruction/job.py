@@ -69,7 +69,9 @@ class Job:
         search = search_bytes(*sizes) if settings.regularization is None else 0
         fewest = slices if whole else min(slices, THINNEST_COUPLED if self.coupled else 1)
         needed = max(fewest * each, search)
-        memory.require(needed, budget, "This reconstruction", "Bin the data or use a smaller volume")
+        memory.require(
+            needed, budget, "This reconstruction", "Bin the data or use a smaller volume"
+        )
         slabs = plan_slabs(slices, self.coupled, max(fewest, int(0.6 * budget / each)))
         self._allowed = budget - max(slabs[0].solved.stop * each, search)
         return slabs

@@ -97,7 +97,9 @@ class Problem:
         elif array.ndim:
             array = array[..., None]
         with np.errstate(over="ignore"):
-            array = np.array(array, bool if array.dtype == bool and "mask" in name else np.float32, order="C")
+            array = np.array(
+                array, bool if array.dtype == bool and "mask" in name else np.float32, order="C"
+            )
         return array[..., None] if coupled and array.ndim else array
 
     def read_data(self, coupled: bool = False) -> tuple[Array, Array | None]:
@@ -215,7 +217,11 @@ def make_problem(geometry: Geometry, arrays: Arrays) -> Problem:
         scan = plane or geometry
         one = scan.dimsd if name in _RAY_ARRAYS else scan.dims
         whole = one if slices is None else (slices, *one)
-        allowed = {"sinogram": [whole], "min_value": [whole, one, ()], "max_value": [whole, one, ()]}
+        allowed = {
+            "sinogram": [whole],
+            "min_value": [whole, one, ()],
+            "max_value": [whole, one, ()],
+        }
         if tuple(value.shape) not in allowed.get(name, [whole, one]):
             raise _shape_error(name, tuple(value.shape), whole)
     if angles_look_like_degrees(geometry):

@@ -65,7 +65,9 @@ def choose(
     signs = np.random.default_rng(0).integers(0, 2, data.shape, np.int8) * 2 - 1
     data = data * (roots > 0)
     rays, energy = np.count_nonzero(roots), float(dot(data, unit.weigh(data))[0])
-    fit, probe = spaces = [Subspace(unit, y, capacity) for y in (data, ratio(signs.astype(data.dtype), roots))]
+    fit, probe = spaces = [
+        Subspace(unit, y, capacity) for y in (data, ratio(signs.astype(data.dtype), roots))
+    ]
     for space in spaces:
         opening = cycle.opening(space.data, nothing)
         assert opening is not None
@@ -121,7 +123,9 @@ def _raise_for_correlated_noise(
     power = by_band(signs, signs)
     scores: dict[int, float] = {}
     for index in range(best, len(candidates), _PER_DECADE // 4):
-        left = ratio(by_band(signs, spectrum(probe.data - probe.projection(candidates[index]))), power)
+        left = ratio(
+            by_band(signs, spectrum(probe.data - probe.projection(candidates[index]))), power
+        )
         misfit = spectrum(fit.data - fit.projection(candidates[index]))
         scores[index] = float((by_band(misfit, misfit) / np.maximum(left, 1e-3) ** 2).sum())
         if scores[index] > 1.2 * min(scores.values()):

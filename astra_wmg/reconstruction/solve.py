@@ -82,7 +82,7 @@ class Solve:
         self._hierarchy = _hierarchy(batch, settings, allowed)
 
     def choose_regularization(self, tick: Callable[[], object]) -> float:
-        """Return lambda for a batch of one, and adopt the search's image if it is a better start."""
+        """Return lambda for a batch of one, and start from the search's image if it is better."""
         system, data, settings = self.batch.system, self.batch.data, self._settings
         start_misfit = np.inf
         if self._start is not None:
@@ -92,10 +92,14 @@ class Solve:
                 return 0.0
         hierarchy = self._hierarchy
         if settings.cycle != "pruned":
-            hierarchy = build_cycle(system, "pruned", None, "haar", self._allowed - hierarchy.nbytes)
+            hierarchy = build_cycle(
+                system, "pruned", None, "haar", self._allowed - hierarchy.nbytes
+            )
         spare = min(_SEARCH_BYTES, self._allowed - hierarchy.nbytes)
         capacity = max(_MIN_DIRECTIONS, int(spare / (8 * sum(system.shape))))
-        choice = regularization.choose(hierarchy, data, settings.penalty != "identity", capacity, tick)
+        choice = regularization.choose(
+            hierarchy, data, settings.penalty != "identity", capacity, tick
+        )
         if start_misfit > 1.5 * choice.misfit:
             self._start = choice.image
         if settings.penalty == "tv":
@@ -125,7 +129,9 @@ class Solve:
         elif bounds or variation:
             diagonal = self._hierarchy.data_diagonal()
             contrast = self._contrast(diagonal) if variation else 0.0
-            mu, rho = splitting_weights(diagonal, identity + smoothing, variation, contrast, bool(bounds))
+            mu, rho = splitting_weights(
+                diagonal, identity + smoothing, variation, contrast, bool(bounds)
+            )
             cycle = self._hierarchy.penalised(identity + mu, smoothing + rho)
             solver = Splitting(cycle, variation, bounds, mu, rho, callbacks)
         else:

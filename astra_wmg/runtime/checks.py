@@ -30,7 +30,9 @@ def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value.lower() == "auto"
 
 
-def number(name: str, value: Any, lowest: float, alternative: str = "", whole: bool = False) -> float:
+def number(
+    name: str, value: Any, lowest: float, alternative: str = "", whole: bool = False
+) -> float:
     """Return `value` if it is a finite number of at least `lowest`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()

@@ -18,7 +18,11 @@ class SIRT(LeastSquares):
     """
 
     def __init__(
-        self, cycle: Cycle, relaxation: float, bounds: Bounds, callbacks: Sequence[Any] | None = None
+        self,
+        cycle: Cycle,
+        relaxation: float,
+        bounds: Bounds,
+        callbacks: Sequence[Any] | None = None,
     ) -> None:
         super().__init__(cycle, callbacks)
         self._relaxation, self._bounds = relaxation, bounds

@@ -146,4 +146,6 @@ class Splitting(LeastSquares):
         self._idle_rounds = np.where(rested, 0, self._idle_rounds + 1)
         self._shortest_round = np.minimum(self._shortest_round, length)
         size = np.maximum(norm(self._x), norm(image))
-        return ratio(np.maximum(series_tail(length, rate, _ROUND), np.sqrt(self._gap_squares)), size)
+        return ratio(
+            np.maximum(series_tail(length, rate, _ROUND), np.sqrt(self._gap_squares)), size
+        )

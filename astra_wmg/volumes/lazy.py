@@ -56,7 +56,11 @@ def lazy_image(job: Job, iterations: int) -> Any:
 
     problem = job.problem
     if problem.slices is None:
-        reason = "the rays of this geometry cross slices" if problem.geometry.ndim == 3 else "it is one slice"
+        reason = (
+            "the rays of this geometry cross slices"
+            if problem.geometry.ndim == 3
+            else "it is one slice"
+        )
         raise ValueError(
             f"Dask input must separate into slices, but {reason}. Pass sinogram.compute() to "
             "solve it in this process."

@@ -1,0 +1,38 @@
+"""The `astra-wmg` command: a thin layer over `reconstruct`."""
+
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+
+from .arguments import make_parser
+from .command import run
+
+
+def _one_line(kind: str, message: object) -> None:
+    text = " ".join(str(message).split()).encode("ascii", "backslashreplace").decode()
+    print(f"astra-wmg: {kind}: {text}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = make_parser().parse_args(argv)
+    if argv is None and threading.current_thread() is threading.main_thread():
+        # Batch systems end a job with SIGTERM; clean up as for Ctrl-C.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
+            run(arguments)
+    except KeyboardInterrupt:
+        _one_line("interrupted", "no partial output was kept.")
+        return 130
+    except ModuleNotFoundError as error:
+        extra = "dask" if str(error.name).startswith(("dask", "distributed")) else "cli"
+        _one_line("error", f"{error}. Install the extra '{extra}': pip install '.[{extra}]'.")
+        return 1
+    except (ValueError, OSError, MemoryError, ImportError, FloatingPointError) as error:
+        _one_line("error", error)
+        return 1
+    return 0

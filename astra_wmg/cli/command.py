@@ -1,0 +1,156 @@
+"""`astra-wmg reconstruct`, from the scan's name to the finished file."""
+
+import math
+import time
+from argparse import Namespace
+from contextlib import ExitStack
+from importlib.metadata import version
+from typing import Any
+
+import astra
+
+from ..io import output
+from ..io.correction import Correction, LazySinograms
+from ..io.formats import open_scan
+from ..io.preview import write_preview
+from ..reconstruction.api import reconstruct
+from ..reconstruction.bar import progress_bar
+from ..reconstruction.result import Result
+from ..reconstruction.settings import KEYWORDS, make_settings
+from ..runtime.threads import CORES
+from ..volumes.slabs import INDEPENDENT_SLICES
+from . import decisions
+from .decisions import say
+
+
+def _check_targets(flags: Namespace) -> None:
+    inputs = [flags.scan, flags.angles, *(flags.flats or ()), *(flags.darks or ())]
+    for target in filter(None, (flags.output, flags.preview)):
+        if target.exists() and any(
+            path and path.exists() and target.samefile(path) for path in inputs
+        ):
+            raise ValueError(f"{target} is part of the scan. Choose another name for the output.")
+        output.check_target(target, flags.force)
+    if flags.preview:
+        if flags.preview.suffix.lower() != ".png":
+            raise ValueError(f"The preview is a PNG. Give {flags.preview} the extension .png.")
+        import matplotlib  # noqa: F401  Fail now rather than after the solve.
+
+
+def _arrays(corrected: Correction, rows: range) -> dict[str, Any]:
+    pixels, readings = corrected.count_unusable(rows)
+    sinogram = LazySinograms(corrected, rows)
+    if readings == len(rows) * sinogram.shape[1] * sinogram.shape[2]:
+        raise ValueError("No reading is usable. Check that the flats and darks are not swapped.")
+    say("masked", f"{pixels} detector pixels (dead, or flat <= dark), {readings} readings in all")
+    mask = LazySinograms(corrected, rows, mask=True) if readings else None
+    return {"sinogram": sinogram, "sinogram_mask": mask}
+
+
+def _solve_with_dask(
+    arguments: dict[str, Any], volume: output.VolumeFile, scheduler: str, progress: bool | None
+) -> Result:
+    """Compute a few slabs at a time on the scheduler, and write them from this process."""
+    import dask
+    import dask.array
+
+    for name in ("sinogram", "sinogram_mask"):
+        if arguments[name] is not None:
+            chunks = (INDEPENDENT_SLICES, -1, -1)
+            arguments[name] = dask.array.from_array(
+                arguments[name], chunks, name=False, fancy=False
+            )
+    with ExitStack() as stack:
+        workers = CORES
+        if scheduler in ("threads", "processes"):
+            stack.enter_context(dask.config.set(scheduler=scheduler))
+        elif ":" not in scheduler:
+            raise ValueError(
+                f"--scheduler takes host:port, 'threads' or 'processes', not {scheduler!a}."
+            )
+        else:
+            from distributed import Client
+
+            workers = max(1, sum(stack.enter_context(Client(scheduler)).nthreads().values()))
+        result = reconstruct(**arguments)
+        advance = stack.enter_context(progress_bar(progress, volume.shape[0], "slice"))
+        blocks, done = result.image.to_delayed().ravel(), 0
+        for first in range(0, len(blocks), workers):
+            for images in dask.compute(*blocks[first : first + workers]):
+                volume[done : done + len(images)] = images
+                done += len(images)
+                advance(len(images))
+    return result
+
+
+def run(flags: Namespace) -> None:
+    """Reconstruct one scan."""
+    started = time.perf_counter()
+    kind = output.output_format(flags.output)
+    _check_targets(flags)
+    options = {name: getattr(flags, name) for name in KEYWORDS}
+    settings = make_settings(
+        options, labels={name: f"--{name.replace('_', '-')}" for name in options}
+    )
+
+    scan = open_scan(flags.scan)
+    say("scan", f"{flags.scan} ({scan.kind})")
+    listed = decisions.listed_angles(scan, flags)
+    images, transposed = decisions.arrange(scan, listed, flags)
+    angles = decisions.view_angles(listed, images.shape[0], flags)
+    chosen = flags.slices or slice(None)
+    rows = range(images.shape[1])[chosen]
+    if not rows or (chosen.stop or 0) > images.shape[1]:
+        raise ValueError(f"--slices must select some of the slices 0:{images.shape[1]}.")
+    corrected = decisions.correction(scan, images, transposed, flags)
+    centre = decisions.centre(corrected, rows, angles, flags)
+    proj_geom, vol_geom, voxel = decisions.geometry(images.shape, rows, angles, centre, flags)
+    limits = {name: getattr(flags, name) for name in ("iterations", "min_value", "max_value")}
+    arguments = {
+        "proj_geom": proj_geom,
+        "vol_geom": vol_geom,
+        **_arrays(corrected, rows),
+        **limits,
+        **options,
+    }
+
+    slices, height, width = (len(rows), *astra.geom_size(vol_geom))[-3:]
+    flat = scan.images.shape[0] == 1 == slices
+    with output.atomic(flags.output, flags.force) as scratch:
+        volume = output.VolumeFile(scratch, kind, (slices, height, width), flat)
+        if flags.scheduler:
+            result = _solve_with_dask(arguments, volume, flags.scheduler, flags.progress)
+        else:
+            result = reconstruct(**arguments, out=volume)
+        if result.regularization is not None:
+            why = "chosen from the data" if settings.regularization is None else "--regularization"
+            say("lambda", f"{result.regularization:.4g}, {settings.penalty} penalty ({why})")
+        if not flags.scheduler:
+            state = "converged" if result.converged else "NOT converged; raise --iterations"
+            say("solve", f"{result.iterations} iterations, {state}")
+        record = {
+            "version": version("astra-wmg"),
+            "regularization": result.regularization,
+            "centre": centre,
+            "geometry": flags.geometry,
+            "voxel_size": voxel,
+            "logarithm": bool(corrected.logarithm),
+            "slices": [rows.start, rows.stop],
+            "degrees": [round(math.degrees(angle), 4) for angle in angles[[0, -1]]],
+            **{
+                name: getattr(settings, name)
+                for name in ("penalty", "tolerance", "cycle", "solver", "levels", "wavelet")
+            },
+            **limits,
+            **{
+                name: getattr(flags, name)
+                for name in ("pixel_size", "source_distance", "detector_distance")
+            },
+            "scan": str(flags.scan),
+        }
+        volume.describe(record, voxel)
+        if flags.preview:
+            with output.atomic(flags.preview, flags.force) as picture:
+                write_preview(picture, volume.view(), rows.start, result.residuals)
+    shape = volume.shape[flat:]
+    say("wrote", f"{flags.output} {shape} in {time.perf_counter() - started:.1f} s")

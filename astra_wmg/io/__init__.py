@@ -1,0 +1,1 @@
+"""Files in, files out. The libraries for each format are imported when it is used."""

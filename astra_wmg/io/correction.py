@@ -1,0 +1,73 @@
+"""From detector readings to line integrals, a few slices at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..runtime.vectors import Array
+from .frames import EVERYTHING, Frames
+
+_ROWS_AT_ONCE = 32
+
+
+@dataclass(frozen=True)
+class Correction:
+    """`flat` and `dark` are images or numbers. Without a flat, only the dark is subtracted."""
+
+    images: Frames
+    flat: Array | float | None
+    dark: Array | float
+    logarithm: bool
+
+    def sinograms(self, rows: slice) -> Array:
+        """Return (rows, views, columns), with NaN for every reading that cannot be used."""
+
+        def part(reference: Array | float) -> Array | float:
+            return reference[rows] if isinstance(reference, np.ndarray) else reference
+
+        with np.errstate(all="ignore"):
+            data = self.images.read(rows=rows) - part(self.dark)
+            if self.flat is not None:
+                open_beam = np.float32(part(self.flat) - part(self.dark))
+                data /= np.where(open_beam > 0, open_beam, np.nan)
+            if self.logarithm:
+                data = -np.log(data)
+        data[~np.isfinite(data)] = np.nan
+        return data.swapaxes(0, 1)
+
+    def count_unusable(self, rows: range) -> tuple[int, int]:
+        """Return how many detector pixels are never usable, and how many readings are not."""
+        pixels = readings = 0
+        for first in rows[::_ROWS_AT_ONCE]:
+            bad = np.isnan(self.sinograms(slice(first, min(first + _ROWS_AT_ONCE, rows.stop))))
+            pixels, readings = pixels + int(bad.all(axis=1).sum()), readings + int(bad.sum())
+        return pixels, readings
+
+
+class LazySinograms:
+    """Some rows of a corrected scan, or the mask of their usable readings, read when sliced."""
+
+    ndim = 3
+
+    def __init__(self, correction: Correction, rows: range, mask: bool = False) -> None:
+        self._correction, self._rows, self._mask = correction, rows, mask
+        self.shape = (len(rows), correction.images.shape[0], correction.images.shape[2])
+        self.dtype = np.dtype(bool if mask else np.float32)
+
+    def __getitem__(self, index: Any) -> Array:
+        first, *rest = index if isinstance(index, tuple) else (index,)
+        rows = self._rows[EVERYTHING if first is Ellipsis else first]
+        if not rows:
+            return np.empty((0, *self.shape[1:]), self.dtype)[(EVERYTHING, *rest)]
+        data = self._correction.sinograms(slice(rows.start, rows.stop))[(EVERYTHING, *rest)]
+        return ~np.isnan(data) if self._mask else data
+
+
+def mean_image(frames: Frames) -> Array:
+    """Average flats or darks, without holding them all."""
+    total = sum(
+        frames.read(slice(first, first + 8)).sum(axis=0, dtype=float)
+        for first in range(0, frames.shape[0], 8)
+    )
+    return np.asarray(total / frames.shape[0], np.float32)

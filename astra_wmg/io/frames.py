@@ -1,0 +1,90 @@
+"""A scan as it lies on disk: images that are read a few rows at a time."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ..runtime import memory
+from ..runtime.vectors import Array
+
+Index = tuple[slice, slice, slice]
+EVERYTHING = slice(None)
+
+
+class ScanError(ValueError):
+    """A fault in a scan file, already put in words for the user."""
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a format's library raises on a damaged file into one message."""
+    try:
+        yield
+    except (ScanError, ImportError, PermissionError):
+        raise
+    except Exception as error:
+        raise ScanError(
+            f"Cannot read {path}: it is truncated, damaged or of another format ({error}). "
+            "Copy or export it again."
+        ) from None
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Images of shape (count, rows, columns). `load` opens the file anew, so this pickles."""
+
+    shape: tuple[int, int, int]
+    load: Callable[[Index], Array]
+
+    def __post_init__(self) -> None:
+        count, rows, columns = self.shape
+        if min(self.shape) < 1:
+            raise ScanError(f"The images have shape {self.shape}, which is empty. Check the file.")
+        if 8 * columns * max(count, rows) > memory.budget(None):
+            raise ScanError(
+                f"The header claims images of shape {self.shape}, too large to read even one "
+                "slice. The file is damaged, or needs binning."
+            )
+
+    def read(self, frames: slice = EVERYTHING, rows: slice = EVERYTHING) -> Array:
+        """Return some rows of some images, in float32."""
+        return np.asarray(self.load((frames, rows, EVERYTHING)), np.float32)
+
+    def swapped(self, one: int, other: int) -> "Frames":
+        """Return the same data with two axes exchanged."""
+        order = [0, 1, 2]
+        order[one], order[other] = other, one
+        count, rows, columns = (self.shape[axis] for axis in order)
+        return Frames((count, rows, columns), partial(_load_swapped, self.load, order))
+
+
+def _load_swapped(load: Callable[[Index], Array], order: list[int], index: Index) -> Array:
+    return load((index[order[0]], index[order[1]], index[order[2]])).transpose(order)
+
+
+def as_stack(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, int, int]:
+    """Check that an array holds grey images, and return its shape with three axes."""
+    if dtype.kind not in "uif" or len(shape) not in (2, 3):
+        raise ScanError(
+            f"{path} holds {dtype} values of shape {shape}, but a scan is 2D or 3D real numbers. "
+            "Export it as grey images."
+        )
+    count, rows, columns = (1, *shape)[-3:]
+    return count, rows, columns
+
+
+@dataclass(frozen=True)
+class RawScan:
+    """What a file says. A lone image is a sinogram."""
+
+    kind: str
+    images: Frames
+    flats: Frames | None = None
+    darks: Frames | None = None
+    angles: Array | None = None
+    angle_unit: str | None = None
+    angle_file: Path | None = None

@@ -1,0 +1,150 @@
+"""Volumes on disk, written slab by slab and given their name only when whole.
+
+Each format's library lays out an empty contiguous file and later adds the metadata. The slabs go
+in by plain writes, since a full disk would kill a process that writes through a memory map.
+"""
+
+import json
+import math
+import os
+import secrets
+import shutil
+import textwrap
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..runtime import memory
+from ..runtime.vectors import Array
+from . import formats, tiff
+
+_DTYPE = np.dtype("<f4")
+
+
+def check_target(path: Path, force: bool) -> None:
+    """Refuse a name that cannot or may not be written."""
+    if path.is_dir() or not path.resolve().parent.is_dir():
+        raise ValueError(f"Cannot write {path}. Give a file name in a folder that exists.")
+    if os.path.lexists(path) and not force:
+        raise FileExistsError(f"{path} exists. Choose another name, or pass --force to replace it.")
+
+
+@contextmanager
+def atomic(path: Path, force: bool) -> Iterator[Path]:
+    """Yield a scratch name, which becomes `path` if the block ends well and is removed if not."""
+    check_target(path, force)
+    scratch = path.with_name(f".{secrets.token_hex(6)}.partial")
+    try:
+        yield scratch
+        with scratch.open("r+b") as file:
+            os.fsync(file.fileno())
+        check_target(path, force)
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def output_format(path: Path) -> str:
+    """Return the format that the extension asks for."""
+    suffixes = {
+        "tiff": tiff.SUFFIXES,
+        "hdf5": formats.HDF5_SUFFIXES[:3],
+        "mrc": (".mrc",),
+        "npy": (".npy",),
+    }
+    for name, endings in suffixes.items():
+        if path.suffix.lower() in endings:
+            return name
+    raise ValueError(f"Cannot write {path}. Use the extension .tif, .h5, .mrc or .npy.")
+
+
+class VolumeFile:
+    """Takes slabs of `shape` (slices, rows, columns); a `flat` volume is stored as one image."""
+
+    dtype = _DTYPE
+
+    def __init__(self, path: Path, kind: str, shape: tuple[int, int, int], flat: bool) -> None:
+        self._path, self._kind, self.shape = path, kind, shape
+        size, free = math.prod(shape) * _DTYPE.itemsize, shutil.disk_usage(path.parent).free
+        if size > free:
+            raise OSError(
+                f"The output needs {memory.readable(size)}, but the disk has "
+                f"{memory.readable(free)} free. Free some space, or use --slices."
+            )
+        self._offset = self._lay_out(shape[1:] if flat else shape)
+        self._range, self._sums = [math.inf, -math.inf], np.zeros(2)
+
+    def _lay_out(self, shape: tuple[int, ...]) -> int:
+        """Create the file, and return where its values start."""
+        if self._kind == "npy":
+            with self._path.open("wb") as file:
+                header = {"descr": _DTYPE.str, "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(file, header)
+                return file.tell()
+        if self._kind == "tiff":
+            import tifffile
+
+            big = math.prod(shape) * _DTYPE.itemsize > 2**32 - 2**26
+            with tifffile.TiffWriter(self._path, bigtiff=big, byteorder="<") as writer:
+                placed = writer.write(
+                    shape=shape, dtype=_DTYPE, photometric="minisblack", returnoffset=True
+                )
+            return int(placed[0])
+        if self._kind == "hdf5":
+            import h5py
+
+            properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            with h5py.File(self._path, "w") as file:
+                dataset = file.create_dataset(
+                    "reconstruction", shape, _DTYPE, dcpl=properties, fill_time="never"
+                )
+                return int(dataset.id.get_offset())
+        import mrcfile
+
+        with mrcfile.new_mmap(self._path, shape, mrc_mode=2) as file:
+            return int(file.header.nbytes)
+
+    def __setitem__(self, slices: Any, values: Array) -> None:
+        values = np.ascontiguousarray(values, _DTYPE)
+        first = 0 if slices is Ellipsis else slices.start
+        with self._path.open("r+b") as file:
+            file.seek(self._offset + first * values[0].nbytes)
+            file.write(values.data)
+        self._range = [min(self._range[0], values.min()), max(self._range[1], values.max())]
+        self._sums += (
+            values.sum(dtype=float),
+            sum(np.square(one, dtype=float).sum() for one in values),
+        )
+
+    def view(self) -> Array:
+        """Return the values written so far, read-only."""
+        return np.memmap(self._path, _DTYPE, "r", self._offset, self.shape)
+
+    def describe(self, settings: Mapping[str, Any], voxel_size: float) -> None:
+        """Store the settings where the format has room. JSON keeps any file name plain text."""
+        if self._kind == "tiff":
+            import tifffile
+
+            with tifffile.TiffFile(self._path, mode="r+b") as file:
+                tag = file.pages[0].tags["ImageDescription"]
+                tag.overwrite(json.dumps({**json.loads(tag.value), "astra_wmg": settings}))
+        elif self._kind == "hdf5":
+            import h5py
+
+            with h5py.File(self._path, "r+") as file:
+                file["reconstruction"].attrs["astra_wmg"] = json.dumps(settings)
+        elif self._kind == "mrc":
+            import mrcfile
+
+            mean, square = self._sums / math.prod(self.shape)
+            words = " ".join(f"{name}={json.dumps(value)}" for name, value in settings.items())
+            with mrcfile.mmap(self._path, "r+") as file:
+                header, file.voxel_size = file.header, voxel_size
+                header.dmin, header.dmax = self._range
+                header.dmean, header.rms = mean, math.sqrt(max(square - mean**2, 0))
+                for label in textwrap.wrap(f"astra_wmg {words}", 80, max_lines=9):
+                    file.add_label(label)
