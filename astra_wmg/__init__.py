@@ -4,13 +4,32 @@ Importing this package registers the ASTRA algorithm types ``WMG``, ``WMG-BICGST
 ``BICGSTAB`` and ``SIRT-TIKHONOV``. The names in ``__all__`` are public; all submodules are private.
 """
 
-from .multigrid.operator import WMG
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
 from .plugin.algorithm import register as _register
 from .plugin.algorithm import result
-from .projectors.projection import Projection
 from .reconstruction.api import reconstruct
 from .reconstruction.result import Result
 
+if TYPE_CHECKING:
+    from .multigrid.operator import WMG
+    from .projectors.projection import Projection
+
 __all__ = ["WMG", "Projection", "Result", "reconstruct", "result"]
+
+# These import pylops, which takes a second that an ASTRA script should not wait for.
+_OPERATORS = {"WMG": ".multigrid.operator", "Projection": ".projectors.projection"}
+
+
+def __getattr__(name: str) -> type:
+    if name not in _OPERATORS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_import_module(_OPERATORS[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 _register()

@@ -24,7 +24,7 @@ class Scan:
     def arguments(self) -> tuple:
         return self.sinogram, self.proj_geom, self.vol_geom
 
-    def operator(self, **keywords: str) -> astra_wmg.Projection:
+    def operator(self, **keywords: str) -> "astra_wmg.Projection":
         return astra_wmg.Projection(self.proj_geom, self.vol_geom, self.kernel, **keywords)
 
     def views(self, chosen: np.ndarray) -> "Scan":

@@ -74,7 +74,9 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
         fields = _fields(line, False)
         if fields and all(map(_NUMBER.fullmatch, fields)):
             lines[number] = line
-        elif fields and (lines or re.fullmatch(r"(?i)[+-]?(nan|inf)|[-+.,\d\s]+", line)):
+        elif fields and (
+            lines or re.fullmatch(r"(?i)[+-]?(nan|inf|[\d.,]+[^\s_]{0,2}[\d.,]*)", line)
+        ):
             raise ValueError(
                 f"Line {number} of {path} is not a number: {raw.strip()[:40]!a}. Remove it, or "
                 "start it with #."

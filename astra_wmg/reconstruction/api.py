@@ -5,7 +5,6 @@ from dataclasses import fields
 from typing import Any
 
 import numpy as np
-from pylops.optimization.callback import Callbacks
 
 from ..geometry import from_astra
 from ..projectors.choice import Wish, choose_projector
@@ -122,7 +121,7 @@ def _check_out(out: Any, dims: tuple[int, ...], sinogram: Any) -> None:
 
 def _observers(callback: Any) -> Observers:
     given = callback if isinstance(callback, list | tuple) else [callback] * (callback is not None)
-    functions = [each for each in given if not isinstance(each, Callbacks)]
+    functions = [each for each in given if not hasattr(each, "on_step_end")]
     if not all(map(callable, functions)):
         raise TypeError("callback must be a function, a pylops Callbacks, or a list of them.")
-    return Observers(functions, [each for each in given if isinstance(each, Callbacks)])
+    return Observers(functions, [each for each in given if hasattr(each, "on_step_end")])

@@ -176,14 +176,14 @@ class Job:
             solve = self._load(part, self.coupled)
             if self.regularization is None:
                 self.regularization = solve.choose_regularization(lambda: None)
-            solver = solve.solver(self.regularization, list(observers.callbacks) or None)
+            solver = solve.solver(self.regularization)
         else:
             solve, solver = kept
 
         def image() -> Array:
             return part.to_user(solve.batch.finished(solver.image))
 
-        def after_step(_: Array) -> None:
+        def after_step(_: object = None) -> None:
             tick()
             for function in observers.functions:
                 function(image().copy())
@@ -197,15 +197,26 @@ class Job:
             else:
                 out[slab.kept] = np.ascontiguousarray(images[slab.inner])
 
+        driver: Any = solver
+        if observers.callbacks:
+            from ..solvers.observed import Observed
+
+            driver = Observed(solver, observers.callbacks)
+            driver.callback = after_step
+        if kept is None:
+            driver.setup(solve.batch.data, x0=solve.start, tol=self.settings.tolerance)
         before = len(solver.cost)
-        solver.callback = after_step
         try:
-            solver.run(solver.image.ravel(), iterations)
+            if observers.callbacks:
+                driver.run(solver.image.ravel(), iterations)
+            else:
+                for _ in solver.turns(iterations):
+                    solver.step()
+                    after_step()
         except KeyboardInterrupt:
             write()
             raise
         finally:
-            del solver.callback
             # The overlap is in the norm too; scale it to the kept slices.
             share = math.sqrt((slab.kept.stop - slab.kept.start) / (part.slices or 1))
             history += [share * cost for cost in solver.cost[before:]]

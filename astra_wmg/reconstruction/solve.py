@@ -1,12 +1,10 @@
 """Assemble the solver for one batch that is in memory."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ..multigrid.cycle import Cycle
 from ..multigrid.cycles import build_cycle
 from ..multigrid.system import System
 from ..runtime.vectors import Array, dot
@@ -69,24 +67,22 @@ def search_bytes(rays: int, pixels: int) -> int:
     return 4 * (2 * _MIN_DIRECTIONS + 8) * (rays + pixels)
 
 
-def _hierarchy(batch: Batch, settings: Settings, allowed: float) -> Cycle:
-    return build_cycle(batch.system, settings.cycle, settings.levels, settings.wavelet, allowed)
-
-
 class Solve:
     """One batch on its way to a solver. `allowed` is the memory left for hierarchies."""
 
     def __init__(self, batch: Batch, settings: Settings, allowed: float) -> None:
         self.batch, self._settings, self._allowed = batch, settings, allowed
-        self._start = batch.masked_start()
-        self._hierarchy = _hierarchy(batch, settings, allowed)
+        self.start = batch.masked_start()
+        self._hierarchy = build_cycle(
+            batch.system, settings.cycle, settings.levels, settings.wavelet, allowed
+        )
 
     def choose_regularization(self, tick: Callable[[], object]) -> float:
         """Return lambda for a batch of one, and start from the search's image if it is better."""
         system, data, settings = self.batch.system, self.batch.data, self._settings
         start_misfit = np.inf
-        if self._start is not None:
-            misfit = data - system.forward(self._start)
+        if self.start is not None:
+            misfit = data - system.forward(self.start)
             start_misfit = float(np.sqrt(dot(misfit, system.weigh(misfit))[0]))
             if start_misfit <= _EXACT_MISFIT * np.sqrt(dot(data, system.weigh(data))[0]):
                 return 0.0
@@ -101,23 +97,27 @@ class Solve:
             hierarchy, data, settings.penalty != "identity", capacity, tick
         )
         if start_misfit > 1.5 * choice.misfit:
-            self._start = choice.image
+            self.start = choice.image
         if settings.penalty == "tv":
             # The Laplace prior with the spread of the Gaussian one that GCV found.
             return choice.noise * choice.strength**0.5
         return choice.strength
 
     def _contrast(self, diagonal: float) -> float:
-        """Return a high pixel value of the solution, from the start or from a rough solve."""
+        """Return a high pixel value of the solution, from a rough solve."""
         system, data = self.batch.system, self.batch.data
         cycle = self._hierarchy.penalised(0, diagonal)
         opening = cycle.opening(data, np.zeros((*system.dims, data.shape[-1]), data.dtype))
         if opening is None:
-            return float(np.abs(Stationary(cycle).solve(data, niter=3)).max())
+            rough = CG(cycle)
+            rough.setup(data)
+            for _ in rough.turns(3):
+                rough.step()
+            return float(np.abs(rough.image).max())
         return float(np.abs(opening[0]).max())
 
-    def solver(self, strength: float, callbacks: Sequence[Any] | None = None) -> LeastSquares:
-        """Return the solver, set up."""
+    def solver(self, strength: float) -> LeastSquares:
+        """Return the solver, to be set up with `start`."""
         settings, bounds = self._settings, self.batch.bounds
         identity, smoothing, variation = (
             strength * (settings.penalty == name) for name in ("identity", "gradient", "tv")
@@ -125,7 +125,7 @@ class Solve:
         solver: LeastSquares
         if settings.solver == "sirt":
             cycle = self._hierarchy.penalised(identity, smoothing)
-            solver = SIRT(cycle, settings.relaxation, bounds, callbacks)
+            solver = SIRT(cycle, settings.relaxation, bounds)
         elif bounds or variation:
             diagonal = self._hierarchy.data_diagonal()
             contrast = self._contrast(diagonal) if variation else 0.0
@@ -133,9 +133,8 @@ class Solve:
                 diagonal, identity + smoothing, variation, contrast, bool(bounds)
             )
             cycle = self._hierarchy.penalised(identity + mu, smoothing + rho)
-            solver = Splitting(cycle, variation, bounds, mu, rho, callbacks)
+            solver = Splitting(cycle, variation, bounds, mu, rho)
         else:
             cycle = self._hierarchy.penalised(identity, smoothing)
-            solver = _SOLVERS[settings.solver](cycle, callbacks)
-        solver.setup(self.batch.data, x0=self._start, tol=settings.tolerance)
+            solver = _SOLVERS[settings.solver](cycle)
         return solver

@@ -1,1 +1,1 @@
-"""Iterative solvers in the form of pylops solvers."""
+"""Iterative solvers, which know only operators."""

@@ -1,11 +1,10 @@
-"""What all solvers share: pylops' protocol, the carried misfit, line searches and stopping."""
+"""What all solvers share: the carried misfit, line searches and stopping."""
 
-from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from pylops.optimization.basesolver import Solver
 
 from ..multigrid.cycle import Cycle
 from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
@@ -22,12 +21,11 @@ class Line(NamedTuple):
     curvature: Array
 
 
-class LeastSquares(Solver):
+class LeastSquares(ABC):
     """Minimises `1/2 sum weights (W x - y)^2` plus a penalty, for a batch of problems.
 
-    Each problem has its own step lengths and stops by itself, so none affects another. The `x`
-    of pylops' protocol is a flat view of `image`, which is replaced, never changed in place:
-    an interrupt leaves a whole iterate.
+    Each problem has its own step lengths and stops by itself, so none affects another. The
+    iterate is replaced, never changed in place, so an interrupt leaves a whole one.
 
     Attributes
     ----------
@@ -37,24 +35,11 @@ class LeastSquares(Solver):
 
     # Arrays held at once, temporaries included, of the size of the image and of the data.
     VECTORS = 11, 8
-    ncp = np
 
-    def __init__(self, cycle: Cycle, callbacks: Sequence[Any] | None = None) -> None:
+    def __init__(self, cycle: Cycle) -> None:
         self.cycle, self.system = cycle, cycle.system
-        super().__init__(cycle.system, callbacks)
 
-    def _registercallbacks(self) -> None:
-        # The wrappers are a reference cycle, which would keep large arrays until a collection.
-        if self.callbacks:
-            super()._registercallbacks()
-
-    def memory_usage(self, show: bool = False, unit: str = "B") -> float:
-        """Return the memory that one problem takes."""
-        rays, pixels = self.system.shape
-        size = (self.VECTORS[0] * pixels + self.VECTORS[1] * rays) * self.system.dtype.itemsize
-        return size / 1024 ** ("B", "KB", "MB", "GB").index(unit)
-
-    def setup(self, y: Array, x0: Array | None = None, tol: float = 0.0) -> Array:
+    def setup(self, y: Array, x0: Array | None = None, tol: float = 0.0) -> None:
         """Start from `x0`, to stop at an estimated relative distance `tol` from the minimiser."""
         self.y, self.tol = y, tol
         self._x = np.zeros((*self.system.dims, y.shape[-1]), y.dtype) if x0 is None else x0
@@ -64,7 +49,6 @@ class LeastSquares(Solver):
         self._distance = DistanceEstimate()
         self.iiter, self.cost = 0, [self._misfit_norm()]
         self._begin()
-        return self.image.ravel()
 
     @property
     def image(self) -> Array:
@@ -76,7 +60,7 @@ class LeastSquares(Solver):
         """Whether every problem has met the tolerance or the limit of its arithmetic."""
         return not self._active.any()
 
-    def step(self, x: Array) -> Array:
+    def step(self) -> None:
         """Do one iteration."""
         if not self.converged:
             change = self._advance()
@@ -88,24 +72,13 @@ class LeastSquares(Solver):
             self._active &= self._distance_left(change) >= self.tol
         self.iiter += 1
         self.cost.append(self._misfit_norm())
-        return self.image.ravel()
 
-    def run(self, x: Array, niter: int = 1) -> Array:
-        """Do up to `niter` more iterations."""
-        for _ in range(niter):
-            if self.converged and self.tol > 0 and self.iiter:
-                break
-            x = self.step(x)
-            self.callback(x)
-            if any(getattr(callback, "stop", False) for callback in self.callbacks or ()):
-                break
-        return x
-
-    def solve(self, y: Array, x0: Array | None = None, niter: int = 200, tol: float = 0.0) -> Array:
-        """Set up, run, and return the batch of images."""
-        self.run(self.setup(y, x0=x0, tol=tol), niter)
-        self.finalize()
-        return self.image
+    def turns(self, most: int) -> Iterator[None]:
+        """Yield before each of up to `most` steps that the tolerance still asks for."""
+        for _ in range(most):
+            if self.converged and self.tol > 0:
+                return
+            yield
 
     def _begin(self) -> None:
         """Prepare the first step."""

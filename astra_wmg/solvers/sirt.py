@@ -1,8 +1,5 @@
 """SIRT with the paper's Tikhonov term."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 
 from ..multigrid.cycle import Cycle
@@ -22,9 +19,8 @@ class SIRT(LeastSquares):
         cycle: Cycle,
         relaxation: float,
         bounds: Bounds,
-        callbacks: Sequence[Any] | None = None,
     ) -> None:
-        super().__init__(cycle, callbacks)
+        super().__init__(cycle)
         self._relaxation, self._bounds = relaxation, bounds
         system = self.system
         if relaxation + system.identity + 4 * len(system.dims) * system.smoothing >= 2:

@@ -6,9 +6,6 @@ search stands in for that solve. Each split variable is kept as `t`, the argumen
 map: then `z = prox(t)`, and the scaled multiplier is `t - z`.
 """
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 
 from ..multigrid.cycle import Cycle
@@ -67,9 +64,8 @@ class Splitting(LeastSquares):
         bounds: Bounds,
         mu: float,
         rho: float,
-        callbacks: Sequence[Any] | None = None,
     ) -> None:
-        super().__init__(cycle, callbacks)
+        super().__init__(cycle)
         self._variation, self._bounds, self._mu, self._rho = variation, bounds, mu, rho
 
     @property

@@ -1,0 +1,59 @@
+"""Our solvers as pylops solvers, for pylops' callbacks.
+
+Importing pylops takes longer than a small reconstruction, so this module is imported only when
+there are such callbacks.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pylops.optimization.basesolver import Solver
+
+from ..runtime.vectors import Array
+from .base import LeastSquares
+
+
+class Observed(Solver):
+    """Passes everything on to `solver`, with pylops' hooks around `setup`, `step` and `run`."""
+
+    ncp = np
+
+    def __init__(self, solver: LeastSquares, callbacks: Sequence[Any]) -> None:
+        self._solver = solver
+        super().__init__(solver.system, callbacks)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._solver, name)
+
+    def memory_usage(self, show: bool = False, unit: str = "B") -> float:
+        """Return the memory that one problem takes."""
+        (rays, pixels), (images, data) = self.system.shape, self.VECTORS
+        size = (images * pixels + data * rays) * self.system.dtype.itemsize
+        return float(size / 1024 ** ("B", "KB", "MB", "GB").index(unit))
+
+    def setup(self, y: Array, x0: Array | None = None, tol: float = 0.0) -> Array:
+        """Set the solver up, and return the flat start."""
+        self._solver.setup(y, x0, tol)
+        return self._solver.image.ravel()
+
+    def step(self, x: Array) -> Array:
+        """Do one iteration, and return the flat iterate."""
+        self._solver.step()
+        self.iiter = self._solver.iiter
+        return self._solver.image.ravel()
+
+    def run(self, x: Array, niter: int = 1) -> Array:
+        """Do up to `niter` more iterations, or fewer if a callback sets `stop`."""
+        for _ in self._solver.turns(niter):
+            x = self.step(x)
+            self.callback(x)
+            if any(getattr(callback, "stop", False) for callback in self.callbacks):
+                break
+        return x
+
+    def solve(self, y: Array, x0: Array | None = None, niter: int = 200, tol: float = 0.0) -> Array:
+        """Set up and run."""
+        x = self.run(self.setup(y, x0=x0, tol=tol), niter)
+        self.finalize()
+        return x

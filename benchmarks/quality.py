@@ -1,0 +1,265 @@
+"""Image quality with default options, bounds and total variation."""
+
+import itertools
+import time
+from functools import partial
+
+import numpy as np
+import pylops
+import scans
+import scipy.sparse.linalg
+from harness import algorithm, best_times, cgls_iterates, reach, solve
+from scans import error
+
+import astra_wmg
+
+IMAGES = {"Shepp-Logan": scans.shepp_logan, "Photograph": scans.photograph}
+# Kind, and views per pixel of the image side.
+SCANS = {
+    "dense": ("parallel", 1.5),
+    "sparse": ("parallel", 0.25),
+    "wedge": ("wedge", 1),
+    "fan": ("fan", 2),
+}
+NOISES = ((0, False), (0.01, False), (0.04, False), (0.02, True))
+
+
+def as_good(ours: float, theirs: float) -> bool:
+    return ours <= max(1.05 * theirs, theirs + 0.015)
+
+
+def against_cgls(scan: scans.Scan) -> tuple[float, float]:
+    """Return the error of a default run and that of the best CGLS iterate."""
+    operator = scan.operator()
+    if scan.kernel in ("line", "strip", "line_fanflat", "strip_fanflat"):  # Quicker as a matrix.
+        matrix = scipy.sparse.vstack(list(operator._projector.rows())).astype(np.float32)
+        operator = pylops.MatrixMult(matrix, dtype="float32")
+    iterates = cgls_iterates(operator, scan.sinogram.reshape(operator.dimsd))
+    return error(solve(scan).image, scan.truth), min(error(x, scan.truth) for x in iterates)
+
+
+def automatic():
+    yield "Image", "Scan", "Cases", "Met", "Best ratio", "Worst ratio", "Largest excess"
+    for (image, make), (name, (kind, density)) in itertools.product(IMAGES.items(), SCANS.items()):
+        kernels = (
+            ("line_fanflat", None, "strip_fanflat")
+            if kind == "fan"
+            else ("line", "linear", "strip")
+        )
+        ours, theirs = np.transpose([
+            against_cgls(scans.simulate(make(96), int(96 * density), noise, kind, kernel, poisson))
+            for kernel, (noise, poisson) in itertools.product(kernels, NOISES)
+        ])  # fmt: skip
+        ratios, met = ours / theirs, sum(map(as_good, ours, theirs))
+        yield (
+            image,
+            name,
+            len(ours),
+            met,
+            f"{ratios.min():.2f}",
+            f"{ratios.max():.2f}",
+            f"{(ours - theirs).max():+.3f}",
+        )
+
+
+def left_out_misses(scan: scans.Scan, variants: list[dict]) -> list[float]:
+    """Return each variant's miss on every 7th view, relative to the best CGLS iterate's."""
+    left_out = np.arange(len(scan.sinogram)) % 7 == 3
+    seen, unseen = scan.views(~left_out), scan.views(left_out)
+    operator = unseen.operator()
+    iterates = cgls_iterates(seen.operator(), seen.sinogram)
+    best = min(error(operator @ image, unseen.sinogram) for image in iterates)
+    images = (astra_wmg.reconstruct(*seen.arguments, 150, **variant).image for variant in variants)
+    return [error(operator @ image, unseen.sinogram) / best for image in images]
+
+
+def measured():
+    yield "Scan", "Default", "Identity penalty", "TV", "TV, x >= 0"
+    variants = [{}, {"penalty": "identity"}, {"penalty": "tv"}, {"penalty": "tv", "min_value": 0}]
+    for name, load in scans.MEASURED.items() if scans.data_folder() else ():
+        yield name, *(f"{miss:.2f}" for miss in left_out_misses(load(), variants))
+
+
+def cost():
+    yield "Scan", "Pairs", "Of those, iterations", "Time"
+    cases = {
+        f"{image}, {views} views, {kind}, noise {noise:.1%}": scans.simulate(
+            IMAGES[image](512), views, noise, kind
+        )
+        for image, views, noise, kind in (
+            ("Shepp-Logan", 512, 0.01, "parallel"),
+            ("Shepp-Logan", 512, 0.04, "parallel"),
+            ("Shepp-Logan", 512, 0, "parallel"),
+            ("Photograph", 512, 0.01, "parallel"),
+            ("Shepp-Logan", 512, 0.01, "fan"),
+            ("Shepp-Logan", 341, 0.01, "wedge"),
+            ("Shepp-Logan", 60, 0.01, "parallel"),
+        )
+    }
+    if scans.data_folder():
+        cases.update(tooth=scans.tooth(), helsinki=scans.helsinki())
+    for name, scan in cases.items():
+        result, (seconds,) = solve(scan), best_times(partial(solve, scan), repeats=1)
+        yield name, f"{result.projections / 2:g}", result.iterations, f"{seconds:.1f} s"
+
+
+def bounded_sirt(scan: scans.Scan) -> np.ndarray:
+    with algorithm(
+        scan,
+        "SIRT",
+        "line_fanflat" if "fan" in scan.proj_geom["type"] else "linear",
+        MinConstraint=0,
+    ) as sirt:
+        return sirt.run(150)
+
+
+def bounds():
+    yield "Scan", "SIRT, 150 pairs", "WMG, up to 50 pairs", "WMG, to the end", "Pairs to the end"
+    for image, size, views, noise, kind in (
+        ("Shepp-Logan", 256, 256, 0.01, "parallel"),
+        ("Photograph", 256, 256, 0.01, "parallel"),
+        ("Shepp-Logan", 128, 200, 0, "parallel"),
+        ("Shepp-Logan", 128, 200, 0.04, "parallel"),
+        ("Photograph", 128, 200, 0.04, "parallel"),
+        ("Shepp-Logan", 256, 60, 0.01, "parallel"),
+        ("Shepp-Logan", 128, 120, 0.01, "wedge"),
+    ):
+        scan = scans.simulate(IMAGES[image](size), views, noise, kind, "linear")
+        with algorithm(scan, MinConstraint=0) as running:
+            running.run(1)
+            early = running.run(49 - (running.result.projections + 1) // 2)
+            final, pairs = running.run(300), running.result.projections / 2
+        errors = (f"{error(x, scan.truth):.3f}" for x in (bounded_sirt(scan), early, final))
+        yield f"{image} {size}, {views} views, {kind}, noise {noise:.0%}", *errors, f"{pairs:g}"
+
+
+def tv():
+    yield "Image", "Method", "Error", "Pairs", "Time"
+    for image, make in IMAGES.items():
+        scan = scans.simulate(make(512), 512)
+        for name, options in (
+            ("WMG, default", {}),
+            ("WMG, TV, x >= 0", {"Penalty": "tv", "MinConstraint": 0}),
+        ):
+            result, (seconds,) = (
+                solve(scan, **options),
+                best_times(partial(solve, scan, **options), repeats=2),
+            )
+            yield (
+                image,
+                name,
+                f"{error(result.image, scan.truth):.3f}",
+                f"{result.projections / 2:g}",
+                f"{seconds:.1f} s",
+            )
+
+
+def svmbir():
+    import svmbir as library
+
+    yield "Method", "Error", "Time"
+    scan = scans.simulate(scans.shepp_logan(512), 512)
+    # svmbir counts its angles the other way round, from the other axis.
+    angles = -scan.proj_geom["ProjectionAngles"] - np.pi / 2
+
+    def theirs() -> np.ndarray:
+        return library.recon(scan.sinogram[:, None], angles, verbose=0)[0]
+
+    def ours() -> np.ndarray:
+        return solve(scan, Penalty="tv", MinConstraint=0).image
+
+    errors = [error(method(), scan.truth) for method in (theirs, ours)]
+    names = "svmbir at its defaults, warm", "WMG, TV, x >= 0, set-up included"
+    for name, miss, seconds in zip(names, errors, best_times(theirs, ours, repeats=2), strict=True):
+        yield name, f"{miss:.3f}", f"{seconds:.1f} s"
+
+
+def primal_dual(scan: scans.Scan, strength: float, iterations: int, balance: float, callback=None):
+    """Minimise the TV objective with x >= 0 by PyProximal; `balance` trades the two step sizes."""
+    import pyproximal
+
+    operator = scan.operator()
+    norm = scipy.sparse.linalg.svds(
+        scipy.sparse.linalg.aslinearoperator(operator),
+        1,
+        tol=1e-3,
+        return_singular_vectors=False,
+        random_state=0,
+    )[0]
+    # Both blocks get the norm 1.
+    gradient = pylops.Gradient(operator.dims, kind="forward", dtype="float32")
+    stacked = pylops.VStack([operator / float(norm), gradient / 8**0.5], dtype="float32")
+    terms = [
+        pyproximal.L2(b=scan.sinogram.ravel() / norm, sigma=float(norm) ** 2),
+        pyproximal.L21(ndim=2, sigma=strength * 8**0.5),
+    ]
+    dual = pyproximal.VStack(terms, nn=[operator.shape[0], gradient.shape[0]])
+    start, step = np.zeros(operator.shape[1], np.float32), 0.99 / 2**0.5
+    return pyproximal.optimization.primaldual.PrimalDual(
+        pyproximal.Box(lower=0), dual, stacked, start, step / balance, step * balance,
+        niter=iterations, callback=callback,
+    )  # fmt: skip
+
+
+def splitting():
+    yield "Scan", "Primal-dual pairs", "WMG pairs", "Ratio"
+
+    class Arrived(Exception):
+        pass
+
+    def count(scan, strength, minimiser, balance, limit):
+        steps = itertools.count(1)
+
+        def check(image):
+            step = next(steps)
+            if error(image, minimiser) < 0.01:
+                raise Arrived(step)
+
+        try:
+            primal_dual(scan, strength, limit, balance, check)
+        except Arrived as arrival:
+            return arrival.args[0]
+        return limit
+
+    for size, views, strength in ((256, 256, 7), (256, 48, 3)):
+        scan = scans.simulate(scans.shepp_logan(size), views)
+        options = {"Penalty": "tv", "MinConstraint": 0, "Regularization": strength}
+        minimiser = solve(scan, 600, Tolerance=3e-4, **options).image
+        theirs = 1500
+        for balance in (300, 1000, 100, 3000, 30):
+            theirs = count(scan, strength, minimiser, balance, theirs)
+        ours = reach(scan, minimiser, **options).projections / 2
+        yield (
+            f"{size}, {views} views, lambda {strength}",
+            theirs,
+            f"{ours:g}",
+            f"{theirs / ours:.1f}x",
+        )
+
+
+def matthews(image: np.ndarray, reference: np.ndarray) -> float:
+    """Return the Matthews correlation of the image, cut at Otsu's threshold, with a segmentation."""
+    from skimage.filters import threshold_otsu
+
+    image = np.maximum(image, 0)
+    return float(np.corrcoef((image > threshold_otsu(image)).ravel(), reference.ravel())[0, 1])
+
+
+def helsinki():
+    yield "Method", "Matthews correlation", "Time"
+    if not scans.data_folder():
+        return
+    scan = scans.helsinki()
+
+    def cgls() -> np.ndarray:
+        with algorithm(scan, "CGLS", "line_fanflat") as running:
+            return running.run(30)
+
+    for name, method in (
+        ("ASTRA's CGLS, 30 iterations", cgls),
+        ("ASTRA's SIRT, x >= 0, 150 iterations", partial(bounded_sirt, scan)),
+        ("WMG, TV, x >= 0", lambda: solve(scan, Penalty="tv", MinConstraint=0).image),
+    ):
+        started = time.perf_counter()
+        image = method()
+        yield name, f"{matthews(image, scan.truth):.3f}", f"{time.perf_counter() - started:.1f} s"

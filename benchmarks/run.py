@@ -1,0 +1,50 @@
+"""Run the benchmarks and print their tables; with --write, put them into docs/benchmarks.md."""
+
+import argparse
+import re
+from pathlib import Path
+
+import quality
+import scans
+import speed
+import volumes
+from harness import solve
+
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+TABLES = {
+    table.__name__: table
+    for table in (
+        *(speed.projectors, speed.solver, speed.scaling, speed.startup, speed.tree),
+        *(quality.automatic, quality.measured, quality.cost, quality.bounds),
+        *(quality.tv, quality.splitting, quality.helsinki, quality.svmbir),
+        *(volumes.stack, volumes.stack_memory, volumes.cone, volumes.cone_memory),
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(TABLES)}; default: all but svmbir")
+    parser.add_argument("--write", action="store_true")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(TABLES):
+        parser.error(f"no such table: {', '.join(unknown)}")
+    if not scans.data_folder():
+        print("ASTRA_WMG_DATA is not set, so the rows for measured scans are left out.")
+    for kernel in ("linear", "strip"):  # Compile time is reported by `startup` alone.
+        solve(scans.simulate(scans.shepp_logan(32), 32, kernel=kernel), Penalty="tv")
+    for name in arguments.names or [name for name in TABLES if name != "svmbir"]:
+        print(f"\n{name}")
+        lines = []
+        for row in TABLES[name]():
+            rule = "" if lines else "\n" + "|---" * len(row) + "|"
+            lines.append("| " + " | ".join(map(str, row)) + " |" + rule)
+            print(lines[-1], flush=True)
+        if arguments.write:
+            block = f"<!-- {name} -->\n" + "\n".join(lines) + "\n<!-- end -->"
+            pattern = f"(?s)<!-- {name} -->.*?<!-- end -->"
+            PAGE.write_text(re.sub(pattern, block, PAGE.read_text()))
+
+
+if __name__ == "__main__":
+    main()

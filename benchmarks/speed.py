@@ -1,0 +1,125 @@
+"""Projector and solver speed in 2D. Each function yields a table: a header, then rows."""
+
+import os
+import tempfile
+from dataclasses import replace
+from functools import partial
+
+import scans
+from harness import (
+    astra_kernel,
+    astra_pair_time,
+    best_times,
+    in_new_process,
+    reach,
+    solve,
+)
+
+import astra_wmg
+
+
+def _pair(operator, image):
+    return operator.H @ (operator @ image)
+
+
+def projectors():
+    yield "Beam", "ASTRA kernel", "ASTRA pair", "Our pair", "Ratio"
+    for kind in ("parallel", "fan"):
+        scan = scans.simulate(scans.shepp_logan(512), 720, kind=kind)
+        (ours,) = best_times(partial(_pair, scan.operator(), scan.truth), repeats=15)
+        theirs = astra_pair_time(scan)
+        yield kind, astra_kernel(scan), f"{theirs:.2f} s", f"{ours:.3f} s", f"{theirs / ours:.0f}x"
+
+
+def solver_cases():
+    large, small = scans.shepp_logan(512), scans.shepp_logan(256)
+    if scans.data_folder():
+        yield "Tooth, 640, 181 views", replace(scans.tooth(), kernel="linear"), "identity", 30
+    phantom = scans.simulate(large, 512, kernel="linear")
+    yield "512, 512 views", phantom, "identity", 20
+    yield "512, 512 views", phantom, "gradient", 150
+    yield (
+        "512, 120-degree wedge",
+        scans.simulate(large, 341, kind="wedge", kernel="linear"),
+        "identity",
+        20,
+    )
+    yield "512, 60 views", scans.simulate(large, 60, kernel="linear"), "identity", 20
+    yield "512, 60 views", scans.simulate(large, 60, kernel="linear"), "gradient", 30
+    yield "512, fan, 512 views", scans.simulate(large, 512, kind="fan"), "identity", 20
+    yield "256, 180 views, `strip`", scans.simulate(small, 180, kernel="strip"), "identity", 10
+    yield (
+        "128, 128 views",
+        scans.simulate(scans.shepp_logan(128), 128, kernel="linear"),
+        "identity",
+        5,
+    )
+
+
+def solver():
+    yield (
+        "Scan", "Penalty, lambda", "CGLS pairs", "WMG pairs", "Fewer pairs", "WMG time",
+        "Against CGLS on ASTRA", "Against CGLS on the same kernels",
+    )  # fmt: skip
+    for name, scan, penalty, strength in solver_cases():
+        options = {"Penalty": penalty, "Regularization": strength}
+        minimiser = solve(scan, 300, Tolerance=3e-4, **options).image
+        ours, plain = (reach(scan, minimiser, Cycle=c, **options) for c in ("pruned", "none"))
+        our_time, plain_time = best_times(
+            partial(solve, scan, ours.iterations, Tolerance=0, **options),
+            partial(solve, scan, plain.iterations, Tolerance=0, Cycle="none", **options),
+            repeats=2 if scan.kernel == "strip" else 5 if name.startswith("Tooth") else 3,
+        )
+        astra_time = plain.iterations * astra_pair_time(scan)
+        yield (
+            name, f"{penalty}, {strength}", plain.iterations, f"{ours.projections / 2:g}",
+            f"{2 * plain.iterations / ours.projections:.1f}x", f"{our_time:.2f} s",
+            f"{astra_time / our_time:.0f}x", f"{plain_time / our_time:.1f}x",
+        )  # fmt: skip
+
+
+def scaling():
+    yield "Image", "Views", "Pairs", "Time", "Peak memory", "Error"
+    for size, views in ((128, 94), (256, 188), (512, 375), (1024, 750), (2048, 1500)):
+        out = in_new_process(f"""
+            import time, scans, astra_wmg
+            astra_wmg.reconstruct(*scans.simulate(scans.shepp_logan(32), 32).arguments)
+            scan = scans.simulate(scans.shepp_logan({size}), {views})
+            started = time.perf_counter()
+            result = astra_wmg.reconstruct(*scan.arguments)
+            out.update(time=time.perf_counter() - started, pairs=result.projections / 2)
+            out.update(error=scans.error(result.image, scan.truth))
+        """)
+        cells = f"{out['pairs']:g}", f"{out['time']:.2f} s", f"{out['memory']:.2f} GB"
+        yield f"{size} x {size}", views, *cells, f"{out['error']:.3f}"
+
+
+def startup():
+    yield "Process", "Importing ASTRA", "From there to the first iteration", "In all"
+    code = """
+        import time
+        started = time.perf_counter()
+        import astra, numpy as np
+        out["imports"] = time.perf_counter() - started
+        import astra_wmg
+        proj_geom = astra.create_proj_geom("parallel", 1.0, 64, np.linspace(0, 3.1, 64))
+        data = np.random.default_rng(0).random((64, 64))
+        astra_wmg.reconstruct(data, proj_geom, astra.create_vol_geom(64, 64), iterations=1)
+        out["all"] = time.perf_counter() - started
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        env = {**os.environ, "NUMBA_CACHE_DIR": folder}
+        for name, repeats in (("First ever, compiling", 1), ("Later", 5)):
+            out = min((in_new_process(code, env) for _ in range(repeats)), key=lambda o: o["all"])
+            yield (
+                name,
+                *(f"{s:.2f} s" for s in (out["imports"], out["all"] - out["imports"], out["all"])),
+            )
+
+
+def tree():
+    yield "Cycle", "Set-up"
+    operator = scans.simulate(scans.shepp_logan(160), 400).operator()
+    for cycle in ("hybrid", "pruned"):
+        build = partial(astra_wmg.WMG, operator, cycle=cycle, levels=3)
+        yield cycle, f"{best_times(build)[0]:.2f} s"

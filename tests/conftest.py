@@ -1,0 +1,24 @@
+import os
+
+import hypothesis
+import pytest
+import scans
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None
+)
+hypothesis.settings.load_profile("seeded")
+os.environ.setdefault("MPLBACKEND", "agg")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = scans.data_folder()
+    if folder is None:
+        pytest.skip("ASTRA_WMG_DATA does not name the folder of measured scans")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def scan():
+    return scans.simulate(scans.shepp_logan(48), 60, kernel="linear")
