@@ -238,7 +238,7 @@ def splitting():
 
 
 def matthews(image: np.ndarray, reference: np.ndarray) -> float:
-    """Return the Matthews correlation of the image, cut at Otsu's threshold, with a segmentation."""
+    """Return the Matthews correlation with a segmentation, after Otsu's threshold."""
     from skimage.filters import threshold_otsu
 
     image = np.maximum(image, 0)

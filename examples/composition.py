@@ -4,7 +4,7 @@ import astra
 import numpy as np
 import pylops
 from pylops.optimization.leastsquares import normal_equations_inversion
-from scipy.sparse.linalg import LinearOperator, bicgstab, cg
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, bicgstab, cg
 
 import astra_wmg
 
@@ -31,14 +31,15 @@ operators = {
 
 
 def iterations(solver, operator, M):
-    """Solve (op^T op + lambda) x = op^T b with one of SciPy's solvers."""
+    """Solve (op^T op + lambda) x = f with one of SciPy's solvers."""
+    operator = aslinearoperator(operator)
 
     def normal(x):
-        return operator.T @ (operator @ x.astype("float32")) + strength * x
+        return operator.rmatvec(operator.matvec(x.astype("float32"))) + strength * x
 
     A = LinearOperator((size**2, size**2), normal, dtype="float64")
     steps = []
-    _, failed = solver(A, operator.T @ (operator @ phantom), M=M, rtol=1e-5, callback=steps.append)
+    _, failed = solver(A, normal(phantom), M=M, rtol=1e-5, callback=steps.append)
     assert not failed
     return len(steps)
 

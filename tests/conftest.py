@@ -1,6 +1,7 @@
 import os
 
 import hypothesis
+import numpy as np
 import pytest
 import scans
 
@@ -9,6 +10,11 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "agg")
+
+
+@pytest.fixture(autouse=True)
+def seed_dottest():
+    np.random.seed(0)  # noqa: NPY002  pylops' dottest draws from the global generator.
 
 
 @pytest.fixture(scope="session")

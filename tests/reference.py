@@ -29,9 +29,15 @@ def small_scan(kind="parallel", kernel=None, shape=(13, 18)):
 
 def astra_matrix(kernel, proj_geom, vol_geom):
     projector_id = astra.create_projector(kernel, proj_geom, vol_geom)
-    matrix_id = astra.projector.matrix(projector_id)
-    matrix = astra.matrix.get(matrix_id).toarray()
-    astra.matrix.delete(matrix_id)
+    if kernel == "distance_driven":  # ASTRA gives an empty matrix for it.
+        operator = astra.OpTomo(projector_id)
+        matrix = np.array(
+            [operator.FP(pixel).ravel() for pixel in np.eye(operator.shape[1])], float
+        ).T
+    else:
+        matrix_id = astra.projector.matrix(projector_id)
+        matrix = astra.matrix.get(matrix_id).toarray()
+        astra.matrix.delete(matrix_id)
     astra.projector.delete(projector_id)
     return matrix
 

@@ -174,8 +174,8 @@ def test_divergent_beams_have_the_same_orientation(run, kind):
     vol_geom = astra.create_vol_geom(40, 40, 12, -2, 2, -2, 2, -0.6, 0.6)
     truth, _ = reference.ellipsoid(proj_geom, vol_geom, [0.4, 0.5, 0.3], [1.1, 0.8, 2])
     np.save("scan.npy", (Projection(proj_geom, vol_geom) @ truth).swapaxes(0, 1))
-    flags = f"--geometry {kind} --source-distance 30 --detector-distance 30 --pixel-size 0.2 --slices 3:11"
-    run("scan.npy", "-o", "out.npy", *flags.split())
+    flags = f"--geometry {kind} --source-distance 30 --detector-distance 30 --pixel-size 0.2"
+    run("scan.npy", "-o", "out.npy", "--slices", "3:11", *flags.split())
     assert error(np.load("out.npy")[1:-1], truth[4:10, ::-1]) < 0.05
 
 

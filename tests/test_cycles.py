@@ -215,7 +215,7 @@ def test_any_operator_is_preconditioned(scan, name, cycle):
     for each in (preconditioner, None):
         steps = []
         image, failed = scipy.sparse.linalg.cg(
-            normal, right, M=each, rtol=1e-5, callback=steps.append
+            normal, right, M=each, rtol=1e-6, callback=steps.append
         )
         assert not failed and error(image, scan.truth) < 0.01
         counts.append(len(steps))

@@ -1,5 +1,6 @@
 import _thread
 import gc
+import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -176,6 +177,7 @@ def test_a_thousand_rounds_leak_nothing():
         for index in range(count):
             solve(scan, 1, Regularization=1 + index)
         gc.collect()
+        sys._clear_type_cache()  # It keeps up to 4096 attribute names alive.
         return tracemalloc.get_traced_memory()[0]
 
     rounds(900)
@@ -184,7 +186,7 @@ def test_a_thousand_rounds_leak_nothing():
         before, after = rounds(20), rounds(100)
     finally:
         tracemalloc.stop()
-    assert after - before < 50_000
+    assert after - before < 20_000
     last_id = astra.data2d.create("-vol", scan.vol_geom)
     astra.data2d.delete(last_id)
     getters = astra.data2d.get_geometry, astra.projector.is_cuda, astra.matrix.get_size
@@ -221,11 +223,12 @@ def test_an_unmatched_pair_is_stable(scan, monkeypatch, forward, back, options):
     matched = solve(scan, kernel=forward, **options).image
     monkeypatch.setattr(astra_calls, "gpu_present", lambda: True)
     monkeypatch.setattr(astra_calls, "project", fake_gpu)
-    for iterations in (30, 300):
-        image = solve(
-            replace(scan, kernel=None), iterations, GPUindex=0, Tolerance=0, **options
-        ).image
-        assert error(image, scan.truth) < 1.25 * error(matched, scan.truth) + 0.02
+    early, late = (
+        solve(replace(scan, kernel=None), count, GPUindex=0, Tolerance=0, **options).image
+        for count in (60, 400)
+    )
+    assert error(late, early) < 0.02
+    assert error(late, scan.truth) < error(matched, scan.truth) + 0.1
 
 
 def scipy_matrix(kernel, scan):

@@ -24,6 +24,7 @@ from astra_wmg.runtime.cache import SETUP_CACHE
         ("parallel", "linear", "astra"),
         ("parallel", "strip", "auto"),
         ("parallel_vec", "line", "astra"),
+        ("parallel", "distance_driven", "auto"),
         ("fanflat", "strip_fanflat", "auto"),
         ("fanflat_vec", "line_fanflat", "astra"),
     ],
@@ -73,6 +74,18 @@ def test_weights_and_masks_on_any_size(rows, columns, penalty, levels, wavelet, 
     np.testing.assert_allclose(
         image, np.where(mask, expected, start), atol=1e-3 * np.abs(expected).max()
     )
+
+
+@pytest.mark.parametrize("detectors", [36, 37], ids=["rays inside pixels", "rays along edges"])
+@pytest.mark.parametrize("kernel", ["line", "strip"])
+def test_astras_kernels_on_sizes_that_divide(kernel, detectors):
+    proj_geom = astra.create_proj_geom(
+        "parallel", 1.0, detectors, np.linspace(0, np.pi, 40, endpoint=False)
+    )
+    data = np.random.default_rng(0).random((40, detectors), np.float32)
+    scan = scans.Scan(data, proj_geom, astra.create_vol_geom(24, 32), kernel=kernel)
+    expected = reference.minimiser(reference.matrix_of(scan), data, (24, 32), "gradient", 2)
+    assert error(solve(scan, Regularization=2, Tolerance=0, Levels=3).image, expected) < 1e-3
 
 
 def iterations_to_converge(scan, **keywords):

@@ -133,18 +133,38 @@ def measure_response(system: System) -> Response:
     return Response(grid, symbol, diagonal, sparsity, _mean_weight(system, points))
 
 
-class DetailSolve:
-    """A symmetric positive definite approximation to the inverse of a system's matrix."""
+def wants_filter(system: System, sparsity: float) -> bool:
+    """Say whether the Fourier filter does better than a scalar."""
+    return bool(system.smoothing) or sparsity <= _SCALAR_SPARSITY
 
-    def __init__(self, system: System, response: Response) -> None:
-        self._system = system
+
+class DetailSolve:
+    """A symmetric positive definite approximation to the inverse of a system's matrix.
+
+    Without a `response` it is a scalar.
+    """
+
+    def __init__(self, system: System, diagonal: float, response: Response | None) -> None:
+        self._scalar = 1 / (diagonal + system.identity or 1)
+        self._scale = None if system.mask is None else system.mask.astype(system.dtype)
+        self._gain: Array | None = None
+        if response is None:
+            return
+        extra = (1,) * (len(system.dims) + 1 - len(response.grid))
+        if wants_filter(system, response.sparsity):
+            self._design_filter(system, response, extra)
+        if response.weight is not None:
+            share = diagonal / (diagonal + system.identity + system.smoothing)
+            scale = (share * response.weight + (1 - share)).reshape(response.weight.shape + extra)
+            self._scale = scale**-0.5 if self._scale is None else self._scale * scale**-0.5
+
+    def _design_filter(self, system: System, response: Response, extra: tuple[int, ...]) -> None:
         plane = len(response.grid)
-        # Slices of a stack are coupled by the penalty alone. The halved axis must come last.
         self._axes, self._grid = tuple(range(plane)), response.grid
-        extra = (1,) * (len(system.dims) + 1 - plane)
         waves = [4 * np.sin(np.pi * frequency) ** 2 for frequency in _frequencies(response.grid)]
         laplacian = sum(waves[1:], waves[0]).reshape(response.symbol.shape + extra)
         if len(system.dims) > plane and system.smoothing:
+            # Slices of a stack are coupled by the penalty alone. The halved axis must come last.
             slices = system.dims[-1]
             self._axes, self._grid = (plane, *self._axes), (slices, *self._grid)
             laplacian = laplacian + 4 * np.sin(np.pi * np.arange(slices) / slices)[:, None] ** 2
@@ -152,21 +172,11 @@ class DetailSolve:
         symbol = symbol + system.identity + system.smoothing * laplacian
         self._gain = (1 / np.where(symbol > 0, symbol, symbol.max() or 1)).astype(system.dtype)
 
-        self._scalar = None
-        if response.sparsity > _SCALAR_SPARSITY and not system.smoothing:
-            self._scalar = 1 / (response.diagonal + system.identity or 1)
-
-        self._scale = None if system.mask is None else system.mask.astype(system.dtype)
-        if response.weight is not None:
-            share = response.diagonal / (response.diagonal + system.identity + system.smoothing)
-            scale = (share * response.weight + (1 - share)).reshape(response.weight.shape + extra)
-            self._scale = scale**-0.5 if self._scale is None else self._scale * scale**-0.5
-
     def apply(self, residual: Array) -> Array:
         """Apply the approximate inverse."""
         if self._scale is not None:
             residual = residual * self._scale
-        if self._scalar is not None:
+        if self._gain is None:
             step = self._scalar * residual
         else:
             options = {"s": self._grid, "axes": self._axes, "workers": thread_count()}

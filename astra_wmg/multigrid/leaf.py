@@ -1,14 +1,18 @@
 """Exact solves on the coarsest level."""
 
+from contextlib import nullcontext
+
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from scipy.sparse import csr_array
 
+from ..runtime.threads import limit_blas
 from ..runtime.vectors import Array
 
 # Added to the diagonal, relative to its largest entry: leaves are singular where no ray passes
 # and lambda is 0, and rounding must not be blown up there.
 _SHIFT = {"float32": 1e-5, "float64": 1e-11}
+_SMALL = 2048
 
 
 class Cholesky:
@@ -44,11 +48,18 @@ class Leaf:
         self._latest: tuple[tuple[float, float], Cholesky] | None = None
         self.nbytes = 2 * gram.nbytes
 
+    def typical_diagonal(self) -> float:
+        """Return a typical diagonal entry of the data term, or 0 if there is none."""
+        diagonal = self._gram.diagonal()
+        return float(np.median(diagonal[diagonal > 0])) if diagonal.any() else 0.0
+
     def factor(self, identity: float, smoothing: float) -> Cholesky:
         """Factor the operator. The latest factor is kept, for the next slice of the same scan."""
         latest = self._latest
         if latest is None or latest[0] != (identity, smoothing):
-            latest = self._latest = (identity, smoothing), self._factor(identity, smoothing)
+            # BLAS threads spin on after a call and slow the projections that follow.
+            with limit_blas(1) if len(self._gram) <= _SMALL else nullcontext():
+                latest = self._latest = (identity, smoothing), self._factor(identity, smoothing)
         return latest[1]
 
     def _factor(self, identity: float, smoothing: float) -> Cholesky:

@@ -19,7 +19,7 @@ from ..runtime import memory
 from ..runtime.cache import digest
 from ..runtime.vectors import Array, add_scaled
 from .cycle import Cycle, cached
-from .detail import DetailSolve, measure_response
+from .detail import DetailSolve, Response, measure_response, wants_filter
 from .leaf import Leaf
 from .system import System
 from .tall import Tall, estimate_bytes, store_tall, unstored_tall
@@ -33,6 +33,10 @@ _COST_OF_3D = 16
 _LARGEST_TALL = 1.5e9
 # Rays whose mean cosine with an axis is below this count as perpendicular to it.
 _PERPENDICULAR = 0.25
+# Relative to the diagonal of W^T W.
+_NO_PENALTY = 5e-5
+# In 2D, the diagonal for blocks of side f is about f times this times that for pixels.
+_BLOCK_GAIN = 1.4
 # Slices whose weights differ from the mean by less than this share one leaf.
 _SIMILAR_WEIGHTS = 0.02
 
@@ -94,7 +98,7 @@ class Pruned(Cycle):
         work = f"A leaf of {' x '.join(map(str, transfer.coarse))}"
         memory.require(needed, allowed, work, "Use more levels")
 
-        # A GPU projector, or a mask that varies by slice, makes the plane's W P a mere model.
+        # Without the projector's own matrix, or with masks that vary by slice, W P is a mere model.
         self._carries_projection = plane.projector is system.projector.plane and (
             _same_in_all_slices(system.mask, plane.shape[1])
         )
@@ -118,17 +122,34 @@ class Pruned(Cycle):
         if shared is None or shared.size:
             common = cached(key, "leaf", levels, axis, wavelet, build=partial(leaf, plane.weights))
             self._leaves.append((slice(None) if shared is None else shared, common))
-        self._response = cached(key, "response", build=partial(measure_response, plane))
-        self.nbytes = self._tall.nbytes + self._response.nbytes
-        self.nbytes += sum(leaf.nbytes for _, leaf in self._leaves)
+        self._plane, self._key = plane, key
+        self._responses: list[Response] = []  # Measured when first needed; shared with copies.
+        self.nbytes = self._tall.nbytes + sum(leaf.nbytes for _, leaf in self._leaves)
+
+    def _response(self) -> Response:
+        if not self._responses:
+            measure = partial(measure_response, self._plane)
+            self._responses.append(cached(self._key, "response", build=measure))
+        return self._responses[0]
 
     def data_diagonal(self) -> float:
-        return self._response.diagonal
+        return self._response().diagonal
 
     def _tune(self) -> None:
+        plane, blocks, response = self._plane, self._transfer.blocks, None
+        plain = blocks and len(blocks) == 2 and plane.projector.geometry and plane.weights is None
+        if blocks and plain and not wants_filter(self.system, plane.shape[1] / plane.shape[0]):
+            # A scalar needs only the scale of W^T W, which the leaf tells without a projection.
+            diagonal = self._leaves[0][1].typical_diagonal() / (_BLOCK_GAIN * blocks[0])
+        else:
+            response = self._response()
+            diagonal = response.diagonal
         identity, smoothing = self.system.plane_penalty
+        # With next to no penalty, an exact solve would fill the null space of a sparse scan.
+        if identity + smoothing < _NO_PENALTY * diagonal:
+            identity += diagonal
         self._factors = [(part, leaf.factor(identity, smoothing)) for part, leaf in self._leaves]
-        self._detail = DetailSolve(self.system, self._response)
+        self._detail = DetailSolve(self.system, diagonal, response)
 
     def _coarse_step(self, misfit: Array | None, pull: Array) -> tuple[Array, Array]:
         """Apply Q to `W^T diag(weights) misfit + pull`, giving the image and its coefficients."""

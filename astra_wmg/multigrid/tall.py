@@ -170,6 +170,11 @@ def _pieces(
 ) -> Iterator[Bundles] | None:
     if builders := _builders(system, transfer):
         return _in_turns(builders)
+    # Reading ASTRA's matrix is slow, so read that of a coarser grid where it is the same.
+    factor = math.gcd(*transfer.fine, *(transfer.blocks or (1,)))
+    if factor > 1 and system.mask is None and (binned := system.projector.binned(factor)):
+        system.tally.count += 1
+        rows, transfer = binned.rows(), Transfer(tuple(axis[::factor] for axis in transfer.axes))
     blocks = rows or system.projector.rows()
     if blocks is None:
         return None

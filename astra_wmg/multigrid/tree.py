@@ -24,6 +24,8 @@ from .tall import BundledTall, ComposedTall, Tall, estimate_bytes, store_tall
 from .transfers import Transfer, bands, leaf_shape, low_band
 
 _LARGEST_LEAF = 1700
+# Keeps singular leaves from amplifying rounding; relative to the diagonal of W^T W.
+_DAMPING = 0.1
 _SMOOTH = -1  # In a stage, the place of a SIRT step among the numbers of bands.
 
 
@@ -158,9 +160,9 @@ class Tree(Cycle):
                 "the null space with artefacts. Set a regularization, or use the cycle 'pruned'.",
                 stacklevel=1,
             )
+            penalty = _DAMPING * self.data_diagonal(), 0.0
         leaves = [band.leaf for band in self._root.walk() if band.leaf]
-        with limit_blas(1 if len(leaves) > 1 else thread_count()):
-            factors = parallel_map(lambda leaf: leaf.factor(*penalty), leaves)
+        factors = parallel_map(lambda leaf: leaf.factor(*penalty), leaves)
         self._factors = dict(zip(leaves, factors, strict=True))
 
     def apply(self, residual: Array, transpose: bool = False) -> Array:

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..geometry import Geometry
+from ..geometry import Geometry, from_astra
 from ..runtime.cache import digest
 from ..runtime.threads import parallel_ranges, thread_count
-from ..runtime.vectors import Array
+from ..runtime.vectors import Array, norm
 from . import astra_calls
 from .base import Projector
+from .joseph2d import Joseph2D
 
 _ENTRIES_PER_BLOCK = 4_000_000
+# Lengths and areas add up over pixels.
+_ADDITIVE_KERNELS = ("line", "strip", "line_fanflat")
+_KERNELS_WITH_MATRIX = ("line", "linear", "strip", "line_fanflat", "strip_fanflat")
 
 
 class AstraCpu(Projector):
@@ -36,6 +40,15 @@ class AstraCpu(Projector):
             self._work = int(np.prod(self.dimsd)) * max(self.dims)
             with self._projector(slice(1)):  # Refuse an unusable kernel now, not in mid-solve.
                 pass
+
+    @cached_property
+    def _stand_in(self) -> Projector | None:
+        """Some kernels have no matrix, or an empty one; Joseph's is then the model."""
+        return None if self.kernel in _KERNELS_WITH_MATRIX else Joseph2D(self.geometry, self.dtype)
+
+    @property
+    def model(self) -> Projector:
+        return self._stand_in or self
 
     def _projector(self, views: slice) -> AbstractContextManager[int]:
         if not isinstance(self.kernel, str):
@@ -62,11 +75,20 @@ class AstraCpu(Projector):
         shares = self._shares(data, back=True)
         return sum(shares[1:], shares[0])
 
+    def binned(self, factor: int) -> Projector | None:
+        if self.kernel not in _ADDITIVE_KERNELS:
+            return None
+        rows, columns = (size // factor for size in self.dims)
+        vol_geom = {**self.geometry.vol_geom, "GridRowCount": rows, "GridColCount": columns}
+        coarse = AstraCpu(from_astra(self.geometry.proj_geom, vol_geom), self.dtype, self.kernel)
+        # Rays along the edge of a pixel may fall to either side of it, so make sure.
+        image = np.random.default_rng(0).random((rows, columns, 1), np.float32)
+        fine = self.forward(image.repeat(factor, axis=0).repeat(factor, axis=1))
+        return coarse if norm(coarse.forward(image) - fine) <= 1e-4 * norm(fine) else None
+
     def rows(self) -> Iterator[csr_array]:
         views, detectors = self.dimsd
         block = max(1, _ENTRIES_PER_BLOCK // (2 * detectors * max(self.dims)))
-        if not isinstance(self.kernel, str):
-            block = views
         for first in range(0, views, block):
             with self._projector(slice(first, first + block)) as projector:
                 matrix = astra_calls.matrix_of(projector)

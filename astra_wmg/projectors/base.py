@@ -43,6 +43,10 @@ class Projector(ABC):
         """Return the matrix as consecutive blocks of rows, or None if it is not accessible."""
         return None
 
+    def binned(self, factor: int) -> "Projector | None":
+        """Return the projector of square blocks of pixels, if a coarser grid gives it exactly."""
+        return None
+
     @property
     def plane(self) -> "Projector":
         """The projector that multigrid coarsens: that of one slice for a stack, else this one."""

@@ -30,7 +30,7 @@ STRIP = 32
 _MAX_TAPS = 15
 # Window addresses are followed in fixed point: taking them from the vector of positions would
 # put every load at the end of a long dependency chain. The slack covers the vector's rounding.
-_POINT = 32
+_POINT = 42
 _SLACK = 0.02
 
 

@@ -221,6 +221,11 @@ class Job:
             share = math.sqrt((slab.kept.stop - slab.kept.start) / (part.slices or 1))
             history += [share * cost for cost in solver.cost[before:]]
             self._count(solve, part.slices or 1)
+        if solver.diverged:
+            raise FloatingPointError(
+                "BiCGStab diverged on this scan. Set a regularization, or use the cycle 'pruned' "
+                "with the solver 'cg'."
+            )
         write()
         if len(self.slabs) == 1:
             self._kept = solve, solver

@@ -21,9 +21,15 @@ from ..solvers.subspace import Subspace
 
 # The candidates for lambda, relative to the diagonal of W^T W.
 _LOWEST, _HIGHEST, _PER_DECADE = -4, 4, 16
-_MIN_STEPS, _MAX_STEPS = 5, 10
+_MIN_STEPS, _MAX_STEPS = 7, 10
 # Left-out views must be predicted this much worse before GCV is overruled, and then this well.
 _OVERRULE, _GOOD_ENOUGH = 1.25, 1.03
+# Steps that aim far below the best lambda so far.
+_DEEP_STEPS = (2, 3, 5)
+# The score relative to that of one step before, and of two.
+_SETTLED, _PLUNGING = 0.95, 0.8
+# With fewer views, one that is left out cannot be predicted at any lambda.
+_FEWEST_VIEWS = 32
 _BANDS = 12
 
 
@@ -56,7 +62,7 @@ def choose(
         return Choice(0.0, nothing, 0.0, 0.0)
     exponents = np.arange(_LOWEST * _PER_DECADE, _HIGHEST * _PER_DECADE + 1) / _PER_DECADE
     candidates = diagonal * 10**exponents
-    strength = tuned = 0.3 * diagonal
+    strength, tuned = 0.3 * diagonal, 0.2 * diagonal
     cycle = hierarchy.penalised(*tuned * coefficients)
 
     # Rays that miss the image say nothing about the fit, and their noise may differ.
@@ -74,29 +80,37 @@ def choose(
         space.add(*opening)
         space.diagonalise(strength)
 
-    history = []
+    history, scores = [], []
     for step in range(1, _MAX_STEPS + 1):
-        if not 0.5 < strength / tuned < 2:
-            tuned, cycle = strength, hierarchy.penalised(*strength * coefficients)
+        # A space knows little below the lambda that it was grown for, so aim lower.
+        aim = strength / (4 if step in _DEEP_STEPS else 1.5)
+        if not 0.5 < aim / tuned < 2:
+            tuned, cycle = aim, hierarchy.penalised(*aim * coefficients)
         for space in spaces:
-            space.grow(cycle, strength)
+            space.grow(cycle, aim)
         overlap, explained = fit.explained(candidates)
         squares = np.maximum(energy - 2 * overlap + explained, 1e-12 * energy)
         freedom = np.maximum(rays - probe.explained(candidates)[0], 1e-6 * rays)
-        best = int(np.argmin(squares / freedom**2))
+        score = squares / freedom**2
+        best = int(np.argmin(score))
         history.append(best)
+        scores.append(score[best])
         # The spaces are reliable only near the lambdas for which they were grown.
         strength = float(np.clip(candidates[best], strength / 4, strength * 8))
         tick()
-        if step >= _MIN_STEPS and np.ptp(history[-3:]) <= 1:
+        # Lambda can rest for a while though the fit still improves, so the score must settle too.
+        if step >= _MIN_STEPS and np.ptp(history[-3:]) <= 1 and scores[-1] > _SETTLED * scores[-2]:
             break
     best = int(np.abs(np.log(candidates / strength)).argmin())
 
-    if unit.projector.dimsd[-2] > 1:
+    # If the score still plunges, the misfit so far is not noise, and the best lambda lies lower.
+    plunging = scores[-1] < _PLUNGING * scores[-3]
+    if not plunging:
         best = _raise_for_correlated_noise(fit, probe, roots, candidates, best)
     strength = float(candidates[best])
     noise = float(np.sqrt(squares[best] / freedom[best]))
-    return Choice(strength, fit.image(strength), float(np.sqrt(squares[best])), noise)
+    chosen = float(candidates[max(best - plunging * _PER_DECADE * 3 // 4, 0)])
+    return Choice(chosen, fit.image(strength), float(np.sqrt(squares[best])), noise)
 
 
 def _raise_for_correlated_noise(
@@ -107,9 +121,9 @@ def _raise_for_correlated_noise(
     The misfit of a view that had been left out is its actual misfit divided by the share of its
     own noise that the fit leaves. That share depends on the frequency along the detector.
     """
-    columns = roots.shape[-2]
+    views, columns = roots.shape[-3:-1]
     edges = np.unique(np.geomspace(2, columns // 2 + 2, _BANDS).astype(int) - 2)[:-1]
-    if edges.size == 0:
+    if edges.size == 0 or views < _FEWEST_VIEWS:
         return best
 
     def spectrum(data: Array) -> Array:

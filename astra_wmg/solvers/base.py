@@ -60,6 +60,11 @@ class LeastSquares(ABC):
         """Whether every problem has met the tolerance or the limit of its arithmetic."""
         return not self._active.any()
 
+    @property
+    def diverged(self) -> bool:
+        """Whether the iterate is far worse than none. Solvers that always descend never are."""
+        return False
+
     def step(self) -> None:
         """Do one iteration."""
         if not self.converged:

@@ -19,6 +19,11 @@ class BiCGStab(LeastSquares):
         self._rho, self._alpha, self._omega = np.zeros((3, self._r.shape[-1]))
         self._precision = float(np.finfo(self._r.dtype).eps)
 
+    @property
+    def diverged(self) -> bool:
+        data_norm = np.sqrt(dot(self.y, self.system.weigh(self.y)).sum())
+        return bool(self.cost[-1] > 2 * max(self.cost[0], data_norm))
+
     def _image_of(self, vector: Array) -> tuple[Line, Array]:
         line = self._line(*self.cycle.direction(vector))
         return line, self.system.back(line.projection) + line.penalised
