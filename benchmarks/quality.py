@@ -120,6 +120,7 @@ def bounds():
         ("Photograph", 256, 256, 0.01, "parallel"),
         ("Shepp-Logan", 128, 200, 0, "parallel"),
         ("Shepp-Logan", 128, 200, 0.04, "parallel"),
+        ("Photograph", 128, 200, 0.01, "parallel"),
         ("Photograph", 128, 200, 0.04, "parallel"),
         ("Shepp-Logan", 256, 60, 0.01, "parallel"),
         ("Shepp-Logan", 128, 120, 0.01, "wedge"),

@@ -48,6 +48,11 @@ def test_noise_that_is_smooth_along_the_detector_is_not_fitted():
     assert error(solve(scan).image, scan.truth) < 0.7 * error(fitted, scan.truth)
 
 
+@pytest.mark.parametrize(("size", "views"), [(64, 8), (256, 36)])
+def test_sparse_scans_are_not_oversmoothed(size, views):
+    assert quality.as_good(*quality.against_cgls(scans.simulate(scans.shepp_logan(size), views)))
+
+
 def test_a_small_search_space_finds_nearly_the_same_lambda(monkeypatch, scan):
     full = solve(scan).regularization
     monkeypatch.setattr("astra_wmg.reconstruction.solve._SEARCH_BYTES", 0)

@@ -82,7 +82,9 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
                 "start it with #."
             )
     if not lines:
-        raise ValueError(f"{path} holds no angles. Give a text file with one number a line.")
+        raise ValueError(
+            f"{path} holds no angles. Give a text file with a single column of numbers."
+        )
     rows = {number: _fields(line, len(lines) == 1) for number, line in lines.items()}
     wide = [number for number, row in rows.items() if len(row) > 1]
     if len(rows) > 1 and wide:

@@ -28,8 +28,8 @@ _OVERRULE, _GOOD_ENOUGH = 1.25, 1.03
 _DEEP_STEPS = (2, 3, 5)
 # The score relative to that of one step before, and of two.
 _SETTLED, _PLUNGING = 0.95, 0.8
-# With fewer views, one that is left out cannot be predicted at any lambda.
-_FEWEST_VIEWS = 32
+# With fewer views, only a blur of a left-out one can be predicted, whatever the noise.
+_FEWEST_VIEWS, _VIEWS_PER_COLUMN = 32, 0.25
 _BANDS = 12
 
 
@@ -123,7 +123,7 @@ def _raise_for_correlated_noise(
     """
     views, columns = roots.shape[-3:-1]
     edges = np.unique(np.geomspace(2, columns // 2 + 2, _BANDS).astype(int) - 2)[:-1]
-    if edges.size == 0 or views < _FEWEST_VIEWS:
+    if edges.size == 0 or views < max(_FEWEST_VIEWS, _VIEWS_PER_COLUMN * columns):
         return best
 
     def spectrum(data: Array) -> Array:
