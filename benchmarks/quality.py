@@ -189,7 +189,7 @@ def primal_dual(scan: scans.Scan, strength: float, iterations: int, balance: flo
     )[0]
     # Both blocks get the norm 1.
     gradient = pylops.Gradient(operator.dims, kind="forward", dtype="float32")
-    stacked = pylops.VStack([operator / float(norm), gradient / 8**0.5], dtype="float32")
+    stacked = pylops.VStack([float(1 / norm) * operator, 8**-0.5 * gradient], dtype="float32")
     terms = [
         pyproximal.L2(b=scan.sinogram.ravel() / norm, sigma=float(norm) ** 2),
         pyproximal.L21(ndim=2, sigma=strength * 8**0.5),
