@@ -215,7 +215,7 @@ def _world_vectors(proj_geom: Mapping[str, Any], ndim: int) -> Array:
 
 
 def angles_look_like_degrees(geometry: Geometry) -> bool:
-    """Say whether the angles span more than two turns in steps too wide for radians."""
+    """Say whether the angles make more sense as degrees than as radians."""
     angles = np.unique(geometry.proj_geom.get("ProjectionAngles", []))
     if angles.size < 2 or np.ptp(angles) <= 4 * np.pi + 1e-3:
         return False
@@ -224,4 +224,5 @@ def angles_look_like_degrees(geometry: Geometry) -> bool:
     golden = np.pi * np.array([np.sqrt(5) - 1, 3 - np.sqrt(5)])
     if np.isclose(np.median(steps), [*golden, *golden / 2], rtol=1e-3).any():
         return False
-    return bool(np.abs(angles).max() <= 720.5)
+    few_fine_turns = np.ptp(angles) < 30 and np.median(steps) < 0.2
+    return bool(np.abs(angles).max() <= 720.5 and not few_fine_turns)

@@ -179,13 +179,13 @@ def test_divergent_beams_have_the_same_orientation(run, kind):
     assert error(np.load("out.npy")[1:-1], truth[4:10, ::-1]) < 0.05
 
 
-@pytest.mark.parametrize("scheduler", ["threads", "cluster"])
+@pytest.mark.parametrize("scheduler", ["threads", "processes", "cluster"])
 def test_dask_scheduler(run, lab, scheduler):
     import distributed
 
     words = [*write_dxchange("scan.h5", lab[2]), "--centre", 33.5]
     run(*words, "-o", "one.npy")
-    if scheduler == "threads":
+    if scheduler != "cluster":
         run(*words, "-o", "many.npy", "--scheduler", scheduler)
     else:
         with distributed.LocalCluster(

@@ -3,6 +3,7 @@
 import ast
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -87,6 +88,11 @@ def test_every_option_and_flag_is_documented():
 
 def test_public_names():
     assert sorted(astra_wmg.__all__) == ["Projection", "Result", "WMG", "reconstruct", "result"]
+
+
+def test_an_astra_script_does_not_import_pylops():
+    code = "import sys, astra_wmg; sys.exit('pylops' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_source_is_ascii():

@@ -296,6 +296,13 @@ def test_degrees_are_noticed_and_golden_angles_are_not(scan, recwarn):
         run(np.arange(60) * 3.0)
 
 
+def test_an_impossible_size_is_refused_before_anything_is_built():
+    proj_geom = astra.create_proj_geom("parallel", 1.0, 10**7, np.linspace(0, 3, 10**5))
+    data = np.broadcast_to(np.float32(1), (10**5, 10**7))
+    with pytest.raises(MemoryError, match="Bin the data"):
+        reconstruct(data, proj_geom, astra.create_vol_geom(64))
+
+
 def test_a_tight_budget_gives_the_same_image():
     scan = scans.simulate(scans.shepp_logan(128), 256)
     images = []

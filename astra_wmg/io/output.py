@@ -100,9 +100,7 @@ class VolumeFile:
             properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
             with h5py.File(self._path, "w") as file:
-                dataset = file.create_dataset(
-                    "reconstruction", shape, _DTYPE, dcpl=properties
-                )
+                dataset = file.create_dataset("reconstruction", shape, _DTYPE, dcpl=properties)
                 return int(dataset.id.get_offset())
         import mrcfile
 

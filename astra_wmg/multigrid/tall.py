@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..projectors.base import Projector
+from ..projectors.joseph import Joseph
 from ..runtime.threads import parallel_map, parallel_ranges, thread_count
 from ..runtime.vectors import Array, aligned_zeros
 from . import bundles, haar_blocks
@@ -158,7 +159,7 @@ def _gram(
 
 def _builders(system: System, transfer: Transfer) -> list[Builder] | None:
     projector = system.projector
-    if not (projector.name == "joseph" and projector.geometry and transfer.blocks):
+    if not (isinstance(projector, Joseph) and transfer.blocks):
         return None
     return haar_blocks.piece_builders(
         projector.geometry, transfer.blocks, system.mask, system.dtype

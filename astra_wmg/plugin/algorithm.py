@@ -6,6 +6,7 @@ from typing import Any
 
 import astra
 
+from ..projectors.astra_backend import AstraCuda
 from ..reconstruction.job import Job
 from ..reconstruction.problem import Arrays, Problem, make_problem
 from ..reconstruction.result import Result
@@ -62,8 +63,10 @@ class _Algorithm(astra.plugin.base):
     def initialize(self, cfg: Mapping[str, Any]) -> None:
         self._request = request = options.parse(cfg, self.astra_name)
         self._geometry, wish = objects.named_projector(request, objects.scan_geometry(request))
-        problem = self._problem()
-        self._job = Job(problem, request.settings, objects.make_projector(request, problem, wish))
+        self._job = Job(self._problem(), request.settings, wish)
+        if request.cuda_options and not isinstance(self._job.projector, AstraCuda):
+            names = ", ".join(request.cuda_options)
+            options.warn(f"No effect, since the projections run on the CPU: {names}.")
         self._seen_data = self._written = ""
 
     def _problem(self) -> Problem:

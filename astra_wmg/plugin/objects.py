@@ -7,10 +7,7 @@ import numpy as np
 
 from ..geometry import Geometry, from_astra
 from ..projectors import astra_calls
-from ..projectors.astra_backend import AstraCuda
-from ..projectors.base import Projector
-from ..projectors.choice import Wish, choose_projector
-from ..reconstruction.problem import Problem
+from ..projectors.choice import Wish
 from ..runtime.vectors import Array
 from .options import Request, warn
 
@@ -72,12 +69,3 @@ def named_projector(request: Request, geometry: Geometry) -> tuple[Geometry, Wis
     if is_cuda:
         return geometry, Wish("cuda", None, request.cuda_options)
     return own, Wish(None, request.projector_id)
-
-
-def make_projector(request: Request, problem: Problem, wish: Wish) -> Projector:
-    """Return the projector for a problem, and report the GPU options that it cannot honour."""
-    wish = wish.for_slices() if problem.from_3d else wish
-    projector = choose_projector(problem.geometry, wish, request.settings.backend)
-    if request.cuda_options and not isinstance(projector, AstraCuda):
-        warn(f"No effect, since the projections run on the CPU: {', '.join(request.cuda_options)}.")
-    return projector

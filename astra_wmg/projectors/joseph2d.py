@@ -5,16 +5,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..geometry import Geometry
-from ..runtime.cache import SETUP_CACHE, digest
+from ..runtime.cache import SETUP_CACHE
 from ..runtime.threads import parallel_ranges, thread_count
 from ..runtime.vectors import Array, aligned_zeros
 from . import kernels2d
-from .base import Projector
+from .joseph import Joseph
 from .kernels_stack import GROUP, sweep_strip
-from .rays import joseph_rows
 from .tables2d import PADDING, Sweep, build_tables
 
 # With fewer images than this, a group padded with zeros is slower than one image at a time.
@@ -22,21 +20,13 @@ _MIN_GROUP = 16
 _STACK_STRIP = 16
 
 
-class Joseph2D(Projector):
-    """Matrix-free; the back projection is the transpose, up to rounding."""
-
-    name = "joseph"
-    geometry: Geometry
+class Joseph2D(Joseph):
+    """Projects images one by one, or in groups where there are enough."""
 
     def __init__(self, geometry: Geometry, dtype: np.dtype[Any]) -> None:
-        self.geometry, self.dtype = geometry, dtype
-        self.dims, self.dimsd = geometry.dims, geometry.dimsd
-        self.key = digest(self.name, geometry.key, dtype)
+        super().__init__(geometry, dtype)
         self._tables = SETUP_CACHE.get((self.key, "rays"), partial(build_tables, geometry, dtype))
         self._work = self._tables.position.size * max(self.dims)
-
-    def rows(self) -> Iterator[csr_array]:
-        return joseph_rows(self.geometry, self.dtype)
 
     def forward(self, images: Array) -> Array:
         tables = self._tables

@@ -1,5 +1,6 @@
 """`reconstruct`: arrays in, image out."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..geometry import from_astra
-from ..projectors.choice import Wish, choose_projector
-from ..runtime import checks
+from ..projectors.choice import Wish
+from ..runtime import checks, memory
 from ..volumes.lazy import is_dask_array, lazy_image
 from .job import Job, Observers
 from .problem import Arrays, make_problem
@@ -93,7 +94,7 @@ def reconstruct(
     arrays = Arrays(sinogram, **{name: keywords.pop(name, None) for name in _ARRAY_KEYWORDS})
     settings = make_settings(keywords)
     problem = make_problem(from_astra(proj_geom, vol_geom), arrays)
-    job = Job(problem, settings, choose_projector(problem.geometry, Wish(), settings.backend))
+    job = Job(problem, settings, Wish())
     if is_dask_array(sinogram):
         if out is not None or callback is not None:
             raise ValueError(
@@ -102,6 +103,8 @@ def reconstruct(
             )
         return job.result(lazy_image(job, iterations))
     if out is None:
+        size = 4 * math.prod(problem.dims)
+        memory.require(size, memory.budget(None), "The image", "Pass an array on disk as out")
         out = np.zeros(problem.dims, np.float32)
     else:
         _check_out(out, problem.dims, sinogram)

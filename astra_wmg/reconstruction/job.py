@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..projectors.base import Projector
+from ..projectors.choice import Wish, choose_projector
 from ..runtime import memory
 from ..runtime.threads import limit_threads
 from ..runtime.vectors import Array, dot
@@ -43,12 +43,13 @@ class Job:
     """Runs a problem, any number of iterations at a time.
 
     A problem of one slab keeps its solver between runs, so they continue the same solve.
+    With `whole`, a stack is not cut into slabs.
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, projector: Projector, whole: bool = False
+        self, problem: Problem, settings: Settings, wish: Wish, whole: bool = False
     ) -> None:
-        self.problem, self.settings, self._projector = problem, settings, projector
+        self.problem, self.settings = problem, settings
         self.regularization = settings.regularization
         self.coupled = (
             problem.from_3d
@@ -59,6 +60,8 @@ class Job:
         self._record = _Record()
         self._kept: tuple[Solve, LeastSquares] | None = None
         self.slabs = self._plan_memory(whole)
+        wish = wish.for_slices() if problem.from_3d else wish
+        self.projector = choose_projector(problem.geometry, wish, settings.backend)
 
     def _plan_memory(self, whole: bool) -> list[Slab]:
         """Cut the problem into slabs, and set aside what their hierarchies may take."""
@@ -101,7 +104,7 @@ class Job:
         tally.count = 0
 
     def _load(self, part: Problem, coupled: bool) -> Solve:
-        return Solve(part.load(self._projector, coupled), self.settings, self._allowed)
+        return Solve(part.load(self.projector, coupled), self.settings, self._allowed)
 
     def choose_for_stack(self, tick: Callable[[], object]) -> None:
         """Choose one lambda for all slices, from a few of them."""
@@ -116,7 +119,8 @@ class Job:
             strengths.append(solve.choose_regularization(tick))
             self._count(solve, 1)
         share = _COUPLED_SHARE[self.settings.penalty] if self.coupled else 1
-        self.regularization = share * float(np.median(strengths))
+        # A slice that is masked out, or already solved exactly, has nothing to say.
+        self.regularization = share * float(np.median([s for s in strengths if s] or [0]))
 
     def run(self, iterations: int, out: Any, observers: Observers | None = None) -> None:
         """Do up to `iterations` more on every slab, and write the images to `out`."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..projectors.choice import Wish, choose_projector
+from ..projectors.choice import Wish
 from ..reconstruction.job import Job
 from ..reconstruction.problem import Arrays, Problem
 from ..reconstruction.settings import Settings
@@ -43,9 +43,8 @@ class _SlabTask:
         if settings.threads is None and _in_worker_process():
             # A worker runs one task on each of its threads, so one thread is a task's share.
             settings = replace(settings, threads=1)
-        projector = choose_projector(part.geometry, Wish(), settings.backend)
         images = np.empty(part.dims, np.float32)
-        Job(part, settings, projector, whole=True).run(self._iterations, images)
+        Job(part, settings, Wish(), whole=True).run(self._iterations, images)
         return images[self._inner]
 
 
