@@ -43,7 +43,7 @@ print("Loading the kernels; the first run ever compiles them.", flush=True)
 reconstruct("WMG", 1, *simulate(32)[1])
 
 phantom, scan = simulate(arguments.size)
-figure = Figure(figsize=(12, 4.5), layout="constrained")
+figure = Figure(figsize=(12, 4.8), layout="constrained")
 methods = ("SIRT", 150, "150 iterations"), ("CGLS", 20, "20 iterations"), ("WMG", 150, "no options")
 for axes, (kind, iterations, note) in zip(figure.subplots(1, 3), methods, strict=True):
     started = time.perf_counter()

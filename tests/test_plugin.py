@@ -1,5 +1,6 @@
 import _thread
 import gc
+import signal
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -152,7 +153,10 @@ def test_result_of_a_foreign_algorithm(scan):
         astra_wmg.result(running.id)
 
 
-def test_ctrl_c_leaves_the_last_iterate(scan, monkeypatch):
+def test_ctrl_c_leaves_the_last_iterate(scan, monkeypatch, request):
+    # A shell starts background jobs with Ctrl-C ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     options, advance = {"Regularization": 1, "Tolerance": 0}, CG._advance
     expected = solve(scan, 3, **options).image
 
