@@ -43,7 +43,7 @@ class Cycle:
         """Prepare what depends on the penalty's coefficients."""
 
     def penalised(self, identity: float, smoothing: float) -> Self:
-        """Return the cycle for other penalty coefficients. It costs no projection."""
+        """Return the cycle for other penalty coefficients, sharing the hierarchy."""
         cycle = copy.copy(self)
         cycle.system = self.system.penalised(identity, smoothing)
         cycle._tune()

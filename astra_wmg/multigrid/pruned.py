@@ -153,6 +153,8 @@ class Pruned(Cycle):
 
     def _coarse_step(self, misfit: Array | None, pull: Array) -> tuple[Array, Array]:
         """Apply Q to `W^T diag(weights) misfit + pull`, giving the image and its coefficients."""
+        if misfit is not None and not self._carries_projection:
+            pull, misfit = pull + self.system.back(misfit), None
         band = self._transfer.restrict(pull)
         if misfit is not None:
             band += self._tall.back(self.system.weigh(misfit).reshape(self._tall.shape[0], -1))
@@ -170,10 +172,7 @@ class Pruned(Cycle):
         projection = self.system.forward(step)
         pull = self.system.penalty(step)
         add_scaled(pull, -1, residual)
-        if self._carries_projection:
-            excess, band = self._coarse_step(projection, pull)
-        else:
-            excess, band = self._coarse_step(None, pull + self.system.back(projection))
+        excess, band = self._coarse_step(projection, pull)
         add_scaled(step, -1, excess)
         return projection, excess, band
 
@@ -193,10 +192,7 @@ class Pruned(Cycle):
         return step, projection
 
     def opening(self, misfit: Array, pull: Array) -> tuple[Array, Array]:
-        if self._carries_projection:
-            step, band = self._coarse_step(misfit, pull)
-        else:
-            step, band = self._coarse_step(None, pull + self.system.back(misfit))
+        step, band = self._coarse_step(misfit, pull)
         return step, self._project(step, band)
 
 
