@@ -13,13 +13,13 @@ from .reconstruction.api import reconstruct
 from .reconstruction.result import Result
 
 if TYPE_CHECKING:
-    from .multigrid.operator import WMG
-    from .projectors.projection import Projection
+    from .operators.projection import Projection
+    from .operators.wmg import WMG
 
 __all__ = ["WMG", "Projection", "Result", "reconstruct", "result"]
 
 # These import pylops, which takes a second that an ASTRA script should not wait for.
-_OPERATORS = {"WMG": ".multigrid.operator", "Projection": ".projectors.projection"}
+_OPERATORS = {"WMG": ".operators.wmg", "Projection": ".operators.projection"}
 
 
 def __getattr__(name: str) -> type:

@@ -15,7 +15,7 @@ from harness import algorithm, solve
 from scans import error
 
 import astra_wmg
-from astra_wmg.projectors import astra_calls
+from astra_wmg.projectors.toolbox import astra_calls
 from astra_wmg.runtime.cache import SETUP_CACHE
 from astra_wmg.solvers.cg import CG
 
@@ -90,10 +90,10 @@ def test_help(kind):
 
 
 def test_one_algorithm_a_slice_on_several_threads(scan, monkeypatch):
-    from astra_wmg.multigrid import pruned
+    from astra_wmg.multigrid.cycles import pruned
 
-    builds, build = [], pruned.store_tall
-    monkeypatch.setattr(pruned, "store_tall", lambda *args: builds.append(1) or build(*args))
+    builds, build = [], pruned.stored_projector
+    monkeypatch.setattr(pruned, "stored_projector", lambda *args: builds.append(1) or build(*args))
     SETUP_CACHE.clear()
     slices = [replace(scan, sinogram=scan.sinogram * 2**power) for power in range(12)]
     with ThreadPoolExecutor(6) as pool:

@@ -5,6 +5,7 @@ import re
 import runpy
 import subprocess
 import sys
+from importlib.util import resolve_name
 from pathlib import Path
 
 import astra
@@ -19,17 +20,13 @@ from astra_wmg.plugin.options import OPTIONS
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "astra_wmg").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    {"runtime"},
-    {"geometry"},
-    {"projectors"},
-    {"multigrid"},
-    {"solvers"},
-    {"reconstruction", "volumes"},
-    {"plugin"},
-    {"cli", "io"},
-    {"__init__"},
-]
+# From the bottom up, for the package and for the folders that have folders.
+LAYERS = {
+    "": "runtime geometry projectors objective multigrid solvers reconstruction operators plugin "
+    "io cli __init__",
+    "projectors": "__init__ base stack native toolbox choice",
+    "multigrid": "__init__ transfers galerkin cycles",
+}
 
 
 @pytest.mark.parametrize(
@@ -99,11 +96,26 @@ def test_source_is_ascii():
     assert [path for path in SOURCES if not path.read_bytes().isascii()] == []
 
 
-def test_imports_point_down_the_layers():
-    rank = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    for path in SOURCES:
+def imported_modules(path):
+    """Yield what a source imports from the package, as tuples of names below it."""
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text())):
+        names = []
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names = [f"{module}.{alias.name}" for alias in node.names]
+        yield from (tuple(name.split(".")[1:]) for name in names if name.startswith("astra_wmg."))
+
+
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_point_down_the_layers(folder):
+    order, depth = LAYERS[folder].split(), bool(folder)
+    for path in sorted((ROOT / "astra_wmg" / folder).rglob("*.py")):
         parts = path.relative_to(ROOT / "astra_wmg").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                assert rank[node.module.split(".")[0]] <= rank[parts[0]], (path, node.module)
+        floor = order.index(parts[depth])
+        for target in imported_modules(path):
+            if target[:depth] == parts[:depth]:
+                assert order.index(target[depth]) <= floor, (path, target)
         assert parts[0] == "plugin" or "astra.plugin" not in path.read_text()

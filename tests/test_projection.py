@@ -150,7 +150,7 @@ for kind in vars(caching).values():
     if isinstance(kind, type) and hasattr(kind, "ensure_cache_path"):
         kind.ensure_cache_path = refuse
 import numpy as np, reference, scans
-from astra_wmg.projectors import kernels2d
+from astra_wmg.projectors.native import kernels2d
 from astra_wmg.runtime import simd
 assert simd.REGISTER_BYTES == 32 and isinstance(kernels2d.forward._cache, caching.NullCache)
 for kind in ("parallel", "fanflat"):

@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import astra_wmg
+from astra_wmg.reconstruction.slabs import plan_slabs
 from astra_wmg.runtime.cache import Cache, digest
 from astra_wmg.runtime.threads import limit_threads, parallel_map
-from astra_wmg.volumes.slabs import plan_slabs
 
 
 def test_cache_drops_the_least_recently_used():

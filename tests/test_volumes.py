@@ -166,7 +166,7 @@ def test_a_3d_geometry_flips_y(stack):
 def test_overlap_hides_the_cuts_between_coupled_slabs(stack, monkeypatch, penalty, strength):
     options = {"regularization": strength, "penalty": penalty, "tolerance": 1e-3}
     cut = reconstruct(*as_3d(stack).arguments, **options).image
-    monkeypatch.setattr("astra_wmg.volumes.slabs.COUPLED_SLICES", 100)
+    monkeypatch.setattr("astra_wmg.reconstruction.slabs.COUPLED_SLICES", 100)
     whole = reconstruct(*as_3d(stack).arguments, **options).image
     assert whole[50].any() and error(cut[52:60], whole[52:60]) < 0.01
 
@@ -246,7 +246,7 @@ def test_cluster_survives_a_killed_worker(stack):
             from astra_wmg.runtime.cache import SETUP_CACHE
 
             helpers = [t for t in threading.enumerate() if t.name.startswith("astra_wmg")]
-            return sum("tall" in key for key in SETUP_CACHE._entries), len(helpers)
+            return sum("band" in key for key in SETUP_CACHE._entries), len(helpers)
 
         assert set(client.run(state).values()) <= {(1, 0), (0, 0)}
         before = set(client.run(os.getpid).values())

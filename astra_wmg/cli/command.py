@@ -17,8 +17,8 @@ from ..reconstruction.api import reconstruct
 from ..reconstruction.bar import progress_bar
 from ..reconstruction.result import Result
 from ..reconstruction.settings import KEYWORDS, make_settings
+from ..reconstruction.slabs import INDEPENDENT_SLICES
 from ..runtime.threads import CORES
-from ..volumes.slabs import INDEPENDENT_SLICES
 from . import decisions
 from .decisions import say
 

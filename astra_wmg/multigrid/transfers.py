@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from ..objective.differences import gradient_matrix
 from ..runtime.vectors import Array
-from .differences import gradient_matrix
 
 WAVELETS = ("haar", "db2")
 

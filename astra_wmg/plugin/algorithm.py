@@ -6,7 +6,7 @@ from typing import Any
 
 import astra
 
-from ..projectors.astra_backend import AstraCuda
+from ..projectors.toolbox.backend import AstraCuda
 from ..reconstruction.job import Job
 from ..reconstruction.problem import Arrays, Problem, make_problem
 from ..reconstruction.result import Result
@@ -62,8 +62,10 @@ class _Algorithm(astra.plugin.base):
 
     def initialize(self, cfg: Mapping[str, Any]) -> None:
         self._request = request = options.parse(cfg, self.astra_name)
-        self._geometry, wish = objects.named_projector(request, objects.scan_geometry(request))
-        self._job = Job(self._problem(), request.settings, wish)
+        self._geometry, preference = objects.named_projector(
+            request, objects.scan_geometry(request)
+        )
+        self._job = Job(self._problem(), request.settings, preference)
         if request.cuda_options and not isinstance(self._job.projector, AstraCuda):
             names = ", ".join(request.cuda_options)
             options.warn(f"No effect, since the projections run on the CPU: {names}.")

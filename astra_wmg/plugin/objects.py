@@ -6,8 +6,8 @@ import astra
 import numpy as np
 
 from ..geometry import Geometry, from_astra
-from ..projectors import astra_calls
-from ..projectors.choice import Wish
+from ..projectors.choice import Preference
+from ..projectors.toolbox import astra_calls
 from ..runtime.vectors import Array
 from .options import Request, warn
 
@@ -41,12 +41,12 @@ def scan_geometry(request: Request) -> Geometry:
     return from_astra(proj_geom, vol_geom)
 
 
-def named_projector(request: Request, geometry: Geometry) -> tuple[Geometry, Wish]:
+def named_projector(request: Request, geometry: Geometry) -> tuple[Geometry, Preference]:
     """Return the geometry to solve with, and the projector that the config names for it."""
     if request.projector_id is None:
         # GPU options without a projector come from a CUDA script.
         on_gpu = bool(request.cuda_options) and astra_calls.gpu_present()
-        return geometry, Wish("cuda" if on_gpu else None, None, request.cuda_options)
+        return geometry, Preference("cuda" if on_gpu else None, None, request.cuda_options)
     proj_geom, vol_geom, is_cuda = astra_calls.describe_projector(request.projector_id)
     own = from_astra(proj_geom, vol_geom)
     for role, theirs, ours in (
@@ -62,10 +62,12 @@ def named_projector(request: Request, geometry: Geometry) -> tuple[Geometry, Wis
         own.vectors, geometry.vectors, rtol=1e-5, atol=1e-3
     )
     if same:
-        return own, Wish("cuda" if is_cuda else None, request.projector_id, request.cuda_options)
+        return own, Preference(
+            "cuda" if is_cuda else None, request.projector_id, request.cuda_options
+        )
     # Each follows the built-in algorithms.
     source = "data objects" if is_cuda else "projector"
     warn(f"The projector and the data objects differ in geometry. That of the {source} is used.")
     if is_cuda:
-        return geometry, Wish("cuda", None, request.cuda_options)
-    return own, Wish(None, request.projector_id)
+        return geometry, Preference("cuda", None, request.cuda_options)
+    return own, Preference(None, request.projector_id)

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from ..geometry import Geometry
-from . import astra_calls
-from .astra_backend import AstraCpu, AstraCuda
 from .base import Projector
-from .joseph2d import Joseph2D
-from .joseph3d import Joseph3D
-from .probe import Probe
+from .native.joseph2d import Joseph2D
+from .native.joseph3d import Joseph3D
+from .toolbox import astra_calls
+from .toolbox.backend import AstraCpu, AstraCuda
+from .toolbox.probe import Probe
 
 BACKENDS = ("auto", "astra", "joseph")
 _CUDA_KERNELS = ("cuda", "cuda3d")
 
 
 @dataclass(frozen=True)
-class Wish:
+class Preference:
     """The projector that the user named, by kernel or by id; by default none."""
 
     kernel: str | None = None
@@ -27,20 +27,20 @@ class Wish:
     cuda_options: astra_calls.Config = field(default_factory=dict)
 
     @classmethod
-    def from_id(cls, projector_id: int, is_cuda: bool) -> "Wish":
+    def from_id(cls, projector_id: int, is_cuda: bool) -> "Preference":
         """Describe an existing projector."""
         return cls("cuda" if is_cuda else None, projector_id)
 
-    def for_slices(self) -> "Wish":
-        """Return the 2D counterpart of a wish for a 3D scan."""
+    def for_slices(self) -> "Preference":
+        """Return the 2D counterpart of a preference for a 3D scan."""
         options = dict(self.cuda_options)
         if "VoxelSuperSampling" in options:
             options["PixelSuperSampling"] = options.pop("VoxelSuperSampling")
-        return Wish(self.kernel, None, options)
+        return Preference(self.kernel, None, options)
 
 
 def choose_projector(
-    geometry: Geometry, wish: Wish, backend: str = "auto", dtype: Any = np.float32
+    geometry: Geometry, preference: Preference, backend: str = "auto", dtype: Any = np.float32
 ) -> Projector:
     """Return ours where it equals what the user named or nothing usable was named."""
     if backend not in BACKENDS:
@@ -54,14 +54,14 @@ def choose_projector(
 
     if backend == "joseph":
         return joseph()
-    named_cuda = wish.kernel in _CUDA_KERNELS
-    if geometry.ndim == 3 and not (named_cuda or wish.kernel is None):
+    named_cuda = preference.kernel in _CUDA_KERNELS
+    if geometry.ndim == 3 and not (named_cuda or preference.kernel is None):
         raise ValueError(
-            f"ASTRA has no 3D kernel {wish.kernel!a}. Use 'cuda3d', or leave the kernel out."
+            f"ASTRA has no 3D kernel {preference.kernel!a}. Use 'cuda3d', or leave the kernel out."
         )
     if named_cuda or geometry.ndim == 3:
         if astra_calls.gpu_present():
-            return AstraCuda(joseph(), wish.projector_id, wish.cuda_options)
+            return AstraCuda(joseph(), preference.projector_id, preference.cuda_options)
         if backend == "astra":
             raise ValueError(
                 "The 'astra' back end needs a GPU for CUDA and 3D projectors, and there is "
@@ -74,18 +74,18 @@ def choose_projector(
             )
         return joseph()
 
-    if wish.projector_id is not None:
-        probe = Probe(geometry, wish.projector_id)
+    if preference.projector_id is not None:
+        probe = Probe(geometry, preference.projector_id)
         kernel = probe.kernel()
         if backend == "auto" and kernel == "linear" and probe.equals_joseph():
             return joseph()
-        return AstraCpu(geometry, dtype, kernel or wish.projector_id)
-    if backend == "auto" and wish.kernel is None:
+        return AstraCpu(geometry, dtype, kernel or preference.projector_id)
+    if backend == "auto" and preference.kernel is None:
         return joseph()
-    if backend == "auto" and wish.kernel == "linear":
+    if backend == "auto" and preference.kernel == "linear":
         scan = geometry.proj_geom, geometry.vol_geom
         with astra_calls.temporary_projector("linear", *scan) as projector_id:
             if Probe(geometry, projector_id).equals_joseph():
                 return joseph()
     nearest_to_joseph = "line_fanflat" if geometry.divergent else "linear"
-    return AstraCpu(geometry, dtype, wish.kernel or nearest_to_joseph)
+    return AstraCpu(geometry, dtype, preference.kernel or nearest_to_joseph)

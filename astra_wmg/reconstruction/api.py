@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..geometry import from_astra
-from ..projectors.choice import Wish
+from ..projectors.choice import Preference
 from ..runtime import checks, memory
-from ..volumes.lazy import is_dask_array, lazy_image
 from .job import Job, Observers
+from .lazy import is_dask_array, lazy_image
 from .problem import Arrays, make_problem
 from .result import Result
 from .settings import KEYWORDS, make_settings
@@ -94,7 +94,7 @@ def reconstruct(
     arrays = Arrays(sinogram, **{name: keywords.pop(name, None) for name in _ARRAY_KEYWORDS})
     settings = make_settings(keywords)
     problem = make_problem(from_astra(proj_geom, vol_geom), arrays)
-    job = Job(problem, settings, Wish())
+    job = Job(problem, settings, Preference())
     if is_dask_array(sinogram):
         if out is not None or callback is not None:
             raise ValueError(

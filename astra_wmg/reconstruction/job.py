@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..projectors.choice import Wish, choose_projector
+from ..projectors.choice import Preference, choose_projector
 from ..runtime import memory
 from ..runtime.threads import limit_threads
 from ..runtime.vectors import Array, dot
 from ..solvers.base import LeastSquares
-from ..volumes.slabs import THINNEST_COUPLED, Slab, plan_slabs, sample_slices
 from .bar import progress_bar
 from .problem import Problem
 from .result import Result
 from .settings import Settings
+from .slabs import THINNEST_COUPLED, Slab, plan_slabs, sample_slices
 from .solve import Solve, search_bytes, working_bytes
 
 # Lambda comes from single slices; a coupled stack has three differences a voxel, not two.
@@ -47,7 +47,7 @@ class Job:
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, wish: Wish, whole: bool = False
+        self, problem: Problem, settings: Settings, preference: Preference, whole: bool = False
     ) -> None:
         self.problem, self.settings = problem, settings
         self.regularization = settings.regularization
@@ -60,8 +60,8 @@ class Job:
         self._record = _Record()
         self._kept: tuple[Solve, LeastSquares] | None = None
         self.slabs = self._plan_memory(whole)
-        wish = wish.for_slices() if problem.from_3d else wish
-        self.projector = choose_projector(problem.geometry, wish, settings.backend)
+        preference = preference.for_slices() if problem.from_3d else preference
+        self.projector = choose_projector(problem.geometry, preference, settings.backend)
 
     def _plan_memory(self, whole: bool) -> list[Slab]:
         """Cut the problem into slabs, and set aside what their hierarchies may take."""

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..geometry import Geometry, angles_look_like_degrees
-from ..multigrid.system import System
+from ..objective.batch import Batch
+from ..objective.bounds import Bounds
+from ..objective.system import System
 from ..projectors.base import Projector
 from ..projectors.stack import Stack
 from ..runtime.vectors import Array
-from ..solvers.bounds import Bounds
-from .solve import Batch
 
 _RAY_ARRAYS = ("sinogram", "weights", "sinogram_mask")
 _LABELS = {

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from ..multigrid.cycle import Cycle
+from ..multigrid.cycles.base import Cycle
 from ..runtime.vectors import Array, dot, ratio
 from ..solvers.subspace import Subspace
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..multigrid.cycles import CYCLES, NONSYMMETRIC_CYCLES
+from ..multigrid.cycles.choice import CYCLES, NONSYMMETRIC_CYCLES
 from ..multigrid.transfers import WAVELETS
 from ..projectors.choice import BACKENDS
 from ..runtime import checks

@@ -1,16 +1,14 @@
 """Assemble the solver for one batch that is in memory."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from ..multigrid.cycles import build_cycle
-from ..multigrid.system import System
-from ..runtime.vectors import Array, dot
+from ..multigrid.cycles.choice import build_cycle
+from ..objective.batch import Batch
+from ..runtime.vectors import dot
 from ..solvers.base import LeastSquares
 from ..solvers.bicgstab import BiCGStab
-from ..solvers.bounds import Bounds
 from ..solvers.cg import CG
 from ..solvers.sirt import SIRT
 from ..solvers.splitting import Splitting, splitting_weights
@@ -28,26 +26,6 @@ _SOLVERS: dict[str, type[LeastSquares]] = {
 _EXACT_MISFIT = 1e-4
 # Directions that the choice of lambda keeps: all if they fit in the bytes, at least the minimum.
 _SEARCH_BYTES, _MIN_DIRECTIONS = 8e8, 5
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Checked input in the layout of the solvers. `start` also holds the masked-out pixels."""
-
-    system: System
-    data: Array
-    start: Array | None
-    bounds: Bounds
-
-    def masked_start(self) -> Array | None:
-        """Return the start as solvers need it, zero outside the mask."""
-        return None if self.start is None else self.system.confine(self.start.copy())
-
-    def finished(self, images: Array) -> Array:
-        """Return a solver's images with the masked-out pixels put back, inside the bounds."""
-        if self.system.mask is not None:
-            images = np.where(self.system.mask, images, 0 if self.start is None else self.start)
-        return self.bounds.clip(images)
 
 
 def _solver_type(settings: Settings, bounded: bool) -> type[LeastSquares]:

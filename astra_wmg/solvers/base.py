@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..multigrid.cycle import Cycle
+from ..multigrid.cycles.base import Cycle
 from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
 from .progress import DistanceEstimate
 
@@ -44,7 +44,7 @@ class LeastSquares(ABC):
         self.y, self.tol = y, tol
         self._x = np.zeros((*self.system.dims, y.shape[-1]), y.dtype) if x0 is None else x0
         self._misfit = y - self.system.forward(self._x) if self._x.any() else y.copy()
-        self._pull = -self.system.penalty(self._x)
+        self._penalty_residual = -self.system.penalty(self._x)
         self._active = np.ones(y.shape[-1], bool)
         self._distance = DistanceEstimate()
         self.iiter, self.cost = 0, [self._misfit_norm()]
@@ -87,7 +87,7 @@ class LeastSquares(ABC):
 
     def _begin(self) -> None:
         """Prepare the first step."""
-        if opening := self.cycle.opening(self._misfit, self._pull):
+        if opening := self.cycle.opening(self._misfit, self._penalty_residual):
             line = self._line(*opening)
             self._move(line, ratio(self._slope(line), line.curvature))
 
@@ -103,9 +103,9 @@ class LeastSquares(ABC):
         return float(np.sqrt(dot(self._misfit, self.system.weigh(self._misfit)).sum()))
 
     def _residual(self) -> Array:
-        """Return the residual of the normal equations; `_pull` is the penalty's share."""
+        """Return the residual of the normal equations."""
         residual = self.system.back(self._misfit)
-        add_scaled(residual, 1, self._pull)
+        add_scaled(residual, 1, self._penalty_residual)
         return residual
 
     def _line(self, direction: Array, projection: Array) -> Line:
@@ -115,14 +115,14 @@ class LeastSquares(ABC):
 
     def _slope(self, line: Line) -> Array:
         """Return the rate of descent. No back projection enters, so an unmatched one is safe."""
-        return dot(self._misfit, line.weighted) + dot(self._pull, line.direction)
+        return dot(self._misfit, line.weighted) + dot(self._penalty_residual, line.direction)
 
     def _move(self, line: Line, length: Array) -> Array:
         length = np.where(self._active, length, 0)
         moved = self._x.copy()
         add_scaled(moved, length, line.direction)
         add_scaled(self._misfit, -length, line.projection)
-        add_scaled(self._pull, -length, line.penalised)
+        add_scaled(self._penalty_residual, -length, line.penalised)
         self._x = moved
         return np.abs(length) * norm(line.direction)
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..multigrid.cycle import Cycle
+from ..multigrid.cycles.base import Cycle
+from ..objective.bounds import Bounds
 from ..runtime.vectors import Array, norm, ratio
 from .base import LeastSquares
-from .bounds import Bounds
 
 
 class SIRT(LeastSquares):

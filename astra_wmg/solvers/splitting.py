@@ -8,11 +8,11 @@ map: then `z = prox(t)`, and the scaled multiplier is `t - z`.
 
 import numpy as np
 
-from ..multigrid.cycle import Cycle
-from ..multigrid.differences import gradient, gradient_transpose
+from ..multigrid.cycles.base import Cycle
+from ..objective.bounds import Bounds
+from ..objective.differences import gradient, gradient_transpose
 from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
 from .base import LeastSquares, Line
-from .bounds import Bounds
 from .progress import series_tail
 
 _RELAXATION = 1.6
@@ -87,14 +87,14 @@ class Splitting(LeastSquares):
             self._box = self.system.confine(self._bounds.clip(self._x))
 
     def _advance(self) -> Array:
-        self._pull = -self.system.penalty(self._x)
+        self._penalty_residual = -self.system.penalty(self._x)
         if self._rho:
             target = self._edge_argument.copy()
             add_scaled(target, 2, self._edges, keep=-1)
-            add_scaled(self._pull, self._rho, gradient_transpose(target))
+            add_scaled(self._penalty_residual, self._rho, gradient_transpose(target))
         if self._mu:
-            add_scaled(self._pull, 2 * self._mu, self._box)
-            add_scaled(self._pull, -self._mu, self._box_argument)
+            add_scaled(self._penalty_residual, 2 * self._mu, self._box)
+            add_scaled(self._penalty_residual, -self._mu, self._box_argument)
         direction, projection = self.cycle.direction(self._residual())
         line = self._line(direction, projection)
         if (previous := self._previous) is not None and self.iiter % _ROUND:

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from ..multigrid.cycle import Cycle
-from ..multigrid.system import System
+from ..multigrid.cycles.base import Cycle
+from ..objective.system import System
 from ..runtime.vectors import Array, add_scaled, dot
 
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..geometry import Geometry
-from ..runtime.jit import inline, kernel
-from ..runtime.vectors import Array
+from ...geometry import Geometry
+from ...runtime.jit import inline, kernel
+from ...runtime.vectors import Array
 
 _ENTRIES_PER_BLOCK = 4_000_000
 

@@ -4,10 +4,10 @@ import copy
 from collections.abc import Callable
 from typing import Self, TypeVar
 
-from ..runtime.cache import SETUP_CACHE
-from ..runtime.vectors import Array
+from ...objective.system import System
+from ...runtime.cache import SETUP_CACHE
+from ...runtime.vectors import Array
 from .detail import measure_response
-from .system import System
 
 Value = TypeVar("Value")
 
@@ -58,10 +58,10 @@ class Cycle:
         step = self.apply(residual)
         return step, self.system.forward(step)
 
-    def opening(self, misfit: Array, pull: Array) -> tuple[Array, Array] | None:
+    def opening(self, misfit: Array, penalty_residual: Array) -> tuple[Array, Array] | None:
         """Return the step that must precede `direction`, and its projection, if there is one.
 
-        The residual of the normal equations is `W^T diag(weights) misfit + pull`.
+        The residual of the normal equations is `W^T diag(weights) misfit + penalty_residual`.
         """
         return None
 

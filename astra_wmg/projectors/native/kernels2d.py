@@ -8,8 +8,8 @@ sides of each row; tables2d.py describes the other arguments.
 import math
 from typing import Any
 
-from ..runtime.jit import inline, kernel
-from ..runtime.simd import (
+from ...runtime.jit import inline, kernel
+from ...runtime.simd import (
     absolute,
     floor,
     lane,
@@ -22,7 +22,7 @@ from ..runtime.simd import (
     width,
     zeros,
 )
-from ..runtime.vectors import Array
+from ...runtime.vectors import Array
 from .tables2d import PADDING
 
 # Rows handled together, so that they stay in cache while all rays pass.

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import Geometry
-from ..projectors.rays import minor_axes, trace
-from ..runtime.jit import inline, kernel
-from ..runtime.simd import load, maximum, minimum, store, zeros
-from ..runtime.vectors import Array, aligned_zeros
+from ...geometry import Geometry
+from ...projectors.native.rays import minor_axes, trace
+from ...runtime.jit import inline, kernel
+from ...runtime.simd import load, maximum, minimum, store, zeros
+from ...runtime.vectors import Array, aligned_zeros
 from .bundles import LANES, Bundles
 
 _EMPTY, _CUT, _FULL = 0, 1, 2

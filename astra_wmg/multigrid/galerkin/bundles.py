@@ -1,4 +1,4 @@
-"""The sparse format of the tall matrices W P.
+"""The sparse format of the matrices W P.
 
 Neighbouring rays cross nearly the same coarse pixels. A bundle is LANES such rays with the
 union of their columns, stored dense, so that every product runs on whole vectors.
@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..runtime.jit import kernel
-from ..runtime.simd import lane, load, store, total, zeros
-from ..runtime.vectors import Array, aligned_zeros
+from ...runtime.jit import kernel
+from ...runtime.simd import lane, load, store, total, zeros
+from ...runtime.vectors import Array, aligned_zeros
 
 LANES = 16
 # Columns that the products of matrices handle at once.

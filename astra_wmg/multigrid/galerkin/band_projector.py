@@ -1,4 +1,4 @@
-"""The tall matrices W P, through which all products with coarse operators go."""
+"""The matrices W P, through which all products with coarse operators go."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..projectors.base import Projector
-from ..projectors.joseph import Joseph
-from ..runtime.threads import parallel_map, parallel_ranges, thread_count
-from ..runtime.vectors import Array, aligned_zeros
+from ...objective.system import System
+from ...projectors.base import Projector
+from ...projectors.native.joseph import Joseph
+from ...runtime.threads import parallel_map, parallel_ranges, thread_count
+from ...runtime.vectors import Array, aligned_zeros
+from ..transfers import Transfer
 from . import bundles, haar_blocks
 from .bundles import GROUP, Bundles
-from .system import System
-from .transfers import Transfer
 
 # Fewer right-hand sides than this are multiplied one by one.
 _MIN_GROUP = 6
@@ -25,7 +25,7 @@ _COLUMNS_AT_ONCE = 32
 Builder = Callable[[], Bundles]
 
 
-class BundledTall:
+class BundledBand:
     """W P in pieces, each stored or else built anew for every product.
 
     Data and band vectors are matrices with a column per problem.
@@ -38,12 +38,12 @@ class BundledTall:
         stored = (piece for piece in pieces if isinstance(piece, Bundles))
         self.nbytes = sum(array.nbytes for piece in stored for array in piece)
 
-    def coarsened(self, transfer: Transfer, keep: bool) -> "BundledTall":
-        """Return the tall matrix of a band of this band; stored only if `keep`."""
+    def coarsened(self, transfer: Transfer, keep: bool) -> "BundledBand":
+        """Return the matrix of a band of this band; stored only if `keep`."""
         matrix = transfer.matrix(None)
         builders = [partial(bundles.coarsen, _built(piece), matrix) for piece in self._pieces]
         pieces = parallel_map(_built, builders) if keep else builders
-        return BundledTall(pieces, (self.shape[0], transfer.size), self._dtype)
+        return BundledBand(pieces, (self.shape[0], transfer.size), self._dtype)
 
     def _each(self, function: Callable[[Bundles], Any]) -> list[Any]:
         return parallel_map(lambda piece: function(_built(piece)), self._pieces)
@@ -84,7 +84,7 @@ class BundledTall:
         return _gram(_in_turns(self._pieces), self.shape, weights, self._dtype)
 
 
-class ComposedTall:
+class ComposedBand:
     """W P applied through the full-resolution projector."""
 
     nbytes = 0
@@ -122,7 +122,7 @@ class ComposedTall:
         return (gram + gram.T) / 2
 
 
-Tall = BundledTall | ComposedTall
+BandProjector = BundledBand | ComposedBand
 
 
 def _built(piece: Bundles | Builder) -> Bundles:
@@ -189,24 +189,24 @@ def _pieces(
     return compress()
 
 
-def store_tall(
+def stored_projector(
     system: System, transfer: Transfer, rows: Iterable[csr_array] | None = None
-) -> BundledTall:
+) -> BundledBand:
     """Build W P for a projector that has rows; `rows` saves making them again."""
     pieces = _pieces(system, transfer, rows)
     assert pieces is not None
-    return BundledTall(list(pieces), (system.shape[0], transfer.size), system.dtype)
+    return BundledBand(list(pieces), (system.shape[0], transfer.size), system.dtype)
 
 
-def unstored_tall(system: System, transfer: Transfer) -> Tall:
+def unstored_projector(system: System, transfer: Transfer) -> BandProjector:
     """Return a W P that takes no memory: from the geometry if possible, which is quicker."""
     if builders := _builders(system, transfer):
-        return BundledTall(builders, (system.shape[0], transfer.size), system.dtype)
-    return ComposedTall(system, transfer)
+        return BundledBand(builders, (system.shape[0], transfer.size), system.dtype)
+    return ComposedBand(system, transfer)
 
 
 def estimate_bytes(projector: Projector, transfer: Transfer) -> float:
-    """Estimate the memory of a stored tall matrix."""
+    """Estimate the memory of a stored matrix."""
     if projector.geometry and transfer.blocks:
         return haar_blocks.estimate_bytes(
             projector.geometry, transfer.blocks, projector.dtype.itemsize

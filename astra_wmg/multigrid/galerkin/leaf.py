@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from scipy.sparse import csr_array
 
-from ..runtime.threads import limit_blas
-from ..runtime.vectors import Array
+from ...runtime.threads import limit_blas
+from ...runtime.vectors import Array
 
 # Added to the diagonal, relative to its largest entry: leaves are singular where no ray passes
 # and lambda is 0, and rounding must not be blown up there.

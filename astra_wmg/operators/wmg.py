@@ -3,12 +3,12 @@
 from functools import partial
 from typing import Any
 
-from ..projectors.batched import BatchedOperator
-from ..projectors.foreign import as_projector
+from ..multigrid.cycles.choice import CYCLES, build_cycle
+from ..multigrid.transfers import WAVELETS
+from ..objective.system import System
 from ..runtime import checks, memory
-from .cycles import CYCLES, build_cycle
-from .system import System
-from .transfers import WAVELETS
+from .batched import BatchedOperator
+from .foreign import as_projector
 
 
 class WMG(BatchedOperator):

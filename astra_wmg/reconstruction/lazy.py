@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..projectors.choice import Wish
-from ..reconstruction.job import Job
-from ..reconstruction.problem import Arrays, Problem
-from ..reconstruction.settings import Settings
+from ..projectors.choice import Preference
 from ..runtime.threads import limit_threads
 from ..runtime.vectors import Array
+from .job import Job
+from .problem import Arrays, Problem
+from .settings import Settings
 
 
 def is_dask_array(value: object) -> bool:
@@ -44,7 +44,7 @@ class _SlabTask:
             # A worker runs one task on each of its threads, so one thread is a task's share.
             settings = replace(settings, threads=1)
         images = np.empty(part.dims, np.float32)
-        Job(part, settings, Wish(), whole=True).run(self._iterations, images)
+        Job(part, settings, Preference(), whole=True).run(self._iterations, images)
         return images[self._inner]
 
 

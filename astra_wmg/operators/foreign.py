@@ -11,9 +11,9 @@ import scipy.sparse
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator as ScipyOperator
 
+from ..projectors.base import Projector
 from ..runtime.cache import digest
 from ..runtime.vectors import Array
-from .base import Projector
 from .projection import Projection
 
 _ROWS_PER_BLOCK = 16384

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..geometry import Geometry
-from ..runtime.cache import digest
-from .base import Projector
+from ...geometry import Geometry
+from ...runtime.cache import digest
+from ..base import Projector
 from .rays import joseph_rows
 
 

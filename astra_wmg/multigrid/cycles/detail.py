@@ -13,9 +13,9 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from ..runtime.threads import thread_count
-from ..runtime.vectors import Array, ratio
-from .system import System
+from ...objective.system import System
+from ...runtime.threads import thread_count
+from ...runtime.vectors import Array, ratio
 
 _TAPER = 16
 _SPOKE_GAIN = 2

@@ -1,8 +1,8 @@
 """Cycles by name."""
 
-from .cycle import Cycle
+from ...objective.system import System
+from .base import Cycle
 from .pruned import Pruned
-from .system import System
 from .tree import Tree
 
 CYCLES = ("pruned", "hybrid", "multiplicative", "additive", "classical", "none")

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.jit import kernel
-from ..runtime.simd import load, store, zeros
-from ..runtime.vectors import Array
+from ...runtime.jit import kernel
+from ...runtime.simd import load, store, zeros
+from ...runtime.vectors import Array
 from .rays import clip_steps
 
 GROUP = 32

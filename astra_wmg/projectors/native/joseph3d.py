@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import Geometry
-from ..runtime.jit import kernel
-from ..runtime.simd import absolute, floor, lane, lane_numbers, load, store, total, zeros
-from ..runtime.threads import parallel_map, parallel_ranges, thread_count
-from ..runtime.vectors import Array
+from ...geometry import Geometry
+from ...runtime.jit import kernel
+from ...runtime.simd import absolute, floor, lane, lane_numbers, load, store, total, zeros
+from ...runtime.threads import parallel_map, parallel_ranges, thread_count
+from ...runtime.vectors import Array
 from .joseph import Joseph
 from .rays import clip_steps, major_axes, trace
 

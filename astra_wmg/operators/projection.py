@@ -6,11 +6,11 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from ..geometry import Geometry, from_astra
-from . import astra_calls
-from .base import Projector
+from ..projectors.base import Projector
+from ..projectors.choice import Preference, choose_projector
+from ..projectors.stack import Stack
+from ..projectors.toolbox import astra_calls
 from .batched import BatchedOperator
-from .choice import Wish, choose_projector
-from .stack import Stack
 
 
 class Projection(BatchedOperator):
@@ -59,7 +59,7 @@ class Projection(BatchedOperator):
             raise TypeError(
                 "kernel must be a name such as 'strip'. For an id, use Projection.from_projector."
             )
-        self._bind(from_astra(proj_geom, vol_geom), Wish(kernel), backend, dtype)
+        self._bind(from_astra(proj_geom, vol_geom), Preference(kernel), backend, dtype)
 
     @classmethod
     def from_projector(
@@ -81,17 +81,19 @@ class Projection(BatchedOperator):
         """
         proj_geom, vol_geom, is_cuda = astra_calls.describe_projector(projector_id)
         operator = cls.__new__(cls)
-        wish = Wish.from_id(projector_id, is_cuda)
-        operator._bind(from_astra(proj_geom, vol_geom), wish, backend, dtype)
+        preference = Preference.from_id(projector_id, is_cuda)
+        operator._bind(from_astra(proj_geom, vol_geom), preference, backend, dtype)
         return operator
 
-    def _bind(self, geometry: Geometry, wish: Wish, backend: str, dtype: DTypeLike) -> None:
+    def _bind(
+        self, geometry: Geometry, preference: Preference, backend: str, dtype: DTypeLike
+    ) -> None:
         projector: Projector
         if plane := geometry.slice_geometry():
-            projector = choose_projector(plane, wish.for_slices(), backend, dtype)
+            projector = choose_projector(plane, preference.for_slices(), backend, dtype)
             projector = Stack(projector, geometry.dims[0])
         else:
-            projector = choose_projector(geometry, wish, backend, dtype)
+            projector = choose_projector(geometry, preference, backend, dtype)
         self._projector = projector
         super().__init__(
             projector.forward,

@@ -4,7 +4,7 @@ With the LL interpolation P, `Q = P (P^T A P)^-1 P^T` and the detail solve S,
 
     M = Q + (I - Q A) S (I - A Q).
 
-Both products with A go through the tall matrix W P. After an opening coarse correction the
+Both products with A go through the matrix W P. After an opening coarse correction the
 right-hand factor drops out, and the projection of a direction is carried along through W P,
 so that an iteration costs one forward and one back projection.
 """
@@ -14,23 +14,28 @@ from functools import partial
 
 import numpy as np
 
-from ..geometry import Geometry
-from ..runtime import memory
-from ..runtime.cache import digest
-from ..runtime.vectors import Array, add_scaled
-from .cycle import Cycle, cached
+from ...geometry import Geometry
+from ...objective.system import System
+from ...runtime import memory
+from ...runtime.cache import digest
+from ...runtime.vectors import Array, add_scaled
+from ..galerkin.band_projector import (
+    BandProjector,
+    estimate_bytes,
+    stored_projector,
+    unstored_projector,
+)
+from ..galerkin.leaf import Leaf
+from ..transfers import leaf_shape, low_band
+from .base import Cycle, cached
 from .detail import DetailSolve, Response, measure_response, wants_filter
-from .leaf import Leaf
-from .system import System
-from .tall import Tall, estimate_bytes, store_tall, unstored_tall
-from .transfers import leaf_shape, low_band
 
 # Sizes of the leaf that 'auto' allows: always, at most, and at one pair a column.
 _CHEAP_LEAF, _LARGEST_LEAF, _OPERATOR_LEAF = 1700, 4096, 256
 # A step along a ray takes about this much longer in 3D than in 2D.
 _COST_OF_3D = 16
 # A larger W P than this is not stored, even if the budget allows it.
-_LARGEST_TALL = 1.5e9
+_LARGEST_STORED = 1.5e9
 # Rays whose mean cosine with an axis is below this count as perpendicular to it.
 _PERPENDICULAR = 0.25
 # Relative to the diagonal of W^T W.
@@ -102,18 +107,18 @@ class Pruned(Cycle):
         self._carries_projection = plane.projector is system.projector.plane and (
             _same_in_all_slices(system.mask, plane.shape[1])
         )
-        self._tall: Tall
+        self._band: BandProjector
         storable = self._carries_projection and plane.projector.rows() is not None
-        room = min(allowed - needed, _LARGEST_TALL)
+        room = min(allowed - needed, _LARGEST_STORED)
         if not storable or estimate_bytes(plane.projector, transfer) > room:
-            self._tall = unstored_tall(plane, transfer)
+            self._band = unstored_projector(plane, transfer)
         else:
             scan = plane.projector.key and digest(plane.projector.key, plane.mask)
-            build = partial(store_tall, plane, transfer)
-            self._tall = cached(scan, "tall", levels, axis, wavelet, build=build)
+            build = partial(stored_projector, plane, transfer)
+            self._band = cached(scan, "band", levels, axis, wavelet, build=build)
 
         def leaf(weights: Array | None) -> Leaf:
-            return Leaf(self._tall.gram(weights), transfer.penalties(plane.mask))
+            return Leaf(self._band.gram(weights), transfer.penalties(plane.mask))
 
         # Weights that vary by slice will not come again, and would only crowd the cache.
         key = plane.key if _same_in_all_slices(system.weights, plane.shape[0]) else None
@@ -124,7 +129,7 @@ class Pruned(Cycle):
             self._leaves.append((slice(None) if shared is None else shared, common))
         self._plane, self._key = plane, key
         self._responses: list[Response] = []  # Measured when first needed; shared with copies.
-        self.nbytes = self._tall.nbytes + sum(leaf.nbytes for _, leaf in self._leaves)
+        self.nbytes = self._band.nbytes + sum(leaf.nbytes for _, leaf in self._leaves)
 
     def _response(self) -> Response:
         if not self._responses:
@@ -151,28 +156,30 @@ class Pruned(Cycle):
         self._factors = [(part, leaf.factor(identity, smoothing)) for part, leaf in self._leaves]
         self._detail = DetailSolve(self.system, diagonal, response)
 
-    def _coarse_step(self, misfit: Array | None, pull: Array) -> tuple[Array, Array]:
-        """Apply Q to `W^T diag(weights) misfit + pull`, giving the image and its coefficients."""
+    def _coarse_step(self, misfit: Array | None, penalty_residual: Array) -> tuple[Array, Array]:
+        """Apply Q to `W^T diag(weights) misfit + penalty_residual`: an image and its band."""
         if misfit is not None and not self._carries_projection:
-            pull, misfit = pull + self.system.back(misfit), None
-        band = self._transfer.restrict(pull)
+            penalty_residual, misfit = penalty_residual + self.system.back(misfit), None
+        band = self._transfer.restrict(penalty_residual)
         if misfit is not None:
-            band += self._tall.back(self.system.weigh(misfit).reshape(self._tall.shape[0], -1))
+            band += self._band.back(self.system.weigh(misfit).reshape(self._band.shape[0], -1))
         for columns, factor in self._factors:
             band[:, columns] = factor.solve(band[:, columns])
-        return self.system.confine(self._transfer.prolong(band).reshape(pull.shape)), band
+        return self.system.confine(
+            self._transfer.prolong(band).reshape(penalty_residual.shape)
+        ), band
 
     def _project(self, step: Array, band: Array) -> Array:
         if not self._carries_projection:
             return self.system.forward(step)
-        return self._tall.forward(band).reshape(*self.system.projector.dimsd, -1)
+        return self._band.forward(band).reshape(*self.system.projector.dimsd, -1)
 
     def _correct(self, residual: Array, step: Array) -> tuple[Array, Array, Array]:
         """Add `Q (residual - A step)` to `step`; return the old projection and the addition."""
         projection = self.system.forward(step)
-        pull = self.system.penalty(step)
-        add_scaled(pull, -1, residual)
-        excess, band = self._coarse_step(projection, pull)
+        penalty_residual = self.system.penalty(step)
+        add_scaled(penalty_residual, -1, residual)
+        excess, band = self._coarse_step(projection, penalty_residual)
         add_scaled(step, -1, excess)
         return projection, excess, band
 
@@ -191,8 +198,8 @@ class Pruned(Cycle):
         add_scaled(projection, -1, self._project(excess, band))
         return step, projection
 
-    def opening(self, misfit: Array, pull: Array) -> tuple[Array, Array]:
-        step, band = self._coarse_step(misfit, pull)
+    def opening(self, misfit: Array, penalty_residual: Array) -> tuple[Array, Array]:
+        step, band = self._coarse_step(misfit, penalty_residual)
         return step, self._project(step, band)
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import Geometry
-from ..runtime.cache import SETUP_CACHE
-from ..runtime.threads import parallel_ranges, thread_count
-from ..runtime.vectors import Array, aligned_zeros
+from ...geometry import Geometry
+from ...runtime.cache import SETUP_CACHE
+from ...runtime.threads import parallel_ranges, thread_count
+from ...runtime.vectors import Array, aligned_zeros
 from . import kernels2d
 from .joseph import Joseph
 from .kernels_stack import GROUP, sweep_strip

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import Geometry
-from ..runtime.jit import kernel
-from ..runtime.simd import REGISTER_BYTES
-from ..runtime.vectors import Array, aligned_zeros
+from ...geometry import Geometry
+from ...runtime.jit import kernel
+from ...runtime.simd import REGISTER_BYTES
+from ...runtime.vectors import Array, aligned_zeros
 from .rays import clip_steps, trace
 
 # Zeros around each run and each image row: enough for two windows and all taps.

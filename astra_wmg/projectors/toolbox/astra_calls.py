@@ -12,7 +12,7 @@ import astra
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..runtime.vectors import Array
+from ...runtime.vectors import Array
 
 Config = Mapping[str, Any]
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..geometry import Geometry, from_astra
-from ..runtime.cache import digest
-from ..runtime.threads import parallel_ranges, thread_count
-from ..runtime.vectors import Array, norm
+from ...geometry import Geometry, from_astra
+from ...runtime.cache import digest
+from ...runtime.threads import parallel_ranges, thread_count
+from ...runtime.vectors import Array, norm
+from ..base import Projector
+from ..native.joseph2d import Joseph2D
 from . import astra_calls
-from .base import Projector
-from .joseph2d import Joseph2D
 
 _ENTRIES_PER_BLOCK = 4_000_000
 # Lengths and areas add up over pixels.

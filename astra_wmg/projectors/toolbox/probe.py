@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..geometry import Geometry, from_astra
-from ..runtime.vectors import Array
+from ...geometry import Geometry, from_astra
+from ...runtime.vectors import Array
+from ..native.joseph2d import Joseph2D
 from . import astra_calls
-from .joseph2d import Joseph2D
 
 _PARALLEL_KERNELS = ("linear", "line", "strip", "distance_driven")
 _FAN_KERNELS = ("line_fanflat", "strip_fanflat")

@@ -14,14 +14,20 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..runtime import memory
-from ..runtime.threads import limit_blas, parallel_map, thread_count
-from ..runtime.vectors import Array, ratio
-from .cycle import Cycle, cached
-from .leaf import Leaf
-from .system import System
-from .tall import BundledTall, ComposedTall, Tall, estimate_bytes, store_tall
-from .transfers import Transfer, bands, leaf_shape, low_band
+from ...objective.system import System
+from ...runtime import memory
+from ...runtime.threads import limit_blas, parallel_map, thread_count
+from ...runtime.vectors import Array, ratio
+from ..galerkin.band_projector import (
+    BandProjector,
+    BundledBand,
+    ComposedBand,
+    estimate_bytes,
+    stored_projector,
+)
+from ..galerkin.leaf import Leaf
+from ..transfers import Transfer, bands, leaf_shape, low_band
+from .base import Cycle, cached
 
 _LARGEST_LEAF = 1700
 # Keeps singular leaves from amplifying rounding; relative to the diagonal of W^T W.
@@ -35,7 +41,7 @@ class _Band:
 
     transfer: Transfer | None = None
     leaf: Leaf | None = None
-    tall: Tall | None = None
+    projector: BandProjector | None = None
     penalties: tuple[csr_array, csr_array] | None = None
     children: list["_Band"] = field(default_factory=list)
     sirt_diagonal: Array | None = None
@@ -47,7 +53,9 @@ class _Band:
 
     @property
     def nbytes(self) -> int:
-        return sum(part.nbytes for band in self.walk() for part in (band.leaf, band.tall) if part)
+        return sum(
+            part.nbytes for band in self.walk() for part in (band.leaf, band.projector) if part
+        )
 
 
 def _stages(kind: str, count: int) -> list[list[int]]:
@@ -59,16 +67,16 @@ def _stages(kind: str, count: int) -> list[list[int]]:
     }[kind]
 
 
-def _sirt_diagonal(tall: Tall, weights: Array | None, dtype: Any) -> Array:
+def _sirt_diagonal(projector: BandProjector, weights: Array | None, dtype: Any) -> Array:
     """Return the inverse of SIRT's step size per pixel.
 
     SIRT's step is `C W^T R (b - W x)`. A preconditioner is given only `W^T (b - W x)`, so R is
     replaced by its mean over the rays through each pixel.
     """
-    row_sums = tall.forward(np.ones((tall.shape[1], 1), dtype))
+    row_sums = projector.forward(np.ones((projector.shape[1], 1), dtype))
     weights = np.ones_like(row_sums) if weights is None else weights.reshape(-1, 1)
     inverse_rows = ratio(weights, np.maximum(np.abs(row_sums), 1e-4 * np.abs(row_sums).max()))
-    return np.abs(ratio(tall.back(weights) ** 2, tall.back(inverse_rows)))
+    return np.abs(ratio(projector.back(weights) ** 2, projector.back(inverse_rows)))
 
 
 def _serial_map(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
@@ -125,25 +133,25 @@ class Tree(Cycle):
         blocks = plane.projector.rows()
         rows = None if blocks is None else list(blocks)
 
-        def grow(band: _Band, path: Transfer, parent: Tall | None, level: int) -> _Band:
+        def grow(band: _Band, path: Transfer, parent: BandProjector | None, level: int) -> _Band:
             is_leaf = level == len(self.shapes)
-            tall: Tall
-            if isinstance(parent, BundledTall) and band.transfer:
-                tall = parent.coarsened(band.transfer, keep=not is_leaf)
+            projector: BandProjector
+            if isinstance(parent, BundledBand) and band.transfer:
+                projector = parent.coarsened(band.transfer, keep=not is_leaf)
             elif level > 1 and rows is not None and not is_leaf:
-                tall = store_tall(plane, path, rows)
+                projector = stored_projector(plane, path, rows)
             else:
-                tall = ComposedTall(plane, path, rows if is_leaf else None)
+                projector = ComposedBand(plane, path, rows if is_leaf else None)
             if is_leaf:
-                band.leaf = Leaf(tall.gram(plane.weights), path.penalties(plane.mask))
+                band.leaf = Leaf(projector.gram(plane.weights), path.penalties(plane.mask))
                 return band
             if level > 1 and self._kind != "additive":
-                band.tall, band.penalties = tall, path.penalties(plane.mask)
+                band.projector, band.penalties = projector, path.penalties(plane.mask)
             if classical:
-                band.sirt_diagonal = _sirt_diagonal(tall, plane.weights, plane.dtype)
+                band.sirt_diagonal = _sirt_diagonal(projector, plane.weights, plane.dtype)
             transfers = bands(path.coarse, self._wavelet, plane.dtype)[: 1 if classical else None]
             band.children = self._map(
-                lambda transfer: grow(_Band(transfer), path.then(transfer), tall, level + 1),
+                lambda transfer: grow(_Band(transfer), path.then(transfer), projector, level + 1),
                 transfers,
             )
             return band
@@ -170,12 +178,12 @@ class Tree(Cycle):
             return self._cycle(self._root, residual, transpose)
 
     def _normal(self, band: _Band, vector: Array) -> Array:
-        if band.tall is None or band.penalties is None:
+        if band.projector is None or band.penalties is None:
             return self.system.normal(vector)
-        data = band.tall.forward(vector)
+        data = band.projector.forward(vector)
         if self._plane.weights is not None:
             data *= self._plane.weights.reshape(-1, 1)
-        product = band.tall.back(data)
+        product = band.projector.back(data)
         for coefficient, matrix in zip(self.system.plane_penalty, band.penalties, strict=True):
             if coefficient:
                 product += coefficient * (matrix @ vector)

@@ -1,0 +1,1 @@
+"""What is minimised: the data term with its weights and masks, penalties and bounds."""

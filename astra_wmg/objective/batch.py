@@ -1,0 +1,29 @@
+"""Problems that are solved together, with their data, start and bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..runtime.vectors import Array
+from .bounds import Bounds
+from .system import System
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Checked input in the layout of the solvers. `start` also holds the masked-out pixels."""
+
+    system: System
+    data: Array
+    start: Array | None
+    bounds: Bounds
+
+    def masked_start(self) -> Array | None:
+        """Return the start as solvers need it, zero outside the mask."""
+        return None if self.start is None else self.system.confine(self.start.copy())
+
+    def finished(self, images: Array) -> Array:
+        """Return a solver's images with the masked-out pixels put back, inside the bounds."""
+        if self.system.mask is not None:
+            images = np.where(self.system.mask, images, 0 if self.start is None else self.start)
+        return self.bounds.clip(images)

@@ -1,0 +1,1 @@
+"""The pylops face: `Projection`, `WMG`, and other people's operators."""

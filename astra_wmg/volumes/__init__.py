@@ -1,1 +1,0 @@
-"""Stacks of slices: slab by slab in one process, or lazily with Dask."""
