@@ -12,8 +12,13 @@ from .runtime.vectors import Array
 
 TYPES_2D = ("parallel", "parallel_vec", "fanflat", "fanflat_vec")
 TYPES_3D = ("parallel3d", "parallel3d_vec", "cone", "cone_vec")
+_GRID_COUNTS = ("GridSliceCount", "GridRowCount", "GridColCount")
 # How far, in voxels, a ray may stray from the middle of a slice and still belong to it alone.
 _SLICE_TOLERANCE = 1e-3
+# Rays whose mean cosine with an axis is below this count as perpendicular to it.
+_PERPENDICULAR = 0.25
+# The narrowest gap between views, in radians, that counts as a missing wedge.
+_WEDGE = 0.15
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,32 @@ class Geometry:
         """Detector rows, views and detector columns."""
         return np.array((1, *self.dimsd)[-3:], np.int64)
 
+    @property
+    def rotation_axis(self) -> int | None:
+        """The axis of a 3D grid to which all rays are nearly perpendicular, if there is one."""
+        if self.ndim == 2:
+            return None
+        source, first, across, up = self.vectors.transpose(1, 0, 2)
+        rays = source[None]
+        if self.divergent:
+            rows, _, columns = self.detector - 1
+            rays = np.array(
+                [first + r * rows * up + columns / 2 * across - source for r in (0.25, 0.75)]
+            )
+        cosines = np.abs(rays / np.linalg.norm(rays, axis=-1, keepdims=True)).mean(axis=(0, 1))
+        return int(cosines.argmin()) if cosines.min() < _PERPENDICULAR else None
+
+    @property
+    def limited_angle(self) -> bool:
+        """Whether the views leave a wedge of directions unseen."""
+        source, first, across, up = self.vectors.transpose(1, 0, 2)
+        rows, _, columns = self.detector - 1
+        rays = source - (first + rows / 2 * up + columns / 2 * across) * self.divergent
+        plane = np.delete(rays, self.rotation_axis or 0, axis=1)
+        angles = np.sort(np.arctan2(*plane.T) % np.pi)
+        gaps = np.diff(angles, append=angles[0] + np.pi)
+        return bool(gaps.max() > max(_WEDGE, 4 * np.pi / len(gaps)))
+
     def view_subset(self, views: Array | slice) -> dict[str, Any]:
         """Return ASTRA's projection geometry for some of the views."""
         name = "Vectors" if self.proj_geom["type"].endswith("_vec") else "ProjectionAngles"
@@ -95,17 +126,8 @@ class Geometry:
             "DetectorCount": self.dimsd[2],
             "Vectors": world.reshape(-1, 6),
         }
-        vol_geom = {
-            "GridRowCount": self.dims[1],
-            "GridColCount": self.dims[2],
-            "option": {
-                "WindowMinX": low[0],
-                "WindowMaxX": high[0],
-                "WindowMinY": -high[1],
-                "WindowMaxY": -low[1],
-            },
-        }
-        return from_astra(proj_geom, vol_geom)
+        low[1], high[1] = -high[1], -low[1]
+        return from_astra(proj_geom, _volume(self.dims[1:], low, high))
 
 
 def from_astra(proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> Geometry:
@@ -135,6 +157,38 @@ def from_astra(proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> Geo
         ) from None
 
 
+def from_index_space(
+    dims: tuple[int, ...], dimsd: tuple[int, ...], divergent: bool, vectors: Array, spacing: Array
+) -> Geometry:
+    """Return the scan with these attributes, and dicts for it in which the grid is centred."""
+    ndim, (rows, _, columns) = len(dims), (1, *dimsd)[-3:]
+    grid = np.array((1, *dims)[-3:])
+    world = vectors.copy()
+    world[:, 1] += (columns - 1) / 2 * world[:, 2] + (rows - 1) / 2 * world[:, 3]
+    world[:, 0 if divergent else 1 : 2] -= (grid - 1) / 2
+    world = (world * spacing * [1, -1 if ndim == 2 else 1, 1])[..., ::-1]
+    proj_geom: dict[str, Any] = {
+        "type": (TYPES_2D if ndim == 2 else TYPES_3D)[1 + 2 * divergent],
+        "Vectors": world[:, : ndim + 1, :ndim].reshape(len(world), -1),
+    }
+    if ndim == 2:
+        proj_geom["DetectorCount"] = columns
+    else:
+        proj_geom.update(DetectorRowCount=rows, DetectorColCount=columns)
+    half = (grid * spacing / 2)[::-1]
+    return from_astra(proj_geom, _volume(dims, -half, half))
+
+
+def _volume(dims: tuple[int, ...], low: Array, high: Array) -> dict[str, Any]:
+    """Return ASTRA's dict for a grid between two corners, which are (x, y, z)."""
+    window = {
+        f"Window{side}{axis}": float(corner[index])
+        for index, axis in enumerate("XYZ"[: len(dims)])
+        for side, corner in (("Min", low), ("Max", high))
+    }
+    return {**dict(zip(_GRID_COUNTS[-len(dims) :], dims, strict=True)), "option": window}
+
+
 def _count(geometry: Mapping[str, Any], name: str) -> int:
     value = geometry[name]
     if not (np.isfinite(value) and value >= 1 and value == int(value)):
@@ -143,8 +197,7 @@ def _count(geometry: Mapping[str, Any], name: str) -> int:
 
 
 def _convert(proj_geom: dict[str, Any], vol_geom: dict[str, Any], ndim: int) -> Geometry:
-    names = ("GridSliceCount", "GridRowCount", "GridColCount")[-ndim:]
-    dims = tuple(_count(vol_geom, name) for name in names)
+    dims = tuple(_count(vol_geom, name) for name in _GRID_COUNTS[-ndim:])
     columns = _count(proj_geom, "DetectorCount" if ndim == 2 else "DetectorColCount")
     rows = 1 if ndim == 2 else _count(proj_geom, "DetectorRowCount")
     divergent = proj_geom["type"].startswith(("fan", "cone"))

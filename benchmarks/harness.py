@@ -1,6 +1,7 @@
 """Running and timing ASTRA algorithms, ours and the built-in ones alike."""
 
 import json
+import re
 import subprocess
 import sys
 import textwrap
@@ -130,13 +131,16 @@ def cgls_iterates(operator, data: np.ndarray, count: int = 150) -> Iterator[np.n
         direction = gradient + size / previous * direction
 
 
+def peak_memory() -> float:
+    """Return the most resident memory that this process has had, in GB (Linux only)."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
+
+
 def in_new_process(code: str, env: dict | None = None) -> dict:
-    """Run code that fills a dict `out`; add the peak resident memory in GB (Linux only)."""
+    """Run code that fills a dict `out`; add the peak memory unless it has done so."""
     ending = """
-        import json, re
-        status = open("/proc/self/status").read()
-        out["memory"] = int(re.search(r"VmHWM:\\s*(\\d+)", status)[1]) * 1024 / 1e9
-        print(json.dumps(out))
+        import harness, json
+        print(json.dumps({"memory": harness.peak_memory(), **out}))
     """
     program = "out = {}\n" + textwrap.dedent(code) + textwrap.dedent(ending)
     command = [sys.executable, "-c", program]

@@ -21,45 +21,72 @@ SCANS = {
     "wedge": ("wedge", 1),
     "fan": ("fan", 2),
 }
-NOISES = ((0, False), (0.01, False), (0.04, False), (0.02, True))
+NOISES = ((0, False), (0.002, False), (0.01, False), (0.04, False), (0.02, True))
 
 
 def as_good(ours: float, theirs: float) -> bool:
     return ours <= max(1.05 * theirs, theirs + 0.015)
 
 
+def sirt(operator, data: np.ndarray, count: int) -> np.ndarray:
+    """Return ASTRA's SIRT on any operator."""
+    rows, columns = operator @ np.ones(operator.dims), operator.H @ np.ones(operator.dimsd)
+    rows, columns = (1 / np.where(sums > 1e-6, sums, np.inf) for sums in (rows, columns))
+    image = np.zeros(operator.dims, np.float32)
+    for _ in range(count):
+        image += columns * (operator.H @ (rows * (data - operator @ image)))
+    return image
+
+
+def cgls_errors(scan: scans.Scan, count: int = 100) -> list[float]:
+    return [error(x, scan.truth) for x in cgls_iterates(scan.operator(), scan.sinogram, count)]
+
+
 def against_cgls(scan: scans.Scan) -> tuple[float, float]:
     """Return the error of a default run and that of the best CGLS iterate."""
-    operator = scan.operator()
-    if scan.kernel in ("line", "strip", "line_fanflat", "strip_fanflat"):  # Quicker as a matrix.
-        matrix = scipy.sparse.vstack(list(operator._projector.rows())).astype(np.float32)
-        operator = pylops.MatrixMult(matrix, dtype="float32")
-    iterates = cgls_iterates(operator, scan.sinogram.reshape(operator.dimsd))
-    return error(solve(scan).image, scan.truth), min(error(x, scan.truth) for x in iterates)
+    return error(solve(scan).image, scan.truth), min(cgls_errors(scan))
+
+
+def against_habit(scan: scans.Scan) -> tuple[float, float]:
+    """Return the error of a default run and the lower of those of CGLS(20) and SIRT(150)."""
+    theirs = cgls_errors(scan, 20)[-1], error(sirt(scan.operator(), scan.sinogram, 150), scan.truth)
+    return error(solve(scan).image, scan.truth), min(theirs)
+
+
+def _kernels(kind: str) -> tuple:
+    return ("line_fanflat", None, "strip_fanflat") if kind == "fan" else ("line", "linear", "strip")
+
+
+def _summary(pairs: list[tuple[float, float]], good) -> tuple:
+    ours, theirs = np.transpose(pairs)
+    ratios = ours / theirs
+    return len(pairs), sum(map(good, ours, theirs)), f"{ratios.min():.2f}", f"{ratios.max():.2f}"
 
 
 def automatic():
-    yield "Image", "Scan", "Cases", "Met", "Best ratio", "Worst ratio", "Largest excess"
+    yield "Object", "Scan", "Cases", "Met", "Best ratio", "Worst ratio"
+    for name, (label, (kind, density)) in itertools.product(scans.OBJECTS, SCANS.items()):
+        cases = itertools.product((True, False), zip(itertools.cycle(_kernels(kind)), NOISES))
+        pairs = [
+            against_cgls(
+                scans.realistic(name, 144, int(144 * density), noise, kind, kernel, mean, poisson)
+            )
+            for mean, (kernel, (noise, poisson)) in cases
+        ]
+        yield name, label, *_summary(pairs, lambda ours, theirs: ours <= 1.05 * theirs)
+    cones = [scans.cone_scan(48, views, noise) for views in (24, 90) for noise in (0, 0.01, 0.04)]
+    pairs = list(map(against_cgls, cones))
+    yield "Ellipsoids", "cone", *_summary(pairs, lambda ours, theirs: ours <= 1.05 * theirs)
+
+
+def same_projector():
+    yield "Image", "Scan", "Cases", "Met", "Best ratio", "Worst ratio"
     for (image, make), (name, (kind, density)) in itertools.product(IMAGES.items(), SCANS.items()):
-        kernels = (
-            ("line_fanflat", None, "strip_fanflat")
-            if kind == "fan"
-            else ("line", "linear", "strip")
-        )
-        ours, theirs = np.transpose([
-            against_cgls(scans.simulate(make(96), int(96 * density), noise, kind, kernel, poisson))
-            for kernel, (noise, poisson) in itertools.product(kernels, NOISES)
-        ])  # fmt: skip
-        ratios, met = ours / theirs, sum(map(as_good, ours, theirs))
-        yield (
-            image,
-            name,
-            len(ours),
-            met,
-            f"{ratios.min():.2f}",
-            f"{ratios.max():.2f}",
-            f"{(ours - theirs).max():+.3f}",
-        )
+        pairs = [
+            against_habit(scans.simulate(make(96), int(96 * density), noise, kind, kernel, poisson))
+            for kernel, (noise, poisson) in zip(itertools.cycle(_kernels(kind)), NOISES)
+        ]
+        yield image, name, *_summary(pairs, as_good)
 
 
 def left_out_misses(scan: scans.Scan, variants: list[dict]) -> list[float]:
@@ -78,29 +105,6 @@ def measured():
     variants = [{}, {"penalty": "identity"}, {"penalty": "tv"}, {"penalty": "tv", "min_value": 0}]
     for name, load in scans.MEASURED.items() if scans.data_folder() else ():
         yield name, *(f"{miss:.2f}" for miss in left_out_misses(load(), variants))
-
-
-def cost():
-    yield "Scan", "Pairs", "Of those, iterations", "Time"
-    cases = {
-        f"{image}, {views} views, {kind}, noise {noise:.1%}": scans.simulate(
-            IMAGES[image](512), views, noise, kind
-        )
-        for image, views, noise, kind in (
-            ("Shepp-Logan", 512, 0.01, "parallel"),
-            ("Shepp-Logan", 512, 0.04, "parallel"),
-            ("Shepp-Logan", 512, 0, "parallel"),
-            ("Photograph", 512, 0.01, "parallel"),
-            ("Shepp-Logan", 512, 0.01, "fan"),
-            ("Shepp-Logan", 341, 0.01, "wedge"),
-            ("Shepp-Logan", 60, 0.01, "parallel"),
-        )
-    }
-    if scans.data_folder():
-        cases.update(tooth=scans.tooth(), helsinki=scans.helsinki())
-    for name, scan in cases.items():
-        result, (seconds,) = solve(scan), best_times(partial(solve, scan), repeats=1)
-        yield name, f"{result.projections / 2:g}", result.iterations, f"{seconds:.1f} s"
 
 
 def bounded_sirt(scan: scans.Scan) -> np.ndarray:

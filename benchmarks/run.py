@@ -14,10 +14,17 @@ PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 TABLES = {
     table.__name__: table
     for table in (
+        *(speed.default_runs, speed.nesting),
         *(speed.projectors, speed.solver, speed.scaling, speed.startup, speed.tree),
-        *(quality.automatic, quality.measured, quality.cost, quality.bounds),
+        *(quality.automatic, quality.same_projector, quality.measured, quality.bounds),
         *(quality.tv, quality.splitting, quality.helsinki, quality.svmbir),
-        *(volumes.stack, volumes.stack_memory, volumes.cone, volumes.cone_memory),
+        *(
+            volumes.stack,
+            volumes.stack_default,
+            volumes.stack_memory,
+            volumes.cone,
+            volumes.cone_memory,
+        ),
     )
 }
 
@@ -33,6 +40,7 @@ def main() -> None:
         print("ASTRA_WMG_DATA is not set, so the rows for measured scans are left out.")
     for kernel in ("linear", "strip"):  # Compile time is reported by `startup` alone.
         solve(scans.simulate(scans.shepp_logan(32), 32, kernel=kernel), Penalty="tv")
+    solve(scans.realistic("Foam", 256, 256))
     for name in arguments.names or [name for name in TABLES if name != "svmbir"]:
         print(f"\n{name}")
         lines = []

@@ -2,10 +2,12 @@
 
 import os
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 
 import astra
 import numpy as np
+import phantoms
 
 import astra_wmg
 
@@ -73,10 +75,15 @@ def simulate(
     poisson: bool = False,
     seed: int = 0,
 ) -> Scan:
-    """Scan a square image. `noise` is the standard deviation relative to the largest datum."""
+    """Scan a square image with the projector that will reconstruct it."""
     size = len(truth)
     geometry = projection_geometry(kind, size, views), astra.create_vol_geom(size, size)
     clean = astra_wmg.Projection(*geometry, kernel) @ truth
+    return Scan(add_noise(clean, noise, poisson, seed), *geometry, truth, kernel)
+
+
+def add_noise(clean: np.ndarray, noise: float, poisson: bool = False, seed: int = 0) -> np.ndarray:
+    """Return noisy data. `noise` is the standard deviation relative to the largest datum."""
     rng, peak = np.random.default_rng(seed), clean.max()
     if poisson and noise:
         # The darkest ray keeps e^-2 of the photons, and has the stated noise.
@@ -85,7 +92,45 @@ def simulate(
         data = -np.log(counts / photons) * peak / 2
     else:
         data = clean + noise * peak * rng.standard_normal(clean.shape)
-    return Scan(data.astype(np.float32), *geometry, truth, kernel)
+    return data.astype(np.float32)
+
+
+OBJECTS = ("Shepp-Logan", "Foam", "Photograph")
+
+
+@lru_cache(4)
+def _noiseless(name: str, size: int, views: int, kind: str, rays: int) -> tuple:
+    proj_geom = phantoms.split_detector(projection_geometry(kind, size, views), rays)
+    if name == "Photograph":
+        fine = photograph(3 * size)
+        grid = astra.create_vol_geom(3 * size, 3 * size, *[-size / 2, size / 2] * 2)
+        data = astra_wmg.Projection(proj_geom, grid) @ fine
+        truth = fine.reshape(size, 3, size, 3).mean(axis=(1, 3))
+    else:
+        shapes = phantoms.foam() if name == "Foam" else phantoms.SHEPP_LOGAN
+        data = phantoms.line_integrals(shapes, size / 2, proj_geom)
+        truth = phantoms.pixel_means(shapes, size / 2, size, 4 if size <= 1024 else 2)
+    return data.reshape(views, size, rays).mean(axis=-1), truth
+
+
+def realistic(
+    name: str,
+    size: int,
+    views: int,
+    noise: float = 0.01,
+    kind: str = "parallel",
+    kernel: str | None = None,
+    averaged: bool = True,
+    poisson: bool = False,
+) -> Scan:
+    """Scan an object that is not made of our pixels; the truth is its mean over each of them.
+
+    Ellipses have exact integrals, and the photograph lies on a grid three times as fine. With
+    `averaged`, a datum is the mean of three rays across the detector pixel.
+    """
+    clean, truth = _noiseless(name, size, views, kind, 3 if averaged else 1)
+    geometry = projection_geometry(kind, size, views), astra.create_vol_geom(size, size)
+    return Scan(add_noise(clean, noise, poisson), *geometry, truth, kernel)
 
 
 def data_folder() -> Path | None:
@@ -149,26 +194,18 @@ MEASURED = {"tooth": tooth, "savu": savu, "needle": needle, "helsinki": helsinki
 
 def ellipsoids(shape: tuple[int, int, int]) -> np.ndarray:
     """Return a head-like volume: a shell, with seeded ellipsoids inside."""
-    rng = np.random.default_rng(0)
-    z, y, x = np.ogrid[tuple(slice(-1, 1, size * 1j) for size in shape)]
-
-    def inside(centre: np.ndarray, radii: np.ndarray) -> np.ndarray:
-        return sum(((a - c) / r) ** 2 for a, c, r in zip((z, y, x), centre, radii, strict=True)) < 1
-
-    head = np.array([0.8, 0.9, 0.7])
-    volume = inside(np.zeros(3), head) - 0.7 * inside(np.zeros(3), head - 0.06)
-    for _ in range(16):
-        volume += rng.uniform(-0.1, 0.3) * inside(
-            rng.uniform(-0.4, 0.4, 3), rng.uniform(0.05, 0.2, 3)
-        )
-    return volume.astype(np.float32)
+    return phantoms.voxel_means(phantoms.head(), shape, 1)
 
 
-def cone_scan(size: int, views: int, noise: float = 0.01) -> Scan:
-    """Return a circular cone-beam scan with a cone angle of 19 degrees."""
+def cone_scan(size: int, views: int, noise: float = 0.01, stretch: float = 1) -> Scan:
+    """Return exact integrals of ellipsoids on a circle with a cone angle of 19 degrees.
+
+    With `stretch`, the object is that much longer along the axis.
+    """
     angles = np.linspace(0, 2 * np.pi, views, endpoint=False)
     proj_geom = astra.create_proj_geom("cone", 1.5, 1.5, size, size, angles, 3 * size, 1.5 * size)
-    vol_geom, truth = astra.create_vol_geom(size, size, size), ellipsoids((size,) * 3)
-    data = astra_wmg.Projection(proj_geom, vol_geom) @ truth
+    shapes = phantoms.head() * [1, stretch, 1, 1, stretch, 1, 1]
+    data = phantoms.cone_integrals(shapes, size / 2, proj_geom)
     data += noise * data.max() * np.random.default_rng(0).standard_normal(data.shape, np.float32)
-    return Scan(data, proj_geom, vol_geom, truth)
+    truth = phantoms.voxel_means(shapes, (size,) * 3, 3 if size <= 128 else 2)
+    return Scan(data, proj_geom, astra.create_vol_geom(size, size, size), truth)

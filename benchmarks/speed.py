@@ -5,6 +5,7 @@ import tempfile
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import scans
 from harness import (
     astra_kernel,
@@ -63,8 +64,8 @@ def solver():
     )  # fmt: skip
     for name, scan, penalty, strength in solver_cases():
         options = {"Penalty": penalty, "Regularization": strength}
-        minimiser = solve(scan, 300, Tolerance=3e-4, **options).image
-        ours, plain = (reach(scan, minimiser, Cycle=c, **options) for c in ("pruned", "none"))
+        minimiser = solve(scan, 300, Tolerance=3e-4, Nested=False, **options).image
+        ours, plain = (reach(scan, minimiser, Cycle=c, **options) for c in (None, "none"))
         our_time, plain_time = best_times(
             partial(solve, scan, ours.iterations, Tolerance=0, **options),
             partial(solve, scan, plain.iterations, Tolerance=0, Cycle="none", **options),
@@ -78,20 +79,84 @@ def solver():
         )  # fmt: skip
 
 
+def _weighted(size):
+    scan = scans.realistic("Shepp-Logan", size, size * 7 // 8, 0.02, averaged=False, poisson=True)
+    return scan, {"SinogramWeightId": np.exp(-2 * scan.sinogram / scan.sinogram.max())}
+
+
+def default_cases(size):
+    """Yield names, scans of exact integrals with noise, and options."""
+    views, make = size * 7 // 8, partial(scans.realistic, "Shepp-Logan", size, averaged=False)
+    yield "parallel", make(views), {}
+    yield "parallel, weights", *_weighted(size)
+    fan = make(views, kind="fan")
+    yield "fan", fan, {}
+    yield "fan, weights", fan, {"SinogramWeightId": np.exp(-2 * fan.sinogram / fan.sinogram.max())}
+    yield "120-degree wedge", make(2 * views // 3, kind="wedge"), {}
+    yield "N/8 views", make(size // 8), {}
+    if size < 2048:
+        yield "TV, x >= 0", make(views), {"Penalty": "tv", "MinConstraint": 0}
+
+
+def _timed_in_pairs(scan, options, repeats):
+    """Return a default run's result, its time, and that of a pair of our Joseph projector."""
+    results, pair = [], partial(_pair, scan.operator(backend="joseph"), scan.truth)
+    times = best_times(lambda: results.append(solve(scan, **options)), pair, repeats=repeats)
+    return results[0], *times
+
+
+def default_runs():
+    yield "Size", "Scan", "Pairs", "Of those, iterations", "Time", "In Joseph pairs", "Error"
+    for size in (1024, 2048):
+        for name, scan, options in default_cases(size):
+            result, seconds, pair = _timed_in_pairs(scan, options, 2 if size < 2048 else 1)
+            cells = f"{result.projections / 2:g}", result.iterations, f"{seconds:.1f} s"
+            miss = scans.error(result.image, scan.truth)
+            yield size, name, *cells, f"{seconds / pair:.1f}", f"{miss:.3f}"
+
+
+def nesting():
+    yield (
+        "Scan", "Pairs", "Without nesting", "Time", "Quicker by", "Error ratio",
+        "From the minimiser",
+    )  # fmt: skip
+    measured = [("tooth", scans.tooth(), {})] if scans.data_folder() else []
+    for name, scan, options in (*default_cases(512), *measured):
+        runs = [partial(solve, scan, Nested=nested, **options) for nested in ("auto", False)]
+        (ours, flat), times = [run() for run in runs], best_times(*runs, repeats=2)
+        exact = solve(
+            replace(scan, kernel=None), 300, Regularization=ours.regularization, Tolerance=1e-3,
+            Nested=False, Backend="joseph", **options,
+        )  # fmt: skip
+        ratio = "-"
+        if scan.truth is not None:
+            errors = [scans.error(each.image, scan.truth) for each in (ours, flat)]
+            ratio = f"{errors[0] / errors[1]:.2f}"
+        yield (
+            name, f"{ours.projections / 2:g}", f"{flat.projections / 2:g}", f"{times[0]:.2f} s",
+            f"{times[1] / times[0]:.1f}x", ratio, f"{scans.error(ours.image, exact.image):.1%}",
+        )  # fmt: skip
+
+
 def scaling():
-    yield "Image", "Views", "Pairs", "Time", "Peak memory", "Error"
-    for size, views in ((128, 94), (256, 188), (512, 375), (1024, 750), (2048, 1500)):
+    yield "Image", "Views", "Pairs", "Time", "In Joseph pairs", "Peak memory", "Error"
+    sizes = (128, 94), (256, 188), (512, 375), (1024, 750), (2048, 1800), (4096, 3000)
+    for size, views in sizes:
         out = in_new_process(f"""
-            import time, scans, astra_wmg
-            astra_wmg.reconstruct(*scans.simulate(scans.shepp_logan(32), 32).arguments)
-            scan = scans.simulate(scans.shepp_logan({size}), {views})
+            import time, harness, scans, astra_wmg
+            astra_wmg.reconstruct(*scans.realistic("Foam", 256, 256).arguments)
+            scan = scans.realistic("Shepp-Logan", {size}, {views}, averaged=False)
             started = time.perf_counter()
             result = astra_wmg.reconstruct(*scan.arguments)
             out.update(time=time.perf_counter() - started, pairs=result.projections / 2)
-            out.update(error=scans.error(result.image, scan.truth))
+            out.update(error=scans.error(result.image, scan.truth), memory=harness.peak_memory())
+            operator = scan.operator()
+            (out["pair"],) = harness.best_times(
+                lambda: operator.H @ (operator @ scan.truth), repeats={1 if size > 2000 else 5}
+            )
         """)
-        cells = f"{out['pairs']:g}", f"{out['time']:.2f} s", f"{out['memory']:.2f} GB"
-        yield f"{size} x {size}", views, *cells, f"{out['error']:.3f}"
+        cells = f"{out['pairs']:g}", f"{out['time']:.2f} s", f"{out['time'] / out['pair']:.1f}"
+        yield f"{size} x {size}", views, *cells, f"{out['memory']:.2f} GB", f"{out['error']:.3f}"
 
 
 def startup():

@@ -41,6 +41,22 @@ def stack():
     )
 
 
+def stack_default():
+    yield "Pairs a slice", "Without nesting", "Time", "Quicker by"
+    clean = scans.realistic("Shepp-Logan", 512, 512, 0, averaged=False)
+    data = np.stack([scans.add_noise(clean.sinogram, 0.01, seed=seed) for seed in range(64)])
+    run = partial(astra_wmg.reconstruct, data, clean.proj_geom, clean.vol_geom)
+    astra_wmg.reconstruct(
+        data[:16, ::32], clean.views(slice(None, None, 32)).proj_geom, clean.vol_geom, 1
+    )
+    results = []
+    times = best_times(
+        *(lambda n=nested: results.append(run(nested=n)) for nested in ("auto", False)), repeats=1
+    )
+    pairs = (f"{result.projections / 2:g}" for result in results)
+    yield *pairs, f"{times[0]:.1f} s", f"{times[1] / times[0]:.1f}x"
+
+
 def stack_memory():
     yield "Slices", "Peak memory"
     for count in (64, 640):

@@ -104,3 +104,10 @@ def test_a_warm_start_is_used(scan):
     done = reconstruct(*scan.arguments, **options).image
     warm, cold = (reconstruct(*scan.arguments, 2, x0=x0, **options).image for x0 in (done, None))
     assert error(warm, done) < error(cold, done) / 2
+
+
+@pytest.mark.parametrize(("image", "noise"), [("Shepp-Logan", 0.04), ("Photograph", 0.01)])
+def test_a_bound_matches_sirt_at_its_best_count(image, noise):
+    scan = scans.simulate(quality.IMAGES[image](128), 200, noise)
+    theirs = solve(scan, 150, "SIRT-TIKHONOV", MinConstraint=0).image
+    assert error(solve(scan, MinConstraint=0).image, scan.truth) < 1.05 * error(theirs, scan.truth)

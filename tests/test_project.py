@@ -25,7 +25,7 @@ LAYERS = {
     "": "runtime geometry projectors objective multigrid solvers reconstruction operators plugin "
     "io cli __init__",
     "projectors": "__init__ base stack native toolbox choice",
-    "multigrid": "__init__ transfers galerkin cycles",
+    "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
 }
 
 

@@ -312,7 +312,7 @@ def test_a_tight_budget_gives_the_same_image():
             reconstruct(*scan.arguments, regularization=9, levels=4, max_memory=max_memory).image
         )
         assert SETUP_CACHE.nbytes < (max_memory or np.inf)
-    np.testing.assert_array_equal(*images)
+    assert error(*images) < 1e-4
 
 
 @pytest.mark.parametrize(

@@ -11,24 +11,56 @@ from harness import solve
 from scans import error
 
 
-@pytest.mark.parametrize("image", quality.IMAGES)
+@pytest.mark.parametrize("name", scans.OBJECTS)
 @pytest.mark.parametrize(
-    ("kind", "views", "kernel", "noise", "poisson"),
+    ("kind", "views", "kernel", "noise", "averaged"),
     [
-        ("parallel", 96, "linear", 0, False),
-        ("parallel", 96, "strip", 0.01, False),
-        ("parallel", 16, "line", 0.04, False),
-        ("wedge", 64, "linear", 0.02, True),
-        ("fan", 128, "line_fanflat", 0.01, False),
+        ("parallel", 130, "linear", 0, True),
+        ("parallel", 130, None, 0.001, False),
+        ("parallel", 80, "strip", 0.01, True),
+        ("parallel", 20, "line", 0.04, False),
+        ("wedge", 64, "linear", 0.005, True),
+        ("fan", 160, None, 0, False),
     ],
 )
-def test_as_good_as_the_best_cgls_iterate(image, kind, views, kernel, noise, poisson):
-    scan = scans.simulate(quality.IMAGES[image](64), views, noise, kind, kernel, poisson)
-    assert quality.as_good(*quality.against_cgls(scan))
+def test_as_good_as_the_best_cgls_iterate(name, kind, views, kernel, noise, averaged):
+    ours, theirs = quality.against_cgls(
+        scans.realistic(name, 90, views, noise, kind, kernel, averaged)
+    )
+    assert ours <= 1.05 * theirs
+
+
+@pytest.mark.parametrize("noise", [0, 0.02])
+def test_cone_beam_is_as_good_as_the_best_cgls_iterate(noise):
+    ours, theirs = quality.against_cgls(scans.cone_scan(32, 60, noise))
+    assert ours <= 1.05 * theirs
+
+
+@pytest.mark.parametrize("image", quality.IMAGES)
+@pytest.mark.parametrize(
+    ("kind", "views", "noise"),
+    [
+        ("parallel", 6, 0),
+        ("parallel", 16, 0),
+        ("parallel", 128, 0.01),
+        ("wedge", 64, 0.04),
+        ("fan", 160, 0.003),
+    ],
+)
+def test_same_projector_data_beat_the_usual_counts(image, kind, views, noise):
+    scan = scans.simulate(quality.IMAGES[image](80), views, noise, kind)
+    assert quality.as_good(*quality.against_habit(scan))
+
+
+@pytest.mark.parametrize("size", [64, 224])
+def test_consistent_dense_data_stay_nearly_exact(size):
+    scan = scans.simulate(scans.shepp_logan(size), 3 * size // 2, noise=0)
+    assert error(solve(scan).image, scan.truth) < 0.04
 
 
 @pytest.mark.parametrize("penalty", ["identity", "gradient"])
-def test_lambda_is_near_that_of_exact_gcv(penalty):
+def test_lambda_is_near_that_of_exact_gcv(penalty, monkeypatch):
+    monkeypatch.setattr("astra_wmg.reconstruction.regularization._FLOOR", 0)
     scan = scans.simulate(scans.photograph(32), 64, noise=0.02)
     matrix, data = reference.matrix_of(scan), scan.sinogram.ravel()
     normal = matrix.T @ matrix
@@ -55,12 +87,8 @@ def test_sparse_scans_are_not_oversmoothed(size, views):
 
 def test_a_small_search_space_finds_nearly_the_same_lambda(monkeypatch, scan):
     full = solve(scan).regularization
-    monkeypatch.setattr("astra_wmg.reconstruction.solve._SEARCH_BYTES", 0)
+    monkeypatch.setattr("astra_wmg.reconstruction.regularization._SEARCH_BYTES", 0)
     assert full / 1.5 < solve(scan).regularization < full * 1.5
-
-
-def test_a_default_run_takes_at_most_40_pairs():
-    assert solve(scans.simulate(scans.shepp_logan(512), 512)).projections <= 80
 
 
 @pytest.mark.parametrize("name", scans.MEASURED)

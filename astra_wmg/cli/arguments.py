@@ -5,6 +5,7 @@ import math
 import re
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 from ..reconstruction.settings import WORDS
 
@@ -37,6 +38,12 @@ def _number_or_auto(text: str) -> float | str:
     return text if text == "auto" else _finite(text)
 
 
+def _truth_or_auto(text: str) -> bool | str:
+    if text.lower() not in ("auto", "true", "false"):
+        raise argparse.ArgumentTypeError(f"{text!a} is none of auto, true and false")
+    return "auto" if text.lower() == "auto" else text.lower() == "true"
+
+
 def _bytes(text: str) -> int:
     match = re.fullmatch(r"(?i)(.*?)\s*([kmgt]?)b?", text)
     assert match is not None
@@ -56,6 +63,12 @@ def make_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,  # An abbreviation would break when a flag is added.
     )
     switch = argparse.BooleanOptionalAction
+    three_way: dict[str, Any] = {
+        "nargs": "?",
+        "const": True,
+        "type": _truth_or_auto,
+        "metavar": "auto|true|false",
+    }
     add = command.add_argument
     add("scan", type=Path, metavar="SCAN", help="HDF5, NeXus, TIFF file or folder, MRC or .npy")
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=".tif, .h5, .mrc or .npy")
@@ -99,6 +112,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--max-value", type=_finite, metavar="VALUE", help="upper bound")
     add("--tolerance", type=_finite, metavar="SHARE", help="default 0.01")
     add("--levels", type=_number_or_auto, metavar="N")
+    add("--nested", **three_way, help="start from a binned scan; default: where that is quicker")
     add("--max-memory", type=_bytes, metavar="BYTES", help="such as 4G")
     add("--threads", type=int, metavar="N")
     add("--progress", action=switch, help="default: at a terminal")

@@ -139,7 +139,15 @@ def run(flags: Namespace) -> None:
             "degrees": [round(math.degrees(angle), 4) for angle in angles[[0, -1]]],
             **{
                 name: getattr(settings, name)
-                for name in ("penalty", "tolerance", "cycle", "solver", "levels", "wavelet")
+                for name in (
+                    "penalty",
+                    "tolerance",
+                    "cycle",
+                    "solver",
+                    "levels",
+                    "wavelet",
+                    "nested",
+                )
             },
             **limits,
             **{

@@ -9,10 +9,10 @@ from ..runtime.vectors import Array
 
 @dataclass(frozen=True)
 class Bounds:
-    """Each side is absent, a number, or an array that broadcasts against the images."""
+    """Each side is absent, or an array (perhaps 0D) that broadcasts against the images."""
 
-    lower: Array | float | None = None
-    upper: Array | float | None = None
+    lower: Array | None = None
+    upper: Array | None = None
 
     def __bool__(self) -> bool:
         return self.lower is not None or self.upper is not None

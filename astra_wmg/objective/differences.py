@@ -1,7 +1,5 @@
 """Forward differences in pixel units, none across the border of the image or of its mask."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
@@ -15,30 +13,37 @@ def _neighbours(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     return (*before, slice(-1)), (*before, slice(1, None))
 
 
-def gradient(images: Array, mask: Array | None) -> Array:
-    """Return the differences of a batch, with a new first axis for their direction."""
+def gradient(images: Array, mask: Array | None, last_gain: float = 1.0) -> Array:
+    """Return the differences of a batch, with a new first axis for their direction.
+
+    Those along the last axis of the image are multiplied by `last_gain`.
+    """
     field = np.zeros((images.ndim - 1, *images.shape), images.dtype)
     for axis, component in enumerate(field):
         here, there = _neighbours(axis)
         np.subtract(images[there], images[here], out=component[here])
         if mask is not None:
             component[here] *= mask[here] & mask[there]
+    if last_gain != 1:
+        field[-1] *= last_gain
     return field
 
 
-def gradient_transpose(field: Array) -> Array:
+def gradient_transpose(field: Array, last_gain: float = 1.0) -> Array:
     """Apply the transpose of `gradient` to a field that is zero wherever `gradient` is."""
-    images = -field.sum(axis=0)
+    images = np.zeros_like(field[0])
     for axis, component in enumerate(field):
+        if last_gain != 1 and axis == len(field) - 1:
+            component = last_gain * component
         here, there = _neighbours(axis)
+        images -= component
         images[there] += component[here]
     return images
 
 
 @kernel
-def _stencil(
-    x: Array, out: Array, step: int, diagonal: Any, weight: Any, first: int, stop: int
-) -> None:
+def _stencil(x: Array, out: Array, step: int, factors: Array, first: int, stop: int) -> None:
+    diagonal, weight, last_weight = factors[0], factors[1], factors[2]
     planes, lines, length = x.shape
     for index in range(first, stop):
         i, j = divmod(index, lines)
@@ -52,22 +57,26 @@ def _stencil(
             result[k] = diagonal * value + weight * across
         ahead, results_ahead = line[step:], result[step:]
         for k in range(length - step):
-            result[k] += weight * (line[k] - ahead[k])
+            result[k] += last_weight * (line[k] - ahead[k])
         for k in range(length - step):
-            results_ahead[k] += weight * (ahead[k] - line[k])
+            results_ahead[k] += last_weight * (ahead[k] - line[k])
 
 
-def apply_penalty(images: Array, identity: float, smoothing: float, mask: Array | None) -> Array:
+def apply_penalty(
+    images: Array, identity: float, smoothing: float, mask: Array | None, last_gain: float = 1.0
+) -> Array:
     """Apply `identity * I + smoothing * grad^T grad` to a batch."""
     if smoothing == 0:
         return identity * images
     if mask is not None:
-        return identity * images + smoothing * gradient_transpose(gradient(images, mask))
-    batch, number = images.shape[-1], images.dtype.type
+        field = gradient(images, mask, last_gain)
+        return identity * images + smoothing * gradient_transpose(field, last_gain)
+    batch = images.shape[-1]
+    factors = np.array([identity, smoothing, smoothing * last_gain**2], images.dtype)
     lines = images.reshape(images.shape[0], -1, images.shape[-2] * batch)
     out = np.empty_like(lines)
     parallel_ranges(
-        lambda *part: _stencil(lines, out, batch, number(identity), number(smoothing), *part),
+        lambda *part: _stencil(lines, out, batch, factors, *part),
         lines.shape[0] * lines.shape[1],
         images.size,
     )

@@ -1,5 +1,6 @@
 """The regularised normal equations, which cycles approximate and solvers solve."""
 
+import copy
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,14 +11,29 @@ import numpy as np
 from ..projectors.base import Projector
 from ..runtime.cache import digest
 from ..runtime.vectors import Array
-from .differences import apply_penalty
+from .differences import apply_penalty, gradient
 
 
-@dataclass
 class Tally:
-    """Full-resolution forward plus back projections so far."""
+    """Forward plus back projections so far, in units of those at full resolution."""
 
-    count: int = 0
+    def __init__(self) -> None:
+        self.share, self._total = 1.0, [0.0]
+
+    def scaled(self, share: float) -> "Tally":
+        """Return a tally that adds to this one, for projections that cost `share` as much."""
+        tally = copy.copy(self)
+        tally.share *= share
+        return tally
+
+    def add(self) -> None:
+        """Count one projection."""
+        self._total[0] += self.share
+
+    def take(self) -> float:
+        """Return the count, and start again from zero."""
+        total, self._total[0] = self._total[0], 0.0
+        return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +41,8 @@ class System:
     """`A = W^T diag(weights) W + identity * I + smoothing * grad^T grad` inside a mask.
 
     Arrays are batches, and images are zero outside the mask. The last axis of `weights` and
-    of the boolean `mask` has length 1 if all problems of a batch share them.
+    of the boolean `mask` has length 1 if all problems of a batch share them. `slice_gain`
+    multiplies the differences between the slices of a stack whose pixels are binned.
     """
 
     projector: Projector
@@ -34,6 +51,7 @@ class System:
     identity: float = 0.0
     smoothing: float = 0.0
     tally: Tally = field(default_factory=Tally)
+    slice_gain: float = 1.0
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -61,7 +79,7 @@ class System:
 
     def forward(self, images: Array) -> Array:
         """Apply W."""
-        self.tally.count += 1
+        self.tally.add()
         return self.projector.forward(images)
 
     def weigh(self, data: Array) -> Array:
@@ -76,12 +94,16 @@ class System:
 
     def back(self, data: Array) -> Array:
         """Apply `W^T diag(weights)`."""
-        self.tally.count += 1
+        self.tally.add()
         return self.confine(self.projector.back(self.weigh(data)))
 
     def penalty(self, images: Array) -> Array:
         """Apply the penalty's part of A."""
-        return apply_penalty(images, self.identity, self.smoothing, self.mask)
+        return apply_penalty(images, self.identity, self.smoothing, self.mask, self.slice_gain)
+
+    def gradient(self, images: Array) -> Array:
+        """Return the differences that the penalties measure."""
+        return gradient(images, self.mask, self.slice_gain)
 
     def normal(self, images: Array) -> Array:
         """Apply A."""
@@ -91,7 +113,7 @@ class System:
     def plane_penalty(self) -> tuple[float, float]:
         """The coefficients for one slice, with the diagonal of the coupling between slices."""
         neighbours = 0 if self.projector.plane is self.projector else min(2, self.dims[-1] - 1)
-        return self.identity + neighbours * self.smoothing, self.smoothing
+        return self.identity + neighbours * self.slice_gain**2 * self.smoothing, self.smoothing
 
     def planar(self) -> "System":
         """Return the single problem from which a hierarchy for this system is built.
@@ -102,10 +124,18 @@ class System:
         weights, mask = self.weights, self.mask
         if weights is not None:
             weights = weights.reshape(*plane.dimsd, -1)
-            if (weights == weights[..., :1]).all():
+            if same_in_all_slices(weights, math.prod(plane.dimsd)):
                 weights = np.ascontiguousarray(weights[..., :1])
             else:
                 weights = weights.mean(axis=-1, keepdims=True)
         if mask is not None:
             mask = np.any(mask.reshape(*plane.dims, -1), axis=-1)[..., None]
         return System(plane.model, weights, mask, *self.plane_penalty, self.tally)
+
+
+def same_in_all_slices(values: Array | None, size: int) -> bool:
+    """Say whether weights or a mask, with `size` entries a slice, do not depend on the slice."""
+    if values is None or values.size == size:
+        return True
+    columns = values.reshape(size, -1)
+    return bool((columns == columns[:, :1]).all())

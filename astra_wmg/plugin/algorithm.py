@@ -29,12 +29,13 @@ Options, in cfg['option']:
   Cycle                 'pruned', 'hybrid', 'multiplicative', 'additive', 'classical' or 'none'
   Solver                'cg', 'bicgstab' or 'stationary'
   Levels, Wavelet       a count or 'auto'; 'haar' or 'db2'
+  Nested                'auto', True or False: start from the solution of a binned scan
   Backend               'auto', 'astra' or 'joseph'
   MaxMemory, Threads, Progress
                         bytes; a count; True or False
 """
 _SUMMARIES = {
-    "WMG": "Conjugate gradients with the pruned wavelet multigrid cycle and automatic lambda.",
+    "WMG": "Conjugate gradients with full wavelet multigrid and automatic lambda.",
     "WMG-BICGSTAB": "BiCGStab with the full wavelet tree and the hybrid cycle; lambda 0.",
     "BICGSTAB": "BiCGStab on the normal equations, without a preconditioner; lambda 0.",
     "SIRT-TIKHONOV": "SIRT with a Tikhonov term: x += C W^T R (b - W x) - lambda x; lambda 0.",

@@ -32,6 +32,10 @@ _BOUND_OPTIONS = tuple(
 # astra.create_reconstruction sends ProjectionOrder to every algorithm.
 _WITHOUT_EFFECT = ("ProjectionOrder", "ProjectionOrderList")
 OPTIONS = (*_LABELS.values(), *ID_OPTIONS, *_CUDA_DEFAULTS, *_BOUND_OPTIONS, *_WITHOUT_EFFECT)
+_TRUTH = {
+    **dict.fromkeys(("1", "yes", "true", "on"), True),
+    **dict.fromkeys(("0", "no", "false", "off"), False),
+}
 _TOP_LEVEL = ("type", "options", "ProjectorId", "ProjectionDataId", "ReconstructionDataId")
 
 
@@ -54,9 +58,9 @@ def _present(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def _flag(name: str, value: Any) -> bool:
     word = str(value).lower()
-    if word not in ("1", "yes", "true", "on", "0", "no", "false", "off"):
+    if word not in _TRUTH:
         raise ValueError(f"{name} must be True or False, not {value!a}.")
-    return word in ("1", "yes", "true", "on")
+    return _TRUTH[word]
 
 
 def _bounds(options: Mapping[str, Any]) -> dict[str, float]:
@@ -108,8 +112,9 @@ def parse(config: Mapping[str, Any], preset: str) -> Request:
         if name not in config:
             raise ValueError(f"The config needs {name}, the id of an ASTRA data object.")
     given = {name: options[label] for name, label in _LABELS.items() if label in options}
-    if "progress" in given:
-        given["progress"] = _flag("Progress", given["progress"])
+    for name in ("progress", "nested"):
+        if str(given.get(name)).lower() in _TRUTH:
+            given[name] = _flag(_LABELS[name], given[name])
     settings = make_settings(given, preset, _LABELS)
     if settings.relaxation != 1 and settings.solver != "sirt":
         warn(f"Relaxation has no effect on {preset}, which finds its own step lengths.")

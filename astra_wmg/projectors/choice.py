@@ -89,3 +89,8 @@ def choose_projector(
                 return joseph()
     nearest_to_joseph = "line_fanflat" if geometry.divergent else "linear"
     return AstraCpu(geometry, dtype, preference.kernel or nearest_to_joseph)
+
+
+def binned_projector(geometry: Geometry, fine: Projector) -> Projector:
+    """Return the projector of a binned scan. That only makes a start, so any kernel will do."""
+    return (Joseph2D if geometry.ndim == 2 else Joseph3D)(geometry, fine.dtype)

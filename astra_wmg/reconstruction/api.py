@@ -10,11 +10,12 @@ import numpy as np
 from ..geometry import from_astra
 from ..projectors.choice import Preference
 from ..runtime import checks, memory
-from .job import Job, Observers
+from .job import Job
 from .lazy import is_dask_array, lazy_image
 from .problem import Arrays, make_problem
 from .result import Result
 from .settings import KEYWORDS, make_settings
+from .slab_run import Observers
 
 _ARRAY_KEYWORDS = tuple(field.name for field in fields(Arrays))[1:]
 
@@ -65,6 +66,9 @@ def reconstruct(
     solver : {'cg', 'bicgstab', 'stationary'}
         By default CG, or BiCGStab for a cycle that is not symmetric.
     levels : int or 'auto'
+    nested : bool or 'auto', default 'auto'
+        Start from the solution of a binned scan. 'auto' does so where that is quicker, unless
+        `cycle` or `levels` is given.
     wavelet : {'haar', 'db2'}
     backend : {'auto', 'astra', 'joseph'}
     max_memory : int, optional

@@ -1,7 +1,7 @@
 """A reconstruction in progress: the one code path behind the plugin, the API and the command."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,25 +11,19 @@ import numpy as np
 from ..projectors.choice import Preference, choose_projector
 from ..runtime import memory
 from ..runtime.threads import limit_threads
-from ..runtime.vectors import Array, dot
-from ..solvers.base import LeastSquares
+from ..runtime.vectors import dot
+from .assembly import nests, working_bytes
 from .bar import progress_bar
 from .problem import Problem
+from .regularization import search_bytes
 from .result import Result
 from .settings import Settings
+from .slab_run import Observers, SlabRun
 from .slabs import THINNEST_COUPLED, Slab, plan_slabs, sample_slices
-from .solve import Solve, search_bytes, working_bytes
+from .solve import Solve
 
 # Lambda comes from single slices; a coupled stack has three differences a voxel, not two.
 _COUPLED_SHARE = {"gradient": 2 / 3, "tv": math.sqrt(2 / 3)}
-
-
-@dataclass(frozen=True)
-class Observers:
-    """Functions of the image, and pylops callbacks."""
-
-    functions: Sequence[Callable[[Array], object]] = ()
-    callbacks: Sequence[Any] = ()
 
 
 @dataclass
@@ -58,7 +52,7 @@ class Job:
             and settings.regularization != 0
         )
         self._record = _Record()
-        self._kept: tuple[Solve, LeastSquares] | None = None
+        self._kept: SlabRun | None = None
         self.slabs = self._plan_memory(whole)
         preference = preference.for_slices() if problem.from_3d else preference
         self.projector = choose_projector(problem.geometry, preference, settings.backend)
@@ -70,6 +64,8 @@ class Job:
         budget, slices = memory.budget(settings.max_memory), problem.slices or 1
         each = working_bytes(settings, problem.bounded, *sizes)
         search = search_bytes(*sizes) if settings.regularization is None else 0
+        if nests(problem.geometry, settings):  # Binning leaves half of the rays, or fewer.
+            search //= 2
         fewest = slices if whole else min(slices, THINNEST_COUPLED if self.coupled else 1)
         needed = max(fewest * each, search)
         memory.require(
@@ -99,9 +95,8 @@ class Job:
         )
 
     def _count(self, solve: Solve, slices: int) -> None:
-        tally = solve.batch.system.tally
-        self._record.projections += tally.count * slices / (self.problem.slices or 1)
-        tally.count = 0
+        count = solve.batch.system.tally.take()
+        self._record.projections += count * slices / (self.problem.slices or 1)
 
     def _load(self, part: Problem, coupled: bool) -> Solve:
         return Solve(part.load(self.projector, coupled), self.settings, self._allowed)
@@ -173,67 +168,28 @@ class Job:
         tick: Callable[[], object],
         history: list[float],
     ) -> bool:
-        part = self.problem.part(slab.solved)
+        """Do up to `iterations` more on one slab, and say whether it has converged."""
         # If this run is cut short, the solver's state is not to be trusted again.
-        kept, self._kept = self._kept, None
-        if kept is None:
-            solve = self._load(part, self.coupled)
-            if self.regularization is None:
-                self.regularization = solve.choose_regularization(lambda: None)
-            solver = solve.solver(self.regularization)
-        else:
-            solve, solver = kept
-
-        def image() -> Array:
-            return part.to_user(solve.batch.finished(solver.image))
-
-        def after_step(_: object = None) -> None:
-            tick()
-            for function in observers.functions:
-                function(image().copy())
-
-        def write() -> None:
-            images = image()
-            if not np.isfinite(images).all():
-                raise FloatingPointError("The solve overflowed. Rescale the data nearer to 1.")
-            if part.slices is None:
-                out[...] = images
-            else:
-                out[slab.kept] = np.ascontiguousarray(images[slab.inner])
-
-        driver: Any = solver
-        if observers.callbacks:
-            from ..solvers.observed import Observed
-
-            driver = Observed(solver, observers.callbacks)
-            driver.callback = after_step
-        if kept is None:
-            driver.setup(solve.batch.data, x0=solve.start, tol=self.settings.tolerance)
-        before = len(solver.cost)
+        running, self._kept = self._kept or self._begin_slab(slab), None
         try:
-            if observers.callbacks:
-                driver.run(solver.image.ravel(), iterations)
-            else:
-                for _ in solver.turns(iterations):
-                    solver.step()
-                    after_step()
+            running.iterate(iterations, observers, tick)
         except KeyboardInterrupt:
-            write()
+            running.write(out)
             raise
         finally:
-            # The overlap is in the norm too; scale it to the kept slices.
-            share = math.sqrt((slab.kept.stop - slab.kept.start) / (part.slices or 1))
-            history += [share * cost for cost in solver.cost[before:]]
-            self._count(solve, part.slices or 1)
-        if solver.diverged:
-            raise FloatingPointError(
-                "BiCGStab diverged on this scan. Set a regularization, or use the cycle 'pruned' "
-                "with the solver 'cg'."
-            )
-        write()
+            history += running.take_residuals()
+            self._count(running.solve, slab.solved.stop - slab.solved.start)
+        running.write(out)
         if len(self.slabs) == 1:
-            self._kept = solve, solver
-        return solver.converged
+            self._kept = running
+        return running.converged
+
+    def _begin_slab(self, slab: Slab) -> SlabRun:
+        part = self.problem.part(slab.solved)
+        solve = self._load(part, self.coupled)
+        if self.regularization is None:
+            self.regularization = solve.choose_regularization(lambda: None)
+        return SlabRun(part, slab, solve, self.regularization, self.settings.tolerance)
 
 
 def _combine_histories(histories: list[list[float]]) -> list[float]:

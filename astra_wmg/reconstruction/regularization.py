@@ -1,150 +1,125 @@
-"""Choose lambda by generalised cross-validation.
+"""Choose lambda: cross-validate on binned levels, and allow for what pixels cannot represent.
 
-GCV minimises `|b - W x|^2 / (rays - trace)^2`, with the trace of the map from data to fitted data.
-A random probe, solved alongside the data, estimates it. Both solves keep their search directions,
-so the score is known for every lambda at once, and each step heads for the best one so far.
-
-GCV takes noise that is correlated along the detector for signal. So the same two solves also
-estimate the error in predicting a whole left-out view, and lambda is raised if that is clearly
-better.
+No real object is made of our pixels. Where noise is low, GCV fits that error of the model, and its
+lambda is about ten times too low for the image. So a floor is added, unless the data show that they
+are consistent. All constants are shares of the diagonal of `W^T W`. They were set on three objects
+in five scans at 48 to 112 pixels, with exact, finer-grid and same-projector data and 0 to 4% noise.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
-from ..multigrid.cycles.base import Cycle
-from ..runtime.vectors import Array, dot, ratio
-from ..solvers.subspace import Subspace
+from ..multigrid.cycles.filtered import Filtered
+from ..multigrid.cycles.pruned import Pruned
+from ..multigrid.hierarchy import Hierarchy, Level
+from ..runtime.vectors import Array
+from . import gcv
+from .noise import white_noise
 
-# The candidates for lambda, relative to the diagonal of W^T W.
-_LOWEST, _HIGHEST, _PER_DECADE = -4, 4, 16
-_MIN_STEPS, _MAX_STEPS = 7, 10
-# Left-out views must be predicted this much worse before GCV is overruled, and then this well.
-_OVERRULE, _GOOD_ENOUGH = 1.25, 1.03
-# Steps that aim far below the best lambda so far.
-_DEEP_STEPS = (2, 3, 5)
-# The score relative to that of one step before, and of two.
-_SETTLED, _PLUNGING = 0.95, 0.8
-# With fewer views, only a blur of a left-out one can be predicted, whatever the noise.
-_FEWEST_VIEWS, _VIEWS_PER_COLUMN = 32, 0.25
-_BANDS = 12
+# The floor for data with plain signs of model error; the best lay between 0.08 and 0.2.
+_FLOOR = 0.1
+# Without those signs, noise may hide them: the floor starts here and grows with GCV's lambda.
+_LOW_FLOOR, _FLOOR_GROWTH = 0.012, 0.7
+# Model error gathers at edges. The floor rises by this for each unit of kurtosis above that.
+_PER_KURTOSIS, _PLAIN_KURTOSIS = 0.08, 3.3
+# GCV never went below the second on real objects; below the first, the data count as consistent.
+_CONSISTENT = 0.001, 0.005
+# GCV's lambda at full size over that on the binned scan, which lacks the finest detail.
+_UNBINNED = {"gradient": 1.3, "identity": 2.3, "tv": 1.0}
+# A bound removes noise too: lambda falls with the share of pixels that it holds, at most by half.
+_PER_HELD, _MOST_RELIEF = 3, 0.5
+# Directions that a search keeps: all if they fit in the bytes, and at least this many.
+_SEARCH_BYTES, _MIN_DIRECTIONS = 8e8, 5
 
 
 @dataclass(frozen=True)
 class Choice:
-    """Lambda for a quadratic penalty, with what the search learnt on the way.
-
-    Attributes
-    ----------
-    image, misfit
-        The search's best image, and the weighted norm of its misfit.
-    noise
-        The estimated standard deviation of the weighted noise.
-    """
+    """Lambda at full size, and the last search, on the level `depth`, which leaves a start."""
 
     strength: float
-    image: Array
-    misfit: float
-    noise: float
+    depth: int
+    search: gcv.Estimate
 
 
-def choose(
-    hierarchy: Cycle, data: Array, smooth: bool, capacity: int, tick: Callable[[], object]
-) -> Choice:
-    """Choose lambda for one problem, for the gradient penalty if `smooth`, else the identity."""
-    coefficients = np.array([not smooth, smooth], float)
-    unit, diagonal = hierarchy.system.penalised(*coefficients), hierarchy.data_diagonal()
-    nothing = np.zeros((*unit.dims, 1), unit.dtype)
-    if diagonal <= 0 or not unit.weigh(data).any():
-        return Choice(0.0, nothing, 0.0, 0.0)
-    exponents = np.arange(_LOWEST * _PER_DECADE, _HIGHEST * _PER_DECADE + 1) / _PER_DECADE
-    candidates = diagonal * 10**exponents
-    strength, tuned = 0.3 * diagonal, 0.2 * diagonal
-    cycle = hierarchy.penalised(*tuned * coefficients)
-
-    # Rays that miss the image say nothing about the fit, and their noise may differ.
-    weights = np.ones_like(data) if unit.weights is None else unit.weights
-    roots = np.sqrt(weights) * (unit.forward(unit.confine(nothing + 1)) != 0)
-    signs = np.random.default_rng(0).integers(0, 2, data.shape, np.int8) * 2 - 1
-    data = data * (roots > 0)
-    rays, energy = np.count_nonzero(roots), float(dot(data, unit.weigh(data))[0])
-    fit, probe = spaces = [
-        Subspace(unit, y, capacity) for y in (data, ratio(signs.astype(data.dtype), roots))
-    ]
-    for space in spaces:
-        opening = cycle.opening(space.data, nothing)
-        assert opening is not None
-        space.add(*opening)
-        space.diagonalise(strength)
-
-    history, scores = [], []
-    for step in range(1, _MAX_STEPS + 1):
-        # A space knows little below the lambda that it was grown for, so aim lower.
-        aim = strength / (4 if step in _DEEP_STEPS else 1.5)
-        if not 0.5 < aim / tuned < 2:
-            tuned, cycle = aim, hierarchy.penalised(*aim * coefficients)
-        for space in spaces:
-            space.grow(cycle, aim)
-        overlap, explained = fit.explained(candidates)
-        squares = np.maximum(energy - 2 * overlap + explained, 1e-12 * energy)
-        freedom = np.maximum(rays - probe.explained(candidates)[0], 1e-6 * rays)
-        score = squares / freedom**2
-        best = int(np.argmin(score))
-        history.append(best)
-        scores.append(score[best])
-        # The spaces are reliable only near the lambdas for which they were grown.
-        strength = float(np.clip(candidates[best], strength / 4, strength * 8))
-        tick()
-        # Lambda can rest for a while though the fit still improves, so the score must settle too.
-        if step >= _MIN_STEPS and np.ptp(history[-3:]) <= 1 and scores[-1] > _SETTLED * scores[-2]:
-            break
-    best = int(np.abs(np.log(candidates / strength)).argmin())
-
-    # If the score still plunges, the misfit so far is not noise, and the best lambda lies lower.
-    plunging = scores[-1] < _PLUNGING * scores[-3]
-    if not plunging:
-        best = _raise_for_correlated_noise(fit, probe, roots, candidates, best)
-    strength = float(candidates[best])
-    noise = float(np.sqrt(squares[best] / freedom[best]))
-    chosen = float(candidates[max(best - plunging * _PER_DECADE * 3 // 4, 0)])
-    return Choice(chosen, fit.image(strength), float(np.sqrt(squares[best])), noise)
+def search_bytes(rays: int, pixels: int) -> int:
+    """Return the least memory with which lambda can be chosen on a level of this size."""
+    return 4 * (2 * _MIN_DIRECTIONS + 8) * (rays + pixels)
 
 
-def _raise_for_correlated_noise(
-    fit: Subspace, probe: Subspace, roots: Array, candidates: Array, best: int
-) -> int:
-    """Return the first candidate from `best` on that predicts left-out views nearly best.
+def _search(
+    level: Level,
+    smooth: bool,
+    spare: float,
+    tick: Callable[[], object],
+    guess: float,
+    start: Array | None,
+    check_views: bool,
+) -> gcv.Estimate:
+    system, cycle = level.batch.system, level.cycle
+    if not isinstance(cycle, Pruned | Filtered):
+        cycle = Pruned(system, None, "haar", spare)
+        spare -= cycle.nbytes
+    capacity = max(_MIN_DIRECTIONS, int(min(_SEARCH_BYTES, spare) / (8 * sum(system.shape))))
+    start = None if start is None else system.confine(start)
+    return gcv.choose(cycle, level.batch.data, smooth, capacity, tick, guess, start, check_views)
 
-    The misfit of a view that had been left out is its actual misfit divided by the share of its
-    own noise that the fit leaves. That share depends on the frequency along the detector.
+
+def _floored(share: float, kurtosis: float | None) -> float:
+    """Return GCV's lambda with its floor. A binned level has no `kurtosis` that would tell."""
+    floor = _LOW_FLOOR + _FLOOR_GROWTH * share
+    if kurtosis is None:
+        return max(share + min(floor, _FLOOR), _FLOOR)
+    floor = min(floor + _PER_KURTOSIS * max(kurtosis - _PLAIN_KURTOSIS, 0), _FLOOR)
+    return share + floor * float(np.interp(np.log(share), np.log(_CONSISTENT), (0, 1)))
+
+
+def choose(hierarchy: Hierarchy, penalty: str, spare: float, tick: Callable[[], object]) -> Choice:
+    """Choose lambda for a batch of one. `spare` is the memory that the search may take."""
+    quadratic = "identity" if penalty == "identity" else "gradient"
+    finest, found = hierarchy.levels[0], list[tuple[Level, gcv.Estimate]]()
+    dense = gcv.predicts_views(*finest.batch.system.projector.dimsd[-2:])
+
+    def latest() -> tuple[float, float]:
+        """Return the last search's lambda and noise, as they would be at full size."""
+        level, estimate = found[-1]
+        return estimate.strength / level.strength_factor(
+            quadratic
+        ), estimate.noise * level.rays**0.5
+
+    def search(level: Level, start: Array | None) -> Array:
+        guess = latest()[0] * level.strength_factor(quadratic) if found else 0.0
+        # Only the last word on lambda needs the check, and binning makes no scan denser.
+        check = dense and len(level.binnings) <= 1
+        estimate = _search(level, quadratic == "gradient", spare, tick, guess, start, check)
+        found.append((level, estimate))
+        return estimate.image
+
+    start, diagonal = hierarchy.ascend(search), finest.cycle.data_diagonal()
+    if start is None or (
+        spare >= search_bytes(*finest.batch.system.shape)
+        and _may_be_consistent(finest, *latest(), diagonal)
+    ):
+        search(finest, start)
+    (level, estimate), (strength, noise) = found[-1], latest()
+    if strength > 0 and diagonal > 0:
+        if level is finest:
+            strength = diagonal * _floored(strength / diagonal, estimate.kurtosis)
+        else:
+            strength = diagonal * _floored(_UNBINNED[penalty] * strength / diagonal, None)
+    if penalty == "tv":  # The Laplace prior with the spread of the Gaussian one.
+        strength = noise * strength**0.5
+    elif level.batch.bounds:
+        held = np.mean(level.batch.bounds.clip(estimate.image) != estimate.image)
+        strength *= 1 - min(_PER_HELD * float(held), _MOST_RELIEF)
+    return Choice(strength, len(level.binnings), estimate)
+
+
+def _may_be_consistent(finest: Level, strength: float, noise: float, diagonal: float) -> bool:
+    """Say whether noise is so low that a binned level saw only the error of binning.
+
+    Lambda goes with the square of the noise.
     """
-    views, columns = roots.shape[-3:-1]
-    edges = np.unique(np.geomspace(2, columns // 2 + 2, _BANDS).astype(int) - 2)[:-1]
-    if edges.size == 0 or views < max(_FEWEST_VIEWS, _VIEWS_PER_COLUMN * columns):
-        return best
-
-    def spectrum(data: Array) -> Array:
-        whitened = (data * roots).reshape(-1, columns)
-        return scipy.fft.rfft(whitened).view(data.dtype)
-
-    def by_band(left: Array, right: Array) -> Array:
-        return np.add.reduceat(dot(left, right), 2 * edges)
-
-    signs = spectrum(probe.data)
-    power = by_band(signs, signs)
-    scores: dict[int, float] = {}
-    for index in range(best, len(candidates), _PER_DECADE // 4):
-        left = ratio(
-            by_band(signs, spectrum(probe.data - probe.projection(candidates[index]))), power
-        )
-        misfit = spectrum(fit.data - fit.projection(candidates[index]))
-        scores[index] = float((by_band(misfit, misfit) / np.maximum(left, 1e-3) ** 2).sum())
-        if scores[index] > 1.2 * min(scores.values()):
-            break
-    if scores[best] <= _OVERRULE * min(scores.values()):
-        return best
-    limit = _GOOD_ENOUGH * min(scores.values())
-    return next(index for index, score in scores.items() if score <= limit)
+    actual = white_noise(finest.batch.data, finest.batch.system.weights)
+    return strength * actual**2 < _CONSISTENT[0] * diagonal * noise**2

@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-import numpy as np
-
 from ..multigrid.cycles.choice import CYCLES, NONSYMMETRIC_CYCLES
 from ..multigrid.transfers import WAVELETS
 from ..projectors.choice import BACKENDS
@@ -32,7 +30,10 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Settings:
-    """None stands for the automatic choice throughout."""
+    """None stands for the automatic choice throughout.
+
+    `names_cycle` says that the user or the type asked for a cycle or for its levels.
+    """
 
     regularization: float | None = None
     penalty: str = "gradient"
@@ -45,10 +46,14 @@ class Settings:
     max_memory: int | None = None
     threads: int | None = None
     progress: bool | None = None
+    nested: bool | None = None
     relaxation: float = 1.0
+    names_cycle: bool = False
 
 
-KEYWORDS = tuple(field.name for field in fields(Settings) if field.name != "relaxation")
+KEYWORDS = tuple(
+    field.name for field in fields(Settings) if field.name not in ("relaxation", "names_cycle")
+)
 
 
 def _checked(name: str, value: Any, label: str) -> Any:
@@ -61,9 +66,9 @@ def _checked(name: str, value: Any, label: str) -> Any:
     if name in ("tolerance", "relaxation"):
         return checks.number(label, value, 0)
     if name == "progress":
-        if isinstance(value, int | np.bool_) and value in (0, 1):
-            return bool(value)
-        raise ValueError(f"{label} must be True or False, not {value!a}.")
+        return checks.flag(label, value)
+    if name == "nested":
+        return None if checks.is_auto(value) else checks.flag(label, value, " or 'auto'")
     return checks.count(label, value)
 
 
@@ -77,7 +82,7 @@ def make_settings(
             values[name] = _checked(name, value, (labels or {}).get(name, name))
     if values.get("cycle") in NONSYMMETRIC_CYCLES:
         values.setdefault("solver", "bicgstab")
-    settings = Settings(**values)
+    settings = Settings(**values, names_cycle="cycle" in values or bool(values.get("levels")))
     if settings.solver == "cg" and settings.cycle in NONSYMMETRIC_CYCLES:
         raise ValueError(
             f"CG needs a symmetric cycle, and '{settings.cycle}' is not. Use the solver "

@@ -1,118 +1,116 @@
-"""Assemble the solver for one batch that is in memory."""
+"""One batch on its way to a solver: its hierarchy, its lambda and its start."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..multigrid.cycles.choice import build_cycle
+from ..multigrid.hierarchy import Level
 from ..objective.batch import Batch
-from ..runtime.vectors import dot
+from ..runtime.vectors import Array, dot
 from ..solvers.base import LeastSquares
-from ..solvers.bicgstab import BiCGStab
-from ..solvers.cg import CG
-from ..solvers.sirt import SIRT
-from ..solvers.splitting import Splitting, splitting_weights
-from ..solvers.stationary import Stationary
 from . import regularization
+from .assembly import build_hierarchy, make_solver, rough_contrast
 from .settings import Settings
 
-_SOLVERS: dict[str, type[LeastSquares]] = {
-    "cg": CG,
-    "bicgstab": BiCGStab,
-    "stationary": Stationary,
-    "sirt": SIRT,
-}
 # A start whose relative misfit is below this is exact, up to the rounding of projectors.
 _EXACT_MISFIT = 1e-4
-# Directions that the choice of lambda keeps: all if they fit in the bytes, at least the minimum.
-_SEARCH_BYTES, _MIN_DIRECTIONS = 8e8, 5
+# The coarsest level settles the slow modes for all above, so it is solved well. The filter cannot,
+# and more than this many of its iterations bought nothing.
+_COARSEST, _BETWEEN = (0.005, 100), (0.01, 8)
+# With less than this share of the full-size diagonal for lambda, they fit the error of binning.
+_LEAST_BINNED = 0.01
 
 
-def _solver_type(settings: Settings, bounded: bool) -> type[LeastSquares]:
-    if settings.solver != "sirt" and (bounded or settings.penalty == "tv"):
-        return Splitting
-    return _SOLVERS[settings.solver]
+class Start(NamedTuple):
+    """Images from which to iterate, and the data minus their projection."""
 
-
-def working_bytes(settings: Settings, bounded: bool, rays: int, pixels: int) -> int:
-    """Return the memory that the solver's float32 vectors take."""
-    images, data = _solver_type(settings, bounded).VECTORS
-    return 4 * (images * pixels + data * rays)
-
-
-def search_bytes(rays: int, pixels: int) -> int:
-    """Return the least memory with which lambda can be chosen."""
-    return 4 * (2 * _MIN_DIRECTIONS + 8) * (rays + pixels)
+    image: Array
+    misfit: Array
 
 
 class Solve:
-    """One batch on its way to a solver. `allowed` is the memory left for hierarchies."""
+    """`allowed` is the memory left for hierarchies."""
 
     def __init__(self, batch: Batch, settings: Settings, allowed: float) -> None:
-        self.batch, self._settings, self._allowed = batch, settings, allowed
-        self.start = batch.masked_start()
-        self._hierarchy = build_cycle(
-            batch.system, settings.cycle, settings.levels, settings.wavelet, allowed
-        )
+        self.batch, self._settings = batch, settings
+        self.hierarchy = build_hierarchy(batch, settings, allowed)
+        self._spare = allowed - self.hierarchy.nbytes
+        self._choice: regularization.Choice | None = None
+
+    @cached_property
+    def _warm_start(self) -> Start | None:
+        image = self.batch.masked_start()
+        return None if image is None else self._start_at(image)
+
+    def _start_at(self, image: Array) -> Start:
+        system = self.batch.system
+        return Start(system.confine(image), self.batch.data - system.forward(image))
 
     def choose_regularization(self, tick: Callable[[], object]) -> float:
-        """Return lambda for a batch of one, and start from the search's image if it is better."""
-        system, data, settings = self.batch.system, self.batch.data, self._settings
-        start_misfit = np.inf
-        if self.start is not None:
-            misfit = data - system.forward(self.start)
-            start_misfit = float(np.sqrt(dot(misfit, system.weigh(misfit))[0]))
-            if start_misfit <= _EXACT_MISFIT * np.sqrt(dot(data, system.weigh(data))[0]):
-                return 0.0
-        hierarchy = self._hierarchy
-        if settings.cycle != "pruned":
-            hierarchy = build_cycle(
-                system, "pruned", None, "haar", self._allowed - hierarchy.nbytes
-            )
-        spare = min(_SEARCH_BYTES, self._allowed - hierarchy.nbytes)
-        capacity = max(_MIN_DIRECTIONS, int(spare / (8 * sum(system.shape))))
-        choice = regularization.choose(
-            hierarchy, data, settings.penalty != "identity", capacity, tick
-        )
-        if start_misfit > 1.5 * choice.misfit:
-            self.start = choice.image
-        if settings.penalty == "tv":
-            # The Laplace prior with the spread of the Gaussian one that GCV found.
-            return choice.noise * choice.strength**0.5
-        return choice.strength
-
-    def _contrast(self, diagonal: float) -> float:
-        """Return a high pixel value of the solution, from a rough solve."""
+        """Return lambda for a batch of one, from its finest binned level if it has any."""
         system, data = self.batch.system, self.batch.data
-        cycle = self._hierarchy.penalised(0, diagonal)
-        opening = cycle.opening(data, np.zeros((*system.dims, data.shape[-1]), data.dtype))
-        if opening is None:
-            rough = CG(cycle)
-            rough.setup(data)
-            for _ in rough.turns(3):
-                rough.step()
-            return float(np.abs(rough.image).max())
-        return float(np.abs(opening[0]).max())
+        if warm := self._warm_start:
+            sizes = [dot(each, system.weigh(each))[0] for each in (warm.misfit, data)]
+            if sizes[0] <= _EXACT_MISFIT**2 * sizes[1]:
+                return 0.0
+        self._choice = regularization.choose(
+            self.hierarchy, self._settings.penalty, self._spare, tick
+        )
+        return self._choice.strength
+
+    def start(self, strength: float, tick: Callable[[], object]) -> Start | None:
+        """Return, for each problem, the better of the user's start and our own."""
+        own, warm = self._own_start(strength, tick), self._warm_start
+        self._choice = None
+        del self._warm_start
+        if own is None or warm is None:
+            return own or warm
+        costs = [self._objective(each, strength) for each in (warm, own)]
+        keep = costs[0] <= costs[1]
+        return Start(*(np.where(keep, *pair) for pair in zip(warm, own, strict=True)))
+
+    def _own_start(self, strength: float, tick: Callable[[], object]) -> Start | None:
+        depth, search = (self._choice.depth, self._choice.search) if self._choice else (-1, None)
+        if search and depth == 0:
+            return Start(search.image, search.misfit)
+        settings = replace(self._settings, solver="cg")
+        levels = self.hierarchy.levels
+        if len(levels) > 1 and settings.penalty != "tv":
+            strength = max(strength, _LEAST_BINNED * levels[0].cycle.data_diagonal())
+
+        def solve(level: Level, start: Array | None) -> Array:
+            batch = level.batch
+            start = batch.start if start is None else batch.system.confine(start)
+            solver = make_solver(level, settings, strength, self._contrast)
+            tolerance, most = _COARSEST if level is levels[-1] else _BETWEEN
+            misfit = search.misfit if search and start is search.image else None
+            solver.setup(batch.data, start, tolerance, misfit)
+            for _ in solver.turns(most):
+                solver.step()
+                tick()
+            return solver.image
+
+        image = self.hierarchy.ascend(solve, depth, search.image if search else None)
+        return None if image is None else self._start_at(image)
+
+    def _objective(self, start: Start, strength: float) -> Array:
+        """Return twice the objective of each problem."""
+        system, penalty = self.batch.system, self._settings.penalty
+        values = start.image if penalty == "identity" else system.gradient(start.image)
+        if penalty == "tv":
+            lengths = np.sqrt(np.square(values, dtype=float).sum(axis=0))
+            size = 2 * lengths.reshape(-1, lengths.shape[-1]).sum(axis=0)
+        else:
+            size = dot(values, values)
+        return dot(start.misfit, system.weigh(start.misfit)) + strength * size
 
     def solver(self, strength: float) -> LeastSquares:
-        """Return the solver, to be set up with `start`."""
-        settings, bounds = self._settings, self.batch.bounds
-        identity, smoothing, variation = (
-            strength * (settings.penalty == name) for name in ("identity", "gradient", "tv")
-        )
-        solver: LeastSquares
-        if settings.solver == "sirt":
-            cycle = self._hierarchy.penalised(identity, smoothing)
-            solver = SIRT(cycle, settings.relaxation, bounds)
-        elif bounds or variation:
-            diagonal = self._hierarchy.data_diagonal()
-            contrast = self._contrast(diagonal) if variation else 0.0
-            mu, rho = splitting_weights(
-                diagonal, identity + smoothing, variation, contrast, bool(bounds)
-            )
-            cycle = self._hierarchy.penalised(identity + mu, smoothing + rho)
-            solver = Splitting(cycle, variation, bounds, mu, rho)
-        else:
-            cycle = self._hierarchy.penalised(identity, smoothing)
-            solver = _SOLVERS[settings.solver](cycle)
-        return solver
+        """Return the solver for full resolution, to be set up with `start`."""
+        return make_solver(self.hierarchy.levels[0], self._settings, strength, self._contrast)
+
+    @cached_property
+    def _contrast(self) -> float:
+        return rough_contrast(self.hierarchy.levels[-1]) if self._settings.penalty == "tv" else 0.0

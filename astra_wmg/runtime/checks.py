@@ -50,3 +50,10 @@ def number(
 def count(name: str, value: Any, lowest: int = 1, alternative: str = "") -> int:
     """Return `value` if it is a whole number of at least `lowest`."""
     return int(number(name, value, lowest, alternative, whole=True))
+
+
+def flag(name: str, value: Any, alternative: str = "") -> bool:
+    """Return `value` if it is true or false."""
+    if isinstance(value, int | np.bool_) and value in (0, 1):
+        return bool(value)
+    raise ValueError(f"{name} must be True or False{alternative}, not {value!a}.")

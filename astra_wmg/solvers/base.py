@@ -8,7 +8,7 @@ import numpy as np
 
 from ..multigrid.cycles.base import Cycle
 from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
-from .progress import DistanceEstimate
+from .progress import SLOWEST_NESTED_RATE, DistanceEstimate
 
 
 class Line(NamedTuple):
@@ -39,14 +39,21 @@ class LeastSquares(ABC):
     def __init__(self, cycle: Cycle) -> None:
         self.cycle, self.system = cycle, cycle.system
 
-    def setup(self, y: Array, x0: Array | None = None, tol: float = 0.0) -> None:
-        """Start from `x0`, to stop at an estimated relative distance `tol` from the minimiser."""
+    def setup(
+        self, y: Array, x0: Array | None = None, tol: float = 0.0, misfit: Array | None = None
+    ) -> None:
+        """Start from `x0`, to stop at an estimated relative distance `tol` from the minimiser.
+
+        `misfit` is `y - W x0` if that is known. The solver takes it over.
+        """
         self.y, self.tol = y, tol
         self._x = np.zeros((*self.system.dims, y.shape[-1]), y.dtype) if x0 is None else x0
-        self._misfit = y - self.system.forward(self._x) if self._x.any() else y.copy()
+        if misfit is None:
+            misfit = y - self.system.forward(self._x) if self._x.any() else y.copy()
+        self._misfit = misfit
         self._penalty_residual = -self.system.penalty(self._x)
         self._active = np.ones(y.shape[-1], bool)
-        self._distance = DistanceEstimate()
+        self._distance = DistanceEstimate(SLOWEST_NESTED_RATE if self.cycle.needs_start else None)
         self.iiter, self.cost = 0, [self._misfit_norm()]
         self._begin()
 

@@ -32,9 +32,11 @@ class Observed(Solver):
         size = (images * pixels + data * rays) * self.system.dtype.itemsize
         return float(size / 1024 ** ("B", "KB", "MB", "GB").index(unit))
 
-    def setup(self, y: Array, x0: Array | None = None, tol: float = 0.0) -> Array:
+    def setup(
+        self, y: Array, x0: Array | None = None, tol: float = 0.0, misfit: Array | None = None
+    ) -> Array:
         """Set the solver up, and return the flat start."""
-        self._solver.setup(y, x0, tol)
+        self._solver.setup(y, x0, tol, misfit)
         return self._solver.image.ravel()
 
     def step(self, x: Array) -> Array:

@@ -9,11 +9,13 @@ from ..runtime.vectors import Array, ratio
 _WINDOW = 5
 # The first steps shrink much faster than the later ones, so a quick rate is not believed.
 _QUICKEST_RATE, _SLOWEST_RATE = 0.85, 0.98
+# After a binned start, the distance left was never above 13 steps, however slowly they shrank.
+SLOWEST_NESTED_RATE = 0.94
 
 
-def series_tail(length: Array, rate: Array, steps: int) -> Array:
+def series_tail(length: Array, rate: Array, steps: int, slowest: float | None = None) -> Array:
     """Sum the moves to come, if each is `rate` times the last; a move is `steps` iterations."""
-    rate = np.clip(rate, _QUICKEST_RATE**steps, _SLOWEST_RATE**steps)
+    rate = np.clip(rate, _QUICKEST_RATE**steps, (slowest or _SLOWEST_RATE) ** steps)
     return length * rate / (1 - rate)
 
 
@@ -23,7 +25,8 @@ class DistanceEstimate:
     The result is relative to the image, so it depends on no unit of data or geometry.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, slowest: float | None = None) -> None:
+        self._slowest = slowest
         self._steps: deque[Array] = deque(maxlen=_WINDOW)
 
     def update(self, step_norms: Array, image_norms: Array) -> Array:
@@ -36,4 +39,4 @@ class DistanceEstimate:
         pairs = steps[1:] + steps[:-1]
         overall = ratio(pairs[-1], pairs[0]) ** (1 / (len(pairs) - 1))
         rate = np.maximum(overall, ratio(pairs[-1], pairs[-2]))
-        return ratio(series_tail(pairs[-1], rate**2, 2), image_norms)
+        return ratio(series_tail(pairs[-1], rate**2, 2, self._slowest), image_norms)

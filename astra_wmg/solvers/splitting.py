@@ -10,7 +10,7 @@ import numpy as np
 
 from ..multigrid.cycles.base import Cycle
 from ..objective.bounds import Bounds
-from ..objective.differences import gradient, gradient_transpose
+from ..objective.differences import gradient_transpose
 from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
 from .base import LeastSquares, Line
 from .progress import series_tail
@@ -80,7 +80,7 @@ class Splitting(LeastSquares):
         if not self._x.any():
             super()._begin()
         if self._rho:
-            self._edge_argument = gradient(self._x, self.system.mask)
+            self._edge_argument = self.system.gradient(self._x)
             self._edges = shrink(self._edge_argument, self._variation / self._rho)
         if self._mu:
             self._box_argument = self._x.copy()
@@ -91,7 +91,11 @@ class Splitting(LeastSquares):
         if self._rho:
             target = self._edge_argument.copy()
             add_scaled(target, 2, self._edges, keep=-1)
-            add_scaled(self._penalty_residual, self._rho, gradient_transpose(target))
+            add_scaled(
+                self._penalty_residual,
+                self._rho,
+                gradient_transpose(target, self.system.slice_gain),
+            )
         if self._mu:
             add_scaled(self._penalty_residual, 2 * self._mu, self._box)
             add_scaled(self._penalty_residual, -self._mu, self._box_argument)
@@ -104,7 +108,7 @@ class Splitting(LeastSquares):
 
         self._gap_squares = np.zeros(len(change))
         if self._rho:
-            gap = gradient(self._x, self.system.mask)
+            gap = self.system.gradient(self._x)
             add_scaled(gap, -1, self._edges)
             add_scaled(self._edge_argument, _RELAXATION, gap)
             self._edges = shrink(self._edge_argument, self._variation / self._rho)

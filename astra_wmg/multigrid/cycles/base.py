@@ -4,10 +4,10 @@ import copy
 from collections.abc import Callable
 from typing import Self, TypeVar
 
-from ...objective.system import System
+from ...objective.system import System, same_in_all_slices
 from ...runtime.cache import SETUP_CACHE
 from ...runtime.vectors import Array
-from .detail import measure_response
+from .response import Response, measure_response
 
 Value = TypeVar("Value")
 
@@ -25,19 +25,36 @@ class Cycle:
         Memory held by the hierarchy.
     converges_alone
         Whether `x += M r` is known to converge without a line search.
+    needs_start
+        Whether the slowest modes are left to the start.
     """
 
-    converges_alone = False
+    name = "no cycle"
+    converges_alone = needs_start = False
     nbytes = 0
 
     def __init__(self, system: System) -> None:
         self.system = system
         self.shapes = [system.projector.plane.dims]
+        self._responses: list[Response] = []  # Measured when first needed; shared with copies.
+
+    def _cache_key(self, plane: System) -> str | None:
+        # Weights that vary by slice will not come again, and would only crowd the cache.
+        return plane.key if same_in_all_slices(self.system.weights, plane.shape[0]) else None
+
+    def _measure(self) -> Response:
+        plane = self.system.planar()
+        return cached(self._cache_key(plane), "response", build=lambda: measure_response(plane))
+
+    def response(self) -> Response:
+        """Return the model of the data term of one slice."""
+        if not self._responses:
+            self._responses.append(self._measure())
+        return self._responses[0]
 
     def data_diagonal(self) -> float:
         """Return a typical diagonal entry of `W^T diag(weights) W`: the scale of lambda."""
-        plane = self.system.planar()
-        return cached(plane.key, "response", build=lambda: measure_response(plane)).diagonal
+        return self.response().diagonal
 
     def _tune(self) -> None:
         """Prepare what depends on the penalty's coefficients."""

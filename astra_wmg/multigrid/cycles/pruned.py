@@ -14,8 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from ...geometry import Geometry
-from ...objective.system import System
+from ...objective.system import System, same_in_all_slices
 from ...runtime import memory
 from ...runtime.cache import digest
 from ...runtime.vectors import Array, add_scaled
@@ -28,7 +27,7 @@ from ..galerkin.band_projector import (
 from ..galerkin.leaf import Leaf
 from ..transfers import leaf_shape, low_band
 from .base import Cycle, cached
-from .detail import DetailSolve, Response, measure_response, wants_filter
+from .detail import DetailSolve, wants_filter
 
 # Sizes of the leaf that 'auto' allows: always, at most, and at one pair a column.
 _CHEAP_LEAF, _LARGEST_LEAF, _OPERATOR_LEAF = 1700, 4096, 256
@@ -36,9 +35,7 @@ _CHEAP_LEAF, _LARGEST_LEAF, _OPERATOR_LEAF = 1700, 4096, 256
 _COST_OF_3D = 16
 # A larger W P than this is not stored, even if the budget allows it.
 _LARGEST_STORED = 1.5e9
-# Rays whose mean cosine with an axis is below this count as perpendicular to it.
-_PERPENDICULAR = 0.25
-# Relative to the diagonal of W^T W.
+# A lambda below this share of the diagonal of W^T W is lost in float32's rounding.
 _NO_PENALTY = 5e-5
 # In 2D, the diagonal for blocks of side f is about f times this times that for pixels.
 _BLOCK_GAIN = 1.4
@@ -48,25 +45,6 @@ _SIMILAR_WEIGHTS = 0.02
 
 def _leaf_bytes(size: int, itemsize: int) -> int:
     return size**2 * (8 + 2 * itemsize)
-
-
-def _rotation_axis(geometry: Geometry | None) -> int | None:
-    """Return the axis of a 3D grid to which all rays are nearly perpendicular, if there is one.
-
-    Planes across it are barely coupled, so smooth patterns that alternate from plane to plane
-    hold both the largest eigenvalues and the missing cone. They must be in the coarse space.
-    """
-    if geometry is None or geometry.ndim == 2:
-        return None
-    source, first, across, up = geometry.vectors.transpose(1, 0, 2)
-    rays = source[None]
-    if geometry.divergent:
-        rows, _, columns = geometry.detector - 1
-        rays = np.array(
-            [first + r * rows * up + columns / 2 * across - source for r in (0.25, 0.75)]
-        )
-    cosines = np.abs(rays / np.linalg.norm(rays, axis=-1, keepdims=True)).mean(axis=(0, 1))
-    return int(cosines.argmin()) if cosines.min() < _PERPENDICULAR else None
 
 
 def _choose_leaf(plane: System, allowed: float) -> tuple[int, int | None]:
@@ -79,7 +57,9 @@ def _choose_leaf(plane: System, allowed: float) -> tuple[int, int | None]:
     largest = max(
         1, min(largest, (max(allowed, 0) / 2 / _leaf_bytes(1, plane.dtype.itemsize)) ** 0.5)
     )
-    axis = _rotation_axis(plane.projector.geometry)
+    # Planes across the rotation axis are barely coupled, so smooth patterns that alternate between
+    # them hold both the largest eigenvalues and the missing cone. They must be in the leaf.
+    axis = plane.projector.geometry.rotation_axis if plane.projector.geometry else None
     if axis is not None and 4 * plane.dims[axis] > largest:
         axis = None
     levels = 2 if max(plane.dims) > 1 else 1
@@ -91,54 +71,59 @@ def _choose_leaf(plane: System, allowed: float) -> tuple[int, int | None]:
 class Pruned(Cycle):
     """Symmetric positive definite. `allowed` is the memory that the hierarchy may take."""
 
+    name = "pruned cycle"
+
     def __init__(self, system: System, levels: int | None, wavelet: str, allowed: float) -> None:
         super().__init__(system)
-        plane = system.planar()
+        self._plane = plane = system.planar()
         levels, axis = (levels, None) if levels else _choose_leaf(plane, allowed)
         self.shapes = [leaf_shape(plane.dims, level + 1, axis) for level in range(levels)]
-        self._transfer = transfer = low_band(plane.dims, levels, wavelet, plane.dtype, axis)
+        self._transfer = low_band(plane.dims, levels, wavelet, plane.dtype, axis)
+        self._band_key = levels, axis, wavelet
         shared, own = _split_by_weights(system, plane)
-        needed = _leaf_bytes(transfer.size, plane.dtype.itemsize)
-        needed += 2 * len(own) * transfer.size**2 * plane.dtype.itemsize
-        work = f"A leaf of {' x '.join(map(str, transfer.coarse))}"
-        memory.require(needed, allowed, work, "Use more levels")
-
+        room = self._reserve_leaves(len(own), allowed)
         # Without the projector's own matrix, or with masks that vary by slice, W P is a mere model.
         self._carries_projection = plane.projector is system.projector.plane and (
-            _same_in_all_slices(system.mask, plane.shape[1])
+            same_in_all_slices(system.mask, plane.shape[1])
         )
-        self._band: BandProjector
-        storable = self._carries_projection and plane.projector.rows() is not None
-        room = min(allowed - needed, _LARGEST_STORED)
-        if not storable or estimate_bytes(plane.projector, transfer) > room:
-            self._band = unstored_projector(plane, transfer)
-        else:
-            scan = plane.projector.key and digest(plane.projector.key, plane.mask)
-            build = partial(stored_projector, plane, transfer)
-            self._band = cached(scan, "band", levels, axis, wavelet, build=build)
-
-        def leaf(weights: Array | None) -> Leaf:
-            return Leaf(self._band.gram(weights), transfer.penalties(plane.mask))
-
-        # Weights that vary by slice will not come again, and would only crowd the cache.
-        key = plane.key if _same_in_all_slices(system.weights, plane.shape[0]) else None
-        self._leaves: list[tuple[Array | slice, Leaf]]
-        self._leaves = [(np.array([column]), leaf(weights)) for column, weights in own.items()]
-        if shared is None or shared.size:
-            common = cached(key, "leaf", levels, axis, wavelet, build=partial(leaf, plane.weights))
-            self._leaves.append((slice(None) if shared is None else shared, common))
-        self._plane, self._key = plane, key
-        self._responses: list[Response] = []  # Measured when first needed; shared with copies.
+        self._band = self._band_projector(min(room, _LARGEST_STORED))
+        self._leaves = self._build_leaves(shared, own)
         self.nbytes = self._band.nbytes + sum(leaf.nbytes for _, leaf in self._leaves)
 
-    def _response(self) -> Response:
-        if not self._responses:
-            measure = partial(measure_response, self._plane)
-            self._responses.append(cached(self._key, "response", build=measure))
-        return self._responses[0]
+    def _reserve_leaves(self, extra_leaves: int, allowed: float) -> float:
+        """Refuse leaves that do not fit, and return the memory that they leave."""
+        size, itemsize = self._transfer.size, self._plane.dtype.itemsize
+        needed = _leaf_bytes(size, itemsize) + 2 * extra_leaves * size**2 * itemsize
+        work = f"A leaf of {' x '.join(map(str, self._transfer.coarse))}"
+        memory.require(needed, allowed, work, "Use more levels")
+        return allowed - needed
 
-    def data_diagonal(self) -> float:
-        return self._response().diagonal
+    def _band_projector(self, room: float) -> BandProjector:
+        """Return W P: stored if the iterations use it and it fits."""
+        plane, transfer = self._plane, self._transfer
+        storable = self._carries_projection and plane.projector.rows() is not None
+        if not storable or estimate_bytes(plane.projector, transfer) > room:
+            return unstored_projector(plane, transfer)
+        scan = plane.projector.key and digest(plane.projector.key, plane.mask)
+        build = partial(stored_projector, plane, transfer)
+        return cached(scan, "band", *self._band_key, build=build)
+
+    def _build_leaves(
+        self, shared: Array | None, own: dict[int, Array]
+    ) -> list[tuple[Array | slice, Leaf]]:
+        """Return each leaf with the slices that it serves."""
+        plane = self._plane
+
+        def leaf(weights: Array | None) -> Leaf:
+            return Leaf(self._band.gram(weights), self._transfer.penalties(plane.mask))
+
+        leaves: list[tuple[Array | slice, Leaf]]
+        leaves = [(np.array([column]), leaf(weights)) for column, weights in own.items()]
+        if shared is None or shared.size:
+            build = partial(leaf, plane.weights)
+            common = cached(self._cache_key(plane), "leaf", *self._band_key, build=build)
+            leaves.append((slice(None) if shared is None else shared, common))
+        return leaves
 
     def _tune(self) -> None:
         plane, blocks, response = self._plane, self._transfer.blocks, None
@@ -147,7 +132,7 @@ class Pruned(Cycle):
             # A scalar needs only the scale of W^T W, which the leaf tells without a projection.
             diagonal = self._leaves[0][1].typical_diagonal() / (_BLOCK_GAIN * blocks[0])
         else:
-            response = self._response()
+            response = self.response()
             diagonal = response.diagonal
         identity, smoothing = self.system.plane_penalty
         # With next to no penalty, an exact solve would fill the null space of a sparse scan.
@@ -201,13 +186,6 @@ class Pruned(Cycle):
     def opening(self, misfit: Array, penalty_residual: Array) -> tuple[Array, Array]:
         step, band = self._coarse_step(misfit, penalty_residual)
         return step, self._project(step, band)
-
-
-def _same_in_all_slices(values: Array | None, size: int) -> bool:
-    if values is None or values.size == size:
-        return True
-    columns = values.reshape(size, -1)
-    return bool((columns == columns[:, :1]).all())
 
 
 def _split_by_weights(system: System, plane: System) -> tuple[Array | None, dict[int, Array]]:

@@ -96,7 +96,7 @@ class Tree(Cycle):
             while math.prod(leaf_shape(plane.dims, levels)) > _LARGEST_LEAF:
                 levels += 1
         self.shapes = [leaf_shape(plane.dims, level + 1) for level in range(levels)]
-        self._kind, self._wavelet = kind, wavelet
+        self._kind, self._wavelet, self.name = kind, wavelet, f"{kind} cycle"
         self.converges_alone = kind in ("multiplicative", "classical")
         # Other people's operators need not be safe to call from two threads.
         self._has_rows = plane.projector.rows() is not None

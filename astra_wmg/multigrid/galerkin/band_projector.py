@@ -174,7 +174,7 @@ def _pieces(
     # Reading ASTRA's matrix is slow, so read that of a coarser grid where it is the same.
     factor = math.gcd(*transfer.fine, *(transfer.blocks or (1,)))
     if factor > 1 and system.mask is None and (binned := system.projector.binned(factor)):
-        system.tally.count += 1
+        system.tally.add()
         rows, transfer = binned.rows(), Transfer(tuple(axis[::factor] for axis in transfer.axes))
     blocks = rows or system.projector.rows()
     if blocks is None:
@@ -199,8 +199,11 @@ def stored_projector(
 
 
 def unstored_projector(system: System, transfer: Transfer) -> BandProjector:
-    """Return a W P that takes no memory: from the geometry if possible, which is quicker."""
-    if builders := _builders(system, transfer):
+    """Return a W P that takes no memory: through the projector, or rebuilt for each product.
+
+    Rebuilding is the quicker of the two only against the general 3D kernel.
+    """
+    if len(system.dims) == 3 and (builders := _builders(system, transfer)):
         return BundledBand(builders, (system.shape[0], transfer.size), system.dtype)
     return ComposedBand(system, transfer)
 

@@ -1,0 +1,179 @@
+"""Bin a scan by two: pixels, detector pixels, and views that are close neighbours."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.ndimage
+from scipy.sparse import csr_array
+
+from ..geometry import Geometry, from_index_space
+from ..objective.batch import Batch
+from ..objective.bounds import Bounds
+from ..objective.system import System
+from ..projectors.base import Projector
+from ..projectors.stack import Stack
+from ..runtime.vectors import Array, ratio
+from .transfers import Transfer
+
+# Views merge if no pixel's shadow moves further between them, in pixels. That takes in N / 2
+# views of N pixels over half a turn; merging sparser ones cost more iterations than it saved.
+_MERGE_DISTANCE = 3.6
+# Binned rays go without weights if no more than this share of the views found no partner.
+_FEW_SINGLES = 0.02
+# Keys' cubic at a quarter of the way between its middle samples.
+_CUBIC = np.array([-9, 111, 29, -3]) / 128
+
+
+def _view_distance(geometry: Geometry, one: Array, other: Array) -> Array:
+    """Return how far, in pixels, the rays of pairs of views lie apart within the grid."""
+    rows, _, columns = geometry.detector - 1
+    corners = np.array([[1, 0, 0], [1, columns, 0], [1, 0, rows], [1, columns, rows]])
+    points = np.einsum("cp,vpa->vca", corners, geometry.vectors[:, 1:])
+    rays = geometry.vectors[:, :1] - points * geometry.divergent
+    rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
+    points -= (geometry.grid - 1) / 2
+    feet = points - rays * (points * rays).sum(axis=-1, keepdims=True)
+    turn = np.linalg.norm(rays[one] - rays[other], axis=-1) * max(geometry.dims) / 2
+    return np.maximum(turn, np.linalg.norm(feet[one] - feet[other], axis=-1)).max(axis=1)
+
+
+def _pair_views(geometry: Geometry) -> Array:
+    """Return the two views of each binned view; a view without a partner is listed twice."""
+    count = len(geometry.vectors)
+    source, first = geometry.vectors[:, 0], geometry.vectors[:, 1]
+    rays = source - first * geometry.divergent
+    # The plane in which the rays turn, so that shuffled angles can be put in order.
+    turning = np.linalg.eigh(np.atleast_2d(np.cov(rays.T, bias=True)))[1][:, 1:]
+    by_angle = np.argsort(np.arctan2(*(rays @ turning).T), kind="stable")
+    best = np.repeat(np.arange(count)[:, None], 2, axis=1)
+    for order in (np.arange(count), by_angle):
+        close = _view_distance(geometry, order[:-1], order[1:]) <= _MERGE_DISTANCE
+        pairs, index = [], 0
+        while index < count:
+            merged = int(index + 1 < count and close[index])
+            pairs.append((order[index], order[index + merged]))
+            index += 1 + merged
+        if len(pairs) < len(best):
+            best = np.array(pairs)
+    return best
+
+
+def _halves(values: Array, axis: int, count: int) -> tuple[Array, Array]:
+    """Return the first and second members of `count` pairs; an odd last one pairs with itself."""
+    if values.shape[axis] < 2 * count:
+        values = np.concatenate([values, values.take([-1], axis)], axis)
+    before = (slice(None),) * axis
+    return values[(*before, slice(0, 2 * count, 2))], values[(*before, slice(1, 2 * count, 2))]
+
+
+def _cubic(size: int, dtype: np.dtype) -> csr_array:
+    """Return the interpolation along one axis, from binned pixels to `size` fine ones."""
+    fine = np.arange(size)[:, None]
+    toward = np.where(fine % 2, 1, -1)
+    columns = np.clip(fine // 2 + toward * np.arange(-1, 3), 0, (size - 1) // 2)
+    places = np.repeat(fine, 4), columns.ravel()
+    return csr_array((np.tile(_CUBIC, size).astype(dtype), places), shape=(size, (size + 1) // 2))
+
+
+class Binning:
+    """The step from a scan to one of half its resolution, and back.
+
+    An odd grid grows by a pixel, and an odd detector loses its last one. The slices of a stack
+    stay as they are.
+
+    Attributes
+    ----------
+    rays
+        The number of fine rays for which a binned one of weight 1 stands.
+    share
+        The cost of a binned projection relative to a fine one, by rays times steps.
+    """
+
+    def __init__(self, fine: Geometry) -> None:
+        self.fine, self._pairs = fine, _pair_views(fine)
+        sides = np.array([fine.ndim - 1, 2, 2])
+        rows, columns = np.minimum(fine.detector[::2], 2)
+        source, first, across, up = fine.vectors[self._pairs].mean(axis=1).transpose(1, 0, 2)
+        first = first + (columns - 1) / 2 * across + (rows - 1) / 2 * up
+        origin = (sides - 1) / 2
+        vectors = source - origin * fine.divergent, first - origin, columns * across, rows * up
+        detector = fine.detector[0] // rows, len(self._pairs), fine.detector[2] // columns
+        self.coarse = from_index_space(
+            tuple((size + 1) // 2 for size in fine.dims),
+            tuple(map(int, detector[-fine.ndim :])),
+            fine.divergent,
+            np.stack(vectors, axis=1) / sides,
+            fine.spacing * sides,
+        )
+        self._counts = 1 + (self._pairs[:, 0] != self._pairs[:, 1])
+        self.rays = int(rows * columns) * float(self._counts.mean())
+        self.share = math.prod(self.coarse.dimsd) / math.prod(fine.dimsd) / 2
+
+    def strength_factor(self, penalty: str) -> float:
+        """Return the factor on lambda with which the binned objective stands for the fine one."""
+        return 2 ** (self.fine.ndim - {"identity": 0, "tv": 1, "gradient": 2}[penalty]) / self.rays
+
+    def _ray_means(self, values: Array) -> Array:
+        view_axis = self.fine.ndim - 2
+        for axis, count in enumerate(self.coarse.dimsd):
+            if axis != view_axis:
+                values = np.add(*_halves(values, axis, count))
+        means = values.take(self._pairs[:, 0], view_axis)
+        means += values.take(self._pairs[:, 1], view_axis)
+        means *= 0.5**self.fine.ndim
+        return means
+
+    def _bin_rays(self, data: Array, weights: Array | None) -> tuple[Array, Array | None]:
+        if weights is None:
+            data = self._ray_means(data)
+        else:
+            data, weights = self._ray_means(data * weights), self._ray_means(weights)
+            data = ratio(data, weights)
+        if np.ptp(self._counts) and (self._counts == 1).mean() > _FEW_SINGLES:
+            shape = (*self.coarse.dimsd, *[1] * (data.ndim - self.fine.ndim))
+            counts = (self._counts / self._counts.mean()).astype(data.dtype)
+            counts = counts.reshape(-1, *[1] * (data.ndim - self.fine.ndim + 1))
+            weights = counts * (np.ones(shape, data.dtype) if weights is None else weights)
+        return data, weights
+
+    def restrict(self, images: Array) -> Array:
+        """Return the means of blocks of pixels. A number stays what it is."""
+        if np.ndim(images) == 0:
+            return images
+        for axis, count in enumerate(self.coarse.dims):
+            one, other = _halves(images, axis, count)
+            images = one | other if images.dtype == bool else (one + other) / 2
+        return np.ascontiguousarray(images)
+
+    def bin(self, batch: Batch, plane: Projector) -> Batch:
+        """Return the binned problems. `plane` projects the geometry `coarse`."""
+        system, start = batch.system, batch.masked_start()
+        data, weights = self._bin_rays(batch.data, system.weights)
+        coupled = system.projector.plane is not system.projector
+        binned = System(
+            Stack(plane, system.dims[-1]) if coupled else plane,
+            weights,
+            None if system.mask is None else self.restrict(system.mask),
+            slice_gain=system.slice_gain * (2 if coupled else 1),
+            tally=system.tally.scaled(self.share),
+        )
+        sides = batch.bounds.lower, batch.bounds.upper
+        bounds = Bounds(*(None if side is None else self.restrict(side) for side in sides))
+        return Batch(binned, data, None if start is None else self.restrict(start), bounds)
+
+    @cached_property
+    def _interpolation(self) -> Transfer:
+        return Transfer(tuple(_cubic(size, np.dtype(np.float32)) for size in self.fine.dims))
+
+    def interpolate(self, images: Array, mask: Array | None = None) -> Array:
+        """Return binned images on the fine grid. `mask` is theirs; nothing outside it is read."""
+        if mask is not None:
+            box = [5] * self.fine.ndim + [1] * (images.ndim - self.fine.ndim)
+            sums, shares = (
+                scipy.ndimage.uniform_filter(each, box)
+                for each in (images, mask.astype(images.dtype))
+            )
+            images = np.where(mask, images, sums / np.maximum(shares, 1e-3))
+        fine = self._interpolation.prolong(images)
+        return np.ascontiguousarray(fine).reshape(*self.fine.dims, *images.shape[self.fine.ndim :])

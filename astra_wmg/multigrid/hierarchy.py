@@ -1,0 +1,138 @@
+"""A scan and its binned versions, each with a preconditioner."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from ..geometry import Geometry
+from ..objective.batch import Batch
+from ..objective.system import System
+from ..projectors.choice import binned_projector
+from ..runtime import memory
+from ..runtime.vectors import Array
+from .binning import Binning
+from .cycles.base import Cycle
+from .cycles.filtered import Filtered
+from .cycles.pruned import Pruned
+from .cycles.response import Response
+
+# Rays times steps below which the pruned cycle alone was as quick as nesting.
+_WORTH_NESTING, _WORTH_NESTING_ROUGH = 8e6, 5e8
+# On smaller images, lambda from a binned scan fell behind CGLS on same-projector data.
+_FEWEST_PIXELS = 200**2
+# The most rays times steps for the coarsest level, whose W P then takes a few tens of MB.
+_COARSEST_WORK = 5e7
+# The filter is slow on a missing wedge, so there the pruned cycle serves up to about 500 MB.
+_COARSEST_WEDGE_WORK = 1e9
+# A binned level needs this many pixels along each axis to say anything about lambda.
+_SHORTEST_SIDE = 12
+
+
+@dataclass(frozen=True)
+class Level:
+    """One resolution of a problem.
+
+    Attributes
+    ----------
+    cycle
+        Its preconditioner, still without a penalty.
+    binnings
+        The steps that lead here from full resolution.
+    """
+
+    batch: Batch
+    cycle: Cycle
+    binnings: tuple[Binning, ...] = ()
+
+    def strength_factor(self, penalty: str) -> float:
+        """Return this level's lambda relative to that at full resolution."""
+        return math.prod(step.strength_factor(penalty) for step in self.binnings)
+
+    @property
+    def rays(self) -> float:
+        """The number of full-resolution rays for which one of these stands."""
+        return math.prod(step.rays for step in self.binnings)
+
+    def __str__(self) -> str:
+        projector, share = self.batch.system.projector, self.batch.system.tally.share
+        pixels, rays = (" x ".join(map(str, shape)) for shape in (projector.dims, projector.dimsd))
+        return (
+            f"{pixels} pixels, {rays} rays, {projector.name}, {self.cycle.name}: "
+            f"{share:.2g} pairs an iteration, {memory.readable(self.cycle.nbytes)}"
+        )
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """Levels, the finest first."""
+
+    levels: Sequence[Level]
+
+    @property
+    def nbytes(self) -> int:
+        """Memory held by the preconditioners."""
+        return sum(level.cycle.nbytes for level in self.levels)
+
+    def ascend(
+        self,
+        solve: Callable[[Level, Array | None], Array],
+        first: int = -1,
+        start: Array | None = None,
+    ) -> Array | None:
+        """Solve the binned levels from `first` up, each from the last; return the next start."""
+        for level in self.levels[first:0:-1]:
+            start = level.binnings[-1].interpolate(solve(level, start), level.batch.system.mask)
+        return start
+
+    def __str__(self) -> str:
+        return "\n".join(f"level {index}: {level}" for index, level in enumerate(self.levels, 1))
+
+
+def _work(geometry: Geometry) -> int:
+    return math.prod(geometry.dimsd) * max(geometry.dims)
+
+
+def _can_bin(geometry: Geometry) -> bool:
+    return min(*geometry.dims, geometry.dimsd[-1]) >= 2 * _SHORTEST_SIDE
+
+
+def worth_nesting(geometry: Geometry, rough: bool) -> bool:
+    """Say whether a start from a binned scan makes the solve quicker.
+
+    `rough` says that no penalty smooths the image, which makes the filter alone slow.
+    """
+    large = math.prod(geometry.dims) >= _FEWEST_PIXELS and _can_bin(geometry)
+    return large and _work(geometry) >= (_WORTH_NESTING_ROUGH if rough else _WORTH_NESTING)
+
+
+def _finer_response(level: Level, system: System) -> Response:
+    """Return the response of `system` from that of its binned level, for no projection."""
+    binning, response = level.binnings[-1], level.cycle.response()
+    # Binned pixels are crossed by as many rays a view as fine ones, for twice the length.
+    gain = binning.rays / 2 ** (binning.fine.ndim + 1)
+    weight = response.weight
+    if weight is not None:
+        weight = binning.interpolate(weight).clip(weight.min())
+    return replace(response, kernel=gain * response.kernel, weight=weight).on(system.planar())
+
+
+def nest(batch: Batch, finest: Cycle | None, wavelet: str, allowed: float) -> Hierarchy:
+    """Bin until the pruned cycle is cheap. The filter serves above, unless `finest` is given."""
+    batches, steps = [batch], list[Binning]()
+    geometry = batch.system.projector.plane.geometry
+    assert geometry is not None
+    limit = _COARSEST_WEDGE_WORK if geometry.limited_angle else _COARSEST_WORK
+    while not steps or (_work(geometry) > limit and _can_bin(geometry)):
+        steps.append(Binning(geometry))
+        geometry = steps[-1].coarse
+        projector = binned_projector(geometry, batch.system.projector.plane)
+        batches.append(steps[-1].bin(batches[-1], projector))
+    cycles: list[Cycle] = [Filtered(each.system) for each in batches[1:-1]]
+    cycles.append(Pruned(batches[-1].system, None, wavelet, allowed))
+    binned = [
+        Level(each, cycle, tuple(steps[:depth]))
+        for depth, (each, cycle) in enumerate(zip(batches[1:], cycles, strict=True), 1)
+    ]
+    finest = finest or Filtered(batch.system, partial(_finer_response, binned[0], batch.system))
+    return Hierarchy([Level(batch, finest), *binned])
