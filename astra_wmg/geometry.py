@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ class Geometry:
         """Detector rows, views and detector columns."""
         return np.array((1, *self.dimsd)[-3:], np.int64)
 
-    @property
+    @cached_property
     def rotation_axis(self) -> int | None:
         """The axis of a 3D grid to which all rays are nearly perpendicular, if there is one."""
         if self.ndim == 2:
@@ -88,16 +89,59 @@ class Geometry:
         cosines = np.abs(rays / np.linalg.norm(rays, axis=-1, keepdims=True)).mean(axis=(0, 1))
         return int(cosines.argmin()) if cosines.min() < _PERPENDICULAR else None
 
+    @cached_property
+    def corner_rays(self) -> tuple[Array, Array]:
+        """Per view, the detector's four corner pixels, and unit vectors along their rays."""
+        rows, _, columns = self.detector - 1
+        corners = np.array([[1, 0, 0], [1, columns, 0], [1, 0, rows], [1, columns, rows]])
+        points = np.einsum("cp,vpa->vca", corners, self.vectors[:, 1:])
+        rays = self.vectors[:, :1] - points * self.divergent
+        return points, rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+
+    @cached_property
+    def view_angles(self) -> Array:
+        """The direction of each view within the plane in which they turn, from -pi to pi."""
+        rays = self.corner_rays[1].mean(axis=1)
+        if self.ndim == 2:
+            return np.arctan2(rays[:, 1], rays[:, 2])
+        plane = np.linalg.eigh(np.cov(rays.T, bias=True))[1][:, 1:]
+        return np.arctan2(*(rays @ plane).T)
+
     @property
     def limited_angle(self) -> bool:
         """Whether the views leave a wedge of directions unseen."""
-        source, first, across, up = self.vectors.transpose(1, 0, 2)
-        rows, _, columns = self.detector - 1
-        rays = source - (first + rows / 2 * up + columns / 2 * across) * self.divergent
-        plane = np.delete(rays, self.rotation_axis or 0, axis=1)
-        angles = np.sort(np.arctan2(*plane.T) % np.pi)
+        angles = np.sort(self.view_angles % np.pi)
         gaps = np.diff(angles, append=angles[0] + np.pi)
         return bool(gaps.max() > max(_WEDGE, 4 * np.pi / len(gaps)))
+
+    @property
+    def origin(self) -> Array:
+        """The world's origin, about which ASTRA's scans turn, as (slice, row, column)."""
+        low, high = _window(self.vol_geom, self.dims)
+        if self.ndim == 2:
+            low[1] = -high[1]
+        return -low[::-1] / self.spacing - 0.5
+
+    def pixels_of(self, point: Array) -> Array:
+        """Return, per view, the detector row and column on which a point casts its shadow."""
+        source, first, across, up = self.vectors.transpose(1, 0, 2)
+        ray = source - point * self.divergent
+        normals = np.cross(across, ray), np.cross(up, ray)
+        with np.errstate(divide="ignore", invalid="ignore"):  # The point may be a source.
+            places = [
+                ((point - first) * normal).sum(axis=1) / (step * normal).sum(axis=1)
+                for normal, step in zip(normals, (up, across), strict=True)
+            ]
+        return np.stack(places, axis=1)
+
+    def widened(self, widths: tuple[int, ...]) -> "Geometry":
+        """Return the same scan with `widths` more pixels at both ends of each axis."""
+        if not any(widths):
+            return self
+        low, high = _window(self.vol_geom, self.dims)
+        growth = ((0, *widths)[-3:] * self.spacing)[::-1]
+        dims = tuple(size + 2 * width for size, width in zip(self.dims, widths, strict=True))
+        return from_astra(self.proj_geom, _volume(dims, low - growth, high + growth))
 
     def view_subset(self, views: Array | slice) -> dict[str, Any]:
         """Return ASTRA's projection geometry for some of the views."""
@@ -228,7 +272,8 @@ def _convert(proj_geom: dict[str, Any], vol_geom: dict[str, Any], ndim: int) -> 
 
 def _window(vol_geom: Mapping[str, Any], dims: tuple[int, ...]) -> tuple[Array, Array]:
     """Return the low and high corners of the volume as (x, y, z)."""
-    options = vol_geom.get("option") or vol_geom.get("options") or {}
+    spellings = ("option", "options", "Option", "Options")  # ASTRA merges all four.
+    options = {k: v for name in spellings for k, v in (vol_geom.get(name) or {}).items()}
     counts = dict(zip("XYZ", (*dims[::-1], 1), strict=False))
     low = np.array([options.get(f"WindowMin{axis}", -n / 2) for axis, n in counts.items()], float)
     high = np.array([options.get(f"WindowMax{axis}", n / 2) for axis, n in counts.items()], float)

@@ -1,22 +1,56 @@
-"""Draw the measured scans with the default penalty and with TV, for docs/penalties.md."""
+"""Draw the manual's pictures of measured scans, and of three troubles of real scans."""
 
 from pathlib import Path
 
 import numpy as np
+import quality
 import scans
+import troubles
+from harness import cgls_iterates
 from matplotlib.figure import Figure
 
 import astra_wmg
 
-if not scans.data_folder():
-    raise SystemExit("Set ASTRA_WMG_DATA to the folder of measured scans.")
-figure = Figure(figsize=(12, 6.5), layout="constrained")
-choices = {"default": {}, "tv, x >= 0": {"penalty": "tv", "min_value": 0}}
-for column, (name, load) in zip(figure.subplots(2, 4).T, scans.MEASURED.items(), strict=True):
-    scan = load()
-    images = [astra_wmg.reconstruct(*scan.arguments, **each).image for each in choices.values()]
-    crop = slice(170, 490) if name == "tooth" else slice(None)
-    for axes, label, image in zip(column, choices, images, strict=True):
-        axes.imshow(image[crop, crop], cmap="gray", vmin=0, vmax=np.percentile(images[1], 99.9))
-        axes.set(title=f"{name}: {label}", xticks=[], yticks=[])
-figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "measured.png", dpi=80)
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+
+
+def draw_measured() -> None:
+    figure = Figure(figsize=(12, 6.5), layout="constrained")
+    choices = {"default": {}, "tv, x >= 0": {"penalty": "tv", "min_value": 0}}
+    for column, (name, load) in zip(figure.subplots(2, 4).T, scans.MEASURED.items(), strict=True):
+        scan = load()
+        images = [astra_wmg.reconstruct(*scan.arguments, **each).image for each in choices.values()]
+        crop = slice(170, 490) if name == "tooth" else slice(None)
+        for axes, label, image in zip(column, choices, images, strict=True):
+            axes.imshow(image[crop, crop], cmap="gray", vmin=0, vmax=np.percentile(images[1], 99.9))
+            axes.set(title=f"{name}: {label}", xticks=[], yticks=[])
+    figure.savefig(IMAGES / "measured.png", dpi=80)
+
+
+def draw_troubles() -> None:
+    cases = {
+        "Detail below the pixel size": scans.realistic("Foam", 160, 240, 0.001, averaged=False),
+        "Matter outside the grid": troubles.oversized("Foam", 160, 1.5),
+        "Columns off by 2%": troubles.striped(scans.realistic("Foam", 160, 160, 0.004), 0.02),
+    }
+    figure = Figure(figsize=(10, 10.6), layout="constrained")
+    for row, (name, scan) in zip(figure.subplots(3, 3), cases.items(), strict=True):
+        images = {
+            "SIRT(150)": quality.sirt(scan.operator(), scan.sinogram, 150),
+            "CGLS(20)": list(cgls_iterates(scan.operator(), scan.sinogram, 20))[-1],
+            "WMG, no options": astra_wmg.reconstruct(*scan.arguments).image,
+        }
+        for axes, (label, image) in zip(row, images.items(), strict=True):
+            axes.imshow(image, cmap="gray", vmin=0.2, vmax=1.8)
+            axes.set(
+                title=f"{label}: error {troubles.seen_error(image, scan):.3f}", xticks=[], yticks=[]
+            )
+        row[0].set_ylabel(name, size="large")
+    figure.savefig(IMAGES / "troubles.png", dpi=80)
+
+
+if __name__ == "__main__":
+    draw_troubles()
+    if not scans.data_folder():
+        raise SystemExit("Set ASTRA_WMG_DATA to the folder of measured scans to draw those too.")
+    draw_measured()

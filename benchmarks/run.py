@@ -7,6 +7,7 @@ from pathlib import Path
 import quality
 import scans
 import speed
+import troubles
 import volumes
 from harness import solve
 
@@ -14,7 +15,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 TABLES = {
     table.__name__: table
     for table in (
-        *(speed.default_runs, speed.nesting),
+        *(speed.default_runs, speed.nesting, troubles.outside, troubles.rings),
         *(speed.projectors, speed.solver, speed.scaling, speed.startup, speed.tree),
         *(quality.automatic, quality.same_projector, quality.measured, quality.bounds),
         *(quality.tv, quality.splitting, quality.helsinki, quality.svmbir),

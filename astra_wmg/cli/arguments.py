@@ -38,6 +38,10 @@ def _number_or_auto(text: str) -> float | str:
     return text if text == "auto" else _finite(text)
 
 
+def _margin(text: str) -> float | str | list[float]:
+    return list(map(_finite, text.split(","))) if "," in text else _number_or_auto(text)
+
+
 def _truth_or_auto(text: str) -> bool | str:
     if text.lower() not in ("auto", "true", "false"):
         raise argparse.ArgumentTypeError(f"{text!a} is none of auto, true and false")
@@ -113,6 +117,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--tolerance", type=_finite, metavar="SHARE", help="default 0.01")
     add("--levels", type=_number_or_auto, metavar="N")
     add("--nested", **three_way, help="start from a binned scan; default: where that is quicker")
+    add("--margin", type=_margin, metavar="PIXELS", help="solve on a wider grid; default: auto")
+    add("--rings", **three_way, help="correct stripes and outliers; default: auto")
     add("--max-memory", type=_bytes, metavar="BYTES", help="such as 4G")
     add("--threads", type=int, metavar="N")
     add("--progress", action=switch, help="default: at a terminal")

@@ -83,6 +83,11 @@ def _solve_with_dask(
     return result
 
 
+def _margin_text(margin: int | tuple[int, ...]) -> str:
+    widths = margin if isinstance(margin, int) else ",".join(map(str, margin))
+    return f"{widths} pixels, for matter outside the grid" if margin else "none"
+
+
 def run(flags: Namespace) -> None:
     """Reconstruct one scan."""
     started = time.perf_counter()
@@ -125,12 +130,16 @@ def run(flags: Namespace) -> None:
         if result.regularization is not None:
             why = "chosen from the data" if settings.regularization is None else "--regularization"
             say("lambda", f"{result.regularization:.4g}, {settings.penalty} penalty ({why})")
+        say("margin", _margin_text(result.margin))
+        say("rings", "stripes or outliers corrected" if result.rings else "nothing corrected")
         if not flags.scheduler:
             state = "converged" if result.converged else "NOT converged; raise --iterations"
             say("solve", f"{result.iterations} iterations, {state}")
         record = {
             "version": version("astra-wmg"),
             "regularization": result.regularization,
+            "margin": result.margin,
+            "rings": result.rings,
             "centre": centre,
             "geometry": flags.geometry,
             "voxel_size": voxel,

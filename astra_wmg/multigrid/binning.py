@@ -27,12 +27,8 @@ _CUBIC = np.array([-9, 111, 29, -3]) / 128
 
 def _view_distance(geometry: Geometry, one: Array, other: Array) -> Array:
     """Return how far, in pixels, the rays of pairs of views lie apart within the grid."""
-    rows, _, columns = geometry.detector - 1
-    corners = np.array([[1, 0, 0], [1, columns, 0], [1, 0, rows], [1, columns, rows]])
-    points = np.einsum("cp,vpa->vca", corners, geometry.vectors[:, 1:])
-    rays = geometry.vectors[:, :1] - points * geometry.divergent
-    rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
-    points -= (geometry.grid - 1) / 2
+    points, rays = geometry.corner_rays
+    points = points - (geometry.grid - 1) / 2
     feet = points - rays * (points * rays).sum(axis=-1, keepdims=True)
     turn = np.linalg.norm(rays[one] - rays[other], axis=-1) * max(geometry.dims) / 2
     return np.maximum(turn, np.linalg.norm(feet[one] - feet[other], axis=-1)).max(axis=1)
@@ -41,11 +37,7 @@ def _view_distance(geometry: Geometry, one: Array, other: Array) -> Array:
 def _pair_views(geometry: Geometry) -> Array:
     """Return the two views of each binned view; a view without a partner is listed twice."""
     count = len(geometry.vectors)
-    source, first = geometry.vectors[:, 0], geometry.vectors[:, 1]
-    rays = source - first * geometry.divergent
-    # The plane in which the rays turn, so that shuffled angles can be put in order.
-    turning = np.linalg.eigh(np.atleast_2d(np.cov(rays.T, bias=True)))[1][:, 1:]
-    by_angle = np.argsort(np.arctan2(*(rays @ turning).T), kind="stable")
+    by_angle = np.argsort(geometry.view_angles, kind="stable")
     best = np.repeat(np.arange(count)[:, None], 2, axis=1)
     for order in (np.arange(count), by_angle):
         close = _view_distance(geometry, order[:-1], order[1:]) <= _MERGE_DISTANCE
@@ -156,6 +148,7 @@ class Binning:
             weights,
             None if system.mask is None else self.restrict(system.mask),
             slice_gain=system.slice_gain * (2 if coupled else 1),
+            focus=tuple(slice(part.start // 2, -(-part.stop // 2)) for part in system.focus),
             tally=system.tally.scaled(self.share),
         )
         sides = batch.bounds.lower, batch.bounds.upper

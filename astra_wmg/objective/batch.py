@@ -23,7 +23,7 @@ class Batch:
         return None if self.start is None else self.system.confine(self.start.copy())
 
     def finished(self, images: Array) -> Array:
-        """Return a solver's images with the masked-out pixels put back, inside the bounds."""
+        """Return the user's part of a solver's images: masked pixels put back, inside bounds."""
         if self.system.mask is not None:
             images = np.where(self.system.mask, images, 0 if self.start is None else self.start)
-        return self.bounds.clip(images)
+        return self.bounds.clip(images)[self.system.focus]

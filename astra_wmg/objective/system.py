@@ -10,7 +10,7 @@ import numpy as np
 
 from ..projectors.base import Projector
 from ..runtime.cache import digest
-from ..runtime.vectors import Array
+from ..runtime.vectors import Array, norm
 from .differences import apply_penalty, gradient
 
 
@@ -42,7 +42,8 @@ class System:
 
     Arrays are batches, and images are zero outside the mask. The last axis of `weights` and
     of the boolean `mask` has length 1 if all problems of a batch share them. `slice_gain`
-    multiplies the differences between the slices of a stack whose pixels are binned.
+    multiplies the differences between the slices of a stack whose pixels are binned. `focus` is
+    the part of a widened grid that the user asked for.
     """
 
     projector: Projector
@@ -52,6 +53,7 @@ class System:
     smoothing: float = 0.0
     tally: Tally = field(default_factory=Tally)
     slice_gain: float = 1.0
+    focus: tuple[slice, ...] = ()
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -71,7 +73,18 @@ class System:
     @cached_property
     def key(self) -> str | None:
         """Identifies W, weights and mask by content, where that is possible."""
-        return self.projector.key and digest(self.projector.key, self.weights, self.mask)
+        return self.projector.key and digest(
+            self.projector.key, self.weights, self.mask, self.focus
+        )
+
+    @property
+    def focus_dims(self) -> tuple[int, ...]:
+        """Shape of the part that the user asked for."""
+        return np.broadcast_to(0, self.dims)[self.focus].shape
+
+    def size(self, images: Array) -> Array:
+        """Return the norm of each image, within the focus."""
+        return norm(np.ascontiguousarray(images[self.focus]))
 
     def penalised(self, identity: float, smoothing: float) -> "System":
         """Return the same scan with other penalty coefficients."""
@@ -130,7 +143,7 @@ class System:
                 weights = weights.mean(axis=-1, keepdims=True)
         if mask is not None:
             mask = np.any(mask.reshape(*plane.dims, -1), axis=-1)[..., None]
-        return System(plane.model, weights, mask, *self.plane_penalty, self.tally)
+        return System(plane.model, weights, mask, *self.plane_penalty, self.tally, focus=self.focus)
 
 
 def same_in_all_slices(values: Array | None, size: int) -> bool:

@@ -30,6 +30,8 @@ Options, in cfg['option']:
   Solver                'cg', 'bicgstab' or 'stationary'
   Levels, Wavelet       a count or 'auto'; 'haar' or 'db2'
   Nested                'auto', True or False: start from the solution of a binned scan
+  Margin                'auto' or pixels: solve on a wider grid, for matter outside this one
+  Rings                 'auto', True or False: correct stripes and outliers in the data
   Backend               'auto', 'astra' or 'joseph'
   MaxMemory, Threads, Progress
                         bytes; a count; True or False

@@ -91,6 +91,15 @@ def choose_projector(
     return AstraCpu(geometry, dtype, preference.kernel or nearest_to_joseph)
 
 
+def regridded(projector: Projector, geometry: Geometry) -> Projector:
+    """Return the same kind of projector for the same rays and another grid."""
+    if isinstance(projector, AstraCuda):
+        return projector.on(binned_projector(geometry, projector))
+    if isinstance(projector, AstraCpu) and isinstance(projector.kernel, str):
+        return AstraCpu(geometry, projector.dtype, projector.kernel)
+    return binned_projector(geometry, projector)
+
+
 def binned_projector(geometry: Geometry, fine: Projector) -> Projector:
     """Return the projector of a binned scan. That only makes a start, so any kernel will do."""
     return (Joseph2D if geometry.ndim == 2 else Joseph3D)(geometry, fine.dtype)

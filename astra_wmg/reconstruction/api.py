@@ -69,6 +69,12 @@ def reconstruct(
     nested : bool or 'auto', default 'auto'
         Start from the solution of a binned scan. 'auto' does so where that is quicker, unless
         `cycle` or `levels` is given.
+    margin : int, tuple of int or 'auto'
+        Solve on a grid with this many more pixels at each side, and return the part asked for.
+        By default 'auto' with an automatic lambda, and otherwise 0.
+    rings : bool or 'auto'
+        Correct detector columns that read too high or low in every view, and isolated outliers.
+        By default 'auto' with an automatic lambda, and otherwise False.
     wavelet : {'haar', 'db2'}
     backend : {'auto', 'astra', 'joseph'}
     max_memory : int, optional

@@ -1,6 +1,7 @@
 """A reconstruction in progress: the one code path behind the plugin, the API and the command."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..projectors.choice import Preference, choose_projector
+from ..objective.batch import Batch
+from ..objective.widening import widen
+from ..projectors.choice import Preference, choose_projector, regridded
 from ..runtime import memory
 from ..runtime.threads import limit_threads
 from ..runtime.vectors import dot
@@ -17,10 +20,13 @@ from .bar import progress_bar
 from .problem import Problem
 from .regularization import search_bytes
 from .result import Result
-from .settings import Settings
+from .settings import WARN, Settings
 from .slab_run import Observers, SlabRun
 from .slabs import THINNEST_COUPLED, Slab, plan_slabs, sample_slices
 from .solve import Solve
+from .survey.extent import Widths, per_axis, shortest_form
+from .survey.margin import find_margin
+from .survey.rings import repair
 
 # Lambda comes from single slices; a coupled stack has three differences a voxel, not two.
 _COUPLED_SHARE = {"gradient": 2 / 3, "tv": math.sqrt(2 / 3)}
@@ -53,27 +59,35 @@ class Job:
         )
         self._record = _Record()
         self._kept: SlabRun | None = None
-        self.slabs = self._plan_memory(whole)
+        self._unused: Batch | None = None
+        self._whole, self._surveyed, self.rings = whole, False, False
+        self.margin = self._stated_margin()
+        self.slabs, self._allowed = self._plan_memory(self.margin)
         preference = preference.for_slices() if problem.from_3d else preference
         self.projector = choose_projector(problem.geometry, preference, settings.backend)
 
-    def _plan_memory(self, whole: bool) -> list[Slab]:
-        """Cut the problem into slabs, and set aside what their hierarchies may take."""
-        problem, settings = self.problem, self.settings
-        sizes = math.prod(problem.geometry.dimsd), math.prod(problem.geometry.dims)
+    def _stated_margin(self) -> Widths:
+        margin = self.settings.margin
+        return per_axis(self.problem.geometry, 0 if isinstance(margin, str) else margin)
+
+    def _plan_memory(self, margin: Widths) -> tuple[list[Slab], float]:
+        """Cut the problem into slabs, and return them with what their hierarchies may take."""
+        problem, settings, geometry = (
+            self.problem,
+            self.settings,
+            self.problem.geometry.widened(margin),
+        )
+        sizes = math.prod(geometry.dimsd), math.prod(geometry.dims)
         budget, slices = memory.budget(settings.max_memory), problem.slices or 1
         each = working_bytes(settings, problem.bounded, *sizes)
         search = search_bytes(*sizes) if settings.regularization is None else 0
-        if nests(problem.geometry, settings):  # Binning leaves half of the rays, or fewer.
+        if nests(geometry, settings):  # Binning leaves half of the rays, or fewer.
             search //= 2
-        fewest = slices if whole else min(slices, THINNEST_COUPLED if self.coupled else 1)
-        needed = max(fewest * each, search)
-        memory.require(
-            needed, budget, "This reconstruction", "Bin the data or use a smaller volume"
-        )
+        fewest = slices if self._whole else min(slices, THINNEST_COUPLED if self.coupled else 1)
+        cure = "Use a smaller Margin" if any(margin) else "Bin the data or use a smaller volume"
+        memory.require(max(fewest * each, search), budget, "This reconstruction", cure)
         slabs = plan_slabs(slices, self.coupled, max(fewest, int(0.6 * budget / each)))
-        self._allowed = budget - max(slabs[0].solved.stop * each, search)
-        return slabs
+        return slabs, budget - max(slabs[0].solved.stop * each, search)
 
     def restart(self, problem: Problem, same_data: bool) -> None:
         """Take in edited arrays. The next run starts a new solve from their `x0`."""
@@ -81,6 +95,7 @@ class Job:
         self._record.converged = False
         if not same_data:
             self.regularization = self.settings.regularization
+            self._surveyed = self.rings = False
 
     def result(self, image: Any) -> Result:
         """Return the state so far."""
@@ -92,59 +107,133 @@ class Job:
             regularization=self.regularization,
             residuals=np.array(record.residuals),
             projections=math.ceil(record.projections - 1e-9),
+            margin=shortest_form(self.problem.geometry, self.margin),
+            rings=self.rings,
         )
 
-    def _count(self, solve: Solve, slices: int) -> None:
-        count = solve.batch.system.tally.take()
-        self._record.projections += count * slices / (self.problem.slices or 1)
+    def _count(self, batch: Batch, slices: int) -> None:
+        self._record.projections += batch.system.tally.take() * slices / (self.problem.slices or 1)
 
-    def _load(self, part: Problem, coupled: bool) -> Solve:
-        return Solve(part.load(self.projector, coupled), self.settings, self._allowed)
+    def _read(self, part: Problem, coupled: bool) -> Batch:
+        """Return a batch on the user's grid, its data repaired if that is wanted."""
+        batch = part.load(self.projector, coupled)
+        if self.settings.rings is True:
+            self.rings |= repair(batch.data, batch.system.weights, part.geometry)
+        return batch
 
-    def choose_for_stack(self, tick: Callable[[], object]) -> None:
-        """Choose one lambda for all slices, from a few of them."""
+    def _solve_for(self, batch: Batch, part: Problem, coupled: bool) -> Solve:
+        if any(self.margin):
+            wider = regridded(self.projector, part.geometry.widened(self.margin))
+            batch = widen(batch, self.margin, part.stacked(wider, coupled))
+        return Solve(batch, self.settings, self._allowed)
+
+    def _samples(self) -> list[tuple[Problem, Batch]]:
+        """Return a few slices that hold the object, or the whole problem if it is no stack."""
 
         def energy(index: int) -> float:
             data = self.problem.part(slice(index, index + 1)).read_data()[0]
             return float(dot(data, data)[0])
 
-        strengths = []
-        for index in sample_slices(self.problem.slices or 1, energy):
-            solve = self._load(self.problem.part(slice(index, index + 1)), coupled=False)
-            strengths.append(solve.choose_regularization(tick))
-            self._count(solve, 1)
+        slices = self.problem.slices or 1
+        indices = sample_slices(slices, energy) if slices > 1 else [0]
+        parts = [self.problem.part(slice(index, index + 1)) for index in indices]
+        return [(part, self._read(part, coupled=False)) for part in parts]
+
+    def survey(self, tick: Callable[[], object], choose: bool = False) -> Batch | None:
+        """Settle what all slabs share: the margin, and lambda in a stack or with `choose`.
+
+        Returns the batch if that meant reading the whole problem.
+        """
+        settings, stack = self.settings, (self.problem.slices or 1) > 1
+        chooses = (stack or choose) and self.regularization is None
+        if self._surveyed or not (
+            chooses or isinstance(settings.margin, str) or settings.rings == WARN
+        ):
+            return None
+        samples = self._samples()
+        if isinstance(settings.margin, str):
+            margins = [find_margin(batch) for _, batch in samples]
+            self._take_margin(tuple(map(max, zip(*margins, strict=True))))
+        if settings.rings == WARN and any(
+            repair(batch.data.copy(), batch.system.weights, part.geometry)
+            for part, batch in samples
+        ):
+            _advise("have stripes or outliers, which draw rings and streaks", "Rings", "False")
+        if chooses:
+            self._choose_for_stack(samples, tick)
+        for _, batch in samples:
+            self._count(batch, 1)
+        self._surveyed = True
+        return None if stack else samples[0][1]
+
+    def _take_margin(self, found: Widths) -> None:
+        """Widen the grid as far as the data call for and the memory budget allows."""
+        if self.settings.margin == WARN:
+            if any(found):
+                _advise("show matter outside the grid, which spoils the image", "Margin", "0")
+            return
+        margin = found
+        while margin != self.margin:
+            try:
+                self.slabs, self._allowed = self._plan_memory(margin)
+                self.margin = margin
+            except MemoryError:
+                if not any(margin):
+                    raise
+                margin = tuple(2 * width // 3 for width in margin)
+        if margin != found:
+            warnings.warn(
+                f"The data call for the Margin {found}, but the memory budget allows {margin}. "
+                "Raise MaxMemory (max_memory) for a better image.",
+                stacklevel=1,
+            )
+
+    def _choose_for_stack(
+        self, samples: list[tuple[Problem, Batch]], tick: Callable[[], object]
+    ) -> None:
+        strengths = [
+            self._solve_for(batch, part, coupled=False).choose_regularization(tick)
+            for part, batch in samples
+        ]
         share = _COUPLED_SHARE[self.settings.penalty] if self.coupled else 1
         # A slice that is masked out, or already solved exactly, has nothing to say.
         self.regularization = share * float(np.median([s for s in strengths if s] or [0]))
 
     def run(self, iterations: int, out: Any, observers: Observers | None = None) -> None:
         """Do up to `iterations` more on every slab, and write the images to `out`."""
-        several = len(self.slabs) > 1
-        if several:  # Find bad values before anything is written.
-            for slab in self.slabs:
-                part = self.problem.part(slab.kept)
-                part.read_data()
-                part.read_volume()
+        if len(self.slabs) > 1:
+            self._check_all_slabs()
         if iterations <= 0:
             self._write_start(out)
             return
-        if several and self._record.converged and self.settings.tolerance:
+        if len(self.slabs) > 1 and self._record.converged and self.settings.tolerance:
             return
+        with limit_threads(self.settings.threads):
+            planned = len(self.slabs)
+            self._unused = self.survey(lambda: None)
+            if planned == 1 < len(self.slabs):
+                self._check_all_slabs()
+            self._run_slabs(iterations, out, observers or Observers())
+
+    def _check_all_slabs(self) -> None:
+        """Find bad values before anything is written."""
+        for slab in self.slabs:
+            part = self.problem.part(slab.kept)
+            part.read_data()
+            part.read_volume()
+
+    def _run_slabs(self, iterations: int, out: Any, observers: Observers) -> None:
+        several = len(self.slabs) > 1
         total, unit = (self.problem.slices or 1, "slice") if several else (iterations, "it")
-        with (
-            limit_threads(self.settings.threads),
-            progress_bar(self.settings.progress, total, unit) as advance,
-        ):
-            if self.regularization is None and (self.problem.slices or 1) > 1:
-                self.choose_for_stack(partial(advance, 0))
-            histories: list[list[float]] = []
-            converged = True
+        histories: list[list[float]] = []
+        converged = True
+        with progress_bar(self.settings.progress, total, unit) as advance:
             try:
                 for slab in self.slabs:
                     tick = partial(advance, 0 if several else 1)
                     histories.append([])
                     converged &= self._run_slab(
-                        slab, iterations, out, observers or Observers(), tick, histories[-1]
+                        slab, iterations, out, observers, tick, histories[-1]
                     )
                     advance(several * (slab.kept.stop - slab.kept.start))
                 self._record.converged = converged
@@ -178,7 +267,7 @@ class Job:
             raise
         finally:
             history += running.take_residuals()
-            self._count(running.solve, slab.solved.stop - slab.solved.start)
+            self._count(running.solve.batch, slab.solved.stop - slab.solved.start)
         running.write(out)
         if len(self.slabs) == 1:
             self._kept = running
@@ -186,10 +275,19 @@ class Job:
 
     def _begin_slab(self, slab: Slab) -> SlabRun:
         part = self.problem.part(slab.solved)
-        solve = self._load(part, self.coupled)
+        batch, self._unused = self._unused or self._read(part, self.coupled), None
+        solve = self._solve_for(batch, part, self.coupled)
         if self.regularization is None:
             self.regularization = solve.choose_regularization(lambda: None)
         return SlabRun(part, slab, solve, self.regularization, self.settings.tolerance)
+
+
+def _advise(trouble: str, option: str, off: str) -> None:
+    warnings.warn(
+        f"The data {trouble}. With a numeric Regularization nothing is done unasked: set {option} "
+        f"({option.lower()}, --{option.lower()}) to 'auto', or to {off} to silence this.",
+        stacklevel=1,
+    )
 
 
 def _combine_histories(histories: list[list[float]]) -> list[float]:

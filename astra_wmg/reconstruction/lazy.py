@@ -10,6 +10,7 @@ import numpy as np
 from ..projectors.choice import Preference
 from ..runtime.threads import limit_threads
 from ..runtime.vectors import Array
+from .assembly import nests
 from .job import Job
 from .problem import Arrays, Problem
 from .settings import Settings
@@ -49,7 +50,7 @@ class _SlabTask:
 
 
 def lazy_image(job: Job, iterations: int) -> Any:
-    """Choose lambda now, if it is automatic, and return the rest of the work as a Dask array."""
+    """Choose lambda and the margin now, and return the rest of the work as a Dask array."""
     import dask
     import dask.array
 
@@ -64,10 +65,17 @@ def lazy_image(job: Job, iterations: int) -> Any:
             f"Dask input must separate into slices, but {reason}. Pass sinogram.compute() to "
             "solve it in this process."
         )
-    if job.regularization is None:
+    if job.regularization is None or job.settings.margin == "auto":
         with limit_threads(job.settings.threads):
-            job.choose_for_stack(lambda: None)
-    settings = replace(job.settings, regularization=job.regularization, progress=False)
+            job.survey(lambda: None, choose=True)
+    settings = replace(
+        job.settings,
+        regularization=job.regularization,
+        margin=job.margin,
+        rings=job.settings.rings is True,
+        nested=nests(problem.geometry.widened(job.margin), job.settings),
+        progress=False,
+    )
     # Arrays that are not lazy yet, such as HDF5 datasets, are read slab by slab too.
     lazy = {
         name: value

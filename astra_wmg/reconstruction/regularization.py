@@ -16,7 +16,7 @@ from ..multigrid.cycles.pruned import Pruned
 from ..multigrid.hierarchy import Hierarchy, Level
 from ..runtime.vectors import Array
 from . import gcv
-from .noise import white_noise
+from .survey.noise import white_noise
 
 # The floor for data with plain signs of model error; the best lay between 0.08 and 0.2.
 _FLOOR = 0.1
@@ -79,7 +79,9 @@ def choose(hierarchy: Hierarchy, penalty: str, spare: float, tick: Callable[[], 
     """Choose lambda for a batch of one. `spare` is the memory that the search may take."""
     quadratic = "identity" if penalty == "identity" else "gradient"
     finest, found = hierarchy.levels[0], list[tuple[Level, gcv.Estimate]]()
-    dense = gcv.predicts_views(*finest.batch.system.projector.dimsd[-2:])
+    system = finest.batch.system
+    # Few rays cross a margin, so a left-out view cannot be predicted there.
+    dense = gcv.predicts_views(*system.projector.plane.dimsd[-2:]) and not system.focus
 
     def latest() -> tuple[float, float]:
         """Return the last search's lambda and noise, as they would be at full size."""
@@ -98,8 +100,7 @@ def choose(hierarchy: Hierarchy, penalty: str, spare: float, tick: Callable[[], 
 
     start, diagonal = hierarchy.ascend(search), finest.cycle.data_diagonal()
     if start is None or (
-        spare >= search_bytes(*finest.batch.system.shape)
-        and _may_be_consistent(finest, *latest(), diagonal)
+        spare >= search_bytes(*system.shape) and _may_be_consistent(finest, *latest(), diagonal)
     ):
         search(finest, start)
     (level, estimate), (strength, noise) = found[-1], latest()

@@ -26,7 +26,12 @@ class Result:
         it is that of the iterate before its final clip.
     projections : int
         Full-resolution forward plus back projections, so that a pair counts 2, with the set-up
-        and the choice of lambda. For a stack, the mean per slice, rounded up.
+        and the choice of lambda. For a stack, the mean per slice, rounded up. Work on a binned
+        scan counts by its share of rays times steps.
+    margin : int or tuple of int
+        The pixels that were added at each side of the grid, as the option `margin` takes them.
+    rings : bool
+        Whether stripes or outliers were corrected. The residuals are those of the corrected data.
     """
 
     image: Any = field(repr=False)
@@ -35,3 +40,5 @@ class Result:
     regularization: float | None
     residuals: Array = field(repr=False)
     projections: int
+    margin: int | tuple[int, ...] = 0
+    rings: bool = False

@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
 from ..multigrid.cycles.choice import CYCLES, NONSYMMETRIC_CYCLES
 from ..multigrid.transfers import WAVELETS
 from ..projectors.choice import BACKENDS
 from ..runtime import checks
 
+WARN = "warn"
 PENALTIES = ("identity", "gradient", "tv")
 SOLVERS = ("cg", "bicgstab", "stationary")
 WORDS = {
@@ -32,7 +35,8 @@ PRESETS: dict[str, dict[str, Any]] = {
 class Settings:
     """None stands for the automatic choice throughout.
 
-    `names_cycle` says that the user or the type asked for a cycle or for its levels.
+    `names_cycle` says that the user or the type asked for a cycle or for its levels. `margin`
+    is pixels or 'auto'. It and `rings` may be WARN: do nothing, but say so if the data call for it.
     """
 
     regularization: float | None = None
@@ -47,6 +51,8 @@ class Settings:
     threads: int | None = None
     progress: bool | None = None
     nested: bool | None = None
+    margin: int | tuple[int, ...] | str = "auto"
+    rings: bool | str = True
     relaxation: float = 1.0
     names_cycle: bool = False
 
@@ -67,6 +73,12 @@ def _checked(name: str, value: Any, label: str) -> Any:
         return checks.number(label, value, 0)
     if name == "progress":
         return checks.flag(label, value)
+    if name == "rings":  # Only what the data show is corrected, so 'auto' is all there is to do.
+        return checks.is_auto(value) or checks.flag(label, value, " or 'auto'")
+    if name == "margin":
+        if isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1:
+            return tuple(checks.count(label, width, 0) for width in value)
+        return "auto" if checks.is_auto(value) else checks.count(label, value, 0, " or 'auto'")
     if name == "nested":
         return None if checks.is_auto(value) else checks.flag(label, value, " or 'auto'")
     return checks.count(label, value)
@@ -80,6 +92,8 @@ def make_settings(
     for name, value in given.items():
         if value is not None:
             values[name] = _checked(name, value, (labels or {}).get(name, name))
+    if values.get("regularization") is not None:
+        values = {"margin": WARN, "rings": WARN, **values}
     if values.get("cycle") in NONSYMMETRIC_CYCLES:
         values.setdefault("solver", "bicgstab")
     settings = Settings(**values, names_cycle="cycle" in values or bool(values.get("levels")))

@@ -55,13 +55,13 @@ class SlabRun:
         if observers.callbacks:
             from ..solvers.observed import Observed
 
-            driver = Observed(solver, observers.callbacks)
+            driver = Observed(solver, observers.callbacks, self._image)
             driver.callback = after_step
         if self._setup is not None:
             driver.setup(self.solve.batch.data, **self._setup)
             self._setup = None
         if observers.callbacks:
-            driver.run(solver.image.ravel(), iterations)
+            driver.run(self._image().ravel(), iterations)
         else:
             for _ in solver.turns(iterations):
                 solver.step()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..multigrid.cycles.base import Cycle
-from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
+from ..runtime.vectors import Array, add_scaled, dot, ratio
 from .progress import SLOWEST_NESTED_RATE, DistanceEstimate
 
 
@@ -104,7 +104,7 @@ class LeastSquares(ABC):
 
     def _distance_left(self, change: Array) -> Array:
         """Estimate each problem's relative distance from its minimiser."""
-        return self._distance.update(change, norm(self._x))
+        return self._distance.update(change, self.system.size(self._x))
 
     def _misfit_norm(self) -> float:
         return float(np.sqrt(dot(self._misfit, self.system.weigh(self._misfit)).sum()))
@@ -131,7 +131,7 @@ class LeastSquares(ABC):
         add_scaled(self._misfit, -length, line.projection)
         add_scaled(self._penalty_residual, -length, line.penalised)
         self._x = moved
-        return np.abs(length) * norm(line.direction)
+        return np.abs(length) * self.system.size(line.direction)
 
     def _stop_at_noise(self, slope: Array, residual: Array, line: Line) -> None:
         """Stop where the slopes by forward and by back projection disagree.

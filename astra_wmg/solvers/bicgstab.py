@@ -54,4 +54,4 @@ class BiCGStab(LeastSquares):
         self._move(line, omega)
         add_scaled(r, -omega, t)
         self._rho, self._alpha, self._omega = rho, alpha, omega
-        return norm(self._x - before)
+        return self.system.size(self._x - before)

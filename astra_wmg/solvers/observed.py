@@ -4,7 +4,7 @@ Importing pylops takes longer than a small reconstruction, so this module is imp
 there are such callbacks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,17 @@ from .base import LeastSquares
 
 
 class Observed(Solver):
-    """Passes everything on to `solver`, with pylops' hooks around `setup`, `step` and `run`."""
+    """Passes everything on to `solver`, with pylops' hooks around `setup`, `step` and `run`.
+
+    `image` returns the iterate as the user will get it.
+    """
 
     ncp = np
 
-    def __init__(self, solver: LeastSquares, callbacks: Sequence[Any]) -> None:
-        self._solver = solver
+    def __init__(
+        self, solver: LeastSquares, callbacks: Sequence[Any], image: Callable[[], Array]
+    ) -> None:
+        self._solver, self._image = solver, image
         super().__init__(solver.system, callbacks)
 
     def __getattr__(self, name: str) -> Any:
@@ -36,14 +41,17 @@ class Observed(Solver):
         self, y: Array, x0: Array | None = None, tol: float = 0.0, misfit: Array | None = None
     ) -> Array:
         """Set the solver up, and return the flat start."""
+        for callback in self.callbacks:  # A stop ends one slab, not those after it.
+            if getattr(callback, "stop", False):
+                callback.stop = False
         self._solver.setup(y, x0, tol, misfit)
-        return self._solver.image.ravel()
+        return self._image().ravel()
 
     def step(self, x: Array) -> Array:
         """Do one iteration, and return the flat iterate."""
         self._solver.step()
         self.iiter = self._solver.iiter
-        return self._solver.image.ravel()
+        return self._image().ravel()
 
     def run(self, x: Array, niter: int = 1) -> Array:
         """Do up to `niter` more iterations, or fewer if a callback sets `stop`."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..multigrid.cycles.base import Cycle
 from ..objective.bounds import Bounds
-from ..runtime.vectors import Array, norm, ratio
+from ..runtime.vectors import Array, ratio
 from .base import LeastSquares
 
 
@@ -41,4 +41,4 @@ class SIRT(LeastSquares):
         before = self._x
         self._x = self.system.confine(self._bounds.clip(before + step * self._active))
         self._misfit = self.y - self.system.forward(self._x)
-        return norm(self._x - before)
+        return self.system.size(self._x - before)

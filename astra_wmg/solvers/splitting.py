@@ -11,7 +11,7 @@ import numpy as np
 from ..multigrid.cycles.base import Cycle
 from ..objective.bounds import Bounds
 from ..objective.differences import gradient_transpose
-from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
+from ..runtime.vectors import Array, add_scaled, dot, ratio
 from .base import LeastSquares, Line
 from .progress import series_tail
 
@@ -112,12 +112,12 @@ class Splitting(LeastSquares):
             add_scaled(gap, -1, self._edges)
             add_scaled(self._edge_argument, _RELAXATION, gap)
             self._edges = shrink(self._edge_argument, self._variation / self._rho)
-            self._gap_squares += dot(gap, gap) / (4 * len(gap))
+            self._gap_squares += sum(self.system.size(part) ** 2 for part in gap) / (4 * len(gap))
         if self._mu:
             gap = self._x - self._box
             add_scaled(self._box_argument, _RELAXATION, gap)
             self._box = self.system.confine(self._bounds.clip(self._box_argument))
-            self._gap_squares += dot(gap, gap)
+            self._gap_squares += self.system.size(gap) ** 2
         return change
 
     def _best_in_plane(self, line: Line, previous: Line) -> Line:
@@ -139,13 +139,13 @@ class Splitting(LeastSquares):
         if (self.iiter + 1) % _ROUND:
             return np.full(len(change), np.inf)
         image = self.image
-        length = norm(image - self._round_start)
+        length = self.system.size(image - self._round_start)
         rate = np.where(self._round_length > 0, ratio(length, self._round_length), 1)
         self._round_start, self._round_length = image, length
         rested = (length < self._shortest_round) & (self._idle_rounds < _PATIENCE)
         self._idle_rounds = np.where(rested, 0, self._idle_rounds + 1)
         self._shortest_round = np.minimum(self._shortest_round, length)
-        size = np.maximum(norm(self._x), norm(image))
+        size = np.maximum(self.system.size(self._x), self.system.size(image))
         return ratio(
             np.maximum(series_tail(length, rate, _ROUND), np.sqrt(self._gap_squares)), size
         )

@@ -1,5 +1,6 @@
 """A shift-invariant model of `W^T diag(weights) W`: its point response, measured and tapered."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -42,7 +43,7 @@ class Response:
     def on(self, system: System) -> "Response":
         """Return the model for the grid and the number of rays of a single problem."""
         rays = system.shape[0] if system.weights is None else np.count_nonzero(system.weights)
-        return replace(self, dims=system.dims, sparsity=system.shape[1] / max(rays, 1))
+        return replace(self, dims=system.dims, sparsity=math.prod(system.focus_dims) / max(rays, 1))
 
     @property
     def radii(self) -> list[int]:
@@ -134,7 +135,8 @@ def measure_response(system: System) -> Response:
     """Measure the model of a single problem, for one pair; uneven weights cost another."""
     dims, dtype = system.dims, system.dtype
     radii = [min(_TAPER, size // 8) for size in dims]
-    points, responses = _point_responses(system, _spread_points(dims, radii), radii)
+    points = _spread_points(system.focus_dims, radii) + (np.array(dims) - system.focus_dims) // 2
+    points, responses = _point_responses(system, points, radii)
     if not len(points):  # The rays or the mask miss the middle.
         coverage = np.abs(system.back(np.ones((*system.projector.dimsd, 1), dtype)))
         best = np.array([np.unravel_index(coverage.argmax(), dims)])

@@ -113,6 +113,10 @@ class AstraCuda(Projector):
     def model(self) -> Projector:
         return self._joseph
 
+    def on(self, joseph: Projector) -> "AstraCuda":
+        """Return the CUDA projector, with these options, for the geometry of `joseph`."""
+        return AstraCuda(joseph, None, self._options)
+
     def _project(self, batch: Array, back: bool) -> Array:
         unused = (
             ("DetectorSuperSampling",) if back else ("PixelSuperSampling", "VoxelSuperSampling")

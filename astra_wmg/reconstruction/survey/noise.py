@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..runtime.vectors import Array
+from ...runtime.vectors import Array
 
 # The median of the absolute value of a standard normal variable.
 NORMAL_MEDIAN = 0.6745

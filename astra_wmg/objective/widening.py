@@ -1,0 +1,49 @@
+"""Carry a mask, a start and bounds over to a wider grid."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..projectors.base import Projector
+from ..runtime.vectors import Array
+from .batch import Batch
+from .bounds import Bounds
+
+
+def open_sides(mask: Array, ndim: int) -> Array:
+    """Say, per axis and end, whether a volume mask runs on through that side of the grid.
+
+    One that narrows toward the side, as a disc does, says that the object ends there.
+    """
+    sides = np.zeros((ndim, 2), bool)
+    for axis, end in np.ndindex(sides.shape):
+        layers = np.moveaxis(mask, axis, 0)[:: 1 - 2 * end]
+        sides[axis, end] = (
+            layers[0].any() and layers[0].sum() >= 0.9 * layers[len(layers) // 8].sum()
+        )
+    return sides
+
+
+def widen(batch: Batch, widths: tuple[int, ...], projector: Projector) -> Batch:
+    """Return a batch with `widths` more pixels at both ends of each axis, as `projector` has."""
+
+    def pad(values: Array, **how: Any) -> Array:
+        rest = [(0, 0)] * (values.ndim - len(widths))
+        return np.pad(values, [(width, width) for width in widths] + rest, **how)
+
+    def loosest(side: Array | None, extreme: Any) -> Array | None:
+        return side if side is None or side.ndim == 0 else pad(side, constant_values=extreme(side))
+
+    mask = batch.system.mask
+    if mask is not None:
+        sides, mask = open_sides(mask, len(widths)), pad(mask, mode="edge")
+        for axis, end in zip(*np.nonzero(~sides), strict=True):
+            np.moveaxis(mask, axis, 0)[:: 1 - 2 * end][: widths[axis]] = False
+    focus = tuple(slice(w, size + w) for w, size in zip(widths, batch.system.dims, strict=False))
+    return Batch(
+        replace(batch.system, projector=projector, mask=mask, focus=focus),
+        batch.data,
+        None if batch.start is None else pad(batch.start, mode="edge"),
+        Bounds(loosest(batch.bounds.lower, np.min), loosest(batch.bounds.upper, np.max)),
+    )

@@ -1,0 +1,106 @@
+"""Scans with matter outside the grid, stripes or outliers."""
+
+from dataclasses import replace
+
+import astra
+import numpy as np
+import phantoms
+import quality
+import scans
+import scipy.ndimage
+from harness import best_times, solve
+from scans import Scan, error
+
+import astra_wmg
+
+
+def oversized(
+    name: str, size: int, factor: float, kind: str = "parallel", detector: float = 1
+) -> Scan:
+    """Return a scan of an object `factor` times as wide as the grid; `detector` is in grids too."""
+    proj_geom = scans.projection_geometry(kind, size, 3 * size // 2 if kind == "fan" else size)
+    proj_geom["DetectorCount"] = int(detector * size)
+    if name == "Photograph":
+        extra = round(size * (factor - 1) / 2)
+        side = size + 2 * extra
+        fine = scans.photograph(3 * side)
+        grid = astra.create_vol_geom(3 * side, 3 * side, *[-side / 2, side / 2] * 2)
+        data = astra_wmg.Projection(proj_geom, grid) @ fine
+        truth = fine.reshape(side, 3, side, 3).mean(axis=(1, 3))[extra:-extra, extra:-extra]
+    else:
+        shapes = phantoms.foam() if name == "Foam" else phantoms.SHEPP_LOGAN
+        scale = factor * size / 2 / max(shapes[0, 1:3])
+        data = phantoms.line_integrals(shapes, scale, proj_geom)
+        truth = phantoms.pixel_means(shapes, scale, size)
+    return Scan(scans.add_noise(data, 0.005), proj_geom, astra.create_vol_geom(size, size), truth)
+
+
+def seen_error(image: np.ndarray, scan: Scan) -> float:
+    """Return the error within the disc that the grid holds, or along the middle of a thin one."""
+    rows, columns = scan.truth.shape
+    y, x = np.ogrid[-1 : 1 : rows * 1j, -1 : 1 : columns * 1j]
+    seen = x**2 + y**2 < 0.9 if rows == columns else (abs(x) < 0.63) & (abs(y) < 0.85)
+    return error(image[seen], scan.truth[seen])
+
+
+def slab(width: int = 128, tilt: int = 60) -> Scan:
+    """Return a tilt series of a slab that is much wider than the detector, for a thin grid."""
+    rng, thickness, side = np.random.default_rng(0), width * 5 // 32, 5 * width
+    grains = scipy.ndimage.gaussian_filter(rng.normal(size=(3 * thickness, 3 * side)), 4.5)
+    fine = 1.0 + (grains > 0.6 * grains.std())
+    grid = astra.create_vol_geom(*fine.shape, -side / 2, side / 2, -thickness / 2, thickness / 2)
+    proj_geom = astra.create_proj_geom(
+        "parallel", 1, width, np.deg2rad(np.arange(-tilt, tilt + 1, 2))
+    )
+    data = scans.add_noise(astra_wmg.Projection(proj_geom, grid) @ fine, 0.005)
+    truth = fine.reshape(thickness, 3, side, 3).mean(axis=(1, 3))[:, 2 * width : 3 * width]
+    truth = np.pad(truth, ((2, 2), (0, 0)))
+    return Scan(data, proj_geom, astra.create_vol_geom(*truth.shape), truth)
+
+
+def striped(scan: Scan, level: float, seed: int = 3) -> Scan:
+    """Add gain errors of the detector's columns, for a beam that the object dims to e^-2."""
+    errors = np.random.default_rng(seed).normal(0, level, scan.sinogram.shape[-1])
+    return replace(scan, sinogram=(scan.sinogram + scan.sinogram.max() / 2 * errors).astype("f4"))
+
+
+def with_zingers(scan: Scan, share: float = 0.002) -> Scan:
+    rng, data = np.random.default_rng(0), scan.sinogram.copy()
+    hit = rng.random(data.shape) < share
+    data[hit] -= data.max() * rng.uniform(0.5, 2, hit.sum())
+    return replace(scan, sinogram=data)
+
+
+def outside_cases(size: int):
+    """Yield names, scans, and the margin that holds everything."""
+    for name, factor in zip(scans.OBJECTS * 3, np.repeat([1.2, 1.5, 2], 3), strict=True):
+        yield f"{name}, {factor:g} detectors wide", oversized(name, size, factor), factor
+    yield "Foam, 1.5 detectors wide, fan", oversized("Foam", size, 1.5, "fan"), 1.5
+    yield "Foam, 1.6 grids wide, all seen", oversized("Foam", size, 1.6, detector=1.7), 1.6
+
+
+def outside():
+    yield "Scan", "Margin", "WMG", "No margin", "Grid that holds all", "SIRT(150)", "Time ratio"
+    size = 192
+    cases = [(a, s, int((f - 1) * size / 2) + 2) for a, s, f in outside_cases(size)]
+    for name, scan, enough in (*cases, ("Slab, 60 degrees each way", slab(), 256)):
+        results = [solve(scan, Margin=margin) for margin in ("auto", 0, enough)]
+        images = [each.image for each in results] + [
+            quality.sirt(scan.operator(), scan.sinogram, 150)
+        ]
+        clean = scan.operator() @ (scan.truth * np.outer(*map(np.hanning, scan.truth.shape)) ** 0.2)
+        whole = replace(scan, sinogram=scans.add_noise(clean, 0.005))
+        ours, plain = best_times(lambda s=scan: solve(s), lambda s=whole: solve(s, Margin=0))
+        errors = (f"{seen_error(image, scan):.3f}" for image in images)
+        yield name, results[0].margin, *errors, f"{ours / plain:.1f}"
+
+
+def rings():
+    yield "Object", "Trouble", "WMG", "Rings off", "SIRT(100)", "Without the trouble"
+    for name in scans.OBJECTS:
+        clean = scans.realistic(name, 160, 160, 0.006)
+        spoilt = {f"columns off by {level:.1%}": striped(clean, level) for level in (0.005, 0.02)}
+        for trouble, scan in {**spoilt, "0.2% outliers": with_zingers(clean)}.items():
+            images = solve(scan).image, solve(scan, Rings=False).image
+            images += quality.sirt(scan.operator(), scan.sinogram, 100), solve(clean).image
+            yield name, trouble, *(f"{error(image, scan.truth):.3f}" for image in images)
