@@ -107,7 +107,7 @@ class Geometry:
         plane = np.linalg.eigh(np.cov(rays.T, bias=True))[1][:, 1:]
         return np.arctan2(*(rays @ plane).T)
 
-    @property
+    @cached_property
     def limited_angle(self) -> bool:
         """Whether the views leave a wedge of directions unseen."""
         angles = np.sort(self.view_angles % np.pi)
@@ -146,7 +146,7 @@ class Geometry:
     def view_subset(self, views: Array | slice) -> dict[str, Any]:
         """Return ASTRA's projection geometry for some of the views."""
         name = "Vectors" if self.proj_geom["type"].endswith("_vec") else "ProjectionAngles"
-        return {**self.proj_geom, name: np.asarray(self.proj_geom[name], np.float64)[views]}
+        return {**self.proj_geom, name: self.proj_geom[name][views]}
 
     def slice_geometry(self) -> "Geometry | None":
         """Return the 2D scan of each slice, if detector row k sees slice k and no other."""
@@ -241,6 +241,11 @@ def _count(geometry: Mapping[str, Any], name: str) -> int:
 
 
 def _convert(proj_geom: dict[str, Any], vol_geom: dict[str, Any], ndim: int) -> Geometry:
+    # ASTRA returns a single view without its axis, and does not take it back that way.
+    if "Vectors" in proj_geom:
+        proj_geom["Vectors"] = np.array(proj_geom["Vectors"], np.float64, ndmin=2)
+    if "ProjectionAngles" in proj_geom:
+        proj_geom["ProjectionAngles"] = np.array(proj_geom["ProjectionAngles"], np.float64).ravel()
     dims = tuple(_count(vol_geom, name) for name in _GRID_COUNTS[-ndim:])
     columns = _count(proj_geom, "DetectorCount" if ndim == 2 else "DetectorColCount")
     rows = 1 if ndim == 2 else _count(proj_geom, "DetectorRowCount")

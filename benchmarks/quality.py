@@ -47,10 +47,15 @@ def against_cgls(scan: scans.Scan) -> tuple[float, float]:
     return error(solve(scan).image, scan.truth), min(cgls_errors(scan))
 
 
+def habits(scan: scans.Scan) -> tuple[np.ndarray, np.ndarray]:
+    """Return the images of CGLS(20) and SIRT(150), which is what scripts run."""
+    *_, last = cgls_iterates(scan.operator(), scan.sinogram, 20)
+    return last, sirt(scan.operator(), scan.sinogram, 150)
+
+
 def against_habit(scan: scans.Scan) -> tuple[float, float]:
     """Return the error of a default run and the lower of those of CGLS(20) and SIRT(150)."""
-    theirs = cgls_errors(scan, 20)[-1], error(sirt(scan.operator(), scan.sinogram, 150), scan.truth)
-    return error(solve(scan).image, scan.truth), min(theirs)
+    return error(solve(scan).image, scan.truth), min(error(x, scan.truth) for x in habits(scan))
 
 
 def _kernels(kind: str) -> tuple:

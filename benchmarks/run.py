@@ -15,6 +15,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 TABLES = {
     table.__name__: table
     for table in (
+        *(speed.swap, speed.synchrotron),
         *(speed.default_runs, speed.nesting, troubles.outside, troubles.rings),
         *(speed.projectors, speed.solver, speed.scaling, speed.startup, speed.tree),
         *(quality.automatic, quality.same_projector, quality.measured, quality.bounds),

@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 import scans
 from harness import (
-    astra_kernel,
+    algorithm,
     astra_pair_time,
     best_times,
     in_new_process,
     reach,
     solve,
 )
+from quality import habits
 
 import astra_wmg
 
@@ -23,13 +24,75 @@ def _pair(operator, image):
     return operator.H @ (operator @ image)
 
 
+KERNELS = ("line", "linear", "strip", "distance_driven", "line_fanflat", "strip_fanflat")
+
+
+def _kernel_scan(kernel, views):
+    kind = "fan" if "fan" in kernel else "parallel"
+    solve(scans.realistic("Foam", 256, 256, kind=kind, kernel=kernel))  # Compiles.
+    return scans.realistic("Shepp-Logan", 512, views, kind=kind, kernel=kernel)
+
+
 def projectors():
-    yield "Beam", "ASTRA kernel", "ASTRA pair", "Our pair", "Ratio"
-    for kind in ("parallel", "fan"):
-        scan = scans.simulate(scans.shepp_logan(512), 720, kind=kind)
+    yield "Kernel", "ASTRA's pair", "Our pair", "Ratio"
+    for kernel in KERNELS:
+        scan = _kernel_scan(kernel, 720)
         (ours,) = best_times(partial(_pair, scan.operator(), scan.truth), repeats=15)
-        theirs = astra_pair_time(scan)
-        yield kind, astra_kernel(scan), f"{theirs:.2f} s", f"{ours:.3f} s", f"{theirs / ours:.0f}x"
+        theirs = astra_pair_time(scan, 1)
+        yield f"`{kernel}`", f"{theirs:.2f} s", f"{ours:.3f} s", f"{theirs / ours:.0f}x"
+
+
+def swap():
+    yield (
+        "Kernel", "WMG", "CGLS(20)", "SIRT(150)", "Against CGLS", "Against SIRT",
+        "Errors: WMG, CGLS, SIRT",
+    )  # fmt: skip
+    for kernel in KERNELS:
+        scan = _kernel_scan(kernel, 512)
+        (ours,) = best_times(partial(solve, scan))
+        # ASTRA's iterations all take the same time, and their images are those of our kernels.
+        cgls, sirt = _astra_time(scan, "CGLS", 20), _astra_time(scan, "SIRT", 150)
+        images = solve(scan).image, *habits(scan)
+        errors = ", ".join(f"{scans.error(image, scan.truth):.3f}" for image in images)
+        times = f"{ours:.2f} s", f"{cgls:.0f} s", f"{sirt:.0f} s"
+        yield f"`{kernel}`", *times, f"{cgls / ours:.0f}x", f"{sirt / ours:.0f}x", errors
+
+
+def _astra_time(scan, kind, iterations):
+    """Return the time of ASTRA's algorithm, from its first iteration and the two after it."""
+    with algorithm(scan, kind) as running:
+        first, later = best_times(partial(running.run, 1), partial(running.run, 2), repeats=1)
+    return first + (iterations - 1) * min(first, later / 2)
+
+
+def synchrotron():
+    from algotom.rec.reconstruction import fbp_reconstruction
+
+    yield "Method", "Time a slice", "In Joseph pairs", "Error"
+    clean = scans.realistic("Shepp-Logan", 2048, 1800, 0, averaged=False)
+    data = np.stack([scans.add_noise(clean.sinogram, 0.01, seed=seed) for seed in range(32)])
+    scan = replace(clean, sinogram=data[0], kernel="linear")
+
+    def fbp(sinogram):
+        angles = np.linspace(0, np.pi, len(sinogram), endpoint=False)
+        centre = (sinogram.shape[1] - 1) / 2
+        return fbp_reconstruction(sinogram, centre, angles, apply_log=False, gpu=False, ncore=2)
+
+    fbp(data[0, ::30, ::32])
+    solve(scans.realistic("Foam", 900, 900, averaged=False))
+    methods = {
+        "WMG": lambda: solve(scan).image,
+        "WMG, in a stack of 32": lambda: astra_wmg.reconstruct(data, *scan.arguments[1:]).image,
+        "WMG, `Backend` `'joseph'`": lambda: solve(scan, Backend="joseph").image,
+        "Algotom's FBP, Hann window": lambda: fbp(data[0]),
+    }
+    pair = partial(_pair, scan.operator(), scan.truth)
+    for name, method in methods.items():
+        images = []
+        seconds, unit = best_times(lambda m=method, i=images: i.append(m()), pair, repeats=1)
+        images = images[0].reshape(-1, 2048, 2048)
+        seconds, miss = seconds / len(images), scans.error(images[0], scan.truth)
+        yield name, f"{seconds:.1f} s", f"{seconds / unit:.1f}", f"{miss:.3f}"
 
 
 def solver_cases():

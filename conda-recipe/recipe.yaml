@@ -23,6 +23,7 @@ requirements:
   run:
     - python >=3.11
     - astra-toolbox >=2.3
+    - ducc0 >=0.38
     - numba >=0.61
     - numpy >=2.0
     - psutil >=5.9

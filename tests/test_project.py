@@ -24,7 +24,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = {
     "": "runtime geometry projectors objective multigrid solvers reconstruction operators plugin "
     "io cli __init__",
-    "projectors": "__init__ base stack native toolbox choice",
+    "projectors": "__init__ base stack native toolbox fourier accelerated equivalent choice",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
 }
 

@@ -8,7 +8,9 @@ from functools import partial
 from ..geometry import Geometry
 from ..objective.batch import Batch
 from ..objective.system import System
+from ..projectors.accelerated import is_quicker
 from ..projectors.choice import binned_projector
+from ..projectors.fourier import Fourier
 from ..runtime import memory
 from ..runtime.vectors import Array
 from .binning import Binning
@@ -117,16 +119,24 @@ def _finer_response(level: Level, system: System) -> Response:
     return replace(response, kernel=gain * response.kernel, weight=weight).on(system.planar())
 
 
-def nest(batch: Batch, finest: Cycle | None, wavelet: str, allowed: float) -> Hierarchy:
-    """Bin until the pruned cycle is cheap. The filter serves above, unless `finest` is given."""
-    batches, steps = [batch], list[Binning]()
-    geometry = batch.system.projector.plane.geometry
+def nest(
+    batch: Batch, finest: Cycle | None, wavelet: str, allowed: float, fourier: bool
+) -> Hierarchy:
+    """Bin until the pruned cycle is cheap. The filter serves above, unless `finest` is given.
+
+    With `fourier`, the levels in between project that way where it is quicker.
+    """
+    batches, steps, plane = [batch], list[Binning](), batch.system.projector.plane
+    geometry, stacked = plane.geometry, batch.data.size > math.prod(plane.dimsd)
     assert geometry is not None
-    limit = _COARSEST_WEDGE_WORK if geometry.limited_angle else _COARSEST_WORK
-    while not steps or (_work(geometry) > limit and _can_bin(geometry)):
+    limit, last = _COARSEST_WEDGE_WORK if geometry.limited_angle else _COARSEST_WORK, False
+    while not last:
         steps.append(Binning(geometry))
         geometry = steps[-1].coarse
-        projector = binned_projector(geometry, batch.system.projector.plane)
+        last = _work(geometry) <= limit or not _can_bin(geometry)
+        projector = binned_projector(geometry, plane)
+        if fourier and not last and is_quicker(geometry, "linear", stacked):
+            projector = Fourier(geometry, plane.dtype)
         batches.append(steps[-1].bin(batches[-1], projector))
     cycles: list[Cycle] = [Filtered(each.system) for each in batches[1:-1]]
     cycles.append(Pruned(batches[-1].system, None, wavelet, allowed))

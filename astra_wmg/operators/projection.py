@@ -23,10 +23,11 @@ class Projection(BatchedOperator):
     kernel : str, optional
         The name of an ASTRA projector, such as ``'strip'`` or ``'cuda'``. By default, Joseph's
         method.
-    backend : {'auto', 'astra', 'joseph'}
-        ``'astra'`` calls ASTRA, on all cores. ``'joseph'`` is our own projector, whatever
-        `kernel` says. ``'auto'`` takes ours where a probe shows that it equals `kernel`, or
-        where no usable kernel was named.
+    backend : {'auto', 'astra', 'joseph', 'fourier'}
+        ``'astra'`` calls ASTRA, on all cores. ``'joseph'`` is our Joseph projector, whatever
+        `kernel` says. ``'auto'`` takes our form of `kernel` if a probe shows it equal, and Joseph's
+        where no usable kernel was named; it is always exact. ``'fourier'``, for parallel beam,
+        is several times as fast on large images, and within about 1e-3 on all but mere noise.
     dtype : {'float32', 'float64'}
         Type of the results. ASTRA itself always computes in float32.
 

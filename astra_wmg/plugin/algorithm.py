@@ -32,7 +32,7 @@ Options, in cfg['option']:
   Nested                'auto', True or False: start from the solution of a binned scan
   Margin                'auto' or pixels: solve on a wider grid, for matter outside this one
   Rings                 'auto', True or False: correct stripes and outliers in the data
-  Backend               'auto', 'astra' or 'joseph'
+  Backend               'auto', 'astra', 'joseph' or 'fourier'
   MaxMemory, Threads, Progress
                         bytes; a count; True or False
 """

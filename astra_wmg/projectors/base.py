@@ -20,8 +20,13 @@ class Projector(ABC):
         What does the work, for messages.
     key
         Equal for projectors with equal matrices; None where that cannot be known.
+    kernel
+        ASTRA's name for its weights, if it has one.
     geometry
         The scan, if known.
+    deviation
+        For a stand-in, a bound on the distance between its minimiser and the exact one, relative
+        to the norm of the image's Laplacian. Otherwise 0.
     """
 
     name: str
@@ -29,7 +34,9 @@ class Projector(ABC):
     dimsd: tuple[int, ...]
     dtype: np.dtype[Any]
     key: str | None = None
+    kernel: str | None = None
     geometry: Geometry | None = None
+    deviation = 0.0
 
     @abstractmethod
     def forward(self, images: Array) -> Array:
@@ -38,6 +45,9 @@ class Projector(ABC):
     @abstractmethod
     def back(self, data: Array) -> Array:
         """Back-project a contiguous batch of data into a new array."""
+
+    def make_exact(self) -> None:  # noqa: B027
+        """Stop standing in, and project exactly from now on."""
 
     def rows(self) -> Iterator[csr_array] | None:
         """Return the matrix as consecutive blocks of rows, or None if it is not accessible."""

@@ -8,13 +8,16 @@ import numpy as np
 
 from ..geometry import Geometry
 from .base import Projector
-from .native.joseph2d import Joseph2D
+from .equivalent import equivalent, native_kernel
+from .fourier import KERNELS, Fourier
+from .native.footprints import FOOTPRINTS
 from .native.joseph3d import Joseph3D
+from .native.planar import Planar
 from .toolbox import astra_calls
 from .toolbox.backend import AstraCpu, AstraCuda
 from .toolbox.probe import Probe
 
-BACKENDS = ("auto", "astra", "joseph")
+BACKENDS = ("auto", "astra", "joseph", "fourier")
 _CUDA_KERNELS = ("cuda", "cuda3d")
 
 
@@ -50,10 +53,12 @@ def choose_projector(
         raise ValueError(f"dtype must be float32 or float64, not {dtype}.")
 
     def joseph() -> Projector:
-        return (Joseph2D if geometry.ndim == 2 else Joseph3D)(geometry, dtype)
+        return (Planar if geometry.ndim == 2 else Joseph3D)(geometry, dtype)
 
     if backend == "joseph":
         return joseph()
+    if backend == "fourier":
+        return Fourier(geometry, dtype, _fourier_kernel(geometry, preference))
     named_cuda = preference.kernel in _CUDA_KERNELS
     if geometry.ndim == 3 and not (named_cuda or preference.kernel is None):
         raise ValueError(
@@ -74,32 +79,76 @@ def choose_projector(
             )
         return joseph()
 
-    if preference.projector_id is not None:
-        probe = Probe(geometry, preference.projector_id)
-        kernel = probe.kernel()
-        if backend == "auto" and kernel == "linear" and probe.equals_joseph():
-            return joseph()
-        return AstraCpu(geometry, dtype, kernel or preference.projector_id)
-    if backend == "auto" and preference.kernel is None:
+    if backend == "auto" and preference.projector_id is None and preference.kernel is None:
         return joseph()
-    if backend == "auto" and preference.kernel == "linear":
-        scan = geometry.proj_geom, geometry.vol_geom
-        with astra_calls.temporary_projector("linear", *scan) as projector_id:
-            if Probe(geometry, projector_id).equals_joseph():
-                return joseph()
-    nearest_to_joseph = "line_fanflat" if geometry.divergent else "linear"
-    return AstraCpu(geometry, dtype, preference.kernel or nearest_to_joseph)
+    return _cpu_projector(geometry, preference, backend, dtype)
+
+
+def _cpu_projector(
+    geometry: Geometry, preference: Preference, backend: str, dtype: np.dtype[Any]
+) -> Projector:
+    """Return our form of the CPU kernel that the user named if it is the same, else ASTRA's."""
+    projector_id, kernel = preference.projector_id, preference.kernel
+    if projector_id is not None:
+        probe = Probe(geometry, projector_id)
+        kernel = probe.kernel()
+    else:
+        kernel = kernel or ("line_fanflat" if geometry.divergent else "linear")
+        with astra_calls.temporary_projector(kernel, geometry.proj_geom, geometry.vol_geom) as made:
+            probe = Probe(geometry, made)
+    if backend == "auto":
+        if kernel in FOOTPRINTS and (ours := equivalent(geometry, dtype, kernel, probe)):
+            return ours
+        warnings.warn(
+            f"astra_wmg has no equal of this projector ({kernel or 'an unknown kernel'}) on this "
+            "scan, so ASTRA projects, which is many times slower. Use square pixels and the kernel "
+            "'linear', 'line' or 'line_fanflat', or set Backend to 'joseph'; 'astra' keeps this.",
+            stacklevel=1,
+        )
+    return AstraCpu(geometry, dtype, kernel, projector_id)
+
+
+def _fourier_kernel(geometry: Geometry, preference: Preference) -> str:
+    """Return the kernel whose Fourier form is wanted, or refuse."""
+    if geometry.ndim != 2 or geometry.divergent:
+        raise ValueError(
+            "The back end 'fourier' needs parallel rays that stay within their slice. Use the "
+            "back end 'auto' for fan beam, cone beam and laminography."
+        )
+    kernel = preference.kernel or "linear"
+    if kernel in _CUDA_KERNELS:
+        return "linear"
+    if preference.projector_id is not None:
+        kernel = Probe(geometry, preference.projector_id).kernel() or "unknown"
+    if kernel not in KERNELS:
+        raise ValueError(
+            f"The back end 'fourier' has no form of the kernel {kernel!a}. Use one of "
+            f"{', '.join(KERNELS)}, or the back end 'auto'."
+        )
+    return kernel
+
+
+def exact_projector(geometry: Geometry, preference: Preference, backend: str) -> Projector:
+    """Return the projector whose minimiser a solve returns; the Fourier one only speeds it up."""
+    if backend == "fourier":
+        kernel, backend = _fourier_kernel(geometry, preference), "auto"
+        if preference.kernel in _CUDA_KERNELS:
+            return Planar(geometry, np.dtype(np.float32), kernel)
+    return choose_projector(geometry, preference, backend)
 
 
 def regridded(projector: Projector, geometry: Geometry) -> Projector:
     """Return the same kind of projector for the same rays and another grid."""
     if isinstance(projector, AstraCuda):
         return projector.on(binned_projector(geometry, projector))
-    if isinstance(projector, AstraCpu) and isinstance(projector.kernel, str):
-        return AstraCpu(geometry, projector.dtype, projector.kernel)
-    return binned_projector(geometry, projector)
+    if geometry.ndim == 3 or projector.kernel is None:
+        return binned_projector(geometry, projector)
+    ours = not isinstance(projector, AstraCpu) and native_kernel(
+        geometry, projector.dtype, projector.kernel
+    )
+    return ours or AstraCpu(geometry, projector.dtype, projector.kernel)
 
 
 def binned_projector(geometry: Geometry, fine: Projector) -> Projector:
     """Return the projector of a binned scan. That only makes a start, so any kernel will do."""
-    return (Joseph2D if geometry.ndim == 2 else Joseph3D)(geometry, fine.dtype)
+    return Planar(geometry, fine.dtype) if geometry.ndim == 2 else Joseph3D(geometry, fine.dtype)

@@ -76,7 +76,7 @@ def reconstruct(
         Correct detector columns that read too high or low in every view, and isolated outliers.
         By default 'auto' with an automatic lambda, and otherwise False.
     wavelet : {'haar', 'db2'}
-    backend : {'auto', 'astra', 'joseph'}
+    backend : {'auto', 'astra', 'joseph', 'fourier'}
     max_memory : int, optional
         Bytes. By default, a share of what is free.
     threads : int, optional

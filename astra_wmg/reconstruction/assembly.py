@@ -6,6 +6,9 @@ from ..geometry import Geometry
 from ..multigrid.cycles.choice import build_cycle
 from ..multigrid.hierarchy import Hierarchy, Level, nest, worth_nesting
 from ..objective.batch import Batch
+from ..projectors.accelerated import is_quicker
+from ..projectors.base import Projector
+from ..projectors.toolbox.backend import AstraCpu
 from ..solvers.base import LeastSquares
 from ..solvers.bicgstab import BiCGStab
 from ..solvers.cg import CG
@@ -35,6 +38,19 @@ def nests(geometry: Geometry, settings: Settings) -> bool:
     return worth_nesting(geometry, rough)
 
 
+def accelerates(projector: Projector, settings: Settings, stacked: bool) -> bool:
+    """Say whether full resolution begins on the Fourier projector."""
+    geometry = projector.geometry
+    assert geometry is not None
+    if settings.backend != "auto":
+        return settings.backend == "fourier"
+    # The pruned cycle needs the projector whose W P it holds, and the footprint of `line` has
+    # edges so sharp that its Fourier form is hardly ever accurate enough.
+    filtered = nests(geometry, settings) and not settings.names_cycle
+    suits = projector.kernel != "line" and not isinstance(projector, AstraCpu)
+    return filtered and suits and is_quicker(geometry, projector.kernel, stacked)
+
+
 def working_bytes(settings: Settings, bounded: bool, rays: int, pixels: int) -> int:
     """Return the memory that the solver's float32 vectors take."""
     splits = settings.solver != "sirt" and (bounded or settings.penalty == "tv")
@@ -46,12 +62,12 @@ def build_hierarchy(batch: Batch, settings: Settings, allowed: float) -> Hierarc
     """Return the levels, with preconditioners that take at most `allowed` bytes."""
     geometry = batch.system.projector.plane.geometry
     assert geometry is not None
-    nested = nests(geometry, settings)
+    nested, fourier = nests(geometry, settings), settings.backend in ("auto", "fourier")
     if nested and not settings.names_cycle:
-        return nest(batch, None, settings.wavelet, allowed)
+        return nest(batch, None, settings.wavelet, allowed, fourier)
     cycle = build_cycle(batch.system, settings.cycle, settings.levels, settings.wavelet, allowed)
     if nested:
-        return nest(batch, cycle, settings.wavelet, allowed - cycle.nbytes)
+        return nest(batch, cycle, settings.wavelet, allowed - cycle.nbytes, fourier)
     return Hierarchy([Level(batch, cycle)])
 
 

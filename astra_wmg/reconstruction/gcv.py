@@ -39,6 +39,8 @@ _PLUNGE = 12
 _OVERRULE, _GOOD_ENOUGH = 1.25, 1.03
 # With fewer views, only a blur of a left-out one can be predicted, whatever the noise.
 _FEWEST_VIEWS, _VIEWS_PER_COLUMN = 32, 0.25
+# Relative to the longest. The Fourier projector gives rays that miss the image about half of this.
+_SHORTEST_RAY = 2e-3
 # Bands of detector frequencies: about one an octave.
 _BANDS = 12
 
@@ -75,7 +77,8 @@ class _Search:
         self._tuned = np.inf
         # Rays that miss the image say nothing about the fit, and their noise may differ.
         weights = np.ones_like(data) if unit.weights is None else unit.weights
-        hits = unit.forward(unit.confine(np.ones((*unit.dims, 1), unit.dtype))) != 0
+        lengths = unit.forward(unit.confine(np.ones((*unit.dims, 1), unit.dtype)))
+        hits = lengths > _SHORTEST_RAY * lengths.max()
         self.roots = np.sqrt(weights) * hits
         signs = np.random.default_rng(0).integers(0, 2, data.shape, np.int8) * 2 - 1
         self.fit = Subspace(unit, data * (self.roots > 0), capacity)

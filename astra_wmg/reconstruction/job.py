@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,11 +11,12 @@ import numpy as np
 
 from ..objective.batch import Batch
 from ..objective.widening import widen
-from ..projectors.choice import Preference, choose_projector, regridded
+from ..projectors.accelerated import Accelerated
+from ..projectors.choice import Preference, exact_projector, regridded
 from ..runtime import memory
 from ..runtime.threads import limit_threads
 from ..runtime.vectors import dot
-from .assembly import nests, working_bytes
+from .assembly import accelerates, nests, working_bytes
 from .bar import progress_bar
 from .problem import Problem
 from .regularization import search_bytes
@@ -62,9 +63,14 @@ class Job:
         self._unused: Batch | None = None
         self._whole, self._surveyed, self.rings = whole, False, False
         self.margin = self._stated_margin()
-        self.slabs, self._allowed = self._plan_memory(self.margin)
+        self._one_by_one = False
+        self.slabs, self._allowed = self._plan_memory(self.margin)  # Refuses before any probe.
         preference = preference.for_slices() if problem.from_3d else preference
-        self.projector = choose_projector(problem.geometry, preference, settings.backend)
+        self.projector = exact_projector(problem.geometry, preference, settings.backend)
+        # Slices share no work in Fourier space, so they are solved while each fits in cache.
+        if not (self.coupled or whole) and accelerates(self.projector, settings, stacked=False):
+            self._one_by_one = True
+            self.slabs, self._allowed = self._plan_memory(self.margin)
 
     def _stated_margin(self) -> Widths:
         margin = self.settings.margin
@@ -86,7 +92,8 @@ class Job:
         fewest = slices if self._whole else min(slices, THINNEST_COUPLED if self.coupled else 1)
         cure = "Use a smaller Margin" if any(margin) else "Bin the data or use a smaller volume"
         memory.require(max(fewest * each, search), budget, "This reconstruction", cure)
-        slabs = plan_slabs(slices, self.coupled, max(fewest, int(0.6 * budget / each)))
+        fitting = 1 if self._one_by_one else max(fewest, int(0.6 * budget / each))
+        slabs = plan_slabs(slices, self.coupled, fitting)
         return slabs, budget - max(slabs[0].solved.stop * each, search)
 
     def restart(self, problem: Problem, same_data: bool) -> None:
@@ -122,9 +129,17 @@ class Job:
         return batch
 
     def _solve_for(self, batch: Batch, part: Problem, coupled: bool) -> Solve:
+        plane = self.projector
         if any(self.margin):
-            wider = regridded(self.projector, part.geometry.widened(self.margin))
-            batch = widen(batch, self.margin, part.stacked(wider, coupled))
+            plane = regridded(plane, part.geometry.widened(self.margin))
+        # A start that holds an image is judged, and continued, on the exact kernel.
+        warm = batch.start is not None and np.ptp(batch.start) > 0
+        if not warm and accelerates(plane, self.settings, (part.slices or 1) > 1):
+            plane = Accelerated(plane)
+        projector = part.stacked(plane, coupled)
+        if any(self.margin):
+            batch = widen(batch, self.margin, projector)
+        batch = replace(batch, system=replace(batch.system, projector=projector))
         return Solve(batch, self.settings, self._allowed)
 
     def _samples(self) -> list[tuple[Problem, Batch]]:

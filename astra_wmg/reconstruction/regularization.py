@@ -102,6 +102,7 @@ def choose(hierarchy: Hierarchy, penalty: str, spare: float, tick: Callable[[], 
     if start is None or (
         spare >= search_bytes(*system.shape) and _may_be_consistent(finest, *latest(), diagonal)
     ):
+        system.projector.plane.make_exact()
         search(finest, start)
     (level, estimate), (strength, noise) = found[-1], latest()
     if strength > 0 and diagonal > 0:

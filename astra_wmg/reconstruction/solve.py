@@ -17,11 +17,13 @@ from .settings import Settings
 
 # A start whose relative misfit is below this is exact, up to the rounding of projectors.
 _EXACT_MISFIT = 1e-4
-# The coarsest level settles the slow modes for all above, so it is solved well. The filter cannot,
-# and more than this many of its iterations bought nothing.
-_COARSEST, _BETWEEN = (0.005, 100), (0.01, 8)
+# Tolerance and most iterations on binned levels. The coarsest settles the slow modes for all above,
+# and sparse scans and wedges have more of them. The filter in between can do little about them.
+_COARSEST, _COARSEST_SPARSE, _BETWEEN = (0.01, 100), (0.005, 100), (0.007, 12)
 # With less than this share of the full-size diagonal for lambda, they fit the error of binning.
 _LEAST_BINNED = 0.01
+# With less than this share, the Fourier projector's error is amplified beyond its known bound.
+_LEAST_FOURIER = 0.04
 
 
 class Start(NamedTuple):
@@ -63,6 +65,14 @@ class Solve:
 
     def start(self, strength: float, tick: Callable[[], object]) -> Start | None:
         """Return, for each problem, the better of the user's start and our own."""
+        plane, finest = self.batch.system.projector.plane, self.hierarchy.levels[0]
+        quadratic = self._settings.penalty != "tv" or not strength
+        if (
+            plane.deviation
+            and quadratic
+            and strength < _LEAST_FOURIER * finest.cycle.data_diagonal()
+        ):
+            plane.make_exact()
         own, warm = self._own_start(strength, tick), self._warm_start
         self._choice = None
         del self._warm_start
@@ -75,7 +85,8 @@ class Solve:
     def _own_start(self, strength: float, tick: Callable[[], object]) -> Start | None:
         depth, search = (self._choice.depth, self._choice.search) if self._choice else (-1, None)
         if search and depth == 0:
-            return Start(search.image, search.misfit)
+            fresh = self._settings.backend != "fourier"  # Or the projector may have changed since.
+            return Start(search.image, search.misfit) if fresh else self._start_at(search.image)
         settings = replace(self._settings, solver="cg")
         levels = self.hierarchy.levels
         if len(levels) > 1 and settings.penalty != "tv":
@@ -85,7 +96,7 @@ class Solve:
             batch = level.batch
             start = batch.start if start is None else batch.system.confine(start)
             solver = make_solver(level, settings, strength, self._contrast)
-            tolerance, most = _COARSEST if level is levels[-1] else _BETWEEN
+            tolerance, most = self._effort(level)
             misfit = search.misfit if search and start is search.image else None
             solver.setup(batch.data, start, tolerance, misfit)
             for _ in solver.turns(most):
@@ -95,6 +106,15 @@ class Solve:
 
         image = self.hierarchy.ascend(solve, depth, search.image if search else None)
         return None if image is None else self._start_at(image)
+
+    def _effort(self, level: Level) -> tuple[float, int]:
+        if level is not self.hierarchy.levels[-1]:
+            # ADMM starts afresh on each level, so most of what it reaches there is lost.
+            splits = self._settings.penalty == "tv" or level.batch.bounds
+            return (_BETWEEN[0], 8) if splits else _BETWEEN
+        first = level.binnings[0]
+        dense = first.merges_views and not first.fine.limited_angle
+        return _COARSEST if dense else _COARSEST_SPARSE
 
     def _objective(self, start: Start, strength: float) -> Array:
         """Return twice the objective of each problem."""

@@ -7,28 +7,48 @@ its type from an existing one, `like`; scalars broadcast in arithmetic.
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import llvmlite.binding
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    overload,
+    register_model,
+    type_callable,
+)
 
 _INDEX = ir.IntType(32)
 
 
-def _register_bytes() -> int:
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        try:
-            features = llvmlite.binding.get_host_cpu_features().flatten()
-        except RuntimeError:
-            features = ""
-    return 64 if "+avx512f" in features else 32
+def _features() -> str:
+    if numba.config.CPU_FEATURES is not None:
+        return numba.config.CPU_FEATURES
+    try:
+        return llvmlite.binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
 
 
-REGISTER_BYTES = _register_bytes()
+_FEATURES = _features()
+REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
+# Instructions that permute one or two registers, by lanes, bits and registers. LLVM finds them
+# in the portable form too, but not inside a loop.
+_PERMUTES = {}
+if "+avx512f" in _FEATURES:
+    _PERMUTES = {
+        (16, 32, 1): "avx512.permvar.sf.512",
+        (16, 32, 2): "avx512.vpermi2var.ps.512",
+        (8, 64, 1): "avx512.permvar.df.512",
+        (8, 64, 2): "avx512.vpermi2var.pd.512",
+    }
+elif "+avx2" in _FEATURES and numba.config.ENABLE_AVX:
+    _PERMUTES = {(8, 32, 1): "avx2.permps"}
 
 
 class Vector(types.Type):
@@ -63,6 +83,11 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 def _load(builder: Any, address: Any, vector_type: Any) -> Any:
     return builder.load(builder.bitcast(address, vector_type.as_pointer()), align=4)
+
+
+def _call(builder: Any, symbol: str, result: Any, arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), arguments)
 
 
 def _binary(emit: Callable[[Any, Any, Any], Any], *functions: Any) -> None:
@@ -100,15 +125,27 @@ _binary(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y), minimum)
 _binary(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y), maximum)
 
 
+@overload(minimum, strict=False)
+def _scalar_minimum(left: Any, right: Any) -> Any:
+    if isinstance(left, types.Number) and isinstance(right, types.Number):
+        return lambda left, right: min(left, right)
+
+
+@overload(maximum, strict=False)
+def _scalar_maximum(left: Any, right: Any) -> Any:
+    if isinstance(left, types.Number) and isinstance(right, types.Number):
+        return lambda left, right: max(left, right)
+
+
 def _unary(name: str) -> Any:
     def typer(typing: Any, vector: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             kind = arguments[0].type
-            symbol = f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}"
-            callee = ir.FunctionType(kind, [kind])
-            return builder.call(
-                cgutils.get_or_insert_function(builder.module, callee, symbol), arguments
-            )
+            if isinstance(vector, Vector):
+                suffix = f"v{vector.lanes}f{vector.dtype.bitwidth}"
+            else:
+                suffix = f"f{vector.bitwidth}"
+            return _call(builder, f"llvm.{name}.{suffix}", kind, arguments)
 
         return vector(vector), lower
 
@@ -117,6 +154,14 @@ def _unary(name: str) -> Any:
 
 floor = _unary("floor")
 absolute = _unary("fabs")
+square_root = _unary("sqrt")
+
+
+@intrinsic
+def class_code(typing: Any, value: Any) -> Any:
+    """The default `code` of a named tuple's class, as a constant that selects branches."""
+    code = value.instance_class._field_defaults["code"]
+    return types.intp(value), lambda context, *_: context.get_constant(types.intp, code)
 
 
 @intrinsic(prefer_literal=True)
@@ -194,40 +239,53 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.none(array, index, vector), lower
 
 
-@intrinsic(prefer_literal=True)
+def _each_lane(builder: Any, kind: Any, indices: Any, fetch: Callable[[Any], Any]) -> Any:
+    result = kind(ir.Undefined)
+    for number in map(_INDEX, range(kind.count)):
+        value = fetch(builder.extract_element(indices, number))
+        result = builder.insert_element(result, value, number)
+    return result
+
+
+def _permute(builder: Any, windows: list[Any], indices: Any, bits: int) -> Any:
+    """Return the lanes `indices` of one vector, or of two laid end to end."""
+    kind, lanes = windows[0].type, windows[0].type.count
+    if name := _PERMUTES.get((lanes, bits, len(windows))):
+        if bits == 64:
+            indices = builder.sext(indices, ir.VectorType(ir.IntType(64), lanes))
+        return _call(builder, f"llvm.x86.{name}", kind, [windows[0], indices, *windows[1:]])
+    if len(windows) == 2:
+        in_first = builder.icmp_signed("<", indices, indices.type([lanes] * lanes))
+        return builder.select(in_first, *(_permute(builder, [w], indices, bits) for w in windows))
+    indices = builder.and_(indices, indices.type([lanes - 1] * lanes))
+    return _each_lane(builder, kind, indices, partial(builder.extract_element, windows[0]))
+
+
+@intrinsic
 def lookup(typing: Any, array: Any, start: Any, offsets: Any, windows: Any) -> Any:
     """Return `array[start + offsets]`, for non-negative offsets, rounded down.
 
-    With the constant `windows` 1 or 2, offsets stay below that many vector lengths, which are
-    loaded whole and permuted. With 0 the offsets are free and each lane is loaded alone.
+    With `windows` 1 or 2, offsets stay below that many vector lengths, which are loaded whole
+    and permuted. With 0 the offsets are free and each lane is loaded alone. `windows` should be
+    a constant once callers are inlined, or it is tested for every look-up.
     """
-    if not isinstance(windows, types.IntegerLiteral) or array.dtype != offsets.dtype:
+    if array.dtype != offsets.dtype:
         return None
-    lanes = offsets.lanes
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        kind, index_kind = arguments[2].type, ir.VectorType(_INDEX, lanes)
-        indices = builder.fptosi(arguments[2], index_kind)
+        address, kind = _address(context, builder, signature, arguments), arguments[2].type
+        indices = builder.fptosi(arguments[2], ir.VectorType(_INDEX, offsets.lanes))
+        result = cgutils.alloca_once(builder, kind)
+        for count in range(3):
+            with builder.if_then(builder.icmp_signed("==", arguments[3], arguments[3].type(count))):
+                places = (builder.gep(address, [_INDEX(k * offsets.lanes)]) for k in range(count))
+                if loaded := [_load(builder, place, kind) for place in places]:
+                    value = _permute(builder, loaded, indices, offsets.dtype.bitwidth)
+                else:
+                    value = _each_lane(
+                        builder, kind, indices, lambda at: builder.load(builder.gep(address, [at]))
+                    )
+                builder.store(value, result)
+        return builder.load(result)
 
-        def assemble(fetch: Callable[[Any], Any]) -> Any:
-            result = kind(ir.Undefined)
-            for number in map(_INDEX, range(lanes)):
-                value = fetch(builder.extract_element(indices, number))
-                result = builder.insert_element(result, value, number)
-            return result
-
-        if windows.literal_value == 0:
-            return assemble(lambda index: builder.load(builder.gep(address, [index])))
-        in_first = builder.icmp_signed("<", indices, index_kind([lanes] * lanes))
-        indices = builder.and_(indices, index_kind([lanes - 1] * lanes))
-
-        def permute(offset: int) -> Any:
-            window = _load(builder, builder.gep(address, [_INDEX(offset)]), kind)
-            return assemble(lambda index: builder.extract_element(window, index))
-
-        if windows.literal_value == 1:
-            return permute(0)
-        return builder.select(in_first, permute(0), permute(lanes))
-
-    return offsets(array, start, offsets, windows), lower
+    return offsets(array, start, offsets, types.intp), lower

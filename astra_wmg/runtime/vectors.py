@@ -1,5 +1,7 @@
 """Arithmetic on batches: contiguous arrays whose last axis holds independent problems."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,3 +92,39 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+@kernel
+def _transpose(source: Array, target: Array, first: int, stop: int) -> None:
+    for top in range(first, stop, 64):  # A block of both arrays stays in cache.
+        for column in range(source.shape[1]):
+            for row in range(top, min(top + 64, stop)):
+                target[column, row] = source[row, column]
+
+
+def one_by_one(batch: Array) -> Array:
+    """Return a batch with its last axis first, so that each problem is contiguous."""
+    shape = batch.shape[-1], *batch.shape[:-1]
+    if shape[0] == 1:
+        return batch.reshape(shape)
+    source, target = batch.reshape(-1, shape[0]), np.empty(shape, batch.dtype)
+    parallel_ranges(
+        partial(_transpose, source, target.reshape(shape[0], -1)), len(source), batch.size
+    )
+    return target
+
+
+def as_batch(problems: Sequence[Array]) -> Array:
+    """Return contiguous arrays as one batch."""
+    if len(problems) == 1:
+        return problems[0][..., None]
+    source, target = (
+        np.reshape(problems, (len(problems), -1)),
+        np.empty((*problems[0].shape, len(problems)), problems[0].dtype),
+    )
+    parallel_ranges(
+        partial(_transpose, source.T, target.reshape(-1, len(source)).T),
+        source.shape[1],
+        source.size,
+    )
+    return target

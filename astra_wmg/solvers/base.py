@@ -8,7 +8,11 @@ import numpy as np
 
 from ..multigrid.cycles.base import Cycle
 from ..runtime.vectors import Array, add_scaled, dot, ratio
-from .progress import SLOWEST_NESTED_RATE, DistanceEstimate
+from .progress import DistanceEstimate
+
+# A stand-in for the projector is judged this near its minimiser, or at the tolerance if that comes
+# first. It may take this share of the tolerance; the two errors add up in squares.
+_NEAR, _STAND_IN_SHARE = 0.01, 0.6
 
 
 class Line(NamedTuple):
@@ -53,7 +57,7 @@ class LeastSquares(ABC):
         self._misfit = misfit
         self._penalty_residual = -self.system.penalty(self._x)
         self._active = np.ones(y.shape[-1], bool)
-        self._distance = DistanceEstimate(SLOWEST_NESTED_RATE if self.cycle.needs_start else None)
+        self._distance = self._new_estimate()
         self.iiter, self.cost = 0, [self._misfit_norm()]
         self._begin()
 
@@ -81,7 +85,10 @@ class LeastSquares(ABC):
                     "The solve overflowed. Rescale the data, the weights or the geometry so that "
                     "their values are nearer to 1."
                 )
-            self._active &= self._distance_left(change) >= self.tol
+            left = self._distance_left(change)
+            self._active &= left >= self.tol
+            if self.system.projector.plane.deviation and not (self._active & (left > _NEAR)).any():
+                self._check_stand_in()
         self.iiter += 1
         self.cost.append(self._misfit_norm())
 
@@ -91,6 +98,30 @@ class LeastSquares(ABC):
             if self.converged and self.tol > 0:
                 return
             yield
+
+    def _check_stand_in(self) -> None:
+        """Go on with the exact projector if a stand-in's minimiser may lie too far from its."""
+        plane, system = self.system.projector.plane, self.system
+        roughness = ratio(
+            system.size(system.penalised(0, 1).penalty(self._x)), system.size(self._x)
+        )
+        if roughness.max() > _STAND_IN_SHARE * self.tol / plane.deviation or not self.tol:
+            plane.make_exact()
+            self._misfit = self.y - system.forward(self._x)
+            self._active[:] = True
+            self._distance = self._new_estimate()
+            self._resume()
+
+    def _new_estimate(self) -> DistanceEstimate:
+        geometry = self.system.projector.plane.geometry
+        if not (self.cycle.needs_start and geometry):
+            return DistanceEstimate()
+        # Without smoothing, what lies between sparse views is as slow as a wedge.
+        return DistanceEstimate(True, geometry.limited_angle or not self.system.smoothing)
+
+    def _resume(self) -> None:
+        """Prepare to go on after the projector has changed."""
+        self._begin()
 
     def _begin(self) -> None:
         """Prepare the first step."""

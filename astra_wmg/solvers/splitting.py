@@ -86,6 +86,9 @@ class Splitting(LeastSquares):
             self._box_argument = self._x.copy()
             self._box = self.system.confine(self._bounds.clip(self._x))
 
+    def _resume(self) -> None:
+        self._previous = None
+
     def _advance(self) -> Array:
         self._penalty_residual = -self.system.penalty(self._x)
         if self._rho:

@@ -10,7 +10,6 @@ from scipy.sparse import csr_array
 
 from ...objective.system import System
 from ...projectors.base import Projector
-from ...projectors.native.joseph import Joseph
 from ...runtime.threads import parallel_map, parallel_ranges, thread_count
 from ...runtime.vectors import Array, aligned_zeros
 from ..transfers import Transfer
@@ -159,7 +158,7 @@ def _gram(
 
 def _builders(system: System, transfer: Transfer) -> list[Builder] | None:
     projector = system.projector
-    if not (isinstance(projector, Joseph) and transfer.blocks):
+    if not (projector.name == "joseph" and projector.geometry and transfer.blocks):
         return None
     return haar_blocks.piece_builders(
         projector.geometry, transfer.blocks, system.mask, system.dtype

@@ -7,18 +7,21 @@ planes, so it needs no atomics.
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ...geometry import Geometry
+from ...runtime.cache import digest
 from ...runtime.jit import kernel
 from ...runtime.simd import absolute, floor, lane, lane_numbers, load, store, total, zeros
 from ...runtime.threads import parallel_map, parallel_ranges, thread_count
 from ...runtime.vectors import Array
-from .joseph import Joseph
-from .rays import clip_steps, major_axes, trace
+from ..base import Projector
+from .rays import clip_steps, joseph_rows, major_axes, trace
 
 _MAX_PLANES = 64
 
@@ -70,15 +73,23 @@ def _sweep(
                     data[row, view, column] += length * total(sums)
 
 
-class Joseph3D(Joseph):
+class Joseph3D(Projector):
     """Projects volumes one by one."""
 
+    name = "joseph"
+    geometry: Geometry
+
     def __init__(self, geometry: Geometry, dtype: np.dtype[Any]) -> None:
-        super().__init__(geometry, dtype)
+        self.geometry, self.dtype = geometry, dtype
+        self.dims, self.dimsd = geometry.dims, geometry.dimsd
+        self.key = digest(self.name, geometry.key, dtype)
         rays = geometry.vectors, geometry.spacing, geometry.divergent
         axes = major_axes(*rays, geometry.detector)
         self._scan = (*rays, axes)
         self._axes = [axis for axis in range(3) if (axes == axis).any()]
+
+    def rows(self) -> Iterator[csr_array]:
+        return joseph_rows(self.geometry, self.dtype)
 
     def forward(self, images: Array) -> Array:
         data = np.zeros((images.shape[-1], *self.dimsd), self.dtype)

@@ -1,4 +1,4 @@
-"""Joseph kernels for one 2D image, vectorised across neighbouring rays or pixels.
+"""Kernels for one 2D image, vectorised across neighbouring rays or pixels, for any footprint.
 
 Both directions gather, so threads need no atomics. Neighbouring lanes read a short
 contiguous window, which is loaded whole and permuted. Images have PADDING zeros on both
@@ -7,6 +7,8 @@ sides of each row; tables2d.py describes the other arguments.
 
 import math
 from typing import Any
+
+import numpy as np
 
 from ...runtime.jit import inline, kernel
 from ...runtime.simd import (
@@ -23,7 +25,19 @@ from ...runtime.simd import (
     zeros,
 )
 from ...runtime.vectors import Array
-from .tables2d import PADDING
+from .footprints import (
+    blur,
+    cover,
+    dimmed,
+    falls_short,
+    is_wide,
+    left_of,
+    reach_of,
+    right_share,
+    shortfall,
+)
+from .single_rays import pixel_range, weight_of
+from .tables2d import PADDING, Lines, Sweep
 
 # Rows handled together, so that they stay in cache while all rays pass.
 STRIP = 32
@@ -39,170 +53,223 @@ def _fixed(value: float) -> int:
     return int(value * 2.0**_POINT)
 
 
-def _ray_integrator(windows: int) -> Any:
-    @inline
-    def integrate(image: Array, start: Any, slope: Any, first: int, stop: int) -> Any:
-        stride, last = image.shape[1], width(start) - 1
-        sums = zeros(image, 0)
-        row = sums + first
-        one_step, other_step = _fixed(lane(slope, 0)), _fixed(lane(slope, last))
-        one = _fixed(lane(start, 0) - _SLACK) + first * one_step
-        other = _fixed(lane(start, last) - _SLACK) + first * other_step
-        for origin in range(first * stride + PADDING, stop * stride + PADDING, stride):
-            position = start + row * slope
-            if windows:
-                base = min(one, other) >> _POINT
-            else:
-                base = -1
-                position = minimum(maximum(position, -1), stride - 2 * PADDING)
-            position -= base
+@inline
+def _integrate(
+    footprint: Any, image: Array, lines: Lines, bundle: Any, source: Any, windows: int
+) -> Any:
+    """Return the sums along a bundle of rays over some rows."""
+    head, first, stop, taps = bundle
+    sums = like = zeros(image, 0)
+    stride, last = image.shape[1], width(like) - 1
+    start, slope = load(lines.start, head, like), load(lines.slope, head, like)
+    slant, steep = absolute(slope), load(lines.steep, head, like)
+    next_slant = absolute(load(lines.slope, head + 1, like))
+    next_steep = load(lines.steep, head + 1, like)
+    breadth, spread = load(lines.breadth, head, like), load(lines.spread, head, like)
+    # Shifted so that a ray's first pixel is the floor of its position.
+    lead = 0.0
+    if is_wide(footprint):
+        slants = lane(slant, 0), lane(slant, last), lane(next_slant, last)
+        lead = 0.5 - 0.5 * blur(footprint, max(slants))
+    one_step, other_step = _fixed(lane(slope, 0)), _fixed(lane(slope, last))
+    one = _fixed(lane(start, 0) + lead - _SLACK) + first * one_step
+    other = _fixed(lane(start, last) + lead - _SLACK) + first * other_step
+    row = like + first
+    for origin in range(first * stride + PADDING, stop * stride + PADDING, stride):
+        position = start + row * slope
+        if windows:
+            base = min(one, other) >> _POINT
+        else:
+            base = -taps - 1
+            position = minimum(maximum(position, base + 1), stride - 2 * PADDING + 1)
+        position -= base
+        if is_wide(footprint):
+            pixel = floor(position + lead)
+            gap, wide, before = pixel - position + 0.5, breadth + row * spread, like
+            down, along = row - source[0], pixel + (base - source[1])
+            for tap in range(taps):
+                upto = wide
+                if tap < taps - 1:
+                    upto = left_of(footprint, gap, slant, steep)
+                    upto -= left_of(footprint, gap - wide, next_slant, next_steep)
+                value = lookup(image, origin + base + tap, pixel, windows)
+                weight = upto - before
+                if falls_short(footprint) and lead < 0:
+                    weight -= shortfall(0.5 - gap, slant, steep)
+                    weight -= shortfall(gap - wide - 0.5, next_slant, next_steep)
+                sums += dimmed(footprint, weight, down, along) * value
+                gap, along, before = gap + 1, along + 1, upto
+        else:
             low = lookup(image, origin + base, position, windows)
             high = lookup(image, origin + base + 1, position, windows)
-            sums += low + (position - floor(position)) * (high - low)
-            row += 1
-            one, other = one + one_step, other + other_step
-        return sums
-
-    return integrate
-
-
-_integrate_any, _integrate_narrow, _integrate_wide = map(_ray_integrator, range(3))
+            sums += low + right_share(footprint, position - floor(position), steep) * (high - low)
+        row += 1
+        one, other = one + one_step, other + other_step
+    return sums
 
 
 @kernel
-def forward(image: Array, bundles: Array, starts: Array, slopes: Array, packed: Array) -> None:
-    """Add the unscaled line integrals of some bundles of rays to `packed`."""
-    like = zeros(image, 0)
+def forward(
+    footprint: Any, image: Array, sweep: Sweep, lines: Lines, packed: Array, part: Any
+) -> None:
+    """Add the unscaled line integrals of the bundles in `range(*part)` to `packed`."""
+    like, bundles = zeros(image, 0), sweep.bundles
     for top in range(0, image.shape[0], STRIP):
-        for index in range(len(bundles)):
+        for index in range(part[0], part[1]):
             first, stop = max(bundles[index, 1], top), min(bundles[index, 2], top + STRIP)
             if first >= stop:
                 continue
-            head, windows = bundles[index, 0], bundles[index, 3]
-            start, slope = load(starts, head, like), load(slopes, head, like)
+            head, windows, run = bundles[index, 0], bundles[index, 3], bundles[index, 5]
+            bundle = head, first, stop, bundles[index, 4]
+            source = sweep.sources[run, 0], sweep.sources[run, 1]
+            # Each call has a constant, for which it is compiled.
             if windows == 1:
-                sums = _integrate_narrow(image, start, slope, first, stop)
+                sums = _integrate(footprint, image, lines, bundle, source, np.int64(1))
             elif windows == 2:
-                sums = _integrate_wide(image, start, slope, first, stop)
+                sums = _integrate(footprint, image, lines, bundle, source, np.int64(2))
             else:
-                sums = _integrate_any(image, start, slope, first, stop)
+                sums = _integrate(footprint, image, lines, bundle, source, np.int64(0))
             store(packed, head, load(packed, head, like) + sums)
 
 
 @inline
 def _gather_parallel(
-    image: Array, row: int, columns: Any, packed: Array, offset: int, line: Any, reach: float
+    footprint: Any, image: Array, place: Any, packed: Array, rays: Any, taps: int, windows: int
 ) -> None:
-    """Back-project along one row, for parallel rays that need two taps and one window."""
+    """Back-project along one row, for rays at even distances."""
     like = zeros(image, 0)
-    n0, n2, d0 = line[0], line[1], line[2]
-    rate, pitch = n2 / d0, abs(d0)
+    origin, left, right = place
+    offset, ray_at_zero, rate, reach, slant, steep = rays
+    pitch, slants, steeps = like + 1 / abs(rate), like + slant, like + steep
     lead = min(0.0, rate * (width(like) - 1))
     ramp = lane_numbers(like) * rate - lead
-    position = _fixed(n0 / d0 + columns[0] * rate + lead + 1 - reach)
+    position = _fixed(ray_at_zero + left * rate + lead + 1 - reach)
     step = _fixed(rate * width(like))
-    origin = row * image.shape[1] + PADDING
-    for index in range(origin + columns[0], origin + columns[1], width(like)):
+    nearest = pitch * (reach - (0.5 if is_wide(footprint) else 1))
+    for index in range(origin + left, origin + right, width(like)):
         base = offset + (position >> _POINT)
         offsets = ramp + (like + (position & (2**_POINT - 1))) * 2.0**-_POINT
-        distance = (offsets - floor(offsets)) * pitch + (reach - 1) * pitch
-        sums = load(image, index, like)
-        sums += maximum(1 - absolute(distance), 0) * lookup(packed, base, offsets, 1)
-        sums += maximum(1 - absolute(distance - pitch), 0) * lookup(packed, base + 1, offsets, 1)
+        gap, sums = (offsets - floor(offsets)) * pitch + nearest, load(image, index, like)
+        before = like + 1  # The pixel lies wholly beyond the first ray's first line.
+        for tap in range(taps):
+            if is_wide(footprint):
+                gap -= pitch
+                after = cover(footprint, gap, slants, steeps) if tap < taps - 1 else like
+                weight, before = before - after, after
+            else:
+                weight = cover(footprint, gap, slants, steeps)
+                gap -= pitch
+            sums += weight * lookup(packed, base + tap, offsets, windows)
         store(image, index, sums)
         position += step
 
 
-def _row_gatherer(windows: int) -> Any:
-    @inline
-    def gather(
-        image: Array, row: int, columns: Any, packed: Array, run: Any, line: Any, reach: float
-    ) -> None:
-        like = zeros(image, 0)
-        offset, count = run
-        n0, n2, d0, d2, r0, r1 = line
-        taps = math.ceil(2 * reach - 1e-7)
-        origin = row * image.shape[1] + PADDING
-        # Three taps a pass, written out: in a loop LLVM no longer sees the permutes.
-        for tap in range(0, taps, 3):
-            shift = 1 - reach + tap
-            column = lane_numbers(like) + columns[0]
-            lowest = float(columns[0] + (0 if n2 * d0 > n0 * d2 else width(like) - 1))
-            for index in range(origin + columns[0], origin + columns[1], width(like)):
-                numerator, depth = column * n2 + n0, column * d2 + d0
-                ray = floor(numerator / depth + (1 - reach)) + tap
-                if windows:
-                    base = math.floor((n0 + lowest * n2) / (d0 + lowest * d2) + (shift - _SLACK))
-                else:
-                    base = -3
-                    ray = minimum(maximum(ray, base), count)
-                offsets, distance, radius = ray - base, numerator - ray * depth, ray * r1 + r0
-                first = maximum(radius - absolute(distance), 0)
-                second = maximum(radius + r1 - absolute(distance - depth), 0)
-                third = maximum(radius + 2 * r1 - absolute(distance - depth * 2), 0)
-                sums = load(image, index, like)
-                sums += first * lookup(packed, offset + base, offsets, windows)
-                sums += second * lookup(packed, offset + base + 1, offsets, windows)
-                sums += third * lookup(packed, offset + base + 2, offsets, windows)
-                store(image, index, sums)
-                column += width(like)
-                lowest += width(like)
-
-    return gather
-
-
-_gather_any, _gather_narrow, _gather_wide = map(_row_gatherer, range(3))
+@inline
+def _gather(
+    footprint: Any, image: Array, place: Any, tables: Any, rays: Any, source: Any, windows: int
+) -> None:
+    """Back-project along one row, for any rays. `tables` has their positions in that row."""
+    like = zeros(image, 0)
+    origin, left, right = place
+    packed, positions, lines = tables
+    offset, count, n0, n2, d0, d2, reach, taps, slanted = rays
+    column = lane_numbers(like) + left
+    lowest = float(left + (0 if n2 * d0 > n0 * d2 else width(like) - 1))
+    for index in range(origin + left, origin + right, width(like)):
+        ray = floor((column * n2 + n0) / (column * d2 + d0) + (1 - reach))
+        if windows:
+            base = math.floor((n0 + lowest * n2) / (d0 + lowest * d2) + (1 - reach - _SLACK))
+        else:
+            base = -taps - 1
+            ray = minimum(maximum(ray, base), count)
+        ray -= base
+        sums = before = like
+        for tap in range(taps + is_wide(footprint)):
+            at = offset + base + tap
+            gap = column - lookup(positions, PADDING + base + tap, ray, windows)
+            slant = absolute(lookup(lines.slope, at, ray, windows))
+            steep = lookup(lines.steep, at, ray, windows)
+            share = after = cover(footprint, gap, slant, steep)
+            if falls_short(footprint) and slanted:
+                share += shortfall(gap, slant, steep)
+                after -= shortfall(0 - gap, slant, steep)
+            if not is_wide(footprint):
+                sums += share * lookup(packed, at, ray, windows)
+            elif tap:
+                sums += (before - share) * lookup(packed, at - 1, ray, windows)
+            before = after
+        sums = dimmed(footprint, sums, like + source[0], column - source[1])
+        store(image, index, load(image, index, like) + sums)
+        column += width(like)
+        lowest += width(like)
 
 
 @kernel
 def back(
-    packed: Array,
-    runs: Array,
-    maps: Array,
-    starts: Array,
-    slopes: Array,
-    image: Array,
-    first_row: int,
-    stop_row: int,
+    footprint: Any, image: Array, sweep: Sweep, lines: Lines, packed: Array, part: Any
 ) -> None:
-    """Add the back projection of `packed`, already times `back_gain`, to some rows."""
-    lanes = width(zeros(image, 0))
-    size = image.shape[1] - 2 * PADDING
-    for top in range(first_row, stop_row, STRIP):
+    """Add the back projection of `packed` to the rows in `range(*part)`."""
+    like, runs, maps = zeros(image, 0), sweep.runs, sweep.maps
+    lanes, size, wide = width(like), image.shape[1] - 2 * PADDING, is_wide(footprint)
+    positions = np.zeros(runs[:, 1].max() + 2 * PADDING, image.dtype)
+    for top in range(part[0], part[1], STRIP):
         for index in range(len(runs)):
-            run = offset, count = runs[index, 0], runs[index, 1]
-            last = offset + count - 1
-            n2, d2, r0, r1 = maps[index, 2], maps[index, 5], maps[index, 6], maps[index, 7]
-            for row in range(top, min(top + STRIP, stop_row)):
-                one, other = (
-                    starts[offset] + row * slopes[offset],
-                    starts[last] + row * slopes[last],
-                )
-                low, high = max(min(one, other), 0.0), min(max(one, other) + 2, float(size))
+            offset, count = runs[index, 0], runs[index, 1]
+            last, n2, d2 = offset + count - 1 + wide, maps[index, 2], maps[index, 5]
+            slant, steep = (
+                max(abs(lines.slope[offset]), abs(lines.slope[last])),
+                lines.steep[offset],
+            )
+            extent = 0.5 + 0.5 * blur(footprint, slant)  # Of a line, in columns.
+            for row in range(top, min(top + STRIP, part[1])):
+                one = lines.start[offset] + row * lines.slope[offset]
+                other = lines.start[last] + row * lines.slope[last]
+                low, high = max(min(one, other) - 1, 0.0), min(max(one, other) + 3, float(size))
                 if low >= high:
                     continue
-                columns = int(low) // lanes * lanes, int(high)
+                left, right = int(low) // lanes * lanes, int(high)
+                place = row * image.shape[1] + PADDING, left, right
+                source = row - sweep.sources[index, 0], sweep.sources[index, 1]
                 n0 = maps[index, 0] + row * maps[index, 1]
                 d0 = maps[index, 3] + row * maps[index, 4]
-                near, far = d0 + columns[0] * d2, d0 + (columns[1] + lanes) * d2
-                reach = 1 / min(abs(near), abs(far))  # In rays; r is at most 1.
+                near, far = d0 + left * d2, d0 + (right + lanes) * d2
+                density = 1 / min(abs(near), abs(far))  # At most this many rays a column.
+                reach = reach_of(footprint, extent * density)
                 if near * far <= 0 or not 2 * reach <= _MAX_TAPS:
                     # Close to the source, or very fine detectors: scatter ray by ray.
-                    for ray in range(count):
-                        position = starts[offset + ray] + row * slopes[offset + ray]
-                        if -1 < position < size:
-                            left = math.floor(position)
-                            value = packed[offset + ray] * (r0 + ray * r1)
-                            image[row, PADDING + left] += (1 - (position - left)) * value
-                            image[row, PADDING + left + 1] += (position - left) * value
+                    for ray in range(offset, offset + count):
+                        first, stop = pixel_range(footprint, lines, ray, row, size)
+                        for column in range(first, stop):
+                            share = weight_of(footprint, lines, ray, row, column)
+                            share = dimmed(footprint, share, source[0], column - source[1])
+                            image[row, PADDING + column] += share * packed[ray]
                     continue
-                span = (lanes - 1) * abs(n2 * d0 - n0 * d2) * reach * reach
-                line = n0, n2, d0, d2, r0, r1
-                if d2 == 0 and r1 == 0 and reach <= 1 and span <= lanes - 1 - 1e-4:
-                    _gather_parallel(image, row, columns, packed, offset, line, reach)
-                elif span + 1 + 2 * _SLACK < lanes:
-                    _gather_narrow(image, row, columns, packed, run, line, reach)
+                taps = math.ceil(2 * reach - 1e-7)
+                span = (lanes - 1) * abs(n2 * d0 - n0 * d2) * density * density
+                if sweep.parallel and span <= 2 * lanes - 1.001:
+                    even = offset, n0 / d0, n2 / d0, reach, slant, steep
+                    if span > lanes - 1.0001:
+                        _gather_parallel(footprint, image, place, packed, even, taps, np.int64(2))
+                    elif taps == 2 + wide:
+                        _gather_parallel(
+                            footprint, image, place, packed, even, 2 + wide, np.int64(1)
+                        )
+                    else:
+                        _gather_parallel(footprint, image, place, packed, even, taps, np.int64(1))
+                    continue
+                for ray in range(0, count + wide, lanes):
+                    starts, slopes = (
+                        load(lines.start, offset + ray, like),
+                        load(lines.slope, offset + ray, like),
+                    )
+                    store(positions, PADDING + ray, starts + (like + row) * slopes)
+                tables, rays = (
+                    (packed, positions, lines),
+                    (offset, count, n0, n2, d0, d2, reach, taps, slant > 1),
+                )
+                if span + 1 + 2 * _SLACK < lanes:
+                    _gather(footprint, image, place, tables, rays, source, np.int64(1))
                 elif span + 1 + 2 * _SLACK < 2 * lanes:
-                    _gather_wide(image, row, columns, packed, run, line, reach)
+                    _gather(footprint, image, place, tables, rays, source, np.int64(2))
                 else:
-                    _gather_any(image, row, columns, packed, run, line, reach)
+                    _gather(footprint, image, place, tables, rays, source, np.int64(0))

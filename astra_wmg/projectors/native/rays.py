@@ -6,7 +6,8 @@ order; a 2D scan has the outer coordinate 0 throughout.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from ...runtime.jit import inline, kernel
 from ...runtime.vectors import Array
 
 _ENTRIES_PER_BLOCK = 4_000_000
+# Keeps rounding from settling a tie between two axes differently in different kernels.
+TIE_MARGIN = 1 + 1e-9
 
 
 @inline
@@ -37,11 +40,9 @@ def trace(
     if divergent:
         dz, dy, dx = z - dz, y - dy, x - dx
     length = math.sqrt((dz * spacing[0]) ** 2 + (dy * spacing[1]) ** 2 + (dx * spacing[2]) ** 2)
-    # The margin keeps rounding from settling a tie differently in different kernels.
-    margin = 1 + 1e-9
-    if abs(dz) > margin * max(abs(dy), abs(dx)):
+    if abs(dz) > TIE_MARGIN * max(abs(dy), abs(dx)):
         major, along, run, outer, outer_run, inner, inner_run = 0, z, dz, y, dy, x, dx
-    elif abs(dx) > margin * abs(dy):
+    elif abs(dx) > TIE_MARGIN * abs(dy):
         major, along, run, outer, outer_run, inner, inner_run = 2, x, dx, z, dz, y, dy
     else:
         major, along, run, outer, outer_run, inner, inner_run = 1, y, dy, z, dz, x, dx
@@ -109,17 +110,24 @@ def _fill_rows(
         pointers[offset + 1] = count
 
 
-def joseph_rows(geometry: Geometry, dtype: np.dtype[Any]) -> Iterator[csr_array]:
-    """Yield the Joseph matrix in consecutive blocks of rows."""
+def row_blocks(
+    geometry: Geometry, dtype: np.dtype[Any], taps: int, fill: Callable[..., None]
+) -> Iterator[csr_array]:
+    """Yield a matrix with at most `taps` entries a step, in blocks of rows that `fill` writes."""
     rays, voxels = math.prod(geometry.dimsd), math.prod(geometry.dims)
-    per_ray = 2 ** (geometry.ndim - 1) * max(geometry.dims)
+    per_ray = taps * max(geometry.dims)
     block = max(1, _ENTRIES_PER_BLOCK // per_ray)
     index_type = np.int32 if voxels < 2**31 else np.int64
     for first in range(0, rays, block):
         count = min(block, rays - first)
         pointers = np.zeros(count + 1, index_type)
         indices, values = np.empty(count * per_ray, index_type), np.empty(count * per_ray, dtype)
-        scan = geometry.vectors, geometry.spacing, geometry.divergent
-        _fill_rows(*scan, geometry.grid, geometry.detector, first, pointers, indices, values)
+        fill(first, pointers, indices, values)
         used = slice(pointers[-1])
         yield csr_array((values[used], indices[used], pointers), shape=(count, voxels))
+
+
+def joseph_rows(geometry: Geometry, dtype: np.dtype[Any]) -> Iterator[csr_array]:
+    """Yield the Joseph matrix in consecutive blocks of rows."""
+    scan = geometry.vectors, geometry.spacing, geometry.divergent, geometry.grid, geometry.detector
+    return row_blocks(geometry, dtype, 2 ** (geometry.ndim - 1), partial(_fill_rows, *scan))

@@ -1,28 +1,46 @@
-"""Per-ray tables that the 2D Joseph kernels read.
+"""Per-ray tables that the 2D kernels read.
 
 Steep rays step through the rows of the image and flat rays through the rows of its
-transpose, so the kernels know one case only: at row i, a ray is at column
+transpose, so the kernels know one case only: at row i, a line is at column
 `start + i * slope`. Neighbouring rays of a view that step the same way form a run. Runs are
 packed into one array with zeros between them, so that vector loads need no bounds checks.
+A run of wide rays goes from left to right, and has one more line than rays.
 """
 
-from dataclasses import dataclass
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...geometry import Geometry
-from ...runtime.jit import kernel
+from ...runtime.jit import inline, kernel
 from ...runtime.simd import REGISTER_BYTES
 from ...runtime.vectors import Array, aligned_zeros
-from .rays import clip_steps, trace
+from .footprints import DISTANCE_DRIVEN, FAN_STRIP, LINEAR, Footprint
+from .rays import TIE_MARGIN, clip_steps
 
 # Zeros around each run and each image row: enough for two windows and all taps.
 PADDING = 64
+# The widest ray, in columns, whose taps fit in the padding.
+WIDEST = 26
+# Stands in for the inverse of a slope of zero.
+_STEEPEST = 1e7
 
 
-@dataclass(frozen=True)
-class Sweep:
+class Lines(NamedTuple):
+    """Packed lines. `steep` is the inverse absolute slope.
+
+    A wide ray has its left line here, and in row i it is `breadth + i * spread` wide.
+    """
+
+    start: Array
+    slope: Array
+    steep: Array
+    breadth: Array
+    spread: Array
+
+
+class Sweep(NamedTuple):
     """The rays that step along one image axis.
 
     Attributes
@@ -30,118 +48,211 @@ class Sweep:
     runs
         Packed offset and number of rays of each run.
     maps
-        Per run, (n0, n1, n2, d0, d1, d2, r0, r1). Ray k of the run passes pixel (i, j) at a
-        distance of `|n - k d| / (r0 + k r1)` columns, where `n = n0 + i n1 + j n2`, likewise d.
+        Per run, (n0, n1, n2, d0, d1, d2). Pixel (i, j) lies on ray `n / d` of the run, and rays
+        there are at least `|d|` columns apart, where `n = n0 + i n1 + j n2`, likewise d.
+    sources
+        Per run, the row and column of the source.
     bundles
-        Per vector of rays: packed offset, first and last + 1 row hit, and windows spanned.
+        Per vector of rays: packed offset, first and last + 1 row hit, windows spanned, pixels
+        that a ray touches in a row, and run.
     """
 
     runs: Array
     maps: Array
+    sources: Array
     bundles: Array
+    parallel: bool
 
 
-@dataclass(frozen=True)
-class RayTables:
-    """All rays of a scan: `position` and the gains by ray, `start` and `slope` packed."""
+class RayTables(NamedTuple):
+    """All rays of a scan: by ray, its packed `position` and the `gain` on its weights."""
 
     position: Array
-    length: Array
-    back_gain: Array
-    start: Array
-    slope: Array
+    gain: Array
+    lines: Lines
     sweeps: tuple[Sweep, Sweep]
 
     @property
     def nbytes(self) -> int:
         """Memory held."""
-        arrays = self.position, self.length, self.back_gain, self.start, self.slope
-        return sum(array.nbytes for array in arrays) + sum(s.bundles.nbytes for s in self.sweeps)
+        lines = {id(array): array for array in self.lines}.values()
+        arrays = self.position, self.gain, *lines, *(a for sweep in self.sweeps for a in sweep[:4])
+        return sum(array.nbytes for array in arrays)
+
+
+@inline
+def _ray(vectors: Array, divergent: bool, view: int, column: float) -> Any:
+    """Return the detector point and the direction of a ray, both as (row, column)."""
+    y = vectors[view, 1, 1] + column * vectors[view, 2, 1]
+    x = vectors[view, 1, 2] + column * vectors[view, 2, 2]
+    dy, dx = vectors[view, 0, 1], vectors[view, 0, 2]
+    return (y, x, y - dy, x - dx) if divergent else (y, x, dy, dx)
+
+
+@inline
+def _line(vectors: Array, divergent: bool, view: int, column: float, flat: bool) -> Any:
+    y, x, dy, dx = _ray(vectors, divergent, view, column)
+    slope = dy / dx if flat else dx / dy
+    return (y - x * slope if flat else x - y * slope), slope
 
 
 @kernel
-def _trace_all(vectors: Array, spacing: Array, divergent: bool, columns: int) -> Any:
-    shape = vectors.shape[0], columns
-    majors, lines = np.empty(shape, np.int8), np.empty((4, shape[0], columns))
-    for view in range(shape[0]):
+def _directions(vectors: Array, divergent: bool, columns: int) -> Array:
+    """Return the axis along which each ray steps, 1 or 2, with the sign of its direction."""
+    majors = np.empty((len(vectors), columns), np.int8)
+    for view in range(len(vectors)):
         for column in range(columns):
-            major, _, _, start, slope, length = trace(
-                vectors, spacing, divergent, np.int64(0), view, column
-            )
-            advance = vectors[view, 0, major]
-            if divergent:
-                advance = vectors[view, 1, major] + column * vectors[view, 2, major] - advance
-            majors[view, column] = major if advance > 0 else -major
-            lines[0, view, column], lines[1, view, column] = start, slope
-            lines[2, view, column], lines[3, view, column] = length, abs(advance)
-    return majors, lines
+            _, _, dy, dx = _ray(vectors, divergent, view, column)
+            flat = abs(dx) > TIE_MARGIN * abs(dy)
+            majors[view, column] = (1 + flat) * (1 if (dx if flat else dy) > 0 else -1)
+    return majors
 
 
 @kernel
-def _bundle(runs: Array, start: Array, slope: Array, rows: int, columns: int, lanes: int) -> Array:
-    bundles = np.empty((start.size // lanes, 4), np.int64)
+def _pack(scan: Any, runs: Array, code: int, lines: Lines, position: Array, gain: Array) -> Array:
+    """Fill the tables. Return, per run, its first detector column and the step to the next."""
+    vectors, spacing, divergent, dims, columns, lanes = scan
+    wide, order = code >= DISTANCE_DRIVEN, np.empty((len(runs), 2), np.int64)
+    for run in range(len(runs)):
+        offset, count, head, flat = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3] == 2
+        (view, first), step, middle = divmod(head, columns), 1, dims[int(flat)] / 2
+        start, slope = _line(vectors, divergent, view, first, flat)
+        other, other_slope = _line(vectors, divergent, view, first + 1, flat)
+        if wide and other + middle * other_slope < start + middle * slope:
+            first, step = first + count - 1, -1
+        order[run, 0], order[run, 1] = first, step
+        for index in range(count + lanes):  # Spare lanes repeat the last line.
+            column, at = first + step * min(index, count - 1 + wide), offset + index
+            start, slope = _line(vectors, divergent, view, column - 0.5 * step * wide, flat)
+            lines.start[at], lines.slope[at] = start, slope
+            if code != LINEAR:
+                lines.steep[at] = min(1 / abs(slope), _STEEPEST)
+            if index >= count:
+                continue
+            _, _, dy, dx = _ray(vectors, divergent, view, column)
+            length = math.sqrt((dy * spacing[1]) ** 2 + (dx * spacing[2]) ** 2)
+            value = length / abs(dx if flat else dy)
+            if wide:
+                other, other_slope = _line(vectors, divergent, view, column + 0.5 * step, flat)
+                lines.breadth[at], lines.spread[at] = other - start, other_slope - slope
+                value /= other - start
+            if code == FAN_STRIP:  # The pixel's side over the angle of the ray.
+                value = (
+                    length**2
+                    / spacing[1]
+                    / abs(dy * vectors[view, 2, 2] - dx * vectors[view, 2, 1])
+                )
+            position[view * columns + column], gain[view * columns + column] = at, value
+    return order
+
+
+@kernel
+def _bundle(runs: Array, lines: Lines, code: int, rows: int, columns: int, lanes: int) -> Array:
+    start, slope, wide = lines.start, lines.slope, code >= DISTANCE_DRIVEN
+    bundles = np.empty((((runs[:, 1] + lanes - 1) // lanes).sum(), 6), np.int64)
     count = 0
     for run in range(len(runs)):
-        offset, end = runs[run, 0], runs[run, 0] + runs[run, 1]
-        for tail in range(end, end + lanes):  # Spare lanes repeat the last ray.
-            start[tail], slope[tail] = start[end - 1], slope[end - 1]
-        for head in range(offset, end, lanes):
-            first, stop = rows, np.int64(0)
-            for ray in range(head, head + lanes):
+        for head in range(runs[run, 0], runs[run, 0] + runs[run, 1], lanes):
+            tail, first, stop = head + lanes - 1, rows, np.int64(0)
+            for ray in range(head, tail + 1 + wide):
                 low, high = clip_steps(
-                    np.float64(start[ray]), np.float64(slope[ray]), columns, np.int64(0), rows
+                    start[ray] + 1.0 * wide,
+                    np.float64(slope[ray]),
+                    columns + 2 * wide,
+                    np.int64(0),
+                    rows,
                 )
                 if low < high:
                     first, stop = min(first, low), max(stop, high)
+            broadest = 0.0
+            for ray in range(head, (tail + 1) * wide):
+                broadest = max(broadest, lines.breadth[ray] + max(rows * lines.spread[ray], 0))
+            if broadest > columns:  # Both lines of a ray may pass the image by, one on each side.
+                low, high = clip_steps(
+                    start[head] + lanes * broadest,
+                    np.float64(slope[head]),
+                    2**40,
+                    np.int64(0),
+                    rows,
+                )
+                first, stop = min(first, low), max(stop, high)
             if first < stop:
-                gap = start[head + lanes - 1] - start[head]
-                spread = slope[head + lanes - 1] - slope[head]
+                gap, spread = start[tail] - start[head], slope[tail] - slope[head]
                 span = max(abs(gap + first * spread), abs(gap + (stop - 1) * spread))
-                bundles[count, 0], bundles[count, 1], bundles[count, 2] = head, first, stop
-                bundles[count, 3] = (span + 1.04) // lanes + 1
+                slant = max(abs(slope[head]), abs(slope[tail]), abs(slope[tail + 1]))
+                bundle = bundles[count]
+                bundle[0], bundle[1], bundle[2], bundle[5] = head, first, stop, run
+                bundle[3] = 0 if broadest > min(columns, 4) else (span + 1.04) // lanes + 1
+                bundle[4] = 2
+                if wide:
+                    bundle[4] = math.ceil(broadest + slant * (code > DISTANCE_DRIVEN) - 1e-6) + 1
                 count += 1
     return bundles[:count].copy()
 
 
-def _maps(geometry: Geometry, major: int, views: Array, columns: Array, unit: Array) -> Array:
+def _maps(geometry: Geometry, major: int, views: Array, order: Array, counts: Array) -> Array:
     source, first, across = geometry.vectors[views][:, :3, [major, 3 - major]].transpose(1, 2, 0)
-    first = first + columns * across
+    first, across = first + order[:, 0] * across, order[:, 1] * across
     origin, direction = (source, first - source) if geometry.divergent else (first, source)
 
     def cross_with_offset(vector: Array) -> list[Array]:
         return [origin[0] * vector[1] - origin[1] * vector[0], -vector[1], vector[0]]
 
-    zero = np.zeros(len(views))
+    zero, unit = np.zeros(len(views)), np.abs(direction[0])
     if geometry.divergent:
-        depth, growth = cross_with_offset(-across), np.sign(direction[0]) * across[0]
+        depth = cross_with_offset(-across)
+        unit = np.maximum(unit, np.abs(direction[0] + (counts - 1) * across[0]))
     else:
-        depth, growth = [across[1] * direction[0] - across[0] * direction[1], zero, zero], zero
-    maps = [*cross_with_offset(direction), *depth, np.abs(direction[0]), growth]
-    return np.stack(maps, axis=1) / unit[:, None]
+        depth = [across[1] * direction[0] - across[0] * direction[1], zero, zero]
+    return np.stack([*cross_with_offset(direction), *depth], axis=1) / unit[:, None]
 
 
-def build_tables(geometry: Geometry, dtype: np.dtype[Any]) -> RayTables:
+def _axes_by_view(geometry: Geometry) -> Array:
+    """Return the axis along which `strip_fanflat` steps, by ASTRA's float32 rule for diagonals."""
+    angles, pi = (
+        np.array(geometry.proj_geom["ProjectionAngles"], np.float32).ravel(),
+        np.float32(np.pi),
+    )
+    while (outside := (angles < 0) | (angles >= 2 * pi)).any():
+        turns = np.maximum(np.abs(angles) // (2 * pi) - 4, 1)  # ASTRA takes them one at a time.
+        angles -= outside * np.sign(angles) * turns * (2 * pi)
+    angles[angles >= 7 * (pi / 4)] -= 2 * pi
+    angles[angles >= 3 * (pi / 4)] -= pi
+    return np.where(angles < pi / 4, 1, 2)
+
+
+def build_tables(geometry: Geometry, footprint: Footprint, dtype: np.dtype[Any]) -> RayTables:
     """Trace every ray of a 2D scan and pack the results."""
-    detectors, lanes = geometry.dimsd[1], REGISTER_BYTES // dtype.itemsize
-    majors, lines = _trace_all(geometry.vectors, geometry.spacing, geometry.divergent, detectors)
-    starts, slopes, lengths, advances = lines.reshape(4, -1)
+    vectors, detectors, code = geometry.vectors, geometry.dimsd[1], footprint.code
+    lanes, majors = (
+        REGISTER_BYTES // dtype.itemsize,
+        _directions(vectors, geometry.divergent, detectors),
+    )
+    if code == FAN_STRIP:
+        majors[:] = _axes_by_view(geometry)[:, None]
     opens_run = np.ones(majors.shape, bool)
     opens_run[:, 1:] = majors[:, 1:] != majors[:, :-1]
     heads = np.flatnonzero(opens_run)
-    counts = np.diff(heads, append=majors.size)
+    counts, axes = np.diff(heads, append=majors.size), np.abs(majors.ravel()[heads])
     edges = PADDING + np.cumsum(np.append(0, -(-counts // lanes) * lanes + PADDING))
-    position = np.arange(majors.size) + np.repeat(edges[:-1] - heads, counts)
-    start, slope = aligned_zeros((2, edges[-1]), dtype)
-    start[position], slope[position] = starts, slopes
-    unit = np.maximum.reduceat(advances, heads)
+    # What a footprint does not use is only a stand-in of the right size.
+    arrays = list(aligned_zeros((5 if code >= DISTANCE_DRIVEN else 2 + code, edges[-1]), dtype))
+    lines = Lines(*arrays, *arrays[-1:] * (5 - len(arrays)))
+    position, gain = np.empty(majors.size, np.int64), np.empty(majors.size, dtype)
+    runs = np.stack([edges[:-1], counts, heads, axes], axis=1)
+    scan = vectors, geometry.spacing, geometry.divergent, geometry.dims, detectors, lanes
+    order = _pack(scan, runs, code, lines, position, gain)
 
     def sweep(major: int) -> Sweep:
-        chosen = np.abs(majors.ravel()[heads]) == major
-        runs = np.stack([edges[:-1][chosen], counts[chosen]], axis=1)
-        views, first_rays = np.divmod(heads[chosen], detectors)
-        maps = _maps(geometry, major, views, first_rays, unit[chosen])
+        chosen = axes == major
+        own, views = np.ascontiguousarray(runs[chosen, :2]), heads[chosen] // detectors
         rows, columns = geometry.dims[major - 1], geometry.dims[2 - major]
-        return Sweep(runs, maps, _bundle(runs, start, slope, rows, columns, lanes))
+        return Sweep(
+            own,
+            _maps(geometry, major, views, order[chosen], counts[chosen]),
+            np.ascontiguousarray(vectors[views, 0][:, [major, 3 - major]]),
+            _bundle(own, lines, code, rows, columns, lanes),
+            not geometry.divergent,
+        )
 
-    back_gain = (lengths * np.repeat(unit, counts) / advances).astype(dtype)
-    return RayTables(position, lengths.astype(dtype), back_gain, start, slope, (sweep(1), sweep(2)))
+    return RayTables(position, gain, lines, (sweep(1), sweep(2)))

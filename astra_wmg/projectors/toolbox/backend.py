@@ -1,8 +1,10 @@
 """ASTRA's own projectors, on the CPU and on the GPU."""
 
-from collections.abc import Iterator
+import itertools
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,16 @@ from scipy.sparse import csr_array
 
 from ...geometry import Geometry, from_astra
 from ...runtime.cache import digest
-from ...runtime.threads import parallel_ranges, thread_count
-from ...runtime.vectors import Array, norm
+from ...runtime.threads import parallel_map, thread_count
+from ...runtime.vectors import Array, as_batch, norm, one_by_one
 from ..base import Projector
-from ..native.joseph2d import Joseph2D
+from ..native.planar import Planar
 from . import astra_calls
 
 _ENTRIES_PER_BLOCK = 4_000_000
+# Rays times steps: about a quarter of a second of the slowest kernel, and what pays for a thread.
+_STEPS_PER_CALL, _STEPS_PER_THREAD = 10_000_000, 1_000_000
+_CHECKED_VIEWS = 5
 # Lengths and areas add up over pixels.
 _ADDITIVE_KERNELS = ("line", "strip", "line_fanflat")
 _KERNELS_WITH_MATRIX = ("line", "linear", "strip", "line_fanflat", "strip_fanflat")
@@ -30,50 +35,89 @@ class AstraCpu(Projector):
 
     geometry: Geometry
 
-    def __init__(self, geometry: Geometry, dtype: np.dtype[Any], kernel: str | int) -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        dtype: np.dtype[Any],
+        kernel: str | None,
+        projector_id: int | None = None,
+    ) -> None:
         self.geometry, self.dtype, self.kernel = geometry, dtype, kernel
-        self.dims, self.dimsd = geometry.dims, geometry.dimsd
-        self.name = f"astra {kernel}" if isinstance(kernel, str) else "astra"
+        self.dims, self.dimsd, self._projector_id = geometry.dims, geometry.dimsd, projector_id
+        self.name = f"astra {kernel}" if kernel else "astra"
         self._work = 0
-        if isinstance(kernel, str):
+        if kernel:
             self.key = digest(self.name, geometry.key, geometry.proj_geom["type"], dtype)
             self._work = int(np.prod(self.dimsd)) * max(self.dims)
             with self._projector(slice(1)):  # Refuse an unusable kernel now, not in mid-solve.
                 pass
 
+    def _matrix_is_right(self) -> bool:
+        """Compare ASTRA's matrix with its projection. It can be empty, or cut rows short."""
+        # Rows are longest where rays are oblique, so try views of all slants.
+        by_slant = np.argsort(self.geometry.view_angles % (np.pi / 2))
+        views = by_slant[np.linspace(0, len(by_slant) - 1, _CHECKED_VIEWS).astype(int)]
+        image = np.random.default_rng(0).random(self.dims, np.float32)
+        scan = self.geometry.view_subset(views), self.geometry.vol_geom
+        with self._projector(views) as projector:
+            data = astra_calls.project(image, False, *scan, projector).ravel()
+            matrix = astra_calls.matrix_of(projector)
+        return bool(np.abs(matrix @ image.ravel() - data).max() <= 1e-4 * np.abs(data).max())
+
     @cached_property
     def _stand_in(self) -> Projector | None:
-        """Some kernels have no matrix, or an empty one; Joseph's is then the model."""
-        return None if self.kernel in _KERNELS_WITH_MATRIX else Joseph2D(self.geometry, self.dtype)
+        """Joseph's kernel is the model for those whose matrix cannot be trusted."""
+        trusted = self.kernel in _KERNELS_WITH_MATRIX and self._matrix_is_right()
+        return None if trusted else Planar(self.geometry, self.dtype)
 
     @property
     def model(self) -> Projector:
         return self._stand_in or self
 
-    def _projector(self, views: slice) -> AbstractContextManager[int]:
-        if not isinstance(self.kernel, str):
-            return nullcontext(self.kernel)
+    def _projector(self, views: slice | Array) -> AbstractContextManager[int]:
+        if self.kernel is None:
+            assert self._projector_id is not None
+            return nullcontext(self._projector_id)
         proj_geom = self.geometry.view_subset(views)
         return astra_calls.temporary_projector(self.kernel, proj_geom, self.geometry.vol_geom)
 
-    def _shares(self, batch: Array, back: bool) -> list[Array]:
-        def project(first: int, stop: int) -> Array:
-            views = slice(first, stop)
-            scan = self.geometry.view_subset(views), self.geometry.vol_geom
-            sources = np.moveaxis(batch[views] if back else batch, -1, 0)
-            with self._projector(views) as projector:
-                results = [astra_calls.project(one, back, *scan, projector) for one in sources]
-            return np.stack(results, axis=-1, dtype=self.dtype)
+    def _in_parts(self, function: Callable[[slice, int], None], batch: int) -> None:
+        """Call `function(views, image)` for short ranges of views, so that Ctrl-C is heard soon."""
+        views = self.dimsd[0]
+        parts = min(views, max(thread_count(), self._work // _STEPS_PER_CALL))
+        edges = np.linspace(
+            0, views, 1 + (parts if self._work > _STEPS_PER_THREAD else 1), dtype=int
+        )
+        for part in itertools.pairwise(edges) if batch > 1 else ():
+            parallel_map(partial(function, slice(*part)), range(batch))
+        if batch == 1:
+            parallel_map(lambda part: function(slice(*part), 0), list(itertools.pairwise(edges)))
 
-        work = self._work * batch.shape[-1]
-        return parallel_ranges(project, self.dimsd[0], work, parts=thread_count())
+    def _project(self, source: Array, views: slice, back: bool) -> Array:
+        scan = self.geometry.view_subset(views), self.geometry.vol_geom
+        with self._projector(views) as projector:
+            return astra_calls.project(source, back, *scan, projector)
 
     def forward(self, images: Array) -> Array:
-        return np.concatenate(self._shares(images, back=False))
+        data, sources = np.empty((*self.dimsd, images.shape[-1]), self.dtype), one_by_one(images)
+
+        def project(views: slice, image: int) -> None:
+            data[views, :, image] = self._project(sources[image], views, back=False)
+
+        self._in_parts(project, len(sources))
+        return data
 
     def back(self, data: Array) -> Array:
-        shares = self._shares(data, back=True)
-        return sum(shares[1:], shares[0])
+        # Summed in float64, so that the order in which threads finish does not show.
+        images, lock = np.zeros((data.shape[-1], *self.dims)), threading.Lock()
+
+        def project(views: slice, image: int) -> None:
+            share = self._project(data[views, :, image], views, back=True)
+            with lock:
+                images[image] += share
+
+        self._in_parts(project, len(images))
+        return as_batch(list(images.astype(self.dtype)))
 
     def binned(self, factor: int) -> Projector | None:
         if self.kernel not in _ADDITIVE_KERNELS:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...geometry import Geometry, from_astra
+from ...geometry import Geometry
 from ...runtime.vectors import Array
-from ..native.joseph2d import Joseph2D
+from ..base import Projector
 from . import astra_calls
 
 _PARALLEL_KERNELS = ("linear", "line", "strip", "distance_driven")
@@ -28,7 +28,7 @@ class Probe:
             mask[views] = 1
             scan = geometry.proj_geom, geometry.vol_geom
             data = astra_calls.project(self._image, False, *scan, projector_id, ray_mask=mask)
-            self._data, self._subset = data[views], geometry.view_subset(views)
+            self._data, self.views = data[views], geometry.view_subset(views)
             if self._data.any():
                 break
 
@@ -37,7 +37,7 @@ class Probe:
 
     def kernel(self) -> str | None:
         """Return the name of the kernel that reproduces the probe, if any does."""
-        scan = self._subset, self._geometry.vol_geom
+        scan = self.views, self._geometry.vol_geom
         for name in _FAN_KERNELS if self._geometry.divergent else _PARALLEL_KERNELS:
             try:
                 with astra_calls.temporary_projector(name, *scan) as projector:
@@ -49,8 +49,7 @@ class Probe:
                 continue
         return None
 
-    def equals_joseph(self) -> bool:
-        """Say whether our projector gives the same, but for ASTRA's float32 drift along rays."""
-        ours = Joseph2D(from_astra(self._subset, self._geometry.vol_geom), np.dtype(np.float32))
-        drift = max(1e-3, 5e-8 * max(self._geometry.dims) ** 2)
-        return self._matches(ours.forward(self._image[..., None])[..., 0], min(drift, 0.2))
+    def agrees_with(self, ours: Projector) -> bool:
+        """Say whether a projector of `views` gives the same, but for ASTRA's drift in float32."""
+        drift = max(1e-3, 1e-7 * max(self._geometry.dims) ** 2)
+        return self._matches(ours.forward(self._image[..., None])[..., 0], min(drift, 0.4))

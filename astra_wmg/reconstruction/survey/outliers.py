@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...runtime.jit import inline, kernel
+from ...runtime.jit import kernel
 from ...runtime.vectors import Array
 
 # An outlier stands out by this many times the spread of its neighbours. With the caller's least
@@ -11,50 +11,50 @@ _SPREADS = 2.5
 # A bead shows in the views around too: in this many of the nearest four (one fewer at the ends of
 # the scan), and this strongly.
 _BEAD_VIEWS, _BEAD_SHARE = 2, 0.25
-
-
-@inline
-def _shows_nearby(view: Array, row: int, column: int, reach: Array, height: float) -> bool:
-    """Say whether a view, as (rows, columns), has a bump like `height` within reach of a pixel."""
-    rows, columns = view.shape
-    for i in range(max(row - reach[0], 0), min(row + reach[0] + 1, rows)):
-        for j in range(max(column - reach[1], 2), min(column + reach[1] + 1, columns - 2)):
-            if (view[i, j] - (view[i, j - 2] + view[i, j + 2]) / 2) / height > _BEAD_SHARE:
-                return True
-    return False
+# More than this share of the readings are not isolated any more.
+_MOST = 0.02
 
 
 @kernel
-def _replace(data: Array, order: Array, reaches: Array, least: Array) -> int:
+def _isolated(data: Array, order: Array, least: Array, found: Array) -> int:
+    """List the row, rank and column of readings that stand out from all eight neighbours."""
     rows, views, columns = len(data), len(order), data.shape[2]
     count = 0
     for row in range(rows):
         for rank in range(views):
-            line = data[row, order[rank]]
+            view = order[rank]
             for column in range(columns):
                 left = column - 1 if column else 1
                 right = column + 1 if column + 1 < columns else column - 1
-                height = line[column] - (line[left] + line[right]) / 2
-                if abs(height) <= least[row]:
+                middle = (data[row, view, left] + data[row, view, right]) / 2
+                value = data[row, view, column]
+                if abs(value - middle) <= least[row] or count == len(found):
                     continue
-                slope, low, high = (line[right] - line[left]) / 2, np.inf, -np.inf
+                slope, low, high = data[row, view, right] - middle, middle, middle
                 for other in range(max(rank - 1, 0), min(rank + 2, views)):
-                    around = data[row, order[other]]
-                    centre = around[column] if other != rank else line[column] - height
-                    for value in (around[left] + slope, centre, around[right] - slope):
-                        low, high = min(low, value), max(high, value)
-                excess = max(line[column] - high, low - line[column])
-                if excess <= least[row] + _SPREADS * (high - low):
-                    continue
-                shows = 0
-                for other in range(max(rank - 2, 0), min(rank + 3, views)):
                     if other != rank:
-                        reach = reaches[min(rank, other) : max(rank, other)].sum(axis=0)
-                        shows += _shows_nearby(data[:, order[other]], row, column, reach, height)
-                if shows < _BEAD_VIEWS - (min(rank, views - 1 - rank) < 2):
-                    line[column] -= height
+                        one = data[row, order[other], left] + slope
+                        two = data[row, order[other], column]
+                        three = data[row, order[other], right] - slope
+                        low, high = min(low, one, two, three), max(high, one, two, three)
+                if max(value - high, low - value) > least[row] + _SPREADS * (high - low):
+                    found[count, 0], found[count, 1], found[count, 2] = row, rank, column
                     count += 1
     return count
+
+
+def _is_bead(data: Array, order: Array, paths: Array, place: Array, height: float) -> bool:
+    """Say whether the views around show a bump like this one, as near as its shadow can move."""
+    row, rank, column = place
+    others = [k for k in range(max(rank - 2, 0), min(rank + 3, len(order))) if k != rank]
+    shows = 0
+    for other in others:
+        up, along = np.abs(paths[other] - paths[rank])
+        rows = slice(max(row - up, 0), row + up + 1)
+        near = data[rows, order[other], max(column - along - 2, 0) : column + along + 3]
+        bumps = near[:, 2:-2] - (near[:, :-4] + near[:, 4:]) / 2
+        shows += bool((bumps / height > _BEAD_SHARE).any())
+    return shows >= _BEAD_VIEWS - (len(others) < 4)
 
 
 def replace_outliers(data: Array, order: Array, reaches: Array, least: Array) -> int:
@@ -63,6 +63,12 @@ def replace_outliers(data: Array, order: Array, reaches: Array, least: Array) ->
     `order` lists the views in use by angle, `reaches` says how many rows and columns shadows move
     from each to the next, and `least` is, per row, the height below which nothing is an outlier.
     """
-    if data.shape[1] < 5 or data.shape[2] < 5:
-        return 0
-    return int(_replace(data, order, reaches, least))
+    found = np.empty((int(_MOST * data.size) + 16, 3), np.int64)
+    found = found[: _isolated(np.ascontiguousarray(data), order, least, found)]
+    rows, views, columns = found[:, 0], order[found[:, 1]], found[:, 2]
+    sides = np.abs(columns - 1), data.shape[2] - 1 - np.abs(data.shape[2] - 2 - columns)
+    means = (data[rows, views, sides[0]] + data[rows, views, sides[1]]) / 2
+    heights, paths = data[rows, views, columns] - means, reaches.cumsum(axis=0) - reaches
+    bad = [not _is_bead(data, order, paths, *each) for each in zip(found, heights, strict=True)]
+    data[rows[bad], views[bad], columns[bad]] = means[bad]
+    return sum(bad)

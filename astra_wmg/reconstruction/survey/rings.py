@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from ...geometry import Geometry
-from ...runtime.vectors import Array
+from ...runtime.vectors import Array, one_by_one
 from .noise import NORMAL_MEDIAN
 from .outliers import replace_outliers
 from .stripes import PARTS, find_stripes
@@ -47,7 +47,8 @@ def _bridged(rows: Array, used: Array) -> Array:
 
 def repair(data: Array, weights: Array | None, geometry: Geometry) -> bool:
     """Correct a batch in place, and say whether there was anything to correct."""
-    target = rows = _as_rows(data, geometry)
+    target = _as_rows(data, geometry)
+    rows = target if target.flags.c_contiguous else one_by_one(data.reshape(*geometry.dimsd, -1))
     if rows.shape[1] < _FEWEST_VIEWS or rows.shape[2] < _FEWEST_COLUMNS:
         return False
     order, used = np.argsort(geometry.view_angles, kind="stable"), None
@@ -76,6 +77,6 @@ def repair(data: Array, weights: Array | None, geometry: Geometry) -> bool:
         if offsets.any():
             rows -= offsets[:, None].astype(rows.dtype)
             found = True
-    if found and used is not None:
-        target[...] = rows * used
+    if found and rows is not target:
+        target[...] = rows if used is None else rows * used
     return found

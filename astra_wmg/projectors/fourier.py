@@ -1,0 +1,191 @@
+"""Parallel-beam projection through the Fourier slice theorem, in N^2 log N.
+
+Each of ASTRA's parallel kernels is a filter on the slice. The image's spectrum is sampled along
+each view by ducc0's non-uniform FFT, up to the detector's sampling frequency, so that the first
+alias is there too, and folded into the detector's spectrum. Further aliases are left out.
+"""
+
+import math
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from ..geometry import Geometry
+from ..runtime.cache import SETUP_CACHE, digest
+from ..runtime.jit import kernel as compiled
+from ..runtime.threads import parallel_ranges, thread_count
+from ..runtime.vectors import Array, as_batch, one_by_one
+from .base import Projector
+from .native.planar import Planar
+
+KERNELS = ("linear", "line", "strip", "distance_driven")
+# The accuracy asked of the non-uniform FFT: well below what the left-out aliases cost.
+_EPSILON = 1e-3
+# The spectrum is sampled up to this many cycles per pixel, or more to complete an alias.
+_HIGHEST = 1.0
+
+
+@compiled
+def _fill_filter(views: Array, period: int, kernel: int, gains: Array, places: Array) -> None:
+    """Write each sample's factor, and its place in the image's spectrum in radians."""
+    for view in range(len(views)):
+        down, along, shift, gain = views[view]
+        major, minor = max(abs(down), abs(along)), min(abs(down), abs(along))
+        # Every footprint is a convolution of boxes; the last is the detector's pixel.
+        boxes = (major, (major, minor, minor, 0.0)[kernel], 1.0 if kernel >= 2 else 0.0)
+        turn, phase = np.exp(2j * np.pi * shift / period), gain + 0j
+        for sample in range(gains.shape[1]):
+            frequency, value = sample / period, 1.0
+            for box in boxes:
+                angle = np.float32(np.pi * box * frequency)
+                value *= np.sin(angle) / angle if angle else 1.0
+            gains[view, sample] = phase * value
+            phase *= turn
+            for axis, rate in enumerate((down, along)):
+                places[view, sample, axis] = (
+                    2 * np.pi * (rate * frequency - round(rate * frequency))
+                )
+        gains[view, 0] /= 2  # Each sample stands for its mirror image too, but this has none.
+
+
+@compiled
+def _fold(samples: Array, gains: Array, period: int, spectra: Array) -> None:
+    """Add filtered samples and their mirror images to the half spectra of the views."""
+    for view in range(len(samples)):
+        for first in range(0, samples.shape[1], period):
+            values, factors, out = samples[view, first:], gains[view, first:], spectra[view]
+            count = min(period, len(values))
+            for k in range(min(count, len(out))):
+                out[k] += values[k] * factors[k]
+            out[0] += (values[0] * factors[0]).conjugate()
+            for k in range(period - len(out) + 1, count):
+                out[period - k] += (values[k] * factors[k]).conjugate()
+
+
+@compiled
+def _unfold(spectra: Array, gains: Array, period: int, samples: Array) -> None:
+    """Write the transpose of `_fold`, for the half spectra of real views."""
+    for view in range(len(samples)):
+        for first in range(0, samples.shape[1], period):
+            values, factors, half = samples[view, first:], gains[view, first:], spectra[view]
+            count = min(period, len(values))
+            for k in range(min(count, len(half))):
+                values[k] = half[k] * factors[k].conjugate()
+            for k in range(len(half), count):
+                values[k] = (half[period - k] * factors[k]).conjugate()
+
+
+def _detector_map(geometry: Geometry) -> tuple[Array, Array]:
+    """Return, per view, the detector columns per pixel along each axis, and that of pixel 0."""
+    start = geometry.pixels_of(np.zeros(3))[:, 1]
+    rates = [geometry.pixels_of(np.eye(3)[axis])[:, 1] - start for axis in (1, 2)]
+    return np.stack(rates, axis=1), start
+
+
+def sample_counts(geometry: Geometry) -> tuple[int, int]:
+    """Return the period of the detector's transform, and the samples of the spectrum a view."""
+    rates, start = _detector_map(geometry)
+    centre, half = (
+        start + rates @ (np.array(geometry.dims) - 1) / 2,
+        np.abs(rates) @ geometry.dims / 2,
+    )
+    # No copy of the image's shadow, a period away, may fall on the detector.
+    needed = np.maximum(centre + half, geometry.dimsd[1] - 1 - (centre - half)).max()
+    density = np.linalg.norm(rates, axis=1)
+    period = scipy.fft.next_fast_len(
+        int(max(needed + 2 * density.max() + 4, geometry.dimsd[1])), True
+    )
+    return period, math.ceil(period * _HIGHEST / density.min() - 1e-6)
+
+
+class _Plan:
+    """The filter and the non-uniform FFT of one scan."""
+
+    def __init__(self, geometry: Geometry, kernel: str, dtype: np.dtype[Any], threads: int) -> None:
+        import ducc0
+
+        rates, start = _detector_map(geometry)
+        self.period, count = sample_counts(geometry)
+        # ducc0 counts pixels from the middle of the grid.
+        shifts = -(start + rates @ (np.array(geometry.dims) // 2))
+        rays = geometry.vectors[:, 0, 1:]
+        chords = np.linalg.norm(rays * geometry.spacing[1:], axis=1) / np.linalg.norm(rays, axis=1)
+        views = np.column_stack([rates, shifts, chords * np.linalg.norm(rates, axis=1)])
+        self.gains = np.empty((len(views), count), np.result_type(dtype, np.complex64))
+        places, code = np.empty((len(views), count, 2), dtype), KERNELS.index(kernel)
+        parallel_ranges(
+            lambda a, b: _fill_filter(views[a:b], self.period, code, self.gains[a:b], places[a:b]),
+            len(views),
+            20 * self.gains.size,
+        )
+        self.transform = ducc0.nufft.plan(
+            nu2u=False,
+            coord=places.reshape(-1, 2),
+            grid_shape=geometry.dims,
+            epsilon=_EPSILON if dtype == np.float32 else _EPSILON**2,
+            nthreads=threads,
+        )
+        self.nbytes = self.gains.nbytes + places.nbytes + 4 * self.gains.size
+
+
+class Fourier(Projector):
+    """Close to a parallel kernel on images that are not mere noise. The adjoint is exact."""
+
+    name = "fourier"
+    geometry: Geometry
+    kernel: str
+
+    def __init__(self, geometry: Geometry, dtype: np.dtype[Any], kernel: str = "linear") -> None:
+        self.geometry, self.dtype, self.kernel = geometry, dtype, kernel
+        self.dims, self.dimsd = geometry.dims, geometry.dimsd
+        self.key = digest(self.name, kernel, geometry.key, dtype)
+        self._plans: dict[int, _Plan] = {}
+
+    @cached_property
+    def _joseph(self) -> Projector:
+        return Planar(self.geometry, self.dtype)
+
+    @property
+    def model(self) -> Projector:
+        return self._joseph
+
+    def _plan(self) -> _Plan:
+        threads = thread_count()
+        if threads not in self._plans:
+            build = partial(_Plan, self.geometry, self.kernel, self.dtype, threads)
+            self._plans[threads] = SETUP_CACHE.get((self.key, threads), build)
+        return self._plans[threads]
+
+    def forward(self, images: Array) -> Array:
+        return as_batch([self._forward_one(image) for image in one_by_one(images)])
+
+    def back(self, data: Array) -> Array:
+        return as_batch([self._back_one(one) for one in one_by_one(data)])
+
+    def _forward_one(self, image: Array) -> Array:
+        plan = self._plan()
+        gains, period = plan.gains, plan.period
+        samples = plan.transform.u2nu(grid=image.astype(gains.dtype), forward=True)
+        samples, data = samples.reshape(gains.shape), np.empty(self.dimsd, self.dtype)
+
+        def finish(first: int, stop: int) -> None:
+            spectra = np.zeros((stop - first, period // 2 + 1), gains.dtype)
+            _fold(samples[first:stop], gains[first:stop], period, spectra)
+            data[first:stop] = scipy.fft.irfft(spectra, period)[:, : self.dimsd[1]]
+
+        parallel_ranges(finish, len(data), 4 * gains.size)
+        return data
+
+    def _back_one(self, data: Array) -> Array:
+        plan = self._plan()
+        gains, period, samples = plan.gains, plan.period, np.empty_like(plan.gains)
+
+        def prepare(first: int, stop: int) -> None:
+            spectra = scipy.fft.rfft(data[first:stop], period)
+            _unfold(spectra, gains[first:stop], period, samples[first:stop])
+
+        parallel_ranges(prepare, len(data), 4 * gains.size)
+        image = plan.transform.nu2u(points=samples.ravel(), forward=False)
+        return image.real * self.dtype.type(2 / period)
