@@ -16,7 +16,7 @@ TABLES = {
     table.__name__: table
     for table in (
         *(speed.swap, speed.synchrotron),
-        *(speed.default_runs, speed.nesting, troubles.outside, troubles.rings),
+        *(speed.default_runs, speed.nesting, troubles.outside, troubles.rings, troubles.full_turn),
         *(speed.projectors, speed.solver, speed.scaling, speed.startup, speed.tree),
         *(quality.automatic, quality.same_projector, quality.measured, quality.bounds),
         *(quality.tv, quality.splitting, quality.helsinki, quality.svmbir),

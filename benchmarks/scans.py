@@ -11,6 +11,8 @@ import phantoms
 
 import astra_wmg
 
+_HELSINKI_PIXEL = 0.14832
+
 
 @dataclass(frozen=True)
 class Scan:
@@ -173,20 +175,35 @@ def needle(column: int = 128) -> Scan:
     return _parallel_scan(sinogram - np.median(images), np.loadtxt(folder / "HAADF.rawtlt"), 127.5)
 
 
+def _helsinki_scan(path: Path, name: str) -> Scan:
+    import scipy.io
+
+    record = scipy.io.loadmat(path, simplify_cells=True)[name]
+    angles, half = np.deg2rad(record["parameters"]["angles"]), 256 * _HELSINKI_PIXEL
+    proj_geom = astra.create_proj_geom("fanflat", 0.2, 560, angles, 410.66, 143.08)
+    vol_geom = astra.create_vol_geom(512, 512, -half, half, -half, half)
+    return Scan(np.ascontiguousarray(record["sinogram"], np.float32), proj_geom, vol_geom)
+
+
+def helsinki_full_turn() -> Scan:
+    """Return the same disc over a full turn, with the published FBP as its truth."""
+    import scipy.io
+
+    folder = data_folder() / "htc2022_full_turn"
+    fbp = scipy.io.loadmat(folder / "htc2022_ta_full_recon_fbp.mat")["reconFullFbp"]
+    scan = _helsinki_scan(folder / "htc2022_ta_full.mat", "CtDataFull")
+    return replace(scan, truth=fbp / _HELSINKI_PIXEL)
+
+
 def helsinki() -> Scan:
     """Return the 60-degree fan-beam scan, with the reference segmentation as its truth."""
     import matplotlib.image
-    import scipy.io
 
     folder = data_folder() / "htc2022_fan"
-    path = folder / "htc2022_ta_sparse_example.mat"
-    record = scipy.io.loadmat(path, simplify_cells=True)["CtDataLimited"]
-    angles, half = np.deg2rad(record["parameters"]["angles"]), 256 * 0.14832
-    proj_geom = astra.create_proj_geom("fanflat", 0.2, 560, angles, 410.66, 143.08)
-    vol_geom = astra.create_vol_geom(512, 512, -half, half, -half, half)
+    scan = _helsinki_scan(folder / "htc2022_ta_sparse_example.mat", "CtDataLimited")
     picture = matplotlib.image.imread(folder / "htc2022_ta_full_recon_fbp_seg.png")
     truth = np.atleast_3d(picture)[..., 0] > 0.5
-    return Scan(np.ascontiguousarray(record["sinogram"], np.float32), proj_geom, vol_geom, truth)
+    return replace(scan, truth=truth)
 
 
 MEASURED = {"tooth": tooth, "savu": savu, "needle": needle, "helsinki": helsinki}

@@ -223,26 +223,28 @@ def scaling():
 
 
 def startup():
-    yield "Process", "Importing ASTRA", "From there to the first iteration", "In all"
+    yield "Scan", "First process ever", "Later processes"
     code = """
         import time
         started = time.perf_counter()
-        import astra, numpy as np
-        out["imports"] = time.perf_counter() - started
-        import astra_wmg
-        proj_geom = astra.create_proj_geom("parallel", 1.0, 64, np.linspace(0, 3.1, 64))
-        data = np.random.default_rng(0).random((64, 64))
-        astra_wmg.reconstruct(data, proj_geom, astra.create_vol_geom(64, 64), iterations=1)
-        out["all"] = time.perf_counter() - started
+        import astra, numpy as np, astra_wmg
+        size, kernel = {size}, "{kernel}"
+        kind, ends = ("fanflat", (4 * size, 0)) if "fan" in kernel else ("parallel", ())
+        proj_geom = astra.create_proj_geom(kind, 1.0, size, np.linspace(0, 3.1, size), *ends)
+        projector = astra.create_projector(kernel, proj_geom, astra.create_vol_geom(size))
+        data = 100 * np.hanning(size) + np.random.default_rng(0).random((size, size))
+        astra.create_reconstruction("WMG", projector, data, 1)
+        out["first"] = time.perf_counter() - started
+        astra_wmg.runtime.cache.SETUP_CACHE.clear()
+        astra.create_reconstruction("WMG", projector, data, 1)
+        out["startup"] = 2 * out["first"] - (time.perf_counter() - started)
     """
-    with tempfile.TemporaryDirectory() as folder:
-        env = {**os.environ, "NUMBA_CACHE_DIR": folder}
-        for name, repeats in (("First ever, compiling", 1), ("Later", 5)):
-            out = min((in_new_process(code, env) for _ in range(repeats)), key=lambda o: o["all"])
-            yield (
-                name,
-                *(f"{s:.2f} s" for s in (out["imports"], out["all"] - out["imports"], out["all"])),
-            )
+    for size, kernel in ((64, "linear"), (512, "strip"), (512, "strip_fanflat")):
+        with tempfile.TemporaryDirectory() as folder:
+            env = {**os.environ, "NUMBA_CACHE_DIR": folder}
+            program = code.format(size=size, kernel=kernel)
+            first, *later = (in_new_process(program, env)["startup"] for _ in range(3))
+        yield f"{size} x {size}, `{kernel}`", f"{first:.1f} s", f"{min(later):.1f} s"
 
 
 def tree():

@@ -75,7 +75,7 @@ def outside_cases(size: int):
     """Yield names, scans, and the margin that holds everything."""
     for name, factor in zip(scans.OBJECTS * 3, np.repeat([1.2, 1.5, 2], 3), strict=True):
         yield f"{name}, {factor:g} detectors wide", oversized(name, size, factor), factor
-    yield "Foam, 1.5 detectors wide, fan", oversized("Foam", size, 1.5, "fan"), 1.5
+    yield "Foam, 1.6 detectors wide, fan", oversized("Foam", size, 1.6, "fan"), 1.6
     yield "Foam, 1.6 grids wide, all seen", oversized("Foam", size, 1.6, detector=1.7), 1.6
 
 
@@ -104,3 +104,29 @@ def rings():
             images = solve(scan).image, solve(scan, Rings=False).image
             images += quality.sirt(scan.operator(), scan.sinogram, 100), solve(clean).image
             yield name, trouble, *(f"{error(image, scan.truth):.3f}" for image in images)
+
+
+def full_turn_subsets():
+    """Yield parts of the measured full turn, with the pixels on which to compare them."""
+    whole = scans.helsinki_full_turn()
+    radius = np.hypot(*np.indices((512, 512)) - 255.5)
+    yield "every 12th view", whole.views(slice(0, 720, 12)), radius < 256
+    yield "every 2nd view of 120 degrees", whole.views(slice(0, 240, 2)), radius < 256
+    part = whole.views(slice(0, 720, 3))
+    proj_geom = {**part.proj_geom, "DetectorCount": 320}
+    vol_geom = astra.create_vol_geom(320, 320, *np.array([-160, 160] * 2) * 0.14832)
+    crop = np.s_[96:416, 96:416]
+    cropped = Scan(part.sinogram[:, 120:440], proj_geom, vol_geom, whole.truth[crop])
+    yield "every 3rd view, the middle 320 columns", cropped, radius[crop] < 152
+
+
+def against_fbp(scan: Scan, inside: np.ndarray) -> list[float]:
+    """Return the distances of WMG, CGLS(20) and SIRT(150) from the published image."""
+    images = solve(scan).image, *quality.habits(scan)
+    return [error(image[inside], scan.truth[inside]) for image in images]
+
+
+def full_turn():
+    yield "Part of the scan", "WMG", "CGLS(20)", "SIRT(150)"
+    for name, *case in full_turn_subsets() if scans.data_folder() else ():
+        yield name, *(f"{miss:.3f}" for miss in against_fbp(*case))

@@ -74,23 +74,23 @@ def test_analytic_line_integrals(kind, shape):
 
 
 @pytest.mark.parametrize(
-    ("kind", "kernel", "ours"),
+    ("kind", "kernel"),
     [
-        ("parallel", "linear", True),
-        ("parallel_vec", "linear", True),
-        ("parallel", "line", False),
-        ("parallel", "strip", False),
-        ("parallel", "distance_driven", False),
-        ("fanflat", "strip_fanflat", False),
-        ("fanflat_vec", "line_fanflat", False),
+        ("parallel", "linear"),
+        ("parallel_vec", "linear"),
+        ("parallel", "line"),
+        ("parallel_vec", "strip"),
+        ("parallel", "distance_driven"),
+        ("fanflat", "strip_fanflat"),
+        ("fanflat_vec", "line_fanflat"),
     ],
 )
-def test_the_users_kernel_is_kept(kind, kernel, ours):
+def test_the_users_kernel_is_kept(kind, kernel):
     scan = reference.small_scan(kind, kernel)
     projector_id = astra.create_projector(kernel, scan.proj_geom, scan.vol_geom)
     operator = Projection.from_projector(projector_id)
     astra.projector.delete(projector_id)
-    assert operator._projector.name == ("joseph" if ours else f"astra {kernel}")
+    assert operator._projector.name == kernel.replace("linear", "joseph")
     matrix = reference.matrix_of(scan)
     assert error(operator @ scan.truth, matrix @ scan.truth.ravel()) < 1e-4
     assert error(operator.H @ scan.sinogram, matrix.T @ scan.sinogram.ravel()) < 1e-4
@@ -99,19 +99,21 @@ def test_the_users_kernel_is_kept(kind, kernel, ours):
 def test_linear_on_tall_pixels_stays_with_astra():
     proj_geom = astra.create_proj_geom("parallel", 1.0, 30, reference.ANGLES)
     vol_geom = astra.create_vol_geom(8, 16, -8, 8, -8, 8)
-    assert Projection(proj_geom, vol_geom, "linear")._projector.name == "astra linear"
+    with pytest.warns(UserWarning, match="ASTRA projects.*Backend"):
+        assert Projection(proj_geom, vol_geom, "linear")._projector.name == "astra linear"
 
 
-def test_probe_recognises_linear_despite_astras_drift_at_large_sizes():
+@pytest.mark.parametrize("kernel", ["linear", "line", "strip"])
+def test_probe_recognises_kernels_despite_astras_drift_at_large_sizes(kernel):
     proj_geom = astra.create_proj_geom("parallel", 1.0, 2048, np.linspace(0, 3, 9))
-    assert Projection(proj_geom, astra.create_vol_geom(2048), "linear")._projector.name == "joseph"
+    assert "astra" not in Projection(proj_geom, astra.create_vol_geom(2048), kernel)._projector.name
 
 
 def test_threaded_astra_back_end_equals_astra():
     proj_geom = astra.create_proj_geom("parallel", 1.0, 128, np.linspace(0, 3, 101))
     vol_geom = astra.create_vol_geom(128)
     projector_id = astra.create_projector("strip", proj_geom, vol_geom)
-    theirs, ours = astra.OpTomo(projector_id), Projection(proj_geom, vol_geom, "strip")
+    theirs, ours = astra.OpTomo(projector_id), Projection(proj_geom, vol_geom, "strip", "astra")
     image = np.random.default_rng(0).random((128, 128), np.float32)
     assert error(ours @ image, theirs.FP(image)) < 1e-5
     assert error(ours.H @ (ours @ image), theirs.BP(theirs.FP(image))) < 1e-5

@@ -36,7 +36,7 @@ def wide():
     [
         ("Foam", 1.3, "parallel", 1),
         ("Photograph", 1.9, "parallel", 1),
-        ("Foam", 1.6, "fan", 1),
+        ("Foam", 1.5, "fan", 1),
         ("Shepp-Logan", 1.5, "parallel", 1.6),
     ],
 )
@@ -172,7 +172,7 @@ ROUND = {
     size=st.integers(60, 140),
     views=st.sampled_from([20, 60, 200]),
     kind=st.sampled_from(["parallel", "fan", "wedge"]),
-    noise=st.sampled_from([0, 0.002, 0.03]),
+    noise=st.sampled_from([0, 0.002, 0.04]),
     background=st.sampled_from([0, 0.02]),
     shift=st.sampled_from([0, 0.3, 2.5]),
 )
@@ -193,3 +193,10 @@ def test_clean_scans_are_left_alone(name, size, views, kind, noise, background, 
 def test_an_image_that_fills_its_grid_needs_no_margin():
     image = 1 + scans.photograph(64)
     assert solve(scans.simulate(image, 96, 0.002)).margin == 0
+
+
+@pytest.mark.parametrize("index", range(3), ids=["sparse", "short", "cropped"])
+def test_parts_of_the_measured_full_turn(data, index):
+    _, *case = list(troubles.full_turn_subsets())[index]
+    ours, *theirs = troubles.against_fbp(*case)
+    assert ours < min(theirs)

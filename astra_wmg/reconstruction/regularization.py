@@ -24,10 +24,15 @@ _FLOOR = 0.1
 _LOW_FLOOR, _FLOOR_GROWTH = 0.012, 0.7
 # Model error gathers at edges. The floor rises by this for each unit of kurtosis above that.
 _PER_KURTOSIS, _PLAIN_KURTOSIS = 0.08, 3.3
+# Strips see less of the finest detail, so noise there costs the image more than GCV can tell.
+_STRIP_GAIN = 1.7
 # GCV never went below the second on real objects; below the first, the data count as consistent.
 _CONSISTENT = 0.001, 0.005
 # GCV's lambda at full size over that on the binned scan, which lacks the finest detail.
 _UNBINNED = {"gradient": 1.3, "identity": 2.3, "tv": 1.0}
+# On sparse scans GCV's noise counts up to this times the white noise, which covers Poisson's
+# spread, and lambda keeps at least that share. The measured fan scan with 60 views set both.
+_WHITE_MARGIN, _LEAST_SHARE = 2, 0.1
 # A bound removes noise too: lambda falls with the share of pixels that it holds, at most by half.
 _PER_HELD, _MOST_RELIEF = 3, 0.5
 # Directions that a search keeps: all if they fit in the bytes, and at least this many.
@@ -66,12 +71,13 @@ def _search(
     return gcv.choose(cycle, level.batch.data, smooth, capacity, tick, guess, start, check_views)
 
 
-def _floored(share: float, kurtosis: float | None) -> float:
+def _floored(share: float, kurtosis: float | None, kernel: str | None = None) -> float:
     """Return GCV's lambda with its floor. A binned level has no `kurtosis` that would tell."""
     floor = _LOW_FLOOR + _FLOOR_GROWTH * share
     if kurtosis is None:
         return max(share + min(floor, _FLOOR), _FLOOR)
-    floor = min(floor + _PER_KURTOSIS * max(kurtosis - _PLAIN_KURTOSIS, 0), _FLOOR)
+    floor += _PER_KURTOSIS * max(kurtosis - _PLAIN_KURTOSIS, 0)
+    floor = min(floor * (_STRIP_GAIN if kernel and kernel.startswith("strip") else 1), _FLOOR)
     return share + floor * float(np.interp(np.log(share), np.log(_CONSISTENT), (0, 1)))
 
 
@@ -80,8 +86,7 @@ def choose(hierarchy: Hierarchy, penalty: str, spare: float, tick: Callable[[], 
     quadratic = "identity" if penalty == "identity" else "gradient"
     finest, found = hierarchy.levels[0], list[tuple[Level, gcv.Estimate]]()
     system = finest.batch.system
-    # Few rays cross a margin, so a left-out view cannot be predicted there.
-    dense = gcv.predicts_views(*system.projector.plane.dimsd[-2:]) and not system.focus
+    sparse = not gcv.predicts_views(*system.projector.plane.dimsd[-2:])
 
     def latest() -> tuple[float, float]:
         """Return the last search's lambda and noise, as they would be at full size."""
@@ -93,21 +98,31 @@ def choose(hierarchy: Hierarchy, penalty: str, spare: float, tick: Callable[[], 
     def search(level: Level, start: Array | None) -> Array:
         guess = latest()[0] * level.strength_factor(quadratic) if found else 0.0
         # Only the last word on lambda needs the check, and binning makes no scan denser.
-        check = dense and len(level.binnings) <= 1
+        # Few rays cross a margin, so a left-out view cannot be predicted there.
+        check = len(level.binnings) <= 1 and not (sparse or system.focus)
         estimate = _search(level, quadratic == "gradient", spare, tick, guess, start, check)
         found.append((level, estimate))
         return estimate.image
 
     start, diagonal = hierarchy.ascend(search), finest.cycle.data_diagonal()
+    white = white_noise(finest.batch.data, system.weights)
     if start is None or (
-        spare >= search_bytes(*system.shape) and _may_be_consistent(finest, *latest(), diagonal)
+        spare >= search_bytes(*system.shape) and _may_be_consistent(*latest(), white, diagonal)
     ):
         system.projector.plane.make_exact()
         search(finest, start)
     (level, estimate), (strength, noise) = found[-1], latest()
+    if strength > _FLOOR * diagonal > 0 and sparse and noise > _WHITE_MARGIN * white:
+        # Few views have little besides their lowest frequencies to check each other with. What
+        # disagrees there, such as beam hardening, passes for noise; smoothing cannot mend it.
+        strength *= max(
+            (_WHITE_MARGIN * white / noise) ** 2, _LEAST_SHARE, _FLOOR * diagonal / strength
+        )
     if strength > 0 and diagonal > 0:
         if level is finest:
-            strength = diagonal * _floored(strength / diagonal, estimate.kurtosis)
+            strength = diagonal * _floored(
+                strength / diagonal, estimate.kurtosis, system.projector.plane.kernel
+            )
         else:
             strength = diagonal * _floored(_UNBINNED[penalty] * strength / diagonal, None)
     if penalty == "tv":  # The Laplace prior with the spread of the Gaussian one.
@@ -118,10 +133,9 @@ def choose(hierarchy: Hierarchy, penalty: str, spare: float, tick: Callable[[], 
     return Choice(strength, len(level.binnings), estimate)
 
 
-def _may_be_consistent(finest: Level, strength: float, noise: float, diagonal: float) -> bool:
+def _may_be_consistent(strength: float, noise: float, white: float, diagonal: float) -> bool:
     """Say whether noise is so low that a binned level saw only the error of binning.
 
     Lambda goes with the square of the noise.
     """
-    actual = white_noise(finest.batch.data, finest.batch.system.weights)
-    return strength * actual**2 < _CONSISTENT[0] * diagonal * noise**2
+    return strength * white**2 < _CONSISTENT[0] * diagonal * noise**2

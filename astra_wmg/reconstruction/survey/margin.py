@@ -25,9 +25,12 @@ from ...projectors.choice import binned_projector
 from ...runtime.vectors import Array, dot
 from ...solvers.cg import CG
 from .extent import Widths, field_radius, in_plane, reach, widening_axes, with_length
+from .noise import white_noise
 
 # Outer rays are suspect above this share of the signal, or above that over a constant background.
 _SUSPECT, _SUSPECT_RISE = 0.15, 0.04
+# Noise is allowed for by this many of its standard deviations.
+_NOISES = 3.5
 # A narrower detector has too few readings to tell its edge from the object.
 _FEWEST_COLUMNS = 12
 # The miniature's detector columns, in 2D and 3D, and its leaf, its iterations and its lambda.
@@ -59,7 +62,7 @@ def _suspects(batch: Batch, geometry: Geometry) -> _Signs:
         used = batch.system.weights.reshape(geometry.detector)[:, views] > 0
     if not data.any():
         return _Signs(False, False, False)
-    box = (3, 1, 3)
+    box, doubt = (3, 1, 3), _NOISES * white_noise(batch.data) / 3 ** ((geometry.ndim - 1) / 2)
     shares = scipy.ndimage.uniform_filter(used * 1.0, box)
     data = scipy.ndimage.uniform_filter(data, box) / np.maximum(shares, 0.1)
     signal = np.square(data).sum() / np.abs(data).sum()
@@ -75,6 +78,7 @@ def _suspects(batch: Batch, geometry: Geometry) -> _Signs:
             low, high = shadow.min(axis=0)[:, None], shadow.max(axis=0)[:, None]
             outer = outer | (places <= low) | (places >= high)
         background, peak = np.quantile(np.abs(data[used & outer]), [0.1, 0.98])
+        peak -= doubt
         return bool(peak > _SUSPECT * signal or peak - background > _SUSPECT_RISE * signal)
 
     cut_off, long = suspect(2), geometry.ndim == 3 and suspect(0, shadows[..., 0])
