@@ -14,26 +14,25 @@ from harness import solve
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 TABLES = {
     table.__name__: table
-    for table in (
-        *(speed.swap, speed.synchrotron),
-        *(speed.default_runs, speed.nesting, troubles.outside, troubles.rings, troubles.full_turn),
-        *(speed.projectors, speed.solver, speed.scaling, speed.startup, speed.tree),
-        *(quality.automatic, quality.same_projector, quality.measured, quality.bounds),
-        *(quality.tv, quality.splitting, quality.helsinki, quality.svmbir),
-        *(
-            volumes.stack,
-            volumes.stack_default,
-            volumes.stack_memory,
-            volumes.cone,
-            volumes.cone_memory,
-        ),
+    for group in (
+        (speed.swap, speed.projectors, speed.synchrotron, speed.default_runs, speed.nesting),
+        (speed.scaling, speed.solver, speed.startup, speed.tree),
+        (quality.automatic, quality.same_projector, quality.measured),
+        (troubles.outside, troubles.rings, troubles.full_turn),
+        (quality.bounds, quality.tv, quality.splitting, quality.helsinki, quality.svmbir),
+        (volumes.stack, volumes.stack_default, volumes.stack_memory),
+        (volumes.cone_projectors, volumes.cone, volumes.large_cone, volumes.gpu_host, volumes.rtk),
     )
+    for table in group
 }
+ON_REQUEST = ("svmbir", "rtk", "large_cone")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(TABLES)}; default: all but svmbir")
+    parser.add_argument(
+        "names", nargs="*", help=f"of {', '.join(TABLES)}; default: all but the slow extras"
+    )
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(TABLES):
@@ -43,7 +42,7 @@ def main() -> None:
     for kernel in ("linear", "strip"):  # Compile time is reported by `startup` alone.
         solve(scans.simulate(scans.shepp_logan(32), 32, kernel=kernel), Penalty="tv")
     solve(scans.realistic("Foam", 256, 256))
-    for name in arguments.names or [name for name in TABLES if name != "svmbir"]:
+    for name in arguments.names or [name for name in TABLES if name not in ON_REQUEST]:
         print(f"\n{name}")
         lines = []
         for row in TABLES[name]():

@@ -1,10 +1,13 @@
 """Stacks and cone beam."""
 
 import time
+from dataclasses import replace
 from functools import partial
 
+import astra
 import numpy as np
 import scans
+import stand_in
 from harness import astra_pair_time, best_times, in_new_process, reach, solve
 
 import astra_wmg
@@ -73,42 +76,114 @@ def stack_memory():
         yield count, f"{out['memory']:.2f} GB"
 
 
-def cone():
-    yield (
-        "Penalty, lambda",
-        "CGLS pairs",
-        "WMG pairs",
-        "Fewer pairs",
-        "CGLS time",
-        "WMG time",
-        "Ratio",
-    )
-    solve(scans.cone_scan(16, 16), 1, Regularization=1)
-    scan = scans.cone_scan(128, 180)
-    for penalty, strength in (("identity", 7),):
-        options = {"Penalty": penalty, "Regularization": strength}
-        minimiser = solve(scan, 70, Tolerance=2e-3, **options).image
-        rows = []
-        for cycle in ("none", "pruned"):
-            started = time.perf_counter()
-            pairs = reach(scan, minimiser, Cycle=cycle, **options).projections / 2
-            rows.append((pairs, time.perf_counter() - started))
-        (plain, plain_time), (ours, our_time) = rows
-        yield (
-            f"{penalty}, {strength}", f"{plain:g}", f"{ours:g}", f"{plain / ours:.1f}x",
-            f"{plain_time:.0f} s", f"{our_time:.0f} s", f"{plain_time / our_time:.1f}x",
-        )  # fmt: skip
+def _pair_time(scan, repeats=2):
+    operator = scan.operator(backend="joseph")
+    return best_times(lambda: operator.H @ (operator @ scan.truth), repeats=repeats, cold=False)[0]
 
 
-def cone_memory():
-    yield "Volume", "Views", "Pairs", "Time", "Peak memory", "Error"
-    out = in_new_process("""
-        import time, scans, astra_wmg
-        scan = scans.cone_scan(256, 180)
+def rolled(scan, degrees=0.5):
+    """Return a cone scan whose detector is turned within its plane. The data stay as they are."""
+    proj_geom = astra.geom_2vec(scan.proj_geom)
+    u, v = proj_geom["Vectors"][:, 6:9].copy(), proj_geom["Vectors"][:, 9:].copy()
+    cos, sin = np.cos(np.deg2rad(degrees)), np.sin(np.deg2rad(degrees))
+    proj_geom["Vectors"][:, 6:] = np.hstack([cos * u + sin * v, cos * v - sin * u])
+    return replace(scan, proj_geom=proj_geom)
+
+
+def cone_projectors():
+    yield "Projector", "Pair", "Voxel-views a second", "Against ASTRA's 2D `linear`"
+    plane, scan = scans.realistic("Foam", 256, 180, kernel="linear"), scans.cone_scan(256, 45)
+    theirs = 256**2 * 180 / astra_pair_time(plane)
+    for name, each in (("Upright detector", scan), ("Rolled detector", rolled(scan))):
+        seconds = _pair_time(each, 3)
+        rate = 256**3 * 45 / seconds
+        yield name, f"{seconds:.2f} s", f"{rate / 1e6:.0f} million", f"{rate / theirs:.0f}x"
+
+
+def _default_cone(size, views):
+    return in_new_process(f"""
+        import time, harness, scans, volumes, astra_wmg
+        astra_wmg.reconstruct(*scans.cone_scan(64, 90).arguments, 1)
+        scan = scans.cone_scan({size}, {views})
         started = time.perf_counter()
         result = astra_wmg.reconstruct(*scan.arguments)
-        out.update(time=time.perf_counter() - started, pairs=result.projections / 2)
-        out.update(error=scans.error(result.image, scan.truth))
+        out.update(time=time.perf_counter() - started, memory=harness.peak_memory())
+        out.update(pairs=result.projections / 2, error=scans.error(result.image, scan.truth))
+        out.update(pair=volumes._pair_time(scan, {1 if size > 256 else 2}))
     """)
-    cells = f"{out['pairs']:g}", f"{out['time']:.0f} s", f"{out['memory']:.2f} GB"
-    yield "256 x 256 x 256", 180, *cells, f"{out['error']:.3f}"
+
+
+def cone(sizes=((128, 180), (256, 180))):
+    yield "Volume", "Views", "Pairs", "Time", "In pairs", "Peak memory", "Error"
+    for size, views in sizes:
+        out = _default_cone(size, views)
+        cells = f"{out['pairs']:g}", f"{out['time']:.1f} s", f"{out['time'] / out['pair']:.0f}"
+        yield (
+            f"{size} x {size} x {size}",
+            views,
+            *cells,
+            f"{out['memory']:.2f} GB",
+            f"{out['error']:.3f}",
+        )
+
+
+def large_cone():
+    yield from cone(((512, 720),))
+
+
+def gpu_host():
+    yield "Calls to the GPU at full size", "Pairs in all", "Time on the host", "Error", "On the CPU"
+    scan = scans.cone_scan(256, 180)
+    with stand_in.gpu():
+        solve(scans.cone_scan(64, 90), 1)
+    with stand_in.gpu() as calls:
+        started = time.perf_counter()
+        result = solve(scan)
+        seconds = time.perf_counter() - started - sum(call.seconds for call in calls)
+    errors = (f"{scans.error(each.image, scan.truth):.3f}" for each in (result, solve(scan)))
+    count = sum(call.dims == scan.truth.shape for call in calls)
+    yield count, f"{result.projections / 2:g}", f"{seconds:.1f} s", *errors
+
+
+def rtk():
+    import itk
+    from itk import RTK
+
+    yield "Method", "Time", "Error"
+    size, kind = 128, itk.Image[itk.F, 3]
+    scan, geometry = scans.cone_scan(size, 180), RTK.ThreeDCircularProjectionGeometry.New()
+    for angle in np.rad2deg(scan.proj_geom["ProjectionAngles"]):
+        geometry.AddProjection(3 * size, 4.5 * size, angle)
+
+    def image(array, spacing):
+        made = itk.image_from_array(np.ascontiguousarray(array, np.float32))
+        made.SetSpacing(spacing)
+        made.SetOrigin([-(n - 1) / 2 * h for n, h in zip(array.shape[::-1], spacing, strict=True)])
+        return made
+
+    def theirs(iterations):
+        views = scan.sinogram.swapaxes(0, 1)
+        if iterations:
+            method = RTK.ConjugateGradientConeBeamReconstructionFilter[kind].New()
+            method.SetNumberOfIterations(iterations)
+            method.SetInput(2, image(np.ones_like(views), (1.5, 1.5, 1.0)))
+        else:
+            method = RTK.FDKConeBeamReconstructionFilter[kind].New()
+        method.SetInput(0, image(np.zeros_like(scan.truth), (1.0, 1.0, 1.0)))
+        method.SetInput(1, image(views, (1.5, 1.5, 1.0)))
+        method.SetGeometry(geometry)
+        method.Update()
+        # RTK turns about y, with the source on z.
+        return itk.array_from_image(method.GetOutput()).swapaxes(0, 1)[:, ::-1]
+
+    methods = {
+        "WMG, no options": lambda: solve(scan).image,
+        "RTK's FDK": partial(theirs, 0),
+        "RTK's conjugate gradients, 10 iterations": partial(theirs, 10),
+    }
+    for name, method in methods.items():
+        images = []
+        (seconds,) = best_times(
+            lambda m=method, i=images: i.append(m()), repeats=1 + ("10" not in name)
+        )
+        yield name, f"{seconds:.1f} s", f"{scans.error(images[0], scan.truth):.3f}"

@@ -10,12 +10,18 @@ import numpy as np
 import pytest
 import reference
 import scans
+import scipy.sparse
 import zarr
 from harness import algorithm, solve
+from hypothesis import given
+from hypothesis import strategies as st
 from pylops.utils import dottest
 from scans import error
 
 from astra_wmg import WMG, Projection, reconstruct
+from astra_wmg.geometry import from_astra
+from astra_wmg.projectors.choice import joseph
+from astra_wmg.projectors.native.upright import Upright
 
 ANGLES = np.linspace(0, 2 * np.pi, 21, endpoint=False) + 0.1
 
@@ -258,3 +264,56 @@ def test_cluster_survives_a_killed_worker(stack):
         assert error(np.concatenate(client.gather(blocks)), expected) < 1e-4
         client.wait_for_workers(2)
         assert set(client.run(os.getpid).values()) != before
+
+
+@given(
+    kind=st.sampled_from(["cone", "helical", "parallel3d", "laminography"]),
+    dims=st.tuples(*[st.integers(1, 22)] * 3),
+    detector=st.tuples(st.integers(1, 45), st.integers(1, 20)),
+    pitch=st.sampled_from([0.1, 0.45, 0.9, 1.0, 2.7]),
+    height=st.sampled_from([1.0, 0.6, 2.0]),
+    yaw=st.sampled_from([0, 0.2]),
+    downward=st.booleans(),
+    dtype=st.sampled_from(["float32", "float64"]),
+)
+def test_3d_kernels_give_josephs_weights(kind, dims, detector, pitch, height, yaw, downward, dtype):
+    proj_geom = geometry_3d(kind, *detector, pitch)
+    proj_geom = astra.geom_postalignment(proj_geom, (1.3, -0.4))
+    vectors = proj_geom["Vectors"]
+    vectors[:, 6:8] += yaw * vectors[:, [7, 6]] * [1, -1]
+    vectors[:, 9:] *= -1 if downward else 1
+    half = np.array([dims[2], dims[1], height * dims[0]]) / 2
+    vol_geom = astra.create_vol_geom(*dims[1:], dims[0], *np.outer(half, [-1, 1]).ravel())
+    projector = joseph(from_astra(proj_geom, vol_geom), np.dtype(dtype))
+    if 0.4 < pitch <= 1 and height == 1:
+        assert isinstance(projector, Upright) == (kind != "laminography")
+    matrix, rng = scipy.sparse.vstack(list(projector.rows())), np.random.default_rng(0)
+    x, y = (rng.standard_normal((*shape, 2)).astype(dtype) for shape in (dims, projector.dimsd))
+    tolerance = 1e-3 if dtype == "float32" else 1e-8
+    np.testing.assert_allclose(
+        projector.forward(x).reshape(-1, 2), matrix @ x.reshape(-1, 2), atol=tolerance
+    )
+    np.testing.assert_allclose(
+        projector.back(y).reshape(-1, 2), matrix.T @ y.reshape(-1, 2), atol=tolerance
+    )
+
+
+def test_a_default_cone_run_takes_20_pairs():
+    scan = scans.cone_scan(96, 140)
+    result = reconstruct(*scan.arguments)
+    exact = reconstruct(
+        *scan.arguments, regularization=result.regularization, tolerance=2e-3, nested=False
+    )
+    assert result.converged and result.projections <= 40
+    assert error(result.image, exact.image) < 0.015
+
+
+def test_a_cone_past_the_budget_is_refused_at_once():
+    proj_geom = astra.create_proj_geom("cone", 1.5, 1.5, 512, 512, np.arange(720) / 115, 1536, 768)
+    arguments = (
+        np.broadcast_to(np.float32(0), (512, 720, 512)),
+        proj_geom,
+        astra.create_vol_geom(512, 512, 512),
+    )
+    with pytest.raises(MemoryError, match=r"about (9|10|11)\.?\d* GB"):
+        reconstruct(*arguments, max_memory=8e9)

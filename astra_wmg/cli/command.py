@@ -133,7 +133,9 @@ def run(flags: Namespace) -> None:
         say("margin", _margin_text(result.margin))
         say("rings", "stripes or outliers corrected" if result.rings else "nothing corrected")
         if not flags.scheduler:
-            state = "converged" if result.converged else "NOT converged; raise --iterations"
+            early = result.iterations < flags.iterations
+            cause = "as near as the GPU's back projector gets" if early else "raise --iterations"
+            state = "converged" if result.converged else f"NOT converged; {cause}"
             say("solve", f"{result.iterations} iterations, {state}")
         record = {
             "version": version("astra-wmg"),

@@ -9,7 +9,7 @@ from ..geometry import Geometry
 from ..objective.batch import Batch
 from ..objective.system import System
 from ..projectors.accelerated import is_quicker
-from ..projectors.choice import binned_projector
+from ..projectors.choice import joseph, regridded
 from ..projectors.fourier import Fourier
 from ..runtime import memory
 from ..runtime.vectors import Array
@@ -27,8 +27,16 @@ _FEWEST_PIXELS = 200**2
 _COARSEST_WORK = 5e7
 # The filter is slow on a missing wedge, so there the pruned cycle serves up to about 500 MB.
 _COARSEST_WEDGE_WORK = 1e9
+# In 3D, W P is slow to build: this is about 40 voxels a side, whatever the size of the scan.
+_COARSEST_VOLUME_WORK = 4e6
+# Without smoothing, the pruned cycle stays the quicker up to this many times that.
+_ROUGH_VOLUME = 8
+# Smaller levels take hundredths of a second on the CPU, where the transpose is exact.
+_WORTH_THE_GPU = 3e7
 # A binned level needs this many pixels along each axis to say anything about lambda.
 _SHORTEST_SIDE = 12
+# Thinner volumes are mostly their top and bottom, which binning misplaces.
+_FEWEST_SLICES = 8
 
 
 @dataclass(frozen=True)
@@ -95,17 +103,32 @@ def _work(geometry: Geometry) -> int:
     return math.prod(geometry.dimsd) * max(geometry.dims)
 
 
+def _coarsest_work(geometry: Geometry, on_gpu: bool) -> float:
+    if geometry.ndim == 3:
+        return _COARSEST_VOLUME_WORK
+    return _COARSEST_WEDGE_WORK if geometry.limited_angle and not on_gpu else _COARSEST_WORK
+
+
 def _can_bin(geometry: Geometry) -> bool:
-    return min(*geometry.dims, geometry.dimsd[-1]) >= 2 * _SHORTEST_SIDE
+    sides = [size for axis, size in enumerate(geometry.dims) if axis != geometry.rotation_axis]
+    return (
+        min(*sides, geometry.dimsd[-1]) >= 2 * _SHORTEST_SIDE
+        and min(geometry.dims) >= _FEWEST_SLICES
+    )
 
 
-def worth_nesting(geometry: Geometry, rough: bool) -> bool:
+def worth_nesting(geometry: Geometry, rough: bool, on_gpu: bool) -> bool:
     """Say whether a start from a binned scan makes the solve quicker.
 
     `rough` says that no penalty smooths the image, which makes the filter alone slow.
     """
-    large = math.prod(geometry.dims) >= _FEWEST_PIXELS and _can_bin(geometry)
-    return large and _work(geometry) >= (_WORTH_NESTING_ROUGH if rough else _WORTH_NESTING)
+    if on_gpu:  # The pruned cycle would project on the CPU.
+        return max(geometry.dims) >= 2 * _SHORTEST_SIDE
+    if math.prod(geometry.dims) < _FEWEST_PIXELS or not _can_bin(geometry):
+        return False
+    if geometry.ndim == 3:
+        return _work(geometry) > _COARSEST_VOLUME_WORK * (_ROUGH_VOLUME if rough else 1)
+    return _work(geometry) >= (_WORTH_NESTING_ROUGH if rough else _WORTH_NESTING)
 
 
 def _finer_response(level: Level, system: System) -> Response:
@@ -129,13 +152,16 @@ def nest(
     batches, steps, plane = [batch], list[Binning](), batch.system.projector.plane
     geometry, stacked = plane.geometry, batch.data.size > math.prod(plane.dimsd)
     assert geometry is not None
-    limit, last = _COARSEST_WEDGE_WORK if geometry.limited_angle else _COARSEST_WORK, False
+    limit, last = _coarsest_work(geometry, plane.on_gpu), False
     while not last:
         steps.append(Binning(geometry))
         geometry = steps[-1].coarse
         last = _work(geometry) <= limit or not _can_bin(geometry)
-        projector = binned_projector(geometry, plane)
-        if fourier and not last and is_quicker(geometry, "linear", stacked):
+        # A binned level only makes a start, so any kernel will do.
+        projector = joseph(geometry, plane.dtype)
+        if plane.on_gpu and not last and _work(geometry) > _WORTH_THE_GPU:
+            projector = regridded(plane, geometry)
+        elif fourier and not last and is_quicker(geometry, "linear", stacked):
             projector = Fourier(geometry, plane.dtype)
         batches.append(steps[-1].bin(batches[-1], projector))
     cycles: list[Cycle] = [Filtered(each.system) for each in batches[1:-1]]

@@ -60,6 +60,8 @@ def _projection_of(operator: Any) -> Projection | None:
     if isinstance(operator, astra.OpTomo):
         return Projection.from_projector(operator.proj_id)
     if type(operator).__name__ == "CT2D" and hasattr(operator, "projector_type"):
+        if hasattr(operator, "_3d_proj_geom"):  # On a GPU it projects one slice of a 3D scan.
+            return Projection(operator._3d_proj_geom, operator._3d_vol_geom, "cuda3d")
         return Projection(operator.proj_geom, operator.vol_geom, operator.projector_type)
     return None
 
@@ -81,6 +83,8 @@ def _weighted_scan(operator: Any) -> tuple[Projector, Array | None] | None:
         else:
             return None
     projector = projection._projector
+    if len(getattr(operator, "dims", ())) == 2:
+        projector = projector.plane
     if not on_rays and gain == 1:
         return projector, None
     if any(np.issubdtype(factor.dtype, np.complexfloating) for factor in on_rays):
@@ -90,7 +94,7 @@ def _weighted_scan(operator: Any) -> tuple[Projector, Array | None] | None:
         weights = factor.matvec(weights)
     for factor in on_rays:
         weights = factor.rmatvec(weights)
-    weights = weights.reshape(*projection.dimsd, 1)
+    weights = weights.reshape(*projection.dimsd[-len(projector.dimsd) :], 1)
     if projector.plane is not projector:
         weights = np.moveaxis(weights, 0, -2)
     return projector, np.ascontiguousarray(weights, projector.dtype)

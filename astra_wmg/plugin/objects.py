@@ -26,7 +26,17 @@ def _data_object(data_id: int, role: str) -> tuple[Any, dict[str, Any]]:
 
 def shared_array(data_id: int, role: str) -> Array:
     """Return a view of an object's memory, which is valid only while the object lives."""
-    return _data_object(data_id, role)[0].get_shared(data_id)
+    store = _data_object(data_id, role)[0]
+    try:
+        array = store.get_shared(data_id)
+    except Exception:  # For device memory ASTRA raises in 3D, and in 2D returns fresh host memory.
+        array = None
+    if array is None or array.flags.owndata:
+        raise ValueError(
+            f"The id {data_id}, given for the {role}, is linked to GPU memory, which WMG cannot "
+            "read: its vectors live on the host. Link or create the object from a NumPy array."
+        )
+    return array
 
 
 def scan_geometry(request: Request) -> Geometry:
@@ -69,5 +79,5 @@ def named_projector(request: Request, geometry: Geometry) -> tuple[Geometry, Pre
     source = "data objects" if is_cuda else "projector"
     warn(f"The projector and the data objects differ in geometry. That of the {source} is used.")
     if is_cuda:
-        return geometry, Preference("cuda", None, request.cuda_options)
+        return geometry, Preference("cuda", request.projector_id, request.cuda_options)
     return own, Preference(None, request.projector_id)

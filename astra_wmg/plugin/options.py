@@ -48,7 +48,7 @@ class Request:
     projector_id: int | None
     ids: dict[str, int]
     bounds: dict[str, float]
-    cuda_options: dict[str, int]
+    cuda_options: dict[str, int | list[int]]
 
 
 def _present(config: Mapping[str, Any]) -> dict[str, Any]:
@@ -80,6 +80,12 @@ def _bounds(options: Mapping[str, Any]) -> dict[str, float]:
         except (TypeError, ValueError):
             raise ValueError(f"{name} must be a number, not {value!a}.") from None
     return bounds
+
+
+def _cuda_option(name: str, value: Any, lowest: int) -> int | list[int]:
+    if isinstance(value, list) and name.lower() == "gpuindex":
+        return [checks.count(name, index, 0) for index in value]
+    return checks.count(name, value, lowest)
 
 
 def _check_names(config: Mapping[str, Any], options: Mapping[str, Any]) -> None:
@@ -124,7 +130,7 @@ def parse(config: Mapping[str, Any], preset: str) -> Request:
         if options.get(option, -1) != -1:  # ASTRA's own spelling of "none".
             ids[array] = checks.count(option, options[option], 0)
     cuda_options = {
-        name.replace("GPUIndex", "GPUindex"): checks.count(name, options[name], default)
+        name.replace("GPUIndex", "GPUindex"): _cuda_option(name, options[name], default)
         for name, default in _CUDA_DEFAULTS.items()
         if options.get(name, default) != default
     }

@@ -27,6 +27,8 @@ class Projector(ABC):
     deviation
         For a stand-in, a bound on the distance between its minimiser and the exact one, relative
         to the norm of the image's Laplacian. Otherwise 0.
+    on_gpu
+        Whether it runs there. Its back projection then only approximates the transpose.
     """
 
     name: str
@@ -37,6 +39,7 @@ class Projector(ABC):
     kernel: str | None = None
     geometry: Geometry | None = None
     deviation = 0.0
+    on_gpu = False
 
     @abstractmethod
     def forward(self, images: Array) -> Array:

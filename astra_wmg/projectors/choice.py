@@ -1,7 +1,7 @@
 """Choose the back end that does the projections."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from .fourier import KERNELS, Fourier
 from .native.footprints import FOOTPRINTS
 from .native.joseph3d import Joseph3D
 from .native.planar import Planar
+from .native.upright import Upright, is_upright
 from .toolbox import astra_calls
-from .toolbox.backend import AstraCpu, AstraCuda
+from .toolbox.cpu import AstraCpu
+from .toolbox.cuda import AstraCuda
 from .toolbox.probe import Probe
 
 BACKENDS = ("auto", "astra", "joseph", "fourier")
@@ -28,6 +30,7 @@ class Preference:
     kernel: str | None = None
     projector_id: int | None = None
     cuda_options: astra_calls.Config = field(default_factory=dict)
+    slices_of_volume: bool = False
 
     @classmethod
     def from_id(cls, projector_id: int, is_cuda: bool) -> "Preference":
@@ -35,11 +38,15 @@ class Preference:
         return cls("cuda" if is_cuda else None, projector_id)
 
     def for_slices(self) -> "Preference":
-        """Return the 2D counterpart of a preference for a 3D scan."""
-        options = dict(self.cuda_options)
-        if "VoxelSuperSampling" in options:
-            options["PixelSuperSampling"] = options.pop("VoxelSuperSampling")
-        return Preference(self.kernel, None, options)
+        """Return the preference for the slices of a 3D scan."""
+        return replace(self, slices_of_volume=True)
+
+
+def joseph(geometry: Geometry, dtype: np.dtype[Any]) -> Projector:
+    """Return the quickest of our Joseph projectors that fits a scan."""
+    if geometry.ndim == 2:
+        return Planar(geometry, dtype)
+    return (Upright if is_upright(geometry) else Joseph3D)(geometry, dtype)
 
 
 def choose_projector(
@@ -52,11 +59,8 @@ def choose_projector(
     if dtype not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32 or float64, not {dtype}.")
 
-    def joseph() -> Projector:
-        return (Planar if geometry.ndim == 2 else Joseph3D)(geometry, dtype)
-
     if backend == "joseph":
-        return joseph()
+        return joseph(geometry, dtype)
     if backend == "fourier":
         return Fourier(geometry, dtype, _fourier_kernel(geometry, preference))
     named_cuda = preference.kernel in _CUDA_KERNELS
@@ -66,7 +70,12 @@ def choose_projector(
         )
     if named_cuda or geometry.ndim == 3:
         if astra_calls.gpu_present():
-            return AstraCuda(joseph(), preference.projector_id, preference.cuda_options)
+            return AstraCuda(
+                joseph(geometry, dtype),
+                preference.projector_id,
+                preference.cuda_options,
+                preference.slices_of_volume,
+            )
         if backend == "astra":
             raise ValueError(
                 "The 'astra' back end needs a GPU for CUDA and 3D projectors, and there is "
@@ -77,10 +86,10 @@ def choose_projector(
                 "astra_wmg found no GPU, so its Joseph kernels stand in for the CUDA projector.",
                 stacklevel=1,
             )
-        return joseph()
+        return joseph(geometry, dtype)
 
     if backend == "auto" and preference.projector_id is None and preference.kernel is None:
-        return joseph()
+        return joseph(geometry, dtype)
     return _cpu_projector(geometry, preference, backend, dtype)
 
 
@@ -138,17 +147,12 @@ def exact_projector(geometry: Geometry, preference: Preference, backend: str) ->
 
 
 def regridded(projector: Projector, geometry: Geometry) -> Projector:
-    """Return the same kind of projector for the same rays and another grid."""
+    """Return the same kind of projector for another grid; on a GPU, for other rays too."""
     if isinstance(projector, AstraCuda):
-        return projector.on(binned_projector(geometry, projector))
+        return projector.on(joseph(geometry, projector.dtype))
     if geometry.ndim == 3 or projector.kernel is None:
-        return binned_projector(geometry, projector)
+        return joseph(geometry, projector.dtype)
     ours = not isinstance(projector, AstraCpu) and native_kernel(
         geometry, projector.dtype, projector.kernel
     )
     return ours or AstraCpu(geometry, projector.dtype, projector.kernel)
-
-
-def binned_projector(geometry: Geometry, fine: Projector) -> Projector:
-    """Return the projector of a binned scan. That only makes a start, so any kernel will do."""
-    return Planar(geometry, fine.dtype) if geometry.ndim == 2 else Joseph3D(geometry, fine.dtype)

@@ -14,7 +14,7 @@ import scipy.fft
 
 from ..geometry import Geometry
 from ..runtime.cache import SETUP_CACHE, digest
-from ..runtime.jit import kernel as compiled
+from ..runtime.jit import kernel
 from ..runtime.threads import parallel_ranges, thread_count
 from ..runtime.vectors import Array, as_batch, one_by_one
 from .base import Projector
@@ -27,14 +27,14 @@ _EPSILON = 1e-3
 _HIGHEST = 1.0
 
 
-@compiled
-def _fill_filter(views: Array, period: int, kernel: int, gains: Array, places: Array) -> None:
+@kernel
+def _fill_filter(views: Array, period: int, code: int, gains: Array, places: Array) -> None:
     """Write each sample's factor, and its place in the image's spectrum in radians."""
     for view in range(len(views)):
         down, along, shift, gain = views[view]
         major, minor = max(abs(down), abs(along)), min(abs(down), abs(along))
         # Every footprint is a convolution of boxes; the last is the detector's pixel.
-        boxes = (major, (major, minor, minor, 0.0)[kernel], 1.0 if kernel >= 2 else 0.0)
+        boxes = (major, (major, minor, minor, 0.0)[code], 1.0 if code >= 2 else 0.0)
         turn, phase = np.exp(2j * np.pi * shift / period), gain + 0j
         for sample in range(gains.shape[1]):
             frequency, value = sample / period, 1.0
@@ -50,7 +50,7 @@ def _fill_filter(views: Array, period: int, kernel: int, gains: Array, places: A
         gains[view, 0] /= 2  # Each sample stands for its mirror image too, but this has none.
 
 
-@compiled
+@kernel
 def _fold(samples: Array, gains: Array, period: int, spectra: Array) -> None:
     """Add filtered samples and their mirror images to the half spectra of the views."""
     for view in range(len(samples)):
@@ -64,7 +64,7 @@ def _fold(samples: Array, gains: Array, period: int, spectra: Array) -> None:
                 out[period - k] += (values[k] * factors[k]).conjugate()
 
 
-@compiled
+@kernel
 def _unfold(spectra: Array, gains: Array, period: int, samples: Array) -> None:
     """Write the transpose of `_fold`, for the half spectra of real views."""
     for view in range(len(samples)):

@@ -8,7 +8,7 @@ from ..multigrid.hierarchy import Hierarchy, Level, nest, worth_nesting
 from ..objective.batch import Batch
 from ..projectors.accelerated import is_quicker
 from ..projectors.base import Projector
-from ..projectors.toolbox.backend import AstraCpu
+from ..projectors.toolbox.cpu import AstraCpu
 from ..solvers.base import LeastSquares
 from ..solvers.bicgstab import BiCGStab
 from ..solvers.cg import CG
@@ -25,7 +25,7 @@ _SOLVERS: dict[str, type[LeastSquares]] = {
 }
 
 
-def nests(geometry: Geometry, settings: Settings) -> bool:
+def nests(geometry: Geometry, settings: Settings, on_gpu: bool = False) -> bool:
     """Say whether the solve starts from a binned scan."""
     if settings.nested is not None:
         return settings.nested
@@ -35,7 +35,7 @@ def nests(geometry: Geometry, settings: Settings) -> bool:
     rough = settings.regularization == 0 or (
         settings.penalty == "identity" and settings.regularization is not None
     )
-    return worth_nesting(geometry, rough)
+    return worth_nesting(geometry, rough, on_gpu)
 
 
 def accelerates(projector: Projector, settings: Settings, stacked: bool) -> bool:
@@ -62,7 +62,8 @@ def build_hierarchy(batch: Batch, settings: Settings, allowed: float) -> Hierarc
     """Return the levels, with preconditioners that take at most `allowed` bytes."""
     geometry = batch.system.projector.plane.geometry
     assert geometry is not None
-    nested, fourier = nests(geometry, settings), settings.backend in ("auto", "fourier")
+    nested = nests(geometry, settings, batch.system.projector.plane.on_gpu)
+    fourier = settings.backend in ("auto", "fourier")
     if nested and not settings.names_cycle:
         return nest(batch, None, settings.wavelet, allowed, fourier)
     cycle = build_cycle(batch.system, settings.cycle, settings.levels, settings.wavelet, allowed)

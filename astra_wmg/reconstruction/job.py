@@ -87,8 +87,8 @@ class Job:
         budget, slices = memory.budget(settings.max_memory), problem.slices or 1
         each = working_bytes(settings, problem.bounded, *sizes)
         search = search_bytes(*sizes) if settings.regularization is None else 0
-        if nests(geometry, settings):  # Binning leaves half of the rays, or fewer.
-            search //= 2
+        if nests(geometry, settings):  # Binning leaves half of the rays, and in 3D a quarter.
+            search //= 2 ** (geometry.ndim - 1)
         fewest = slices if self._whole else min(slices, THINNEST_COUPLED if self.coupled else 1)
         cure = "Use a smaller Margin" if any(margin) else "Bin the data or use a smaller volume"
         memory.require(max(fewest * each, search), budget, "This reconstruction", cure)

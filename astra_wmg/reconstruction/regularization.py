@@ -107,7 +107,9 @@ def choose(hierarchy: Hierarchy, penalty: str, spare: float, tick: Callable[[], 
     start, diagonal = hierarchy.ascend(search), finest.cycle.data_diagonal()
     white = white_noise(finest.batch.data, system.weights)
     if start is None or (
-        spare >= search_bytes(*system.shape) and _may_be_consistent(*latest(), white, diagonal)
+        spare >= search_bytes(*system.shape)
+        and not system.projector.plane.on_gpu
+        and _may_be_consistent(*latest(), white, diagonal)
     ):
         system.projector.plane.make_exact()
         search(finest, start)

@@ -18,7 +18,8 @@ class Result:
     iterations : int
         Iterations done, not counting the choice of lambda. For a stack, the most of any slab.
     converged : bool
-        Whether the tolerance, or the limit of the arithmetic, was reached.
+        Whether the tolerance, or the limit of the arithmetic, was reached. On a GPU a solve can
+        end early without that, since ASTRA's back projection there is not the transpose.
     regularization : float or None
         The lambda used; None before an automatic one has been chosen.
     residuals : numpy.ndarray

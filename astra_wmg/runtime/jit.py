@@ -16,7 +16,7 @@ from .cache import digest
 # No flag here lets the compiler assume that values are finite.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 _PACKAGE = Path(__file__).parents[1]
-_COMPILED = re.compile(rb"@kernel|@inline|@intrinsic")
+_COMPILED = re.compile(rb"@kernel|@lean_kernel|@inline|@intrinsic")
 _config_lock = threading.Lock()
 
 
@@ -40,21 +40,29 @@ def _cache_folder() -> str | None:
     return None
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     """Compile on first use, without the GIL, and cache on disk where that is possible."""
     if folder := _cache_folder():
         with _config_lock:
             # Numba reads this setting when it decorates, so other packages keep their own.
             before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
             try:
-                return numba.njit(cache=True, **_OPTIONS)(function)
+                return numba.njit(cache=True, **_OPTIONS, **options)(function)
             except RuntimeError:  # The disk is full, or the sources are not files.
                 pass
             finally:
                 numba.config.CACHE_DIR = before
-    return numba.njit(**_OPTIONS)(function)
+    return numba.njit(**_OPTIONS, **options)(function)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel that allocates nothing, without reference counts.
+
+    Counting is atomic, so threads that pass the same arrays around would wait for each other.
+    """
+    return kernel(function, _nrt=False)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a helper that only kernels call."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    """Compile a helper that only kernels call, and that allocates nothing."""
+    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)

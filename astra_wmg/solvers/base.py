@@ -13,6 +13,8 @@ from .progress import DistanceEstimate
 # A stand-in for the projector is judged this near its minimiser, or at the tolerance if that comes
 # first. It may take this share of the tolerance; the two errors add up in squares.
 _NEAR, _STAND_IN_SHARE = 0.01, 0.6
+# With a voxel-driven back projection, solves ended this many roughnesses from the minimiser.
+_UNMATCHED_DEVIATION = 0.2
 
 
 class Line(NamedTuple):
@@ -67,9 +69,24 @@ class LeastSquares(ABC):
         return self._x
 
     @property
-    def converged(self) -> bool:
-        """Whether every problem has met the tolerance or the limit of its arithmetic."""
+    def finished(self) -> bool:
+        """Whether every problem has met the tolerance, or can get no nearer."""
         return not self._active.any()
+
+    @property
+    def converged(self) -> bool:
+        """Whether it has finished at the tolerance, or at the limit of the arithmetic.
+
+        A back projection that is not the transpose leads to a point beside the minimiser.
+        """
+        if not (self.finished and self.system.projector.plane.on_gpu):
+            return self.finished
+        return bool(_UNMATCHED_DEVIATION * self._roughness().max() <= self.tol)
+
+    def _roughness(self) -> Array:
+        """Return the norm of each image's Laplacian, relative to its own."""
+        system = self.system
+        return ratio(system.size(system.penalised(0, 1).penalty(self._x)), system.size(self._x))
 
     @property
     def diverged(self) -> bool:
@@ -78,7 +95,7 @@ class LeastSquares(ABC):
 
     def step(self) -> None:
         """Do one iteration."""
-        if not self.converged:
+        if not self.finished:
             change = self._advance()
             if not np.isfinite(change).all():
                 raise FloatingPointError(
@@ -95,17 +112,14 @@ class LeastSquares(ABC):
     def turns(self, most: int) -> Iterator[None]:
         """Yield before each of up to `most` steps that the tolerance still asks for."""
         for _ in range(most):
-            if self.converged and self.tol > 0:
+            if self.finished and self.tol > 0:
                 return
             yield
 
     def _check_stand_in(self) -> None:
         """Go on with the exact projector if a stand-in's minimiser may lie too far from its."""
         plane, system = self.system.projector.plane, self.system
-        roughness = ratio(
-            system.size(system.penalised(0, 1).penalty(self._x)), system.size(self._x)
-        )
-        if roughness.max() > _STAND_IN_SHARE * self.tol / plane.deviation or not self.tol:
+        if self._roughness().max() > _STAND_IN_SHARE * self.tol / plane.deviation or not self.tol:
             plane.make_exact()
             self._misfit = self.y - system.forward(self._x)
             self._active[:] = True

@@ -11,6 +11,7 @@ class CG(LeastSquares):
     preconditioner or the back projector is inexact.
     """
 
+    VECTORS = 10, 6
     _previous: Line | None = None
 
     def _begin(self) -> None:
@@ -25,6 +26,7 @@ class CG(LeastSquares):
             share = -ratio(overlap, previous.curvature) * self._active
             add_scaled(direction, share, previous.direction)
             add_scaled(projection, share, previous.projection)
+        previous = self._previous = None  # Frees its memory first.
         line = self._previous = self._line(direction, projection)
         slope = self._slope(line)
         self._stop_at_noise(slope, residual, line)

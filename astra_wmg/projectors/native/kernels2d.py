@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.jit import inline, kernel
+from ...runtime.jit import inline, lean_kernel
 from ...runtime.simd import (
     absolute,
     floor,
@@ -108,7 +108,7 @@ def _integrate(
     return sums
 
 
-@kernel
+@lean_kernel
 def forward(
     footprint: Any, image: Array, sweep: Sweep, lines: Lines, packed: Array, part: Any
 ) -> None:
@@ -166,13 +166,13 @@ def _gather_parallel(
 
 @inline
 def _gather(
-    footprint: Any, image: Array, place: Any, tables: Any, rays: Any, source: Any, windows: int
+    footprint: Any, image: Array, place: Any, tables: Any, rays: Any, taps: int, windows: int
 ) -> None:
     """Back-project along one row, for any rays. `tables` has their positions in that row."""
     like = zeros(image, 0)
     origin, left, right = place
     packed, positions, lines = tables
-    offset, count, n0, n2, d0, d2, reach, taps, slanted = rays
+    offset, count, n0, n2, d0, d2, reach, slanted, source = rays
     column = lane_numbers(like) + left
     lowest = float(left + (0 if n2 * d0 > n0 * d2 else width(like) - 1))
     for index in range(origin + left, origin + right, width(like)):
@@ -184,9 +184,10 @@ def _gather(
             ray = minimum(maximum(ray, base), count)
         ray -= base
         sums = before = like
+        # All taps permute the same windows, which are then loaded once.
+        at = offset + base
         for tap in range(taps + is_wide(footprint)):
-            at = offset + base + tap
-            gap = column - lookup(positions, PADDING + base + tap, ray, windows)
+            gap = column - lookup(positions, PADDING + base, ray, windows)
             slant = absolute(lookup(lines.slope, at, ray, windows))
             steep = lookup(lines.steep, at, ray, windows)
             share = after = cover(footprint, gap, slant, steep)
@@ -197,21 +198,29 @@ def _gather(
                 sums += share * lookup(packed, at, ray, windows)
             elif tap:
                 sums += (before - share) * lookup(packed, at - 1, ray, windows)
-            before = after
+            before, ray = after, ray + 1
         sums = dimmed(footprint, sums, like + source[0], column - source[1])
         store(image, index, load(image, index, like) + sums)
         column += width(like)
         lowest += width(like)
 
 
-@kernel
+@lean_kernel
 def back(
-    footprint: Any, image: Array, sweep: Sweep, lines: Lines, packed: Array, part: Any
+    footprint: Any,
+    image: Array,
+    sweep: Sweep,
+    lines: Lines,
+    packed: Array,
+    part: Any,
+    positions: Array,
 ) -> None:
-    """Add the back projection of `packed` to the rows in `range(*part)`."""
+    """Add the back projection of `packed` to the rows in `range(*part)`.
+
+    `positions` is scratch space for the longest run, with PADDING at both ends.
+    """
     like, runs, maps = zeros(image, 0), sweep.runs, sweep.maps
     lanes, size, wide = width(like), image.shape[1] - 2 * PADDING, is_wide(footprint)
-    positions = np.zeros(runs[:, 1].max() + 2 * PADDING, image.dtype)
     for top in range(part[0], part[1], STRIP):
         for index in range(len(runs)):
             offset, count = runs[index, 0], runs[index, 1]
@@ -265,11 +274,14 @@ def back(
                     store(positions, PADDING + ray, starts + (like + row) * slopes)
                 tables, rays = (
                     (packed, positions, lines),
-                    (offset, count, n0, n2, d0, d2, reach, taps, slant > 1),
+                    (offset, count, n0, n2, d0, d2, reach, slant > 1, source),
                 )
-                if span + 1 + 2 * _SLACK < lanes:
-                    _gather(footprint, image, place, tables, rays, source, np.int64(1))
-                elif span + 1 + 2 * _SLACK < 2 * lanes:
-                    _gather(footprint, image, place, tables, rays, source, np.int64(2))
+                span += taps + wide + 2 * _SLACK
+                if span >= 2 * lanes:
+                    _gather(footprint, image, place, tables, rays, taps, np.int64(0))
+                elif taps == 2 and not wide:
+                    _gather(footprint, image, place, tables, rays, np.int64(2), np.int64(2))
+                elif taps == 3:
+                    _gather(footprint, image, place, tables, rays, np.int64(3), np.int64(2))
                 else:
-                    _gather(footprint, image, place, tables, rays, source, np.int64(0))
+                    _gather(footprint, image, place, tables, rays, taps, np.int64(2))

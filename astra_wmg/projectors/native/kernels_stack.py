@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.jit import inline, kernel
+from ...runtime.jit import inline, lean_kernel
 from ...runtime.simd import load, store, zeros
 from ...runtime.vectors import Array
 from .footprints import dimmed, falls_short, is_wide, left_of, right_share
@@ -91,7 +91,7 @@ def _sweep(
                 store(packed, ray * GROUP, value)
 
 
-@kernel
+@lean_kernel
 def sweep_strip(
     footprint: Any, strip: Array, place: Any, sweep: Sweep, lines: Lines, packed: Any, back: bool
 ) -> None:

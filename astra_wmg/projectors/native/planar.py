@@ -97,9 +97,9 @@ class Planar(Projector):
         padded = aligned_zeros((image.shape[0], image.shape[1] + 2 * PADDING), self.dtype)
 
         def project(first: int, stop: int) -> None:
-            kernels2d.back(
-                self._footprint, padded, sweep, self.tables.lines, packed.ravel(), (first, stop)
-            )
+            rays = sweep, self.tables.lines, packed.ravel()
+            scratch = aligned_zeros((self.dimsd[1] + 2 * PADDING,), self.dtype)
+            kernels2d.back(self._footprint, padded, *rays, (first, stop), scratch)
             image[first:stop, :, 0] += padded[first:stop, PADDING:-PADDING]
 
         parallel_ranges(project, len(padded), self._work / 8)

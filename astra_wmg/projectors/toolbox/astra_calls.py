@@ -40,10 +40,12 @@ def describe_projector(projector_id: int) -> tuple[Config, Config, bool]:
 
 
 @contextmanager
-def temporary_projector(kernel: str, proj_geom: Config, vol_geom: Config) -> Iterator[int]:
-    """Create a CPU projector for the length of the block."""
+def temporary_projector(
+    kernel: str, proj_geom: Config, vol_geom: Config, options: Config | None = None
+) -> Iterator[int]:
+    """Create a projector for the length of the block."""
     try:
-        projector_id = astra.create_projector(kernel, dict(proj_geom), dict(vol_geom))
+        projector_id = astra.create_projector(kernel, dict(proj_geom), dict(vol_geom), options)
     except Exception as error:
         raise ValueError(
             f"ASTRA cannot use the kernel {kernel!a} on this {proj_geom['type']} geometry "
@@ -52,7 +54,7 @@ def temporary_projector(kernel: str, proj_geom: Config, vol_geom: Config) -> Ite
     try:
         yield projector_id
     finally:
-        astra.projector.delete(projector_id)
+        (astra.projector3d if kernel == "cuda3d" else astra.projector).delete(projector_id)
 
 
 def project(

@@ -21,7 +21,7 @@ from ...objective.batch import Batch
 from ...objective.bounds import Bounds
 from ...objective.system import System
 from ...objective.widening import open_sides
-from ...projectors.choice import binned_projector
+from ...projectors.choice import joseph
 from ...runtime.vectors import Array, dot
 from ...solvers.cg import CG
 from .extent import Widths, field_radius, in_plane, reach, widening_axes, with_length
@@ -94,7 +94,7 @@ class _Miniature:
         while max(geometry.dimsd[-1], max(geometry.dims) / 2) > _MINIATURE[geometry.ndim]:
             binning = Binning(geometry)
             geometry, self.scale = binning.coarse, 2 * self.scale
-            batch = binning.bin(batch, binned_projector(geometry, batch.system.projector))
+            batch = binning.bin(batch, joseph(geometry, batch.system.dtype))
         self._batch, self._geometry = batch, geometry
         self._strength = self._unit = 0.0
 
@@ -102,7 +102,7 @@ class _Miniature:
         """Return the least objective on a wider grid, and how uneven the image's middle is."""
         geometry = self._geometry.widened(tuple(-(-width // self.scale) for width in widths))
         fine, data = self._batch.system, self._batch.data
-        system = System(binned_projector(geometry, fine.projector), fine.weights, tally=fine.tally)
+        system = System(joseph(geometry, fine.dtype), fine.weights, tally=fine.tally)
         side = _LEAF_SIDE if geometry.ndim == 2 else _LEAF_SIDE / 2
         levels = 1 + max(1, int(np.ceil(np.log2(max(geometry.dims) / side))))
         cycle = Pruned(system, levels, "haar", np.inf)

@@ -1,4 +1,4 @@
-"""ASTRA's own projectors, on the CPU and on the GPU."""
+"""ASTRA's own CPU projectors."""
 
 import itertools
 import threading
@@ -137,51 +137,3 @@ class AstraCpu(Projector):
             with self._projector(slice(first, first + block)) as projector:
                 matrix = astra_calls.matrix_of(projector)
             yield matrix
-
-
-class AstraCuda(Projector):
-    """A CUDA projector. It has no matrix, so coarse operators come from `joseph`."""
-
-    name = "astra cuda"
-    geometry: Geometry
-
-    def __init__(
-        self, joseph: Projector, projector_id: int | None, options: astra_calls.Config
-    ) -> None:
-        assert joseph.geometry is not None
-        self.geometry, self.dtype = joseph.geometry, joseph.dtype
-        self.dims, self.dimsd = joseph.dims, joseph.dimsd
-        self._joseph, self._projector_id, self._options = joseph, projector_id, options
-
-    @property
-    def model(self) -> Projector:
-        return self._joseph
-
-    def on(self, joseph: Projector) -> "AstraCuda":
-        """Return the CUDA projector, with these options, for the geometry of `joseph`."""
-        return AstraCuda(joseph, None, self._options)
-
-    def _project(self, batch: Array, back: bool) -> Array:
-        unused = (
-            ("DetectorSuperSampling",) if back else ("PixelSuperSampling", "VoxelSuperSampling")
-        )
-        options = {name: value for name, value in self._options.items() if name not in unused}
-        scan = self.geometry.proj_geom, self.geometry.vol_geom
-        results = [
-            astra_calls.project(one, back, *scan, self._projector_id, options)
-            for one in np.moveaxis(batch, -1, 0)
-        ]
-        return np.stack(results, axis=-1, dtype=self.dtype)
-
-    @cached_property
-    def _back_gain(self) -> float:
-        """The factor that makes the voxel-driven back projection the transpose on average."""
-        forward = self._project(np.ones((*self.dims, 1), np.float32), False).sum(dtype=float)
-        back = self._project(np.ones((*self.dimsd, 1), np.float32), True).sum(dtype=float)
-        return float(forward / back) if back > 0 else 1.0
-
-    def forward(self, images: Array) -> Array:
-        return self._project(images, back=False)
-
-    def back(self, data: Array) -> Array:
-        return self._back_gain * self._project(data, back=True)

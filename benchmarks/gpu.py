@@ -1,0 +1,63 @@
+"""On a machine with a GPU: check WMG's CUDA path, then race SIRT3D_CUDA and CGLS3D_CUDA.
+
+We have no GPU, and have run this only against a stand-in. Please report what it prints.
+"""
+
+import argparse
+import sys
+import time
+from dataclasses import replace
+
+import scans
+from harness import algorithm, solve
+from scans import error
+
+from astra_wmg.projectors.toolbox import astra_calls
+
+RIVALS = (("SIRT3D_CUDA", 150), ("CGLS3D_CUDA", 20))
+
+
+def check() -> bool:
+    """Compare the GPU's projections and default images with the CPU's."""
+    passed = True
+    for name, scan in (
+        ("parallel", replace(scans.realistic("Foam", 96, 120), kernel="cuda")),
+        ("fan", replace(scans.realistic("Foam", 96, 160, kind="fan"), kernel="cuda")),
+        ("cone", replace(scans.cone_scan(48, 72), kernel="cuda3d")),
+    ):
+        gpu, cpu = scan.operator(), scan.operator(backend="joseph")
+        forward, back = (
+            error(gpu @ scan.truth, cpu @ scan.truth),
+            error(gpu.H @ scan.sinogram, cpu.H @ scan.sinogram),
+        )
+        ours, theirs = (error(solve(scan, Backend=b).image, scan.truth) for b in ("auto", "joseph"))
+        good = forward < 0.02 and back < 0.05 and ours < 1.05 * theirs
+        passed &= good
+        print(
+            f"{name}: projections differ by {forward:.1e} and {back:.1e}; image error {ours:.3f}, "
+            f"on the CPU {theirs:.3f}: {'ok' if good else 'FAILED'}"
+        )
+    return passed
+
+
+def race(size: int, views: int, rivals: tuple = RIVALS) -> None:
+    scan = replace(scans.cone_scan(size, views), kernel="cuda3d")
+    for kind, iterations in (("WMG", 150), *rivals):
+        started = time.perf_counter()
+        with algorithm(scan, kind) as running:
+            image = running.run(iterations)
+        print(
+            f"{kind}: error {error(image, scan.truth):.3f} in {time.perf_counter() - started:.1f} s"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--size", type=int, default=256)
+    parser.add_argument("--views", type=int, default=360)
+    arguments = parser.parse_args()
+    if not astra_calls.gpu_present():
+        sys.exit("ASTRA finds no GPU on this machine.")
+    good = check()
+    race(arguments.size, arguments.views)
+    sys.exit(not good)
