@@ -210,3 +210,12 @@ def test_fourier_on_stacks(coupled):
         for backend, tolerance in (("fourier", None), ("joseph", 1e-4))
     )
     assert error(ours.image, exact.image) < 0.015
+
+
+def test_slices_side_by_side_equal_single_ones():
+    scan = scans.realistic("Foam", 64, 64)
+    data = np.stack([scan.sinogram * gain for gain in (1, 2, 0, 3, 4)])
+    options = {"regularization": 60, "backend": "fourier", "nested": True}
+    stack, single = (reconstruct(each, *scan.arguments[1:], **options) for each in (data, data[4]))
+    assert stack.converged and error(stack.image[4], single.image) < 1e-4
+    assert error(2 * stack.image[1], single.image) < 1e-4 and not stack.image[2].any()

@@ -6,13 +6,15 @@ import threading
 import warnings
 from collections.abc import Sequence
 
+from ..runtime import status
 from .arguments import make_parser
 from .command import run
 
 
 def _one_line(kind: str, message: object) -> None:
     text = " ".join(str(message).split()).encode("ascii", "backslashreplace").decode()
-    print(f"astra-wmg: {kind}: {text}", file=sys.stderr)
+    with status.aside():
+        print(f"astra-wmg: {kind}: {text}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Batch systems end a job with SIGTERM; clean up as for Ctrl-C.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), status.showing(arguments.progress):
             warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
             run(arguments)
     except KeyboardInterrupt:

@@ -14,10 +14,10 @@ from ..io.correction import Correction, LazySinograms
 from ..io.formats import open_scan
 from ..io.preview import write_preview
 from ..reconstruction.api import reconstruct
-from ..reconstruction.bar import progress_bar
 from ..reconstruction.result import Result
 from ..reconstruction.settings import KEYWORDS, make_settings
 from ..reconstruction.slabs import INDEPENDENT_SLICES
+from ..runtime import status
 from ..runtime.threads import CORES
 from . import decisions
 from .decisions import say
@@ -48,7 +48,7 @@ def _arrays(corrected: Correction, rows: range) -> dict[str, Any]:
 
 
 def _solve_with_dask(
-    arguments: dict[str, Any], volume: output.VolumeFile, scheduler: str, progress: bool | None
+    arguments: dict[str, Any], volume: output.VolumeFile, scheduler: str
 ) -> Result:
     """Compute a few slabs at a time on the scheduler, and write them from this process."""
     import dask
@@ -73,13 +73,13 @@ def _solve_with_dask(
 
             workers = max(1, sum(stack.enter_context(Client(scheduler)).nthreads().values()))
         result = reconstruct(**arguments)
-        advance = stack.enter_context(progress_bar(progress, volume.shape[0], "slice"))
+        status.stage("solving on the scheduler")
         blocks, done = result.image.to_delayed().ravel(), 0
         for first in range(0, len(blocks), workers):
             for images in dask.compute(*blocks[first : first + workers]):
                 volume[done : done + len(images)] = images
                 done += len(images)
-                advance(len(images))
+                status.progress(done / volume.shape[0])
     return result
 
 
@@ -98,6 +98,7 @@ def run(flags: Namespace) -> None:
         options, labels={name: f"--{name.replace('_', '-')}" for name in options}
     )
 
+    status.stage("reading the scan")
     scan = open_scan(flags.scan)
     say("scan", f"{flags.scan} ({scan.kind})")
     listed = decisions.listed_angles(scan, flags)
@@ -108,8 +109,10 @@ def run(flags: Namespace) -> None:
     if not rows or (chosen.stop or 0) > images.shape[1]:
         raise ValueError(f"--slices must select some of the slices 0:{images.shape[1]}.")
     corrected = decisions.correction(scan, images, transposed, flags)
+    status.stage("finding the centre")
     centre = decisions.centre(corrected, rows, angles, flags)
     proj_geom, vol_geom, voxel = decisions.geometry(images.shape, rows, angles, centre, flags)
+    status.stage("reading the scan")
     limits = {name: getattr(flags, name) for name in ("iterations", "min_value", "max_value")}
     arguments = {
         "proj_geom": proj_geom,
@@ -124,7 +127,7 @@ def run(flags: Namespace) -> None:
     with output.atomic(flags.output, flags.force) as scratch:
         volume = output.VolumeFile(scratch, kind, (slices, height, width), flat)
         if flags.scheduler:
-            result = _solve_with_dask(arguments, volume, flags.scheduler, flags.progress)
+            result = _solve_with_dask(arguments, volume, flags.scheduler)
         else:
             result = reconstruct(**arguments, out=volume)
         if result.regularization is not None:
@@ -167,6 +170,7 @@ def run(flags: Namespace) -> None:
             },
             "scan": str(flags.scan),
         }
+        status.stage("writing")
         volume.describe(record, voxel)
         if flags.preview:
             with output.atomic(flags.preview, flags.force) as picture:

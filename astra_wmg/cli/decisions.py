@@ -11,12 +11,14 @@ from ..io.angles import guess_unit, read_angles
 from ..io.correction import Correction, mean_image
 from ..io.formats import MRC_SUFFIXES, open_references
 from ..io.frames import Frames, RawScan
+from ..runtime import status
 from ..runtime.vectors import Array
 
 
 def say(topic: str, text: str) -> None:
     """Print one decision."""
-    print(f"{topic + ':':<10}{text}".encode("ascii", "backslashreplace").decode(), flush=True)
+    with status.aside():
+        print(f"{topic + ':':<10}{text}".encode("ascii", "backslashreplace").decode(), flush=True)
 
 
 def listed_angles(scan: RawScan, flags: Namespace) -> Array | None:

@@ -60,6 +60,11 @@ class Level:
         return math.prod(step.strength_factor(penalty) for step in self.binnings)
 
     @property
+    def place(self) -> str:
+        """Where this level is, in words."""
+        return f"binned by {2 ** len(self.binnings)}" if self.binnings else "at full size"
+
+    @property
     def rays(self) -> float:
         """The number of full-resolution rays for which one of these stands."""
         return math.prod(step.rays for step in self.binnings)
@@ -117,6 +122,11 @@ def _can_bin(geometry: Geometry) -> bool:
     )
 
 
+def binning_keeps_lambda(dims: tuple[int, ...]) -> bool:
+    """Say whether an image is large enough for lambda to be chosen on a binned level."""
+    return math.prod(dims) >= _FEWEST_PIXELS
+
+
 def worth_nesting(geometry: Geometry, rough: bool, on_gpu: bool) -> bool:
     """Say whether a start from a binned scan makes the solve quicker.
 
@@ -124,7 +134,7 @@ def worth_nesting(geometry: Geometry, rough: bool, on_gpu: bool) -> bool:
     """
     if on_gpu:  # The pruned cycle would project on the CPU.
         return max(geometry.dims) >= 2 * _SHORTEST_SIDE
-    if math.prod(geometry.dims) < _FEWEST_PIXELS or not _can_bin(geometry):
+    if not (binning_keeps_lambda(geometry.dims) and _can_bin(geometry)):
         return False
     if geometry.ndim == 3:
         return _work(geometry) > _COARSEST_VOLUME_WORK * (_ROUGH_VOLUME if rough else 1)

@@ -6,6 +6,9 @@ alias is there too, and folded into the detector's spectrum. Further aliases are
 """
 
 import math
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
 
@@ -104,8 +107,6 @@ class _Plan:
     """The filter and the non-uniform FFT of one scan."""
 
     def __init__(self, geometry: Geometry, kernel: str, dtype: np.dtype[Any], threads: int) -> None:
-        import ducc0
-
         rates, start = _detector_map(geometry)
         self.period, count = sample_counts(geometry)
         # ducc0 counts pixels from the middle of the grid.
@@ -120,14 +121,27 @@ class _Plan:
             len(views),
             20 * self.gains.size,
         )
-        self.transform = ducc0.nufft.plan(
-            nu2u=False,
-            coord=places.reshape(-1, 2),
-            grid_shape=geometry.dims,
-            epsilon=_EPSILON if dtype == np.float32 else _EPSILON**2,
-            nthreads=threads,
-        )
-        self.nbytes = self.gains.nbytes + places.nbytes + 4 * self.gains.size
+        self._places, self._dims, self._threads = places.reshape(-1, 2), geometry.dims, threads
+        self._idle: deque[Any] = deque()
+        self.nbytes = self.gains.nbytes + 2 * places.nbytes + 4 * self.gains.size
+
+    @contextmanager
+    def transform(self) -> Iterator[Any]:
+        """Lend one of ducc0's plans. They keep state, so threads cannot share one."""
+        import ducc0
+
+        try:
+            plan = self._idle.pop()
+        except IndexError:
+            plan = ducc0.nufft.plan(
+                nu2u=False,
+                coord=self._places,
+                grid_shape=self._dims,
+                epsilon=_EPSILON if self._places.dtype == np.float32 else _EPSILON**2,
+                nthreads=self._threads,
+            )
+        yield plan
+        self._idle.append(plan)
 
 
 class Fourier(Projector):
@@ -167,7 +181,8 @@ class Fourier(Projector):
     def _forward_one(self, image: Array) -> Array:
         plan = self._plan()
         gains, period = plan.gains, plan.period
-        samples = plan.transform.u2nu(grid=image.astype(gains.dtype), forward=True)
+        with plan.transform() as transform:
+            samples = transform.u2nu(grid=image.astype(gains.dtype), forward=True)
         samples, data = samples.reshape(gains.shape), np.empty(self.dimsd, self.dtype)
 
         def finish(first: int, stop: int) -> None:
@@ -187,5 +202,6 @@ class Fourier(Projector):
             _unfold(spectra, gains[first:stop], period, samples[first:stop])
 
         parallel_ranges(prepare, len(data), 4 * gains.size)
-        image = plan.transform.nu2u(points=samples.ravel(), forward=False)
+        with plan.transform() as transform:
+            image = transform.nu2u(points=samples.ravel(), forward=False)
         return image.real * self.dtype.type(2 / period)

@@ -9,7 +9,6 @@ estimate the error in predicting a whole left-out view, and lambda is raised if 
 better.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -116,9 +115,7 @@ class _Search:
         return squares, np.maximum(freedom, 1e-6 * self._rays)
 
 
-def _descend(
-    search: _Search, strength: float, fewest: int, tick: Callable[[], object]
-) -> tuple[int, bool]:
+def _descend(search: _Search, strength: float, fewest: int) -> tuple[int, bool]:
     """Follow the score's minimum until it rests; return it, and whether the score still plunges."""
     history, scores = [], []
     for step in range(1, _MAX_STEPS + 1):
@@ -129,7 +126,6 @@ def _descend(
         scores.append(score.min())
         best = search.candidates[history[-1]]
         strength = float(np.clip(best, strength / _MOST_DOWN, strength * _MOST_UP))
-        tick()
         # Lambda can rest for a while though the fit still improves, so the score must settle too.
         if step >= fewest and np.ptp(history[-3:]) <= 1 and scores[-1] > _SETTLED * scores[-2]:
             break
@@ -147,7 +143,6 @@ def choose(
     data: Array,
     smooth: bool,
     capacity: int,
-    tick: Callable[[], object],
     guess: float = 0.0,
     start: Array | None = None,
     check_views: bool = True,
@@ -162,7 +157,7 @@ def choose(
         return Estimate(0.0, np.zeros((*system.dims, 1), system.dtype), data.copy(), 0.0)
     search, strength = _Search(hierarchy, data, smooth, capacity), guess or _FIRST_GUESS * diagonal
     search.open(strength, start)
-    best, plunging = _descend(search, strength, _MIN_GUIDED_STEPS if guess else _MIN_STEPS, tick)
+    best, plunging = _descend(search, strength, _MIN_GUIDED_STEPS if guess else _MIN_STEPS)
     if check_views and not plunging:
         best = _raise_for_correlated_noise(search, best)
     squares, freedom = search.terms()

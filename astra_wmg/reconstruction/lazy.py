@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..projectors.choice import Preference
+from ..runtime import status
 from ..runtime.threads import limit_threads
 from ..runtime.vectors import Array
 from .assembly import nests
@@ -65,15 +66,16 @@ def lazy_image(job: Job, iterations: int) -> Any:
             f"Dask input must separate into slices, but {reason}. Pass sinogram.compute() to "
             "solve it in this process."
         )
-    if job.regularization is None or job.settings.margin == "auto":
-        with limit_threads(job.settings.threads):
-            job.survey(lambda: None, choose=True)
+    shared = job.shared
+    if shared.regularization is None or job.settings.margin == "auto":
+        with limit_threads(job.settings.threads), status.showing(job.settings.progress):
+            shared.survey(problem, choose=True)
     settings = replace(
         job.settings,
-        regularization=job.regularization,
-        margin=job.margin,
+        regularization=shared.regularization,
+        margin=shared.plan.margin,
         rings=job.settings.rings is True,
-        nested=nests(problem.geometry.widened(job.margin), job.settings),
+        nested=nests(problem.geometry.widened(shared.plan.margin), job.settings),
         progress=False,
     )
     # Arrays that are not lazy yet, such as HDF5 datasets, are read slab by slab too.

@@ -6,14 +6,14 @@ are consistent. All constants are shares of the diagonal of `W^T W`. They were s
 in five scans at 48 to 112 pixels, with exact, finer-grid and same-projector data and 0 to 4% noise.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..multigrid.cycles.filtered import Filtered
 from ..multigrid.cycles.pruned import Pruned
-from ..multigrid.hierarchy import Hierarchy, Level
+from ..multigrid.hierarchy import Hierarchy, Level, binning_keeps_lambda
+from ..runtime import status
 from ..runtime.vectors import Array
 from . import gcv
 from .survey.noise import white_noise
@@ -30,9 +30,11 @@ _STRIP_GAIN = 1.7
 _CONSISTENT = 0.001, 0.005
 # GCV's lambda at full size over that on the binned scan, which lacks the finest detail.
 _UNBINNED = {"gradient": 1.3, "identity": 2.3, "tv": 1.0}
-# On sparse scans GCV's noise counts up to this times the white noise, which covers Poisson's
-# spread, and lambda keeps at least that share. The measured fan scan with 60 views set both.
-_WHITE_MARGIN, _LEAST_SHARE = 2, 0.1
+# GCV's noise counts in full up to this times the white noise, which covers Poisson's spread.
+_WHITE_MARGIN = 2
+# Beyond that, lambda keeps these shares at least. The measured fan scan with 60 views set the
+# first, and fine detectors the second and the kurtosis, which correlated noise stayed well below.
+_LEAST_SPARSE_SHARE, _LEAST_BINNED_SHARE, _EDGE_KURTOSIS = 0.1, 0.3, 8
 # A bound removes noise too: lambda falls with the share of pixels that it holds, at most by half.
 _PER_HELD, _MOST_RELIEF = 3, 0.5
 # Directions that a search keeps: all if they fit in the bytes, and at least this many.
@@ -57,7 +59,6 @@ def _search(
     level: Level,
     smooth: bool,
     spare: float,
-    tick: Callable[[], object],
     guess: float,
     start: Array | None,
     check_views: bool,
@@ -68,7 +69,18 @@ def _search(
         spare -= cycle.nbytes
     capacity = max(_MIN_DIRECTIONS, int(min(_SEARCH_BYTES, spare) / (8 * sum(system.shape))))
     start = None if start is None else system.confine(start)
-    return gcv.choose(cycle, level.batch.data, smooth, capacity, tick, guess, start, check_views)
+    return gcv.choose(cycle, level.batch.data, smooth, capacity, guess, start, check_views)
+
+
+def _share_of_noise(whiteness: float, sparse: bool, level: Level, estimate: gcv.Estimate) -> float:
+    """Return how much of GCV's lambda to keep, if white noise explains too little of its misfit."""
+    if sparse:
+        # Few views have little besides their lowest frequencies to check each other with. What
+        # disagrees there, such as beam hardening, passes for noise; smoothing cannot mend it.
+        return max(whiteness**2, _LEAST_SPARSE_SHARE)
+    if level.binnings and estimate.kurtosis > _EDGE_KURTOSIS:
+        return max(whiteness, _LEAST_BINNED_SHARE)  # The misfit is that of binning sharp edges.
+    return 1.0
 
 
 def _floored(share: float, kurtosis: float | None, kernel: str | None = None) -> float:
@@ -81,7 +93,7 @@ def _floored(share: float, kurtosis: float | None, kernel: str | None = None) ->
     return share + floor * float(np.interp(np.log(share), np.log(_CONSISTENT), (0, 1)))
 
 
-def choose(hierarchy: Hierarchy, penalty: str, spare: float, tick: Callable[[], object]) -> Choice:
+def choose(hierarchy: Hierarchy, penalty: str, spare: float) -> Choice:
     """Choose lambda for a batch of one. `spare` is the memory that the search may take."""
     quadratic = "identity" if penalty == "identity" else "gradient"
     finest, found = hierarchy.levels[0], list[tuple[Level, gcv.Estimate]]()
@@ -96,30 +108,28 @@ def choose(hierarchy: Hierarchy, penalty: str, spare: float, tick: Callable[[], 
         ), estimate.noise * level.rays**0.5
 
     def search(level: Level, start: Array | None) -> Array:
+        status.stage(f"choosing lambda, {level.place}")
         guess = latest()[0] * level.strength_factor(quadratic) if found else 0.0
         # Only the last word on lambda needs the check, and binning makes no scan denser.
         # Few rays cross a margin, so a left-out view cannot be predicted there.
         check = len(level.binnings) <= 1 and not (sparse or system.focus)
-        estimate = _search(level, quadratic == "gradient", spare, tick, guess, start, check)
+        estimate = _search(level, quadratic == "gradient", spare, guess, start, check)
         found.append((level, estimate))
         return estimate.image
 
     start, diagonal = hierarchy.ascend(search), finest.cycle.data_diagonal()
     white = white_noise(finest.batch.data, system.weights)
-    if start is None or (
-        spare >= search_bytes(*system.shape)
-        and not system.projector.plane.on_gpu
-        and _may_be_consistent(*latest(), white, diagonal)
-    ):
+    if system.projector.plane.on_gpu:  # There even small scans nest, though their lambda suffers.
+        again = not binning_keeps_lambda(system.projector.plane.dims)
+    else:
+        again = start is not None and _may_be_consistent(*latest(), white, diagonal)
+    if start is None or (again and spare >= search_bytes(*system.shape)):
         system.projector.plane.make_exact()
         search(finest, start)
     (level, estimate), (strength, noise) = found[-1], latest()
-    if strength > _FLOOR * diagonal > 0 and sparse and noise > _WHITE_MARGIN * white:
-        # Few views have little besides their lowest frequencies to check each other with. What
-        # disagrees there, such as beam hardening, passes for noise; smoothing cannot mend it.
-        strength *= max(
-            (_WHITE_MARGIN * white / noise) ** 2, _LEAST_SHARE, _FLOOR * diagonal / strength
-        )
+    if strength > _FLOOR * diagonal > 0 and noise > _WHITE_MARGIN * white:
+        share = _share_of_noise(_WHITE_MARGIN * white / noise, sparse, level, estimate)
+        strength = max(share * strength, _FLOOR * diagonal * sparse)
     if strength > 0 and diagonal > 0:
         if level is finest:
             strength = diagonal * _floored(

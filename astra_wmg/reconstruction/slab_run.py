@@ -1,5 +1,6 @@
 """The full-resolution iterations on one slab: who watches them, and where the images go."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime import status
 from ..runtime.vectors import Array
 from .problem import Arrays, Problem
 from .slabs import Slab
@@ -29,7 +31,7 @@ class SlabRun:
     ) -> None:
         # Only the layout is kept: the plugin's arrays are views that may not outlive this run.
         self._part, self._slab, self.solve = replace(part, arrays=Arrays(None)), slab, solve
-        image, misfit = solve.start(strength, lambda: None) or (None, None)
+        image, misfit = solve.start(strength) or (None, None)
         self._solver = solve.solver(strength)
         self._setup: dict[str, Any] | None = {"x0": image, "tol": tolerance, "misfit": misfit}
         self._reported = 1
@@ -42,12 +44,14 @@ class SlabRun:
     def _image(self) -> Array:
         return self._part.to_user(self.solve.batch.finished(self._solver.image))
 
-    def iterate(self, iterations: int, observers: Observers, tick: Callable[[], object]) -> None:
-        """Do up to `iterations` more."""
-        solver = self._solver
+    def iterate(self, iterations: int, observers: Observers, alone: bool) -> None:
+        """Do up to `iterations` more. If this slab is `alone`, its progress is that of the run."""
+        solver, steps = self._solver, itertools.count(1)
+        status.stage("iterating at full size")
 
         def after_step(_: object = None) -> None:
-            tick()
+            if alone:
+                status.progress(max(solver.done, next(steps) / iterations))
             for function in observers.functions:
                 function(self._image().copy())
 
@@ -71,6 +75,10 @@ class SlabRun:
                 "BiCGStab diverged on this scan. Set a regularization, or use the cycle 'pruned' "
                 "with the solver 'cg'."
             )
+
+    def take_projections(self) -> float:
+        """Return the projections of single slices since the last call."""
+        return self.solve.batch.system.tally.take() * (self._part.slices or 1)
 
     def take_residuals(self) -> list[float]:
         """Return the norms of the misfit after the iterations since the last call."""

@@ -1,6 +1,5 @@
 """One batch on its way to a solver: its hierarchy, its lambda and its start."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 
 from ..multigrid.hierarchy import Level
 from ..objective.batch import Batch
+from ..runtime import status
 from ..runtime.vectors import Array, dot
 from ..solvers.base import LeastSquares
 from . import regularization
@@ -51,19 +51,17 @@ class Solve:
         system = self.batch.system
         return Start(system.confine(image), self.batch.data - system.forward(image))
 
-    def choose_regularization(self, tick: Callable[[], object]) -> float:
+    def choose_regularization(self) -> float:
         """Return lambda for a batch of one, from its finest binned level if it has any."""
         system, data = self.batch.system, self.batch.data
         if warm := self._warm_start:
             sizes = [dot(each, system.weigh(each))[0] for each in (warm.misfit, data)]
             if sizes[0] <= _EXACT_MISFIT**2 * sizes[1]:
                 return 0.0
-        self._choice = regularization.choose(
-            self.hierarchy, self._settings.penalty, self._spare, tick
-        )
+        self._choice = regularization.choose(self.hierarchy, self._settings.penalty, self._spare)
         return self._choice.strength
 
-    def start(self, strength: float, tick: Callable[[], object]) -> Start | None:
+    def start(self, strength: float) -> Start | None:
         """Return, for each problem, the better of the user's start and our own."""
         plane, finest = self.batch.system.projector.plane, self.hierarchy.levels[0]
         quadratic = self._settings.penalty != "tv" or not strength
@@ -73,7 +71,7 @@ class Solve:
             and strength < _LEAST_FOURIER * finest.cycle.data_diagonal()
         ):
             plane.make_exact()
-        own, warm = self._own_start(strength, tick), self._warm_start
+        own, warm = self._own_start(strength), self._warm_start
         self._choice = None
         del self._warm_start
         if own is None or warm is None:
@@ -82,7 +80,7 @@ class Solve:
         keep = costs[0] <= costs[1]
         return Start(*(np.where(keep, *pair) for pair in zip(warm, own, strict=True)))
 
-    def _own_start(self, strength: float, tick: Callable[[], object]) -> Start | None:
+    def _own_start(self, strength: float) -> Start | None:
         depth, search = (self._choice.depth, self._choice.search) if self._choice else (-1, None)
         if search and depth == 0:
             fresh = self._settings.backend != "fourier"  # Or the projector may have changed since.
@@ -93,6 +91,7 @@ class Solve:
             strength = max(strength, _LEAST_BINNED * levels[0].cycle.data_diagonal())
 
         def solve(level: Level, start: Array | None) -> Array:
+            status.stage(f"solving {level.place}")
             batch = level.batch
             start = batch.start if start is None else batch.system.confine(start)
             solver = make_solver(level, settings, strength, self._contrast)
@@ -101,7 +100,6 @@ class Solve:
             solver.setup(batch.data, start, tolerance, misfit)
             for _ in solver.turns(most):
                 solver.step()
-                tick()
             return solver.image
 
         image = self.hierarchy.ascend(solve, depth, search.image if search else None)

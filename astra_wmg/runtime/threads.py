@@ -131,3 +131,19 @@ def parallel_ranges(
     parts = min(count, parts or 4 * thread_count())
     edges = [count * part // parts for part in range(parts + 1)]
     return parallel_map(lambda part: function(edges[part], edges[part + 1]), range(parts))
+
+
+def side_by_side(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    """Apply a function that is threaded itself to each item, sharing the threads between them."""
+    if len(items) == 1:
+        return [function(items[0])]
+    share = max(1, thread_count() // len(items))
+
+    def limited(item: Item) -> Value:
+        with limit_threads(share):
+            return function(item)
+
+    # Not in the pool, whose threads these calls will wait for.
+    with ThreadPoolExecutor(len(items) - 1) as others:
+        futures = [others.submit(copy_context().run, limited, item) for item in items[1:]]
+        return [limited(items[0]), *(future.result() for future in futures)]

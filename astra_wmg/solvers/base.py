@@ -37,6 +37,8 @@ class LeastSquares(ABC):
     ----------
     cost
         The weighted norm of `y - W x` over the batch, at the start and after each step.
+    distances
+        The largest estimated distance from the minimiser, whenever there was an estimate.
     """
 
     # Arrays held at once, temporaries included, of the size of the image and of the data.
@@ -60,6 +62,7 @@ class LeastSquares(ABC):
         self._penalty_residual = -self.system.penalty(self._x)
         self._active = np.ones(y.shape[-1], bool)
         self._distance = self._new_estimate()
+        self.distances: list[float] = []
         self.iiter, self.cost = 0, [self._misfit_norm()]
         self._begin()
 
@@ -83,6 +86,13 @@ class LeastSquares(ABC):
             return self.finished
         return bool(_UNMATCHED_DEVIATION * self._roughness().max() <= self.tol)
 
+    @property
+    def done(self) -> float:
+        """How far the estimated distance has come from 1 toward the tolerance, in logarithms."""
+        if not (self.distances and 0 < self.tol < 1):
+            return 0.0
+        return float(np.log(np.clip(self.distances[-1], self.tol, 1)) / np.log(self.tol))
+
     def _roughness(self) -> Array:
         """Return the norm of each image's Laplacian, relative to its own."""
         system = self.system
@@ -104,6 +114,8 @@ class LeastSquares(ABC):
                 )
             left = self._distance_left(change)
             self._active &= left >= self.tol
+            if np.isfinite(worst := float(left.max())):
+                self.distances.append(worst)
             if self.system.projector.plane.deviation and not (self._active & (left > _NEAR)).any():
                 self._check_stand_in()
         self.iiter += 1

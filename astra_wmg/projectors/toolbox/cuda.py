@@ -16,8 +16,9 @@ from . import astra_calls
 
 # ASTRA keeps the geometry in the GPU's constant memory, without a lock.
 _gpu_lock = threading.Lock()
-# The mean square of the factor by which Joseph's footprint narrows on oblique rays.
-_MEAN_NARROWING = 0.82
+# The square of the factor by which Joseph's footprint narrows on diagonal rays, about. Its mean
+# over all rays, 0.82, blurred the image more.
+_NARROWING = 0.55
 
 
 class AstraCuda(Projector):
@@ -116,7 +117,7 @@ class AstraCuda(Projector):
         ]
         shadows = np.median(np.linalg.norm(moves, axis=0), axis=0)
         for axis, shadow in ((0, shadows[0]), (geometry.ndim - 1, shadows[1]))[3 - geometry.ndim :]:
-            narrowing = _MEAN_NARROWING if axis else 1
+            narrowing = _NARROWING if axis else 1
             if (variance := (narrowing * shadow**2 - 1) / 6) > 0.02:
                 # The sampled triangle with that variance, near enough.
                 reach = (6 * variance + 1) ** 0.5
