@@ -11,12 +11,13 @@ from .plugin.algorithm import register as _register
 from .plugin.algorithm import result
 from .reconstruction.api import reconstruct
 from .reconstruction.result import Result
+from .runtime.cache import clear_cache
 
 if TYPE_CHECKING:
     from .operators.projection import Projection
     from .operators.wmg import WMG
 
-__all__ = ["WMG", "Projection", "Result", "reconstruct", "result"]
+__all__ = ["WMG", "Projection", "Result", "clear_cache", "reconstruct", "result"]
 
 # These import pylops, which takes a second that an ASTRA script should not wait for.
 _OPERATORS = {"WMG": ".operators.wmg", "Projection": ".operators.projection"}

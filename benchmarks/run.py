@@ -1,4 +1,4 @@
-"""Run the benchmarks and print their tables; with --write, put them into docs/benchmarks.md."""
+"""Run the benchmarks and print their tables; with --write, put them into the manual."""
 
 import argparse
 import re
@@ -11,7 +11,7 @@ import troubles
 import volumes
 from harness import solve
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+PAGES = [Path(__file__).parents[1] / name for name in ("docs/benchmarks.md", "README.md")]
 TABLES = {
     table.__name__: table
     for group in (
@@ -20,7 +20,7 @@ TABLES = {
         (quality.automatic, quality.same_projector, quality.measured),
         (troubles.outside, troubles.rings, troubles.full_turn),
         (quality.bounds, quality.tv, quality.splitting, quality.helsinki, quality.svmbir),
-        (volumes.stack, volumes.stack_default, volumes.stack_memory),
+        (volumes.stack_default, volumes.stack_memory),
         (volumes.cone_projectors, volumes.cone, volumes.large_cone, volumes.gpu_host, volumes.rtk),
     )
     for table in group
@@ -52,7 +52,8 @@ def main() -> None:
         if arguments.write:
             block = f"<!-- {name} -->\n" + "\n".join(lines) + "\n<!-- end -->"
             pattern = f"(?s)<!-- {name} -->.*?<!-- end -->"
-            PAGE.write_text(re.sub(pattern, block, PAGE.read_text()))
+            for page in PAGES:
+                page.write_text(re.sub(pattern, block, page.read_text()))
 
 
 if __name__ == "__main__":

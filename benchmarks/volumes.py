@@ -8,40 +8,9 @@ import astra
 import numpy as np
 import scans
 import stand_in
-from harness import astra_pair_time, best_times, in_new_process, reach, solve
+from harness import astra_pair_time, best_times, in_new_process, solve
 
 import astra_wmg
-from astra_wmg.runtime.cache import SETUP_CACHE
-
-
-def stack():
-    yield "Per slice", "ASTRA", "Ours", "Ratio"
-    truth = scans.shepp_logan(512)
-    slices = [scans.simulate(np.rot90(truth, seed).copy(), 512, seed=seed) for seed in range(4)]
-    first, operator = slices[0], slices[0].operator()
-    batch = np.repeat(truth.reshape(-1, 1), 64, axis=1)
-    (pair,) = best_times(lambda: operator.rmatmat(operator.matmat(batch)), repeats=2)
-    theirs = np.mean([astra_pair_time(scan, 1) for scan in slices])
-    yield "One pair", f"{theirs:.2f} s", f"{pair / 64:.4f} s", f"{64 * theirs / pair:.0f}x"
-
-    options = {"Penalty": "identity", "Regularization": 20}
-    minimisers = [solve(scan, Tolerance=3e-4, **options).image for scan in slices]
-    ours = max(reach(*pair, **options).iterations for pair in zip(slices, minimisers, strict=True))
-    plain = reach(first, minimisers[0], Cycle="none", **options).iterations
-    data = np.stack([scan.sinogram for scan in slices] * 16)
-    run = partial(astra_wmg.reconstruct, penalty="identity", regularization=20, tolerance=0)
-    run(data[:16, :8], first.views(slice(8)).proj_geom, first.vol_geom, 1)
-    SETUP_CACHE.clear()
-    started = time.perf_counter()
-    images = run(data, first.proj_geom, first.vol_geom, ours).image
-    seconds = (time.perf_counter() - started) / 64
-    assert max(map(scans.error, images, minimisers * 16)) < 0.0101
-    yield (
-        "Solve to 1%",
-        f"{plain * theirs:.0f} s",
-        f"{seconds:.2f} s",
-        f"{plain * theirs / seconds:.0f}x",
-    )
 
 
 def stack_default():
@@ -92,11 +61,11 @@ def rolled(scan, degrees=0.5):
 
 def cone_projectors():
     yield "Projector", "Pair", "Voxel-views a second", "Against ASTRA's 2D `linear`"
-    plane, scan = scans.realistic("Foam", 256, 180, kernel="linear"), scans.cone_scan(256, 45)
+    plane, scan = scans.realistic("Foam", 256, 180, kernel="linear"), scans.cone_scan(256, 180)
     theirs = 256**2 * 180 / astra_pair_time(plane)
     for name, each in (("Upright detector", scan), ("Rolled detector", rolled(scan))):
-        seconds = _pair_time(each, 3)
-        rate = 256**3 * 45 / seconds
+        seconds = _pair_time(each, 2)
+        rate = 256**3 * 180 / seconds
         yield name, f"{seconds:.2f} s", f"{rate / 1e6:.0f} million", f"{rate / theirs:.0f}x"
 
 

@@ -1,4 +1,4 @@
-"""Reconstruct a noisy phantom with ASTRA's SIRT and CGLS and with WMG, and draw the three."""
+"""Reconstruct a noisy phantom with ASTRA's SIRT and CGLS and with WMG, and draw them."""
 
 import argparse
 import time
@@ -7,7 +7,7 @@ import astra
 import numpy as np
 from matplotlib.figure import Figure
 
-import astra_wmg  # noqa: F401  Registers the type 'WMG'.
+import astra_wmg  # Registers the type 'WMG'.
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--size", type=int, default=256)
@@ -20,19 +20,22 @@ def simulate(size):
     angles = np.linspace(0, np.pi, size, endpoint=False)
     proj_geom = astra.create_proj_geom("parallel", 1.0, size, angles)
     projector_id = astra.create_projector("linear", proj_geom, vol_geom)
-    _, phantom = astra.data2d.shepp_logan(vol_geom)
-    sinogram_id, sinogram = astra.create_sino(phantom, projector_id)
-    noise = 0.01 * sinogram.max() * np.random.default_rng(0).standard_normal(sinogram.shape)
-    astra.data2d.store(sinogram_id, sinogram + noise)
-    return phantom, (projector_id, sinogram_id, vol_geom)
+    # No real object is made of our pixels, so the data come from a grid three times as fine.
+    fine_grid = astra.create_vol_geom(3 * size, 3 * size, *[-size / 2, size / 2] * 2)
+    _, fine = astra.data2d.shepp_logan(fine_grid)
+    _, sinogram = astra.create_sino(fine, astra.create_projector("linear", proj_geom, fine_grid))
+    sinogram += 0.01 * sinogram.max() * np.random.default_rng(0).standard_normal(sinogram.shape)
+    sinogram_id = astra.data2d.create("-sino", proj_geom, sinogram)
+    return fine.reshape(size, 3, size, 3).mean(axis=(1, 3)), (projector_id, sinogram_id, vol_geom)
 
 
-def reconstruct(kind, iterations, projector_id, sinogram_id, vol_geom):
-    """An ordinary ASTRA script. Only `kind` differs between the methods."""
+def reconstruct(kind, iterations, options, projector_id, sinogram_id, vol_geom):
+    """An ordinary ASTRA script. Only `kind` and `options` differ between the methods."""
     config = astra.astra_dict(kind)
     config["ProjectorId"] = projector_id
     config["ProjectionDataId"] = sinogram_id
     config["ReconstructionDataId"] = astra.data2d.create("-vol", vol_geom)
+    config["option"] = options
     algorithm_id = astra.algorithm.create(config)
     astra.algorithm.run(algorithm_id, iterations)
     astra.algorithm.delete(algorithm_id)
@@ -40,17 +43,23 @@ def reconstruct(kind, iterations, projector_id, sinogram_id, vol_geom):
 
 
 print("Loading the kernels; the first run ever compiles them.", flush=True)
-reconstruct("WMG", 1, *simulate(32)[1])
-
 phantom, scan = simulate(arguments.size)
-figure = Figure(figsize=(12, 4.8), layout="constrained")
-methods = ("SIRT", 150, "150 iterations"), ("CGLS", 20, "20 iterations"), ("WMG", 150, "no options")
-for axes, (kind, iterations, note) in zip(figure.subplots(1, 3), methods, strict=True):
+reconstruct("WMG", 1, {}, *scan)
+astra_wmg.clear_cache()
+
+figure = Figure(figsize=(14, 4.2), layout="constrained")
+methods = (
+    ("SIRT", 150, {}, "150 iterations"),
+    ("CGLS", 20, {}, "20 iterations"),
+    ("WMG", 150, {}, "no options"),
+    ("WMG", 150, {"Penalty": "tv", "MinConstraint": 0}, "total variation, x >= 0"),
+)
+for axes, (kind, iterations, options, note) in zip(figure.subplots(1, 4), methods, strict=True):
     started = time.perf_counter()
-    image = reconstruct(kind, iterations, *scan)
+    image = reconstruct(kind, iterations, options, *scan)
     seconds = time.perf_counter() - started
     error = np.linalg.norm(image - phantom) / np.linalg.norm(phantom)
-    print(f"{kind:5} error {error:.3f} in {seconds:.2f} s", flush=True)
+    print(f"{kind:5} error {error:.3f} in {seconds:.2f} s ({note})", flush=True)
     axes.imshow(image, cmap="gray", vmin=0, vmax=0.6)
     axes.set(title=f"{kind}, {note}\nerror {error:.3f}, {seconds:.2f} s", xticks=[], yticks=[])
 figure.savefig(arguments.output, dpi=80)

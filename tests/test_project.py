@@ -70,6 +70,17 @@ def test_readme_snippets(scan):
     assert error(names["result"].image, scans.shepp_logan(48)) < errors[1]
 
 
+def test_tutorial():
+    names = {}
+    exec(
+        "".join(re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text())),
+        names,
+    )
+    errors = names["errors"]
+    assert 1.5 * errors["tv"] < min(errors["swapped"], errors["smoother"]) < errors["before"]
+    assert errors["swapped"] < errors["before"]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
@@ -84,7 +95,14 @@ def test_every_option_and_flag_is_documented():
 
 
 def test_public_names():
-    assert sorted(astra_wmg.__all__) == ["Projection", "Result", "WMG", "reconstruct", "result"]
+    assert sorted(astra_wmg.__all__) == [
+        "Projection",
+        "Result",
+        "WMG",
+        "clear_cache",
+        "reconstruct",
+        "result",
+    ]
 
 
 def test_an_astra_script_does_not_import_pylops():

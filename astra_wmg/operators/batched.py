@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from pylops import LinearOperator
 
 from ..runtime.vectors import Array
@@ -33,6 +34,8 @@ class BatchedOperator(LinearOperator):
         super().__init__(dtype=dtype, dims=dims, dimsd=dimsd, name=name)
 
     def _apply(self, columns: Array, direction: int) -> Array:
+        if scipy.sparse.issparse(columns):  # `todense` passes a sparse identity.
+            columns = scipy.sparse.csr_array(columns).toarray()
         if np.iscomplexobj(columns):
             return self._apply(columns.real, direction) + 1j * self._apply(columns.imag, direction)
         batch = np.asarray(columns).reshape(*self._shapes[direction], -1)

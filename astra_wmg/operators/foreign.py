@@ -31,11 +31,12 @@ class _Operator(Projector):
         self.dtype = np.dtype(np.float32 if operator.dtype == np.float32 else np.float64)
 
     def forward(self, images: Array) -> Array:
-        data = self._operator.matmat(images.reshape(-1, images.shape[-1]))
+        # pylops takes a block column by column, and compiled operators need each contiguous.
+        data = self._operator.matmat(np.asfortranarray(images.reshape(-1, images.shape[-1])))
         return np.array(data, self.dtype, order="C")
 
     def back(self, data: Array) -> Array:
-        images = np.array(self._operator.rmatmat(data), self.dtype, order="C")
+        images = np.array(self._operator.rmatmat(np.asfortranarray(data)), self.dtype, order="C")
         return images.reshape(*self.dims, -1)
 
 

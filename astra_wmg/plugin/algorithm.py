@@ -1,7 +1,8 @@
 """The plugin classes that ASTRA instantiates."""
 
 import _thread
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import astra
@@ -97,12 +98,38 @@ class _Algorithm(astra.plugin.base):
         self._job.run(iterations, volume)
         self._written = digest(volume)
 
+    def residual_norm(self) -> float:
+        residuals = self._job.result(None).residuals
+        if not residuals.size:
+            raise ValueError("There is no residual yet. Run the algorithm for an iteration first.")
+        return float(residuals[-1])
+
     def result(self) -> Result:
         return self._job.result(objects.shared_array(self._request.volume_id, "volume").copy())
 
 
+def _our_algorithm(algorithm_id: int) -> _Algorithm | None:
+    try:
+        algorithm = astra.algorithm.get_plugin_object(algorithm_id)
+    except Exception:  # ASTRA raises for its built-in types and for unknown ids.
+        return None
+    return algorithm if isinstance(algorithm, _Algorithm) else None
+
+
+def _answering_for_ours(get_res_norm: Callable[[int], float]) -> Callable[[int], float]:
+    """Wrap ASTRA's function, which raises for every plugin."""
+
+    @functools.wraps(get_res_norm)
+    def wrapped(i: int) -> float:
+        algorithm = _our_algorithm(i)
+        return get_res_norm(i) if algorithm is None else algorithm.residual_norm()
+
+    return wrapped
+
+
 def register() -> None:
     """Make the algorithm types known to ASTRA."""
+    astra.algorithm.get_res_norm = _answering_for_ours(astra.algorithm.get_res_norm)
     for name, summary in _SUMMARIES.items():
         text = _HELP.format(summary=summary)
 
@@ -126,13 +153,8 @@ def result(algorithm_id: int) -> Result:
     -------
     Result
         The state after all runs so far, with a copy of the volume as its image.
-        ``result(algorithm_id).residuals[-1]`` replaces ``astra.algorithm.get_res_norm``.
     """
-    try:
-        algorithm = astra.algorithm.get_plugin_object(algorithm_id)
-    except Exception:  # ASTRA raises for its built-in types and for unknown ids.
-        algorithm = None
-    if not isinstance(algorithm, _Algorithm):
+    if (algorithm := _our_algorithm(algorithm_id)) is None:
         raise ValueError(
             f"{algorithm_id!a} is not the id of a live algorithm of type "
             f"{', '.join(_SUMMARIES)}. Ask for the result before astra.algorithm.delete."

@@ -25,15 +25,21 @@ def digest(*parts: object) -> str:
 
 
 class Cache:
-    """Keeps the most recently used values, each of which has an `nbytes`."""
+    """Keeps the most recently used values, each of which has an `nbytes`.
+
+    A sweep over geometries uses each value once, so of such values only the last few are kept.
+    """
 
     # Charged to every entry, so that many tiny ones are bounded too.
     _OVERHEAD = 4096
+    # More than the parts of one hierarchy, with the miniatures that find a margin.
+    _MOST_UNPROVEN = 48
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self.nbytes = 0
         self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+        self._unproven: OrderedDict[Hashable, None] = OrderedDict()
         self.renew_locks()
 
     def renew_locks(self) -> None:
@@ -50,6 +56,7 @@ class Cache:
                 with self._lock:
                     if key in self._entries:
                         self._entries.move_to_end(key)
+                        self._unproven.pop(key, None)
                         return self._entries[key][0]
                 value = build()
                 self._insert(key, value)
@@ -65,13 +72,21 @@ class Cache:
                 return
             self._entries[key] = value, size
             self.nbytes += size
+            self._unproven[key] = None
+            if len(self._unproven) > self._MOST_UNPROVEN:
+                self._drop(next(iter(self._unproven)))
             while self.nbytes > self.capacity:
-                self.nbytes -= self._entries.popitem(last=False)[1][1]
+                self._drop(next(iter(self._entries)))
+
+    def _drop(self, key: Hashable) -> None:
+        self.nbytes -= self._entries.pop(key)[1]
+        self._unproven.pop(key, None)
 
     def clear(self) -> None:
         """Forget everything."""
         with self._lock:
             self._entries.clear()
+            self._unproven.clear()
             self.nbytes = 0
 
 
@@ -79,3 +94,11 @@ class Cache:
 SETUP_CACHE = Cache(capacity=2**30)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=SETUP_CACHE.renew_locks)
+
+
+def clear_cache() -> None:
+    """Free the ray tables and hierarchies that are kept for the next solve of the same scan.
+
+    Operators and algorithms that exist keep what they need.
+    """
+    SETUP_CACHE.clear()

@@ -1,24 +1,48 @@
 """The memory budget."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
 _SHARE_OF_FREE = 0.7
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the limits of this process's cgroup and of all above it; SLURM sets them on the job."""
+    try:
+        lines = _MEMBERSHIP.read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, name = (
+            (_CGROUPS / "memory", "memory.limit_in_bytes")
+            if controllers
+            else (_CGROUPS, "memory.max")
+        )
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # Not mounted here, or "max".
+                yield int((root / folder / name).read_text())
 
 
 def budget(max_memory: int | None) -> int:
-    """Return the user's limit, or else a share of what this machine or container has free."""
+    """Return the user's limit, or else a share of what this process may still take."""
     if max_memory is not None:
         return max_memory
-    free = psutil.virtual_memory().available
-    for path in _CGROUP_LIMITS:
-        try:
-            free = min(free, int(Path(path).read_text()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):
-            continue
-    return int(_SHARE_OF_FREE * free)
+    process = psutil.Process()
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]
+    if (
+        hasattr(psutil, "RLIMIT_AS")
+        and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY
+    ):
+        room.append(limit - used.vms)
+    return int(_SHARE_OF_FREE * min(room))
 
 
 def readable(size: float) -> str:
