@@ -13,6 +13,8 @@ from .runtime.vectors import Array
 
 TYPES_2D = ("parallel", "parallel_vec", "fanflat", "fanflat_vec")
 TYPES_3D = ("parallel3d", "parallel3d_vec", "cone", "cone_vec")
+# Golden-angle scans add up to many turns, in radians.
+GOLDEN_STEPS = np.pi * np.outer([1, 0.5], [np.sqrt(5) - 1, 3 - np.sqrt(5)]).ravel()
 _GRID_COUNTS = ("GridSliceCount", "GridRowCount", "GridColCount")
 # How far, in voxels, a ray may stray from the middle of a slice and still belong to it alone.
 _SLICE_TOLERANCE = 1e-3
@@ -323,9 +325,7 @@ def angles_look_like_degrees(geometry: Geometry) -> bool:
     if angles.size < 2 or np.ptp(angles) <= 4 * np.pi + 1e-3:
         return False
     steps = np.diff(angles)
-    # Golden-angle scans add up to many turns, in radians.
-    golden = np.pi * np.array([np.sqrt(5) - 1, 3 - np.sqrt(5)])
-    if np.isclose(np.median(steps), [*golden, *golden / 2], rtol=1e-3).any():
+    if np.isclose(np.median(steps), GOLDEN_STEPS, rtol=1e-3).any():
         return False
     few_fine_turns = np.ptp(angles) < 30 and np.median(steps) < 0.2
     return bool(np.abs(angles).max() <= 720.5 and not few_fine_turns)

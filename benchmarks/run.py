@@ -16,7 +16,7 @@ TABLES = {
     table.__name__: table
     for group in (
         (speed.swap, speed.projectors, speed.synchrotron, speed.default_runs, speed.nesting),
-        (speed.scaling, speed.solver, speed.startup, speed.tree),
+        (speed.scaling, speed.solver, speed.startup, speed.tree, speed.foreign),
         (quality.automatic, quality.same_projector, quality.measured),
         (troubles.outside, troubles.rings, troubles.full_turn),
         (quality.bounds, quality.tv, quality.splitting, quality.helsinki, quality.svmbir),

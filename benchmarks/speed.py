@@ -253,3 +253,39 @@ def tree():
     for cycle in ("hybrid", "pruned"):
         build = partial(astra_wmg.WMG, operator, cycle=cycle, levels=3)
         yield cycle, f"{best_times(build)[0]:.2f} s"
+
+
+def opaque(operator):
+    """Hide an operator's geometry, as other libraries' ray transforms do."""
+    import pylops
+
+    hidden = pylops.FunctionOperator(operator.matvec, operator.rmatvec, *operator.shape, dtype="f4")
+    hidden.dims = operator.dims
+    return hidden
+
+
+def foreign():
+    import pylops
+    from scipy.sparse.linalg import cg
+
+    yield "Operator, 256 x 256", "CG's iterations", "With `WMG`", "Quicker by, set-up included"
+    truth, axis = scans.shepp_logan(256).ravel(), np.arange(256.0)
+    radon = pylops.signalprocessing.Radon2D(
+        axis, axis, np.linspace(-1, 1, 128), engine="numba", dtype="f4"
+    )
+    for name, operator in (
+        (
+            "A ray transform that hides its geometry",
+            opaque(scans.simulate(truth.reshape(256, 256), 256).operator()),
+        ),
+        ("pylops' `Radon2D`, 90 degrees", radon.H),
+    ):
+        normal, counts = operator.H @ operator + pylops.Identity(truth.size, dtype="f4"), [0, 0]
+
+        def run(index, operator=operator, normal=normal, counts=counts):
+            steps, preconditioner = [], astra_wmg.WMG(operator, 1.0) if index else None
+            cg(normal, normal @ truth, M=preconditioner, rtol=1e-5, callback=steps.append)
+            counts[index] = len(steps)
+
+        plain, ours = best_times(partial(run, 0), partial(run, 1), repeats=2)
+        yield name, *counts, f"{plain / ours:.1f}x"

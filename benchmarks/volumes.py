@@ -40,7 +40,8 @@ def stack_memory():
                 for index in range({count}):
                     data[index] = scan.sinogram
                 images = file.create_dataset("images", data.shape, "f4")
-                astra_wmg.reconstruct(data, *scan.arguments[1:], 2, out=images, regularization=150)
+                options = dict(regularization=150, margin=32, backend="fourier", rings=True)
+                astra_wmg.reconstruct(data, *scan.arguments[1:], 2, out=images, **options)
         """)
         yield count, f"{out['memory']:.2f} GB"
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from astra_wmg.io.angles import guess_unit, read_angles
+from astra_wmg.io.angles import check_unit, guess_unit, read_angles
 
 
 def read(tmp_path, text, encoding="utf-8"):
@@ -28,6 +28,15 @@ def read(tmp_path, text, encoding="utf-8"):
         "-60,5 0 45,25",
         '"-60,5"\n"0"\n"45,25"\n',
         "[-60.5, 0, 45.25]",
+        "0 -60.5\n1 0\n2 45.25\n",
+        "Proj Angle\n1:\t-060.500\n2:\t0000.000\n3:\t0045.250\n",
+        "p_1.tif -60.5\np_2.tif 0\np_3.tif 45.25\n",
+        "file,angle\np_1.tif,-60.5\np_2.tif,0\np_3.tif,45.25\n",
+        "angle,time\n-60.5,1\n0,2\n45.25,3\n",
+        "-60.5 deg\n0deg\n45.25 degrees\n",
+        "3\n-60.5\n0\n45.25\n",
+        "```\n-60.5\n0\n45.25\n```\n",
+        "Projections\tFrames\n3\t1\nProjection\tAngle(deg)\tTime(s)\n1\t-60.5\t0.5\n2\t0\t1\n3\t45.25\t2\n",
         "-60.5,\n0,\n45.25,\n,\n",
     ],
 )
@@ -42,7 +51,7 @@ def test_as_people_save_them(tmp_path, text, encoding):
         ("1\n2\noops\n4", "Line 3"),
         ("nan\n2\n3", "Line 1"),
         ("1O\n20\n30", "Line 1"),
-        ("0 0.0\n1 2.0\n", "which are the angles"),
+        ("5 0.0\n7 2.0\n9 4.0\n", "which are the angles"),
         ("0,0\n1,2\n2,4\n3,6", "decimal marks or separate"),
     ],
 )
@@ -59,3 +68,20 @@ def test_units(tmp_path):
     for angles in (np.linspace(0, 4 * np.pi), np.arange(5.0)):
         with pytest.raises(ValueError, match="--angle-unit"):
             guess_unit(angles)
+
+
+def test_a_first_angle_is_not_taken_for_a_count(tmp_path):
+    assert read(tmp_path, "4\n3\n2\n1\n0")[0].tolist() == [4, 3, 2, 1, 0]
+
+
+def test_npy(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([[0], [90], [45]]))
+    assert read_angles(tmp_path / "a.npy")[0].tolist() == [0, 90, 45]
+
+
+def test_a_unit_that_the_numbers_contradict_is_refused():
+    half_turn = np.linspace(0, np.pi, 30)
+    for angles, unit in ((half_turn, "degrees"), (np.rad2deg(half_turn), "radians")):
+        with pytest.raises(ValueError, match="--angle-unit"):
+            check_unit(angles, unit, "the file")
+    assert check_unit(np.arange(200) * np.pi * (3 - 5**0.5), "radians", "the file") is None

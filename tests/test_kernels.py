@@ -219,3 +219,14 @@ def test_slices_side_by_side_equal_single_ones():
     stack, single = (reconstruct(each, *scan.arguments[1:], **options) for each in (data, data[4]))
     assert stack.converged and error(stack.image[4], single.image) < 1e-4
     assert error(2 * stack.image[1], single.image) < 1e-4 and not stack.image[2].any()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("size", [33, 47, 65])
+def test_back_projection_where_rays_run_through_pixel_centres(size, dtype):
+    geometry = scans.projection_geometry("parallel", size, 40), astra.create_vol_geom(size)
+    data = np.random.default_rng(0).random((40, size))
+    expected = reference.joseph_matrix(*geometry).T @ data.ravel()
+    np.testing.assert_allclose(
+        Projection(*geometry, dtype=dtype).H @ data.ravel(), expected, atol=1e-3
+    )

@@ -235,9 +235,10 @@ def test_dask_refuses_what_does_not_separate():
         reconstruct(dask.array.from_array(scan.sinogram), *scan.arguments[1:])
 
 
-def test_cluster_survives_a_killed_worker(stack):
-    data = np.tile(stack.sinogram, (8, 1, 1))
-    expected = reconstruct(data, *stack.arguments[1:]).image
+@pytest.mark.parametrize("options", [{}, {"nested": True, "margin": 3, "backend": "fourier"}])
+def test_cluster_survives_a_killed_worker(stack, options):
+    data = np.tile(stack.sinogram, (2 if options else 8, 1, 1))
+    expected = reconstruct(data, *stack.arguments[1:], **options).image
     settings = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -245,7 +246,9 @@ def test_cluster_survives_a_killed_worker(stack):
         "dashboard_address": None,
     }
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
-        lazy = reconstruct(dask.array.from_array(data, (32, -1, -1)), *stack.arguments[1:]).image
+        lazy = reconstruct(
+            dask.array.from_array(data, (32, -1, -1)), *stack.arguments[1:], **options
+        ).image
         assert error(lazy.compute(), expected) < 1e-4
 
         def state():

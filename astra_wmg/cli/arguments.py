@@ -9,6 +9,14 @@ from typing import Any
 
 from ..reconstruction.settings import WORDS
 
+_WORD_HELP = {
+    "penalty": "on roughness; default: gradient",
+    "cycle": "the preconditioner; default: pruned, below binned levels",
+    "solver": "default: cg",
+    "wavelet": "of the cycle; default: haar",
+    "backend": "what projects; default: auto",
+}
+
 
 def _range(text: str) -> slice:
     match = re.fullmatch(r"(\d*):(\d*)|(\d+)", text)
@@ -64,6 +72,7 @@ def make_parser() -> argparse.ArgumentParser:
         "reconstruct",
         help="turn a scan file into an image",
         description="Turn a scan into an image. Each decision is printed; a flag overrides it.",
+        epilog="example: astra-wmg reconstruct scan.h5 -o volume.tif --preview look.png",
         allow_abbrev=False,  # An abbreviation would break when a flag is added.
     )
     switch = argparse.BooleanOptionalAction
@@ -81,7 +90,8 @@ def make_parser() -> argparse.ArgumentParser:
 
     add = command.add_argument_group("reading the scan").add_argument
     add("--slices", type=_range, metavar="START:STOP", help="detector rows, from 0, without STOP")
-    add("--angles", type=Path, metavar="FILE", help="text file with one angle per view")
+    add("--entry", metavar="NAME", help="the scan to read, in a NeXus file with several")
+    add("--angles", type=Path, metavar="FILE", help="text or .npy, one angle per view")
     add("--angle-subset", type=_range, metavar="START:STOP", help="use only these of the angles")
     add(
         "--angle-range",
@@ -90,7 +100,11 @@ def make_parser() -> argparse.ArgumentParser:
         metavar=("FIRST", "LAST"),
         help="even steps, in degrees",
     )
-    add("--angle-unit", choices=("degrees", "radians"))
+    add(
+        "--angle-unit",
+        choices=("degrees", "radians"),
+        help="default: as labelled, or by their range",
+    )
     add("--flats", type=Path, nargs="+", metavar="FILE", help="open-beam images")
     add("--darks", type=Path, nargs="+", metavar="FILE", help="images without beam")
     add("--log", action=switch, help="whether the data are transmission and need the logarithm")
@@ -100,7 +114,12 @@ def make_parser() -> argparse.ArgumentParser:
 
     add = command.add_argument_group("geometry (lengths in any one unit)").add_argument
     add("--centre", "--center", type=_finite, metavar="COLUMN", help="rotation axis, from 0")
-    add("--geometry", choices=("parallel", "fan", "cone"), default="parallel")
+    add(
+        "--geometry",
+        choices=("parallel", "fan", "cone"),
+        default="parallel",
+        help="the beam; default: parallel",
+    )
     add("--source-distance", type=_positive, metavar="LENGTH", help="source to rotation axis")
     add("--detector-distance", type=_finite, metavar="LENGTH", help="rotation axis to detector")
     add("--pixel-size", type=_positive, default=1.0, metavar="LENGTH", help="of the detector")
@@ -111,16 +130,16 @@ def make_parser() -> argparse.ArgumentParser:
     add("--iterations", type=int, default=200, metavar="N", help="at most; default 200")
     add("--regularization", type=_number_or_auto, metavar="LAMBDA", help="default: auto")
     for name, words in WORDS.items():
-        add(f"--{name}", choices=words)
+        add(f"--{name}", choices=words, help=_WORD_HELP[name])
     add("--min-value", type=_finite, metavar="VALUE", help="lower bound")
     add("--max-value", type=_finite, metavar="VALUE", help="upper bound")
     add("--tolerance", type=_finite, metavar="SHARE", help="default 0.01")
-    add("--levels", type=_number_or_auto, metavar="N")
+    add("--levels", type=_number_or_auto, metavar="N", help="of the cycle; default: auto")
     add("--nested", **three_way, help="start from a binned scan; default: where that is quicker")
     add("--margin", type=_margin, metavar="PIXELS", help="solve on a wider grid; default: auto")
     add("--rings", **three_way, help="correct stripes and outliers; default: auto")
     add("--max-memory", type=_bytes, metavar="BYTES", help="such as 4G")
-    add("--threads", type=int, metavar="N")
+    add("--threads", type=int, metavar="N", help="default: all cores")
     add("--progress", action=switch, help="default: at a terminal")
     add("--scheduler", metavar="ADDRESS", help="Dask: an address, 'threads' or 'processes'")
     return parser

@@ -99,8 +99,11 @@ def run(flags: Namespace) -> None:
     )
 
     status.stage("reading the scan")
-    scan = open_scan(flags.scan)
+    scan = open_scan(flags.scan, [*(flags.flats or ()), *(flags.darks or ())], flags.entry)
     say("scan", f"{flags.scan} ({scan.kind})")
+    if scan.left_out:
+        more = f" and {len(scan.left_out) - 8} more" if len(scan.left_out) > 8 else ""
+        say("left out", ", ".join(scan.left_out[:8]) + more)
     listed = decisions.listed_angles(scan, flags)
     images, transposed = decisions.arrange(scan, listed, flags)
     angles = decisions.view_angles(listed, images.shape[0], flags)
@@ -174,6 +177,8 @@ def run(flags: Namespace) -> None:
         volume.describe(record, voxel)
         if flags.preview:
             with output.atomic(flags.preview, flags.force) as picture:
-                write_preview(picture, volume.view(), rows.start, result.residuals)
+                write_preview(
+                    picture, volume.view(), rows.start, result._distances, settings.tolerance
+                )
     shape = volume.shape[flat:]
     say("wrote", f"{flags.output} {shape} in {time.perf_counter() - started:.1f} s")

@@ -7,7 +7,7 @@ import astra
 import numpy as np
 
 from ..io import survey
-from ..io.angles import guess_unit, read_angles
+from ..io.angles import check_unit, guess_unit, read_angles
 from ..io.correction import Correction, mean_image
 from ..io.formats import MRC_SUFFIXES, open_references
 from ..io.frames import Frames, RawScan
@@ -38,6 +38,8 @@ def listed_angles(scan: RawScan, flags: Namespace) -> Array | None:
             f"The angles in {source} are empty or not finite. Give others with --angles."
         )
     why = "--angle-unit" if flags.angle_unit else "as labelled" if unit else "judged by their range"
+    if unit and not flags.angle_unit:
+        check_unit(angles, unit, source)
     unit = flags.angle_unit or unit or guess_unit(angles)
     say("angles", f"{angles.size} from {source}, {angles[0]:g} to {angles[-1]:g} {unit} ({why})")
     return np.deg2rad(angles) if unit == "degrees" else angles

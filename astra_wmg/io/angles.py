@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..geometry import GOLDEN_STEPS
 from ..runtime.vectors import Array
+from .frames import reading
 
 _LARGEST_FILE = 2**24
 _BOMS = (
@@ -22,6 +24,12 @@ _PLAIN = str.maketrans(
     | {"\xb0": " "}
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_UNIT_AFTER = re.compile(r"(?i)(?<=[\d.])\s*(deg(rees?)?|rad(ians?)?)\b(?!\.\w)")
+_ANGLE_WORD = re.compile(r"(?i)angle|theta|tilt|omega|winkel")
+# A name, such as that of the image, and one number.
+_NAMED = re.compile(
+    r"[^\s,;]*[A-Za-z_][^\s,;]*[A-Za-z_.\d][\s,;:=|]+([+-]?[\d.,]+(?:[eE][+-]?\d+)?)"
+)
 
 
 def _decode(content: bytes) -> str:
@@ -63,14 +71,25 @@ def _looks_like_two_columns(lines: list[str]) -> bool:
     return bool(counts_up and (np.ptp(steps) > 1e-9 or len(lines) < 10))
 
 
-def read_angles(path: Path) -> tuple[Array, str | None]:
-    """Return the numbers in a file, and their unit if the file or its extension says."""
-    if path.stat().st_size > _LARGEST_FILE:
-        raise ValueError(f"{path} is too large to be a list of angles. Give a text file.")
-    text = _decode(path.read_bytes())
+def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
+    """Return the lines that hold the table, without units and names, and its header's fields."""
+    raw_lines = text.translate(_PLAIN).splitlines()
+    cleaned = [
+        _UNIT_AFTER.sub("", re.split(r"#|%|//|```", raw)[0]).strip(" \t,;") for raw in raw_lines
+    ]
+    headers = [
+        k
+        for k, line in enumerate(cleaned)
+        if _ANGLE_WORD.search(line) and not re.search(r"\d", line)
+    ]
+    # Nikon's _ctdata.txt has other numbers above the header of its table.
+    first = headers[-1] if headers and re.search(r"(?i)proj", cleaned[headers[-1]]) else 0
+    named = sum(bool(_NAMED.fullmatch(line)) for line in cleaned) > sum(map(bool, cleaned)) / 2 > 1
     lines: dict[int, str] = {}
-    for number, raw in enumerate(text.translate(_PLAIN).splitlines(), 1):
-        line = re.split(r"#|%|//", raw)[0].strip(" \t,;")
+    for number, line in enumerate(cleaned[first:], first + 1):
+        if named and (match := _NAMED.fullmatch(line)):
+            line = match[1]
+        line = re.sub(r"^(\d+)\s*:\s*(?=[^:]+$)", r"\1 ", line)
         fields = _fields(line, False)
         if fields and all(map(_NUMBER.fullmatch, fields)):
             lines[number] = line
@@ -78,27 +97,94 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
             lines or re.fullmatch(r"(?i)[+-]?(nan|inf|[\d.,]+[^\s_]{0,2}[\d.,]*)", line)
         ):
             raise ValueError(
-                f"Line {number} of {path} is not a number: {raw.strip()[:40]!a}. Remove it, or "
-                "start it with #."
+                f"Line {number} of {path} is not a number: {raw_lines[number - 1].strip()[:40]!a}. "
+                "Remove it, or start it with #."
             )
+    header = re.sub(r"\s*\(.*?\)", "", cleaned[headers[-1]]) if headers else ""
+    return lines, re.split(r"\s*[\t,;|]\s*" if re.search(r"[\t,;|]", header) else r"\s+", header)
+
+
+def _angle_column(path: Path, rows: dict[int, list[str]], header: list[str]) -> Array:
+    """Return the column that the header names, or the one beside an index."""
+    widths = {len(row) for row in rows.values()}
+    if len(widths) == 1:
+        table = np.array(list(rows.values()), float).T
+        named = [k for k, name in enumerate(header) if _ANGLE_WORD.search(name)]
+        if len(header) == len(table) and len(named) == 1:
+            return table[named[0]]
+        # Angles in steps of one degree count up like an index, so the other column must not.
+        counts_up = table[0, 0] in (0, 1) and (np.diff(table[0]) == 1).all()
+        if len(table) == 2 and counts_up and len(rows) > 2:
+            return table[1]
+    number = next(number for number, row in rows.items() if len(row) > 1)
+    raise ValueError(
+        f"Line {number} of {path} has {len(rows[number])} numbers, so it is unclear which are the "
+        "angles. Keep one column, or name it 'angle' in a header."
+    )
+
+
+def _is_count(first: str, rest: Array) -> bool:
+    """Say whether a first number is how many follow, and not the first of them."""
+    if not first.isdecimal() or int(first) != len(rest) or len(rest) < 3:
+        return False
+    return not np.isclose(rest[0] - int(first), rest[1] - rest[0], rtol=0.2)
+
+
+def _read_npy(path: Path) -> Array:
+    with reading(path):
+        angles = np.lib.format.open_memmap(path, "r")  # This reader knows no pickles.
+    if angles.dtype.kind not in "uif" or angles.size != max(angles.shape, default=0):
+        raise ValueError(f"{path} holds an array of shape {angles.shape}. Save one angle a view.")
+    return np.array(angles, float).ravel()
+
+
+def read_angles(path: Path) -> tuple[Array, str | None]:
+    """Return the angles in a file, and their unit if the file or its extension says."""
+    if path.stat().st_size > _LARGEST_FILE:
+        raise ValueError(f"{path} is too large to be a list of angles. Give a text file.")
+    if path.suffix.lower() == ".npy":
+        return _read_npy(path), None
+    text = _decode(path.read_bytes())
+    unit = unit_named_in(text) or (
+        "degrees" if path.suffix.lower().endswith(("tlt", "ang")) else None
+    )
+    lines, header = _numeric_lines(path, text)
     if not lines:
         raise ValueError(
             f"{path} holds no angles. Give a text file with a single column of numbers."
         )
-    rows = {number: _fields(line, len(lines) == 1) for number, line in lines.items()}
-    wide = [number for number, row in rows.items() if len(row) > 1]
-    if len(rows) > 1 and wide:
-        raise ValueError(
-            f"Line {wide[0]} of {path} has {len(rows[wide[0]])} numbers, so it is unclear which "
-            "are the angles. Keep one column, or put all angles on one line."
-        )
+    columns = len(header) > 1 and all(line.count(",") == len(header) - 1 for line in lines.values())
+    rows = {number: _fields(line, len(lines) == 1 or columns) for number, line in lines.items()}
+    first, *rest = rows.values()
+    if first == [str(len(rest))] and all(len(row) > 1 for row in rest) and len(rest) > 1:
+        del rows[min(rows)]
+    if len(rows) > 1 and any(len(row) > 1 for row in rows.values()):
+        return _angle_column(path, rows, header), unit
     if _looks_like_two_columns(list(lines.values())):
         raise ValueError(
             f"The commas in {path} could be decimal marks or separate an index from an angle. "
             "Keep one column, with decimal points."
         )
-    unit = unit_named_in(text) or ("degrees" if path.suffix.lower().endswith("tlt") else None)
-    return np.array([float(field) for row in rows.values() for field in row]), unit
+    angles = np.array([float(field) for row in rows.values() for field in row])
+    return angles[_is_count(first[0], angles[1:]) :], unit
+
+
+def check_unit(angles: Array, unit: str, source: str) -> None:
+    """Refuse a unit that the numbers contradict."""
+    span = float(np.ptp(angles))
+    steps = np.abs(np.diff(angles))
+    golden = steps.size and np.isclose(np.median(steps), GOLDEN_STEPS, rtol=1e-3).any()
+    too_small = unit == "degrees" and span > 1 and _could_be_radians(angles)
+    if too_small or (unit == "radians" and span > 30 and not golden):
+        raise ValueError(
+            f"{source} speaks of {unit}, but its angles run from {angles.min():g} to "
+            f"{angles.max():g}. Say which they are with --angle-unit."
+        )
+
+
+def _could_be_radians(angles: Array) -> bool:
+    small = np.ptp(angles) <= 2 * np.pi + 0.1 and np.abs(angles).max() < 13
+    return bool(small and (angles != np.round(angles)).any())
 
 
 def guess_unit(angles: Array) -> str:
@@ -106,7 +192,7 @@ def guess_unit(angles: Array) -> str:
     span = float(np.ptp(angles))
     if span > 30:
         return "degrees"
-    if span <= 2 * np.pi + 0.1 and np.abs(angles).max() < 13 and (angles != np.round(angles)).any():
+    if _could_be_radians(angles):
         return "radians"
     raise ValueError(
         f"The angles run from {angles.min():g} to {angles.max():g}, which could be degrees or "

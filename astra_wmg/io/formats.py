@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ..runtime.vectors import Array
-from . import hdf5, tiff
+from . import folders, hdf5, tiff
 from .frames import Frames, Index, RawScan, ScanError, as_stack, reading
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
 MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali")
+_IMOD_OFFSET, _IMOD_STAMP = 152, 1146047817
 
 
 def _map_npy(path: Path) -> Array:
@@ -31,6 +32,9 @@ def _map_mrc(path: Path) -> Array:
         mrcfile.utils.data_shape_from_header(header),
         mrcfile.utils.data_dtype_from_header(header),
     )
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_OFFSET)
+    if dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1:  # The bit for signed bytes.
+        dtype = np.dtype(np.uint8)
     offset = header.nbytes + int(header.nsymbt)
     if (
         min(shape) < 1
@@ -52,15 +56,24 @@ def _mapped_frames(mapper: Callable[[Path], Array], path: Path) -> Frames:
     return Frames(as_stack(path, array.shape, array.dtype), partial(_load, mapper, path.resolve()))
 
 
-def open_scan(path: Path) -> RawScan:
-    """Read the headers of a scan, and none of its images."""
+def _files_of(paths: Sequence[Path]) -> list[Path]:
+    return [file for path in paths for file in (tiff.files_in(path) if path.is_dir() else [path])]
+
+
+def open_scan(path: Path, references: Sequence[Path] = (), entry: str | None = None) -> RawScan:
+    """Read the headers of a scan, and none of its images.
+
+    `references` are flats and darks that the user named, and `entry` is that of a NeXus file.
+    """
     if not path.exists():
         raise ScanError(f"{path} does not exist. Check the name.")
     suffix = path.suffix.lower()
+    if entry is not None and suffix not in HDF5_SUFFIXES:
+        raise ScanError(f"--entry belongs to NeXus files, and {path} is none. Leave it out.")
     if path.is_dir():
-        return tiff.read_folder(path)
+        return folders.read_folder(path, {file.resolve() for file in _files_of(references)})
     if suffix in HDF5_SUFFIXES:
-        return hdf5.read_hdf5(path)
+        return hdf5.read_hdf5(path, entry)
     if suffix in tiff.SUFFIXES:
         return RawScan("TIFF", tiff.tiff_frames([path]))
     if suffix == ".npy":
@@ -77,7 +90,7 @@ def open_references(paths: Sequence[Path]) -> Frames:
     """Open flats or darks: TIFF files or folders, or one file of any format."""
     if len(paths) == 1 and not paths[0].is_dir():
         return open_scan(paths[0]).images
-    files = [file for path in paths for file in (tiff.files_in(path) if path.is_dir() else [path])]
+    files = _files_of(paths)
     if not files:
         raise ScanError(f"{paths[0]} holds no TIFF files. Name the flats or darks themselves.")
     return tiff.tiff_frames(files)

@@ -88,3 +88,4 @@ class RawScan:
     angles: Array | None = None
     angle_unit: str | None = None
     angle_file: Path | None = None
+    left_out: tuple[str, ...] = ()

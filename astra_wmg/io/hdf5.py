@@ -1,5 +1,6 @@
 """DXchange, NXtomo, and other NeXus files with an image_key."""
 
+import re
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -34,6 +35,22 @@ def _load(path: Path, name: str, numbers: Array, index: Index) -> Array:
         return np.concatenate([dataset[run[0] : run[-1] + 1, index[1], index[2]] for run in runs])
 
 
+def _check_sources(dataset: Any, name: str, depth: int = 0) -> None:
+    """Follow a virtual dataset to its end; HDF5 would silently read a missing source as zeros."""
+    own = Path(dataset.file.filename)
+    for source, inner in {(each.file_name, each.dset_name) for each in dataset.virtual_sources()}:
+        places = [own] if source == "." else [own.parent / source, own.parent / Path(source).name]
+        if (path := next((place for place in places if place.exists()), None)) is None:
+            raise ScanError(f"{name} takes its values from {source}, which is missing. Restore it.")
+        with _open(path) as file:
+            if (values := file.get(inner)) is None:
+                raise ScanError(
+                    f"{name} takes its values from {inner} in {path}, which is missing. Restore it."
+                )
+            if values.is_virtual and depth < _DEEPEST:
+                _check_sources(values, name, depth + 1)
+
+
 def _dataset(file: Any, name: str) -> Any:
     """Return a dataset, or explain why its values cannot be had."""
     if (dataset := file.get(name)) is None:
@@ -43,13 +60,8 @@ def _dataset(file: Any, name: str) -> Any:
             f"{name} in {file.filename} is a dangling link to {target}. Put that file where the "
             "link expects it, or beside the scan."
         )
-    folder = Path(dataset.file.filename).parent
-    if dataset.is_virtual:  # HDF5 would silently read a missing source as zeros.
-        for source in {source.file_name for source in dataset.virtual_sources()} - {"."}:
-            if not ((folder / source).exists() or (folder / Path(source).name).exists()):
-                raise ScanError(
-                    f"{name} takes its values from {source}, which is missing. Restore it."
-                )
+    if dataset.is_virtual:
+        _check_sources(dataset, name)
     elif dataset.size and not dataset.external:
         written = dataset.id.get_storage_size() > 0
         if written and dataset.chunks:
@@ -86,16 +98,41 @@ def _names(group: Any, prefix: str = "") -> Iterator[str]:
             yield from _names(member, f"{prefix}/{key}")
 
 
+def _exchange_frames(path: Path, file: Any, name: str) -> Frames:
+    """Return a DXchange dataset as (angle, y, x), whatever order its `axes` attribute gives."""
+    frames, stated = _frames(path, file, name), file[name].attrs.get("axes")
+    if stated is None:
+        return frames
+    words = [w.decode() if isinstance(w, bytes) else str(w) for w in np.ravel(stated)]
+    axes = [word.strip().lower() for word in re.split("[:,]", ":".join(words))]
+    order = [{"y": 1, "x": 2}.get(axis, 0) for axis in axes]
+    if len(order) == file[name].ndim == 2:  # The missing axis was put first.
+        order = [*{0, 1, 2} - set(order), *order]
+    if sorted(order) != [0, 1, 2]:
+        raise ScanError(
+            f"{name} in {path} has the axes {':'.join(axes)!a}, not theta, y and x. "
+            "Repair that attribute."
+        )
+    for place in range(2):
+        other = order.index(place)
+        frames, order[other] = frames.swapped(place, other), order[place]
+        order[place] = place
+    return frames
+
+
 def _read_dxchange(path: Path, file: Any, names: list[str]) -> RawScan:
     flats, darks = (
-        _frames(path, file, name) if name in names else None
+        _exchange_frames(path, file, name) if name in names else None
         for name in ("/exchange/data_white", "/exchange/data_dark")
     )
     angles = _angles(file, "/exchange/theta") if "/exchange/theta" in names else (None, None)
-    return RawScan("DXchange", _frames(path, file, "/exchange/data"), flats, darks, *angles)
+    return RawScan(
+        "DXchange", _exchange_frames(path, file, "/exchange/data"), flats, darks, *angles
+    )
 
 
-def _read_nexus(path: Path, file: Any, names: list[str]) -> RawScan:
+def _find_images(path: Path, file: Any, names: list[str], entry: str | None) -> tuple[str, str]:
+    """Return the names of a NeXus scan's image_key and of its images."""
     pairs = [
         (name, f"{PurePosixPath(name).parent}/data")
         for name in names
@@ -108,10 +145,29 @@ def _read_nexus(path: Path, file: Any, names: list[str]) -> RawScan:
             "'data' (NeXus). Convert it to one of those, or to TIFF or .npy."
         )
     # Other instruments have keys too; prefer images that open, then NXtomo's own place.
-    key_name, data_name = min(
-        pairs,
-        key=lambda pair: (getattr(file.get(pair[1]), "ndim", 0) != 3, "/detector/" not in pair[0]),
+    pairs.sort(
+        key=lambda pair: (getattr(file.get(pair[1]), "ndim", 0) != 3, "/detector/" not in pair[0])
     )
+    entries: dict[Any, str] = {}  # By their images, since one entry may only be a link to another.
+    for key, data in pairs:
+        if getattr(images := file.get(data), "ndim", 0) == 3:
+            entries.setdefault(images.id, key.split("/")[1])
+    listed = ", ".join(sorted(set(entries.values())))
+    if entry is not None:
+        pairs = [pair for pair in pairs if pair[0].startswith(f"/{entry.strip('/')}/")]
+        if not pairs:
+            raise ScanError(
+                f"{path} has no scan in the entry {entry!a}. Give --entry one of: {listed}."
+            )
+    elif len(set(entries.values())) > 1:
+        raise ScanError(f"{path} holds several scans. Give --entry one of: {listed}.")
+    return pairs[0]
+
+
+def _read_nexus(path: Path, file: Any, names: list[str], entry: str | None) -> RawScan:
+    key_name, data_name = _find_images(path, file, names, entry)
+    if f"{key_name}_control" in names:  # The same keys, but -1 for alignment frames.
+        key_name += "_control"
     count = len(_dataset(file, data_name))
     keys = np.asarray(_dataset(file, key_name)[()]).ravel()
     if len(keys) != count or not (keys == _PROJECTION).any():
@@ -124,10 +180,12 @@ def _read_nexus(path: Path, file: Any, names: list[str]) -> RawScan:
         for key in (_PROJECTION, _FLAT, _DARK)
     )
     assert images is not None
-    entry = key_name.split("/instrument/")[0]
+    group, inside, _ = key_name.partition("/instrument/")
+    if not inside:
+        group = "/".join(key_name.split("/")[:-1][:2])
     for word in _ANGLE_WORDS:
         for name in names:
-            fits = word in name.removeprefix(entry).lower() and name.startswith(entry + "/")
+            fits = word in name.removeprefix(group).lower() and name.startswith(group + "/")
             if fits and getattr(file.get(name), "shape", None) == (count,):
                 angles, unit = _angles(file, name)
                 if np.ptp(angles := angles[keys == _PROJECTION]) > 0:
@@ -137,8 +195,10 @@ def _read_nexus(path: Path, file: Any, names: list[str]) -> RawScan:
     return RawScan(f"NeXus, {data_name}", images, flats, darks)
 
 
-def read_hdf5(path: Path) -> RawScan:
+def read_hdf5(path: Path, entry: str | None = None) -> RawScan:
     """Find the images, flats, darks and angles in a file."""
     with reading(path), _open(path) as file:
         names = list(_names(file))
-        return (_read_dxchange if "/exchange/data" in names else _read_nexus)(path, file, names)
+        if "/exchange/data" in names and entry is None:
+            return _read_dxchange(path, file, names)
+        return _read_nexus(path, file, names, entry)

@@ -1,4 +1,4 @@
-"""TIFF files and folders of them."""
+"""TIFF files."""
 
 import logging
 import math
@@ -13,15 +13,17 @@ from typing import Any
 import numpy as np
 
 from ..runtime.vectors import Array
-from .frames import Frames, Index, RawScan, ScanError, as_stack, reading
+from .frames import Frames, Index, ScanError, as_stack, reading
 
 SUFFIXES = (".tif", ".tiff")
-_FLAT, _DARK = re.compile(r"(?i)flat|white"), re.compile(r"(?i)dark")
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[Any]:
-    """Open a file. tifffile only logs a broken chain of pages; here that is an error."""
+def _open(path: Path, alone: bool) -> Iterator[Any]:
+    """Open a file. tifffile only logs a broken chain of pages; here that is an error.
+
+    Unless it is `alone`, an OME file stands for its own pages, not for its whole series.
+    """
     import tifffile
 
     complaints, thread = [], threading.get_ident()
@@ -34,7 +36,7 @@ def _open(path: Path) -> Iterator[Any]:
     logger = logging.getLogger("tifffile")
     logger.addFilter(collect)
     try:
-        with reading(path), tifffile.TiffFile(path) as file:
+        with reading(path), tifffile.TiffFile(path, is_ome=None if alone else False) as file:
             yield file
             if complaints:
                 raise ValueError(complaints[0])
@@ -42,11 +44,25 @@ def _open(path: Path) -> Iterator[Any]:
         logger.removeFilter(collect)
 
 
-def _shape(path: Path) -> tuple[int, int, int]:
-    with _open(path) as file:
+def _shape(path: Path, alone: bool) -> tuple[int, int, int]:
+    import tifffile
+
+    with _open(path, alone) as file:
         first, size = file.pages[0], path.stat().st_size
         if first.photometric == 2:
             raise ScanError(f"{path} is a colour image. Export the scan as grey images.")
+        if first.compression not in tifffile.TIFF.DECOMPRESSORS:
+            codec = getattr(first.compression, "name", "an unknown codec")
+            raise ScanError(
+                f"{path} is compressed with {codec}. "
+                "Install imagecodecs, or the extra 'cli', or save it without compression."
+            )
+        series = file.series[0]
+        if sum(count > 1 for count in series.shape[: -first.ndim]) > 1:
+            raise ScanError(
+                f"{path} is a hyperstack of shape {series.shape} ({series.axes}), so it is unclear "
+                "which axis holds the views. Export one channel or time point."
+            )
         for page in file.pages:
             ends = np.add(page.dataoffsets, page.databytecounts)
             if ends.max() > size or (
@@ -63,13 +79,13 @@ def _shape(path: Path) -> tuple[int, int, int]:
         return as_stack(path, shape, first.dtype)
 
 
-def _load(pages: Sequence[tuple[Path, int]], index: Index) -> Array:
+def _load(pages: Sequence[tuple[Path, int]], alone: bool, index: Index) -> Array:
     wanted: dict[Path, list[int]] = {}
     for path, page in pages[index[0]]:
         wanted.setdefault(path, []).append(page)
     images = []
     for path, numbers in wanted.items():
-        with _open(path) as file:
+        with _open(path, alone) as file:
             series = file.series[0]
             if series.dataoffset is not None and len(file.series) == 1:  # Read only the rows.
                 dtype = np.dtype(file.byteorder + series.dtype.char)
@@ -98,7 +114,7 @@ def files_in(folder: Path) -> list[Path]:
 
 def tiff_frames(paths: Sequence[Path]) -> Frames:
     """Return all pages of some files as one stack."""
-    shapes = [_shape(path) for path in paths]
+    shapes = [_shape(path, len(paths) == 1) for path in paths]
     for path, shape in zip(paths, shapes, strict=True):
         if shape[1:] != shapes[0][1:]:
             raise ScanError(
@@ -110,43 +126,4 @@ def tiff_frames(paths: Sequence[Path]) -> Frames:
         for path, shape in zip(paths, shapes, strict=True)
         for page in range(shape[0])
     ]
-    return Frames((len(pages), *shapes[0][1:]), partial(_load, pages))
-
-
-def _projections(folder: Path) -> list[Path]:
-    return [
-        path
-        for path in files_in(folder)
-        if not (_FLAT.search(path.name) or _DARK.search(path.name))
-    ]
-
-
-def read_folder(folder: Path) -> RawScan:
-    """Read projections from a folder or its one subfolder, with what lies beside them or above."""
-    if not _projections(folder):
-        inner = [path for path in folder.iterdir() if path.is_dir() and _projections(path)]
-        inner = [path for path in inner if not (_FLAT.search(path.name) or _DARK.search(path.name))]
-        if len(inner) != 1:
-            raise ScanError(f"{folder} holds no TIFF projections. Name the folder that does.")
-        folder = inner[0]
-    places = [folder]
-    # The parent belongs to this scan only if it has reference images and no projections itself.
-    parent = folder.resolve().parent
-    if files_in(parent) and not _projections(parent):
-        places.append(parent)
-
-    def references(pattern: re.Pattern[str]) -> Frames | None:
-        for place in places:
-            paths = [path for path in files_in(place) if pattern.search(path.name)]
-            if paths:
-                return tiff_frames(paths)
-        return None
-
-    lists = (place / name for place in places for name in ("angles.txt", "theta.txt"))
-    return RawScan(
-        "TIFF folder",
-        tiff_frames(_projections(folder)),
-        references(_FLAT),
-        references(_DARK),
-        angle_file=next((path for path in lists if path.is_file()), None),
-    )
+    return Frames((len(pages), *shapes[0][1:]), partial(_load, pages, len(paths) == 1))

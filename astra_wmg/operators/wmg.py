@@ -3,7 +3,9 @@
 from functools import partial
 from typing import Any
 
+from ..multigrid.cycles.base import Cycle
 from ..multigrid.cycles.choice import CYCLES, build_cycle
+from ..multigrid.cycles.filtered import Filtered
 from ..multigrid.transfers import WAVELETS
 from ..objective.system import System
 from ..runtime import checks, memory
@@ -51,9 +53,9 @@ class WMG(BatchedOperator):
     all other bands. One application costs one forward and one back projection.
 
     The geometry is used where it is known, also behind ``Diagonal``, ``Restriction`` and scalar
-    factors. For any other operator the set-up applies `op` and its adjoint once per coarse
-    pixel (at most 256 times for the pruned cycle with automatic levels, once per image pixel
-    for the full tree), and an application of the pruned cycle costs two such pairs.
+    factors. For any other operator, the default is :math:`S` alone, which is measured with three
+    products and then needs none. With a stated `levels` or another cycle, the set-up applies `op`
+    and its adjoint once per coarse pixel (per image pixel for the full tree).
     """
 
     def __init__(
@@ -79,11 +81,21 @@ class WMG(BatchedOperator):
             None if max_memory is None else checks.count("max_memory", max_memory)
         )
         projector, weights = as_projector(op, dims)
-        hierarchy = build_cycle(System(projector, weights), cycle, depth, wavelet, allowed)
+        system = System(projector, weights)
+        hierarchy: Cycle
+        if (
+            cycle == "pruned"
+            and depth is None
+            and projector.model.rows() is None
+            and not projector.plane.geometry
+        ):
+            hierarchy = Filtered(system)  # A leaf would cost more products than it saves.
+        else:
+            hierarchy = build_cycle(system, cycle, depth, wavelet, allowed)
         self._cycle = hierarchy.penalised(
             *((strength, 0) if penalty == "identity" else (0, strength))
         )
-        self._summary = f"WMG: {cycle} cycle, {wavelet}, {penalty} penalty, lambda {strength:g}"
+        self._summary = f"WMG: {hierarchy.name}, {wavelet}, {penalty} penalty, lambda {strength:g}"
         super().__init__(
             self._cycle.apply,
             partial(self._cycle.apply, transpose=True),

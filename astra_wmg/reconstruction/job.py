@@ -34,6 +34,7 @@ class Job:
             status.stage("choosing the projector")
             self.shared = Preparation(problem, settings, preference, whole)
         self._residuals: list[float] = []
+        self._distances: list[float] = []
         self._projections, self._converged = 0.0, False
         self._kept: SlabRun | None = None
 
@@ -60,6 +61,7 @@ class Job:
             projections=math.ceil(self._projections + shared.projections - 1e-9),
             margin=shortest_form(self.problem.geometry, shared.plan.margin),
             rings=shared.rings,
+            _distances=np.array(self._distances),
         )
 
     def run(self, iterations: int, out: Any, observers: Observers | None = None) -> None:
@@ -120,6 +122,7 @@ class Job:
                 self._projections += run.take_projections() / (self.problem.slices or 1)
         for run in runs:
             run.write(out)
+            self._distances = max(self._distances, run.distances, key=len)
         return all(run.converged for run in runs)
 
     def _run_only_slab(

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..runtime.vectors import Array
 
 
@@ -43,3 +45,5 @@ class Result:
     projections: int
     margin: int | tuple[int, ...] = 0
     rings: bool = False
+    # For the command's preview: those of the slab that took the longest.
+    _distances: Array = field(default_factory=lambda: np.empty(0), repr=False, compare=False)

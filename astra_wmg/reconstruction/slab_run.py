@@ -41,6 +41,11 @@ class SlabRun:
         """Whether the tolerance, or the limit of the arithmetic, was reached."""
         return self._solver.converged
 
+    @property
+    def distances(self) -> list[float]:
+        """The estimated distances from the minimiser, by iteration."""
+        return self._solver.distances
+
     def _image(self) -> Array:
         return self._part.to_user(self.solve.batch.finished(self._solver.image))
 

@@ -38,7 +38,7 @@ class LeastSquares(ABC):
     cost
         The weighted norm of `y - W x` over the batch, at the start and after each step.
     distances
-        The largest estimated distance from the minimiser, whenever there was an estimate.
+        The largest estimated distance from the minimiser after each step; NaN if there is none.
     """
 
     # Arrays held at once, temporaries included, of the size of the image and of the data.
@@ -89,9 +89,10 @@ class LeastSquares(ABC):
     @property
     def done(self) -> float:
         """How far the estimated distance has come from 1 toward the tolerance, in logarithms."""
-        if not (self.distances and 0 < self.tol < 1):
+        known = [distance for distance in self.distances if distance > 0]
+        if not (known and 0 < self.tol < 1):
             return 0.0
-        return float(np.log(np.clip(self.distances[-1], self.tol, 1)) / np.log(self.tol))
+        return float(np.log(np.clip(known[-1], self.tol, 1)) / np.log(self.tol))
 
     def _roughness(self) -> Array:
         """Return the norm of each image's Laplacian, relative to its own."""
@@ -114,8 +115,8 @@ class LeastSquares(ABC):
                 )
             left = self._distance_left(change)
             self._active &= left >= self.tol
-            if np.isfinite(worst := float(left.max())):
-                self.distances.append(worst)
+            worst = float(left.max())
+            self.distances.append(worst if 0 < worst < np.inf else np.nan)
             if self.system.projector.plane.deviation and not (self._active & (left > _NEAR)).any():
                 self._check_stand_in()
         self.iiter += 1

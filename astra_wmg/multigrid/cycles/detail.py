@@ -11,7 +11,7 @@ import scipy.fft
 
 from ...objective.system import System
 from ...runtime.threads import thread_count
-from ...runtime.vectors import Array
+from ...runtime.vectors import Array, dot
 from .response import Response
 
 # With this many pixels a ray and no smoothing, a scalar does as well as the filter.
@@ -28,7 +28,13 @@ def _untapered(response: Response, system: System) -> Array:
     knee = _KNEE / (max(response.radii[axis] for axis in axes) + 1)
     lowest = _KNEE / max(response.dims[axis] for axis in axes)
     squares = sum(response.frequencies[axis] ** 2 for axis in axes) + lowest**2
-    return response.symbol * np.sqrt(np.maximum(knee**2 / squares, 1))
+    raised = response.symbol * np.sqrt(np.maximum(knee**2 / squares, 1))
+    if geometry is not None:
+        return raised
+    # Another operator need not rise like a projection. A constant image shows how far it does.
+    shadow = system.forward(np.ones((*system.dims, 1), system.dtype))
+    level = dot(shadow, shadow)[0] / system.shape[1]
+    return np.minimum(raised, np.maximum(response.symbol, level))
 
 
 def wants_filter(system: System, sparsity: float) -> bool:

@@ -142,7 +142,7 @@ def _gather_parallel(
     offset, ray_at_zero, rate, reach, slant, steep = rays
     pitch, slants, steeps = like + 1 / abs(rate), like + slant, like + steep
     lead = min(0.0, rate * (width(like) - 1))
-    ramp = lane_numbers(like) * rate - lead
+    ramp = maximum(lane_numbers(like) * rate - lead, 0)  # Rounding could leave it just below.
     position = _fixed(ray_at_zero + left * rate + lead + 1 - reach)
     step = _fixed(rate * width(like))
     nearest = pitch * (reach - (0.5 if is_wide(footprint) else 1))

@@ -1,0 +1,119 @@
+"""Tell the projections in a folder from flats, darks and whatever else lies there."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection
+from pathlib import Path
+
+from .frames import RawScan, ScanError
+from .tiff import files_in, tiff_frames
+
+_WORDS = {
+    "flats": re.compile(r"(flat|white|bright)(s|fields?)?|refs?|ob|io|openbeam"),
+    "darks": re.compile(r"dark(s|fields?)?|dc|di"),
+}
+# Outside the projections, these count inside a word too.
+_PARTS = {"flats": re.compile(r"flat|white"), "darks": re.compile(r"dark")}
+_NUMBER = re.compile(r"(?:(?<![a-z0-9])[+-])?\d+(?:\.\d+)?")
+# A second series that has this share of the largest's files could be the scan as well.
+_RIVAL = 0.5
+
+
+def _words(path: Path) -> set[str]:
+    return set(re.findall(r"[a-z]+", path.stem.lower()))
+
+
+def _role(path: Path, sample: Collection[str] = (), loosely: bool = False) -> str | None:
+    """Return 'flats' or 'darks' if a name says so in words that are not the `sample`'s."""
+    words = _words(path) - set(sample)
+    tests = [(role, pattern.fullmatch) for role, pattern in _WORDS.items()][::-1]
+    tests += [(role, pattern.search) for role, pattern in _PARTS.items()] * loosely
+    return next((role for role, test in tests if any(map(test, words))), None)
+
+
+def _series(paths: list[Path]) -> list[list[Path]]:
+    """Group files that differ only in their running number, the largest group first."""
+    by_pattern, groups = defaultdict(list), defaultdict(list)
+    for path in paths:
+        by_pattern[_NUMBER.sub("#", path.stem.lower()).replace("-#", "_#")].append(path)
+    for pattern, members in by_pattern.items():
+        numbers = [_NUMBER.findall(path.stem.lower()) for path in members]
+        counts = [len(set(column)) for column in zip(*numbers, strict=False)]
+        # Where no number is unique, the others than the running one tell the series apart.
+        apart = [k for k, count in enumerate(counts) if count < max(counts) < len(members)]
+        for path, own in zip(members, numbers, strict=True):
+            groups[pattern, *(own[k] for k in apart)].append(path)
+    return sorted(groups.values(), key=len, reverse=True)
+
+
+def _candidates(folder: Path, taken: Collection[Path]) -> list[list[Path]]:
+    """Return the series of a folder that are not named as references."""
+    paths = [path for path in files_in(folder) if path.resolve() not in taken]
+    return _series([path for path in paths if not _role(path)])
+
+
+def _find_projections(folder: Path, taken: Collection[Path]) -> list[Path]:
+    own = _candidates(folder, taken)
+    inner = [path for path in sorted(folder.iterdir()) if path.is_dir() and not _role(path)]
+    below = [series for path in inner for series in _candidates(path, taken)[:1]]
+    # A lone picture beside a folder of many is not the scan.
+    found = own if own and (len(own[0]) > 1 or not below) else sorted(below, key=len, reverse=True)
+    if not found:  # The sample itself may be called "white ...".
+        found = _series([path for path in files_in(folder) if path.resolve() not in taken])
+    if not found:
+        raise ScanError(f"{folder} holds no TIFF projections. Name the folder that does.")
+    plain = [series for series in found if not _role(series[0], loosely=True)]
+    largest, *others = plain if plain and len(plain[0]) >= _RIVAL * len(found[0]) else found
+    rivals = [series for series in others if not _role(series[0], _words(largest[0]), loosely=True)]
+    if rivals and len(rivals[0]) >= _RIVAL * len(largest):
+        one, other = (f"{s[0].relative_to(folder)} ({len(s)} files)" for s in (largest, rivals[0]))
+        raise ScanError(
+            f"{folder} holds two series that could be the scan: {one} and {other}. Name a folder "
+            "with only one, or name the other with --flats or --darks if that is what it is."
+        )
+    return largest
+
+
+def read_folder(folder: Path, taken: Collection[Path] = ()) -> RawScan:
+    """Read the one numbered series of a folder or a subfolder, with what lies beside it or above.
+
+    `taken` are the resolved files that the user named as flats or darks.
+    """
+    projections = _find_projections(folder, taken)
+    places, sample = [projections[0].parent], _words(projections[0])
+    # The parent belongs to this scan only if it has references and no projections itself.
+    parent = places[0].resolve().parent
+    beside = [*files_in(parent), *(path for path in parent.iterdir() if path.is_dir())]
+    lone = all(_role(s[0], sample, loosely=True) or len(s) == 1 for s in _candidates(parent, taken))
+    if places[0] != folder or (
+        lone and any(_role(path, sample, path.is_file()) for path in beside)
+    ):
+        places.append(parent)
+
+    used, references = set(projections), dict[str, list[Path]]()
+    for place in places:
+        found = defaultdict(list)
+        for path in files_in(place):
+            if path not in used:
+                found[_role(path, sample, loosely=True)].append(path)
+        for inner in sorted(place.iterdir()):
+            if inner.is_dir() and inner.resolve() != places[0].resolve() and (role := _role(inner)):
+                found[role] += files_in(inner)
+        references = {role: found[role] for role in _WORDS if found[role]} | references
+    used.update(*references.values())
+    flats, darks = (
+        tiff_frames(references[role]) if role in references else None for role in _WORDS
+    )
+    lists = (place / name for place in places for name in ("angles.txt", "theta.txt"))
+    return RawScan(
+        "TIFF folder",
+        tiff_frames(projections),
+        flats,
+        darks,
+        angle_file=next((path for path in lists if path.is_file()), None),
+        left_out=tuple(
+            path.name
+            for path in files_in(places[0])
+            if path not in used and path.resolve() not in taken
+        ),
+    )
