@@ -189,7 +189,7 @@ def nesting():
         (ours, flat), times = [run() for run in runs], best_times(*runs, repeats=2)
         exact = solve(
             replace(scan, kernel=None), 300, Regularization=ours.regularization, Tolerance=1e-3,
-            Nested=False, Backend="joseph", **options,
+            Nested=False, Backend="joseph", Rings=ours.rings, **options,
         )  # fmt: skip
         ratio = "-"
         if scan.truth is not None:

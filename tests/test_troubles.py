@@ -200,3 +200,12 @@ def test_parts_of_the_measured_full_turn(data, index):
     _, *case = list(troubles.full_turn_subsets())[index]
     ours, *theirs = troubles.against_fbp(*case)
     assert ours < min(theirs)
+
+
+@pytest.mark.parametrize("size", [101, 110, 127])
+def test_a_grid_smaller_than_the_object_does_not_drive_lambda_up(size):
+    proj_geom = astra.create_proj_geom("parallel", 1, 161, np.arange(180) * np.pi / 180)
+    shapes = np.array([[1, 70, 70, 0, 0, 0], [1, 2, 2, 20, 0, 0]])
+    data = scans.add_noise(phantoms.line_integrals(shapes, 1, proj_geom), 0.005)
+    small, whole = (reconstruct(data, proj_geom, astra.create_vol_geom(n)) for n in (size, 161))
+    assert size + 2 * small.margin > 140 and small.regularization < 2 * whole.regularization

@@ -7,6 +7,7 @@ in five scans at 48 to 112 pixels, with exact, finer-grid and same-projector dat
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +30,9 @@ _STRIP_GAIN = 1.7
 # GCV never went below the second on real objects; below the first, the data count as consistent.
 _CONSISTENT = 0.001, 0.005
 # GCV's lambda at full size over that on the binned scan, which lacks the finest detail.
-_UNBINNED = {"gradient": 1.3, "identity": 2.3, "tv": 1.0}
+_UNBINNED = {"gradient": 1.3, "identity": 2.3, "tv": 1.35}
+# The gap closes as noise grows. TV has no other cause to go higher, so it gains at most this.
+_MOST_UNBINNED = {"tv": 0.15}
 # GCV's noise counts in full up to this times the white noise, which covers Poisson's spread.
 _WHITE_MARGIN = 2
 # Beyond that, lambda keeps these shares at least. The measured fan scan with 60 views set the
@@ -50,37 +53,82 @@ class Choice:
     search: gcv.Estimate
 
 
+class _Finding(NamedTuple):
+    """A level's search, with its lambda and its noise as they would be at full size."""
+
+    level: Level
+    estimate: gcv.Estimate
+    strength: float
+    noise: float
+
+
 def search_bytes(rays: int, pixels: int) -> int:
     """Return the least memory with which lambda can be chosen on a level of this size."""
     return 4 * (2 * _MIN_DIRECTIONS + 8) * (rays + pixels)
 
 
+def _is_sparse(finest: Level) -> bool:
+    return not gcv.predicts_views(*finest.batch.system.projector.plane.dimsd[-2:])
+
+
 def _search(
-    level: Level,
-    smooth: bool,
-    spare: float,
-    guess: float,
-    start: Array | None,
-    check_views: bool,
-) -> gcv.Estimate:
-    system, cycle = level.batch.system, level.cycle
+    level: Level, penalty: str, spare: float, guess: float, start: Array | None, check_views: bool
+) -> _Finding:
+    """Run GCV for a quadratic penalty on one level. `guess` is a lambda at full size, or 0."""
+    status.stage(f"choosing lambda, {level.place}")
+    system, cycle, factor = level.batch.system, level.cycle, level.strength_factor(penalty)
     if not isinstance(cycle, Pruned | Filtered):
         cycle = Pruned(system, None, "haar", spare)
         spare -= cycle.nbytes
     capacity = max(_MIN_DIRECTIONS, int(min(_SEARCH_BYTES, spare) / (8 * sum(system.shape))))
     start = None if start is None else system.confine(start)
-    return gcv.choose(cycle, level.batch.data, smooth, capacity, guess, start, check_views)
+    estimate = gcv.choose(
+        cycle, level.batch.data, penalty == "gradient", capacity, guess * factor, start, check_views
+    )
+    return _Finding(level, estimate, estimate.strength / factor, estimate.noise * level.rays**0.5)
 
 
-def _share_of_noise(whiteness: float, sparse: bool, level: Level, estimate: gcv.Estimate) -> float:
-    """Return how much of GCV's lambda to keep, if white noise explains too little of its misfit."""
+def _needs_full_size(finest: Level, binned: _Finding, white: float) -> bool:
+    """Say whether a binned level's lambda will not do."""
+    plane = finest.batch.system.projector.plane
+    if plane.on_gpu:  # There even small scans nest.
+        return not binning_keeps_lambda(plane.dims)
+    # Lambda goes with the square of the noise. Without any, GCV saw only the error of binning.
+    consistent = _CONSISTENT[0] * finest.cycle.data_diagonal()
+    return binned.strength * white**2 < consistent * binned.noise**2
+
+
+def _cross_validate(hierarchy: Hierarchy, penalty: str, spare: float, white: float) -> _Finding:
+    """Search the binned levels from the coarsest up, and full size only if need be."""
+    finest, found = hierarchy.levels[0], list[_Finding]()
+    system = finest.batch.system
+    # Binning makes no scan denser, and few rays cross a margin, so views cannot be predicted there.
+    predictable = not (_is_sparse(finest) or system.focus)
+
+    def search(level: Level, start: Array | None) -> Array:
+        guess, decides = found[-1].strength if found else 0.0, len(level.binnings) <= 1
+        found.append(_search(level, penalty, spare, guess, start, predictable and decides))
+        return found[-1].estimate.image
+
+    start, fits = hierarchy.ascend(search), spare >= search_bytes(*system.shape)
+    if start is None or (fits and _needs_full_size(finest, found[-1], white)):
+        system.projector.plane.make_exact()
+        search(finest, start)
+    return found[-1]
+
+
+def _for_noise_alone(share: float, finding: _Finding, sparse: bool, white: float) -> float:
+    """Return GCV's lambda, lowered if white noise explains too little of its misfit."""
+    if share <= _FLOOR or finding.noise <= _WHITE_MARGIN * white:
+        return share
+    whiteness = _WHITE_MARGIN * white / finding.noise
     if sparse:
         # Few views have little besides their lowest frequencies to check each other with. What
         # disagrees there, such as beam hardening, passes for noise; smoothing cannot mend it.
-        return max(whiteness**2, _LEAST_SPARSE_SHARE)
-    if level.binnings and estimate.kurtosis > _EDGE_KURTOSIS:
-        return max(whiteness, _LEAST_BINNED_SHARE)  # The misfit is that of binning sharp edges.
-    return 1.0
+        return max(share * max(whiteness**2, _LEAST_SPARSE_SHARE), _FLOOR)
+    if finding.level.binnings and finding.estimate.kurtosis > _EDGE_KURTOSIS:
+        return share * max(whiteness, _LEAST_BINNED_SHARE)  # It is that of binning sharp edges.
+    return share
 
 
 def _floored(share: float, kurtosis: float | None, kernel: str | None = None) -> float:
@@ -93,61 +141,28 @@ def _floored(share: float, kurtosis: float | None, kernel: str | None = None) ->
     return share + floor * float(np.interp(np.log(share), np.log(_CONSISTENT), (0, 1)))
 
 
+def _with_bounds(strength: float, finding: _Finding) -> float:
+    image = finding.estimate.image
+    held = float(np.mean(finding.level.batch.bounds.clip(image) != image))
+    return strength * (1 - min(_PER_HELD * held, _MOST_RELIEF))
+
+
 def choose(hierarchy: Hierarchy, penalty: str, spare: float) -> Choice:
     """Choose lambda for a batch of one. `spare` is the memory that the search may take."""
-    quadratic = "identity" if penalty == "identity" else "gradient"
-    finest, found = hierarchy.levels[0], list[tuple[Level, gcv.Estimate]]()
-    system = finest.batch.system
-    sparse = not gcv.predicts_views(*system.projector.plane.dimsd[-2:])
-
-    def latest() -> tuple[float, float]:
-        """Return the last search's lambda and noise, as they would be at full size."""
-        level, estimate = found[-1]
-        return estimate.strength / level.strength_factor(
-            quadratic
-        ), estimate.noise * level.rays**0.5
-
-    def search(level: Level, start: Array | None) -> Array:
-        status.stage(f"choosing lambda, {level.place}")
-        guess = latest()[0] * level.strength_factor(quadratic) if found else 0.0
-        # Only the last word on lambda needs the check, and binning makes no scan denser.
-        # Few rays cross a margin, so a left-out view cannot be predicted there.
-        check = len(level.binnings) <= 1 and not (sparse or system.focus)
-        estimate = _search(level, quadratic == "gradient", spare, guess, start, check)
-        found.append((level, estimate))
-        return estimate.image
-
-    start, diagonal = hierarchy.ascend(search), finest.cycle.data_diagonal()
-    white = white_noise(finest.batch.data, system.weights)
-    if system.projector.plane.on_gpu:  # There even small scans nest, though their lambda suffers.
-        again = not binning_keeps_lambda(system.projector.plane.dims)
-    else:
-        again = start is not None and _may_be_consistent(*latest(), white, diagonal)
-    if start is None or (again and spare >= search_bytes(*system.shape)):
-        system.projector.plane.make_exact()
-        search(finest, start)
-    (level, estimate), (strength, noise) = found[-1], latest()
-    if strength > _FLOOR * diagonal > 0 and noise > _WHITE_MARGIN * white:
-        share = _share_of_noise(_WHITE_MARGIN * white / noise, sparse, level, estimate)
-        strength = max(share * strength, _FLOOR * diagonal * sparse)
+    finest, quadratic = hierarchy.levels[0], "identity" if penalty == "identity" else "gradient"
+    white = white_noise(finest.batch.data, finest.batch.system.weights)
+    finding = _cross_validate(hierarchy, quadratic, spare, white)
+    strength, diagonal = finding.strength, finest.cycle.data_diagonal()
     if strength > 0 and diagonal > 0:
-        if level is finest:
-            strength = diagonal * _floored(
-                strength / diagonal, estimate.kurtosis, system.projector.plane.kernel
-            )
+        share = _for_noise_alone(strength / diagonal, finding, _is_sparse(finest), white)
+        if finding.level is finest:
+            kernel = finest.batch.system.projector.plane.kernel
+            strength = diagonal * _floored(share, finding.estimate.kurtosis, kernel)
         else:
-            strength = diagonal * _floored(_UNBINNED[penalty] * strength / diagonal, None)
+            share += min((_UNBINNED[penalty] - 1) * share, _MOST_UNBINNED.get(penalty, np.inf))
+            strength = diagonal * _floored(share, None)
     if penalty == "tv":  # The Laplace prior with the spread of the Gaussian one.
-        strength = noise * strength**0.5
-    elif level.batch.bounds:
-        held = np.mean(level.batch.bounds.clip(estimate.image) != estimate.image)
-        strength *= 1 - min(_PER_HELD * float(held), _MOST_RELIEF)
-    return Choice(strength, len(level.binnings), estimate)
-
-
-def _may_be_consistent(strength: float, noise: float, white: float, diagonal: float) -> bool:
-    """Say whether noise is so low that a binned level saw only the error of binning.
-
-    Lambda goes with the square of the noise.
-    """
-    return strength * white**2 < _CONSISTENT[0] * diagonal * noise**2
+        strength = finding.noise * strength**0.5
+    elif finest.batch.bounds:
+        strength = _with_bounds(strength, finding)
+    return Choice(strength, len(finding.level.binnings), finding.estimate)

@@ -180,4 +180,6 @@ def find_margin(batch: Batch) -> Widths:
                 best, lowest, unevenness = widths, fit, rough
             elif count:
                 break
+    if not signs.cut_off:  # The miniature cannot see the last pixels, and here more do no harm.
+        best = tuple(width and width + 2 * miniature.scale for width in best)
     return completed(best if lowest * _CLEARLY < plain else none)

@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .runtime.cache import digest
-from .runtime.vectors import Array
+from ..runtime.cache import digest
+from ..runtime.vectors import Array
+from .dicts import GRID_COUNTS, volume_dict, whole_number, window, world_vectors
 
 TYPES_2D = ("parallel", "parallel_vec", "fanflat", "fanflat_vec")
 TYPES_3D = ("parallel3d", "parallel3d_vec", "cone", "cone_vec")
-# Golden-angle scans add up to many turns, in radians.
-GOLDEN_STEPS = np.pi * np.outer([1, 0.5], [np.sqrt(5) - 1, 3 - np.sqrt(5)]).ravel()
-_GRID_COUNTS = ("GridSliceCount", "GridRowCount", "GridColCount")
 # How far, in voxels, a ray may stray from the middle of a slice and still belong to it alone.
 _SLICE_TOLERANCE = 1e-3
 # Rays whose mean cosine with an axis is below this count as perpendicular to it.
@@ -119,7 +117,7 @@ class Geometry:
     @property
     def origin(self) -> Array:
         """The world's origin, about which ASTRA's scans turn, as (slice, row, column)."""
-        low, high = _window(self.vol_geom, self.dims)
+        low, high = window(self.vol_geom, self.dims)
         if self.ndim == 2:
             low[1] = -high[1]
         return -low[::-1] / self.spacing - 0.5
@@ -140,10 +138,10 @@ class Geometry:
         """Return the same scan with `widths` more pixels at both ends of each axis."""
         if not any(widths):
             return self
-        low, high = _window(self.vol_geom, self.dims)
+        low, high = window(self.vol_geom, self.dims)
         growth = ((0, *widths)[-3:] * self.spacing)[::-1]
         dims = tuple(size + 2 * width for size, width in zip(self.dims, widths, strict=True))
-        return from_astra(self.proj_geom, _volume(dims, low - growth, high + growth))
+        return from_astra(self.proj_geom, volume_dict(dims, low - growth, high + growth))
 
     def view_subset(self, views: Array | slice) -> dict[str, Any]:
         """Return ASTRA's projection geometry for some of the views."""
@@ -165,15 +163,15 @@ class Geometry:
         if max(np.abs(stray).max() for stray in strays) > _SLICE_TOLERANCE:
             return None
         # 2D rows run down in y and 3D rows up, so the 2D dicts describe the mirrored plane.
-        world = _world_vectors(self.proj_geom, 3)[:, :3, :2] * [1, -1]
-        low, high = _window(self.vol_geom, self.dims)
+        world = world_vectors(self.proj_geom, 3)[:, :3, :2] * [1, -1]
+        low, high = window(self.vol_geom, self.dims)
         proj_geom = {
             "type": "parallel_vec",
             "DetectorCount": self.dimsd[2],
             "Vectors": world.reshape(-1, 6),
         }
         low[1], high[1] = -high[1], -low[1]
-        return from_astra(proj_geom, _volume(self.dims[1:], low, high))
+        return from_astra(proj_geom, volume_dict(self.dims[1:], low, high))
 
 
 def from_astra(proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> Geometry:
@@ -222,24 +220,7 @@ def from_index_space(
     else:
         proj_geom.update(DetectorRowCount=rows, DetectorColCount=columns)
     half = (grid * spacing / 2)[::-1]
-    return from_astra(proj_geom, _volume(dims, -half, half))
-
-
-def _volume(dims: tuple[int, ...], low: Array, high: Array) -> dict[str, Any]:
-    """Return ASTRA's dict for a grid between two corners, which are (x, y, z)."""
-    window = {
-        f"Window{side}{axis}": float(corner[index])
-        for index, axis in enumerate("XYZ"[: len(dims)])
-        for side, corner in (("Min", low), ("Max", high))
-    }
-    return {**dict(zip(_GRID_COUNTS[-len(dims) :], dims, strict=True)), "option": window}
-
-
-def _count(geometry: Mapping[str, Any], name: str) -> int:
-    value = geometry[name]
-    if not (np.isfinite(value) and value >= 1 and value == int(value)):
-        raise ValueError(f"{name} must be a whole number of at least 1, not {value!a}.")
-    return int(value)
+    return from_astra(proj_geom, volume_dict(dims, -half, half))
 
 
 def _convert(proj_geom: dict[str, Any], vol_geom: dict[str, Any], ndim: int) -> Geometry:
@@ -248,18 +229,18 @@ def _convert(proj_geom: dict[str, Any], vol_geom: dict[str, Any], ndim: int) -> 
         proj_geom["Vectors"] = np.array(proj_geom["Vectors"], np.float64, ndmin=2)
     if "ProjectionAngles" in proj_geom:
         proj_geom["ProjectionAngles"] = np.array(proj_geom["ProjectionAngles"], np.float64).ravel()
-    dims = tuple(_count(vol_geom, name) for name in _GRID_COUNTS[-ndim:])
-    columns = _count(proj_geom, "DetectorCount" if ndim == 2 else "DetectorColCount")
-    rows = 1 if ndim == 2 else _count(proj_geom, "DetectorRowCount")
+    dims = tuple(whole_number(vol_geom, name) for name in GRID_COUNTS[-ndim:])
+    columns = whole_number(proj_geom, "DetectorCount" if ndim == 2 else "DetectorColCount")
+    rows = 1 if ndim == 2 else whole_number(proj_geom, "DetectorRowCount")
     divergent = proj_geom["type"].startswith(("fan", "cone"))
 
-    low, high = _window(vol_geom, dims)
+    low, high = window(vol_geom, dims)
     spacing = (high - low) / (*dims[::-1], 1)[:3]
     step, corner = spacing.copy(), low.copy()
     if ndim == 2:  # Row 0 is the top.
         step[1], corner[1] = -spacing[1], high[1]
 
-    vectors = _world_vectors(proj_geom, ndim)
+    vectors = world_vectors(proj_geom, ndim)
     source, centre, across, up = vectors.transpose(1, 0, 2)
     central_ray = centre - source if divergent else source
     normal = np.cross(across, up)
@@ -275,57 +256,3 @@ def _convert(proj_geom: dict[str, Any], vol_geom: dict[str, Any], ndim: int) -> 
     dimsd = (rows, len(vectors), columns)[-ndim:]
     vectors = (vectors / step)[..., ::-1]
     return Geometry(dims, dimsd, divergent, vectors, spacing[::-1], proj_geom, vol_geom)
-
-
-def _window(vol_geom: Mapping[str, Any], dims: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return the low and high corners of the volume as (x, y, z)."""
-    spellings = ("option", "options", "Option", "Options")  # ASTRA merges all four.
-    options = {k: v for name in spellings for k, v in (vol_geom.get(name) or {}).items()}
-    counts = dict(zip("XYZ", (*dims[::-1], 1), strict=False))
-    low = np.array([options.get(f"WindowMin{axis}", -n / 2) for axis, n in counts.items()], float)
-    high = np.array([options.get(f"WindowMax{axis}", n / 2) for axis, n in counts.items()], float)
-    if not (np.isfinite([low, high]).all() and (high > low).all()):
-        raise ValueError("The volume window must be finite, with each WindowMax above WindowMin.")
-    return low, high
-
-
-def _world_vectors(proj_geom: Mapping[str, Any], ndim: int) -> Array:
-    """Return source or ray, detector centre and both detector steps per view, as (x, y, z)."""
-    kind = proj_geom["type"]
-    if kind.endswith("_vec"):
-        given = np.array(proj_geom["Vectors"], np.float64, ndmin=2)
-        if given.ndim != 2 or given.shape[1] != 6 * (ndim - 1):
-            raise ValueError(
-                f"Vectors of a {kind!a} geometry need {6 * (ndim - 1)} numbers a view, "
-                f"but have shape {given.shape}."
-            )
-        vectors = np.zeros((len(given), 4, 3))
-        vectors[:, 3, 2] = 1
-        vectors[:, : ndim + 1, :ndim] = given.reshape(-1, ndim + 1, ndim)
-    else:
-        angles = np.asarray(proj_geom["ProjectionAngles"], np.float64).ravel()
-        with np.errstate(invalid="ignore"):
-            sin, cos = np.sin(angles), np.cos(angles)
-        vectors = np.zeros((len(angles), 4, 3))
-        vectors[:, 0, :2] = np.stack([sin, -cos], axis=1)
-        if kind in ("fanflat", "cone"):
-            vectors[:, 1] = -proj_geom["DistanceOriginDetector"] * vectors[:, 0]
-            vectors[:, 0] *= proj_geom["DistanceOriginSource"]
-        pitch = proj_geom["DetectorWidth" if ndim == 2 else "DetectorSpacingX"]
-        vectors[:, 2, :2] = pitch * np.stack([cos, sin], axis=1)
-        vectors[:, 3, 2] = 1 if ndim == 2 else proj_geom["DetectorSpacingY"]
-    if len(vectors) == 0 or not np.isfinite(vectors).all():
-        raise ValueError("The projection geometry needs at least one view, and finite values.")
-    return vectors
-
-
-def angles_look_like_degrees(geometry: Geometry) -> bool:
-    """Say whether the angles make more sense as degrees than as radians."""
-    angles = np.unique(geometry.proj_geom.get("ProjectionAngles", []))
-    if angles.size < 2 or np.ptp(angles) <= 4 * np.pi + 1e-3:
-        return False
-    steps = np.diff(angles)
-    if np.isclose(np.median(steps), GOLDEN_STEPS, rtol=1e-3).any():
-        return False
-    few_fine_turns = np.ptp(angles) < 30 and np.median(steps) < 0.2
-    return bool(np.abs(angles).max() <= 720.5 and not few_fine_turns)
