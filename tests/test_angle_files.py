@@ -51,6 +51,7 @@ def test_as_people_save_them(tmp_path, text, encoding):
         ("1\n2\noops\n4", "Line 3"),
         ("nan\n2\n3", "Line 1"),
         ("1O\n20\n30", "Line 1"),
+        ("index,angle\n1,n/a\n2,4.5\n3,9.0\n4,13.5", "Line 2"),
         ("5 0.0\n7 2.0\n9 4.0\n", "which are the angles"),
         ("0,0\n1,2\n2,4\n3,6", "decimal marks or separate"),
     ],

@@ -138,7 +138,7 @@ def test_bad_margins(wide, value):
 
 @pytest.mark.parametrize("level", [0.005, 0.02])
 @pytest.mark.parametrize(
-    ("name", "kind"), zip(scans.OBJECTS, ["parallel", "fan", "parallel"], strict=True)
+    ("name", "kind"), [("Shepp-Logan", "parallel"), ("Foam", "fan"), ("Photograph", "parallel")]
 )
 def test_column_errors_do_less_harm_than_to_sirt(name, kind, level):
     scan = troubles.striped(scans.realistic(name, 120, 150, 0.004, kind), level, seed=7)

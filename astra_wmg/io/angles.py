@@ -26,6 +26,8 @@ _PLAIN = str.maketrans(
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _UNIT_AFTER = re.compile(r"(?i)(?<=[\d.])\s*(deg(rees?)?|rad(ians?)?)\b(?!\.\w)")
 _ANGLE_WORD = re.compile(r"(?i)angle|theta|tilt|omega|winkel")
+# What is no header, though it is not all numbers: a misspelt number, or an index and something.
+_DAMAGED_ROW = re.compile(r"(?i)[+-]?(nan|inf|[\d.,]+[^\s_]{0,2}[\d.,]*)|\d+\s*[,;:\t].*")
 # A name, such as that of the image, and one number.
 _NAMED = re.compile(
     r"[^\s,;]*[A-Za-z_][^\s,;]*[A-Za-z_.\d][\s,;:=|]+([+-]?[\d.,]+(?:[eE][+-]?\d+)?)"
@@ -93,9 +95,7 @@ def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
         fields = _fields(line, False)
         if fields and all(map(_NUMBER.fullmatch, fields)):
             lines[number] = line
-        elif fields and (
-            lines or re.fullmatch(r"(?i)[+-]?(nan|inf|[\d.,]+[^\s_]{0,2}[\d.,]*)", line)
-        ):
+        elif fields and (lines or _DAMAGED_ROW.fullmatch(line)):
             raise ValueError(
                 f"Line {number} of {path} is not a number: {raw_lines[number - 1].strip()[:40]!a}. "
                 "Remove it, or start it with #."
