@@ -33,8 +33,10 @@ _SUSPECT, _SUSPECT_RISE = 0.15, 0.04
 _NOISES = 3.5
 # A narrower detector has too few readings to tell its edge from the object.
 _FEWEST_COLUMNS = 12
-# The miniature's detector columns, in 2D and 3D, and its leaf, its iterations and its lambda.
-_MINIATURE, _LEAF_SIDE, _ITERATIONS, _STRENGTH = {2: 40, 3: 20}, 20, 10, 0.3
+# The most detector columns of the miniature of a small and of a large scan, in 2D and 3D.
+_MINIATURE = {2: (40, 64), 3: (20, 28)}
+# Its leaf, its iterations and its lambda: rough values, since only comparisons count.
+_LEAF_SIDE, _ITERATIONS, _STRENGTH = 20, 10, 0.3
 # Each grid is this much wider than the last. The widest, and a thin one, in fields of view.
 _STEP, _WIDEST, _WIDEST_THIN = 1.11, 2.3, 4.2
 # A margin must lower the objective by this factor. Clean scans that were suspect stayed under 1.3.
@@ -91,7 +93,8 @@ class _Miniature:
     def __init__(self, batch: Batch, geometry: Geometry) -> None:
         self.scale, batch = 1, replace(batch, start=None, bounds=Bounds())
         batch = replace(batch, system=replace(batch.system, mask=None))
-        while max(geometry.dimsd[-1], max(geometry.dims) / 2) > _MINIATURE[geometry.ndim]:
+        columns = np.clip(0.4 * geometry.dimsd[-1], *_MINIATURE[geometry.ndim])
+        while max(geometry.dimsd[-1], max(geometry.dims) / 2) > columns:
             binning = Binning(geometry)
             geometry, self.scale = binning.coarse, 2 * self.scale
             batch = binning.bin(batch, joseph(geometry, batch.system.dtype))
