@@ -29,8 +29,8 @@ from ..transfers import leaf_shape, low_band
 from .base import Cycle, cached
 from .detail import DetailSolve, wants_filter
 
-# Sizes of the leaf that 'auto' allows: always, at most, and at one pair a column.
-_CHEAP_LEAF, _LARGEST_LEAF, _OPERATOR_LEAF = 1700, 4096, 256
+# Sizes of the leaf that 'auto' allows: always, and at most.
+_CHEAP_LEAF, _LARGEST_LEAF = 1700, 4096
 # A step along a ray takes about this much longer in 3D than in 2D.
 _COST_OF_3D = 16
 # A larger W P than this is not stored, even if the budget allows it.
@@ -52,8 +52,6 @@ def _choose_leaf(plane: System, allowed: float) -> tuple[int, int | None]:
     steps = plane.shape[0] * max(plane.dims) * (1 if len(plane.dims) == 2 else _COST_OF_3D)
     # A larger leaf saves iterations, as long as its factorisation costs only a few pairs.
     largest = min(max(_CHEAP_LEAF, (12 * steps) ** (1 / 3)), _LARGEST_LEAF)
-    if plane.projector.rows() is None:
-        largest = _OPERATOR_LEAF
     largest = max(
         1, min(largest, (max(allowed, 0) / 2 / _leaf_bytes(1, plane.dtype.itemsize)) ** 0.5)
     )
