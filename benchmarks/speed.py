@@ -207,7 +207,7 @@ def scaling():
     for size, views in sizes:
         out = in_new_process(f"""
             import time, harness, scans, astra_wmg
-            astra_wmg.reconstruct(*scans.realistic("Foam", 256, 256).arguments)
+            astra_wmg.reconstruct(*scans.realistic("Foam", 256, 256).arguments, backend="fourier")
             scan = scans.realistic("Shepp-Logan", {size}, {views}, averaged=False)
             started = time.perf_counter()
             result = astra_wmg.reconstruct(*scan.arguments)
