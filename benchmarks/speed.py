@@ -126,7 +126,7 @@ def solver():
         "Against CGLS on ASTRA", "Against CGLS on the same kernels",
     )  # fmt: skip
     for name, scan, penalty, strength in solver_cases():
-        options = {"Penalty": penalty, "Regularization": strength}
+        options = {"Penalty": penalty, "Regularization": strength, "Rings": False, "Margin": 0}
         minimiser = solve(scan, 300, Tolerance=3e-4, Nested=False, **options).image
         ours, plain = (reach(scan, minimiser, Cycle=c, **options) for c in (None, "none"))
         our_time, plain_time = best_times(
