@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from .plugin.algorithm import register as _register
 from .plugin.algorithm import result
+from .reconstruction.alignment.api import align
 from .reconstruction.api import reconstruct
 from .reconstruction.result import Result
 from .runtime.cache import clear_cache
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from .operators.projection import Projection
     from .operators.wmg import WMG
 
-__all__ = ["WMG", "Projection", "Result", "clear_cache", "reconstruct", "result"]
+__all__ = ["WMG", "Projection", "Result", "align", "clear_cache", "reconstruct", "result"]
 
 # These import pylops, which takes a second that an ASTRA script should not wait for.
 _OPERATORS = {"WMG": ".operators.wmg", "Projection": ".operators.projection"}

@@ -1,0 +1,1 @@
+"""Find the geometry of a scan from its data."""

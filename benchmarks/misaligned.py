@@ -1,0 +1,133 @@
+"""Scans whose detector is not where their geometry says. The data are exact integrals."""
+
+from typing import NamedTuple
+
+import astra
+import numpy as np
+import phantoms
+from scans import Scan, add_noise
+
+# Beam, degrees, the axis' distance from the middle and the object's radius, both in detectors.
+SLICES = {
+    "half turn": ("parallel", 180, 0.043, 0.45),
+    "half turn, truncated": ("parallel", 180, -0.031, 0.8),
+    "full turn": ("parallel", 360, -0.11, 0.4),
+    "offset scan": ("parallel", 360, -0.352, 0.8),
+    "wedge": ("parallel", 140, 0.037, 0.45),
+    "fan": ("fanflat", 360, 0.052, 0.42),
+    "fan, short": ("fanflat", 200, -0.047, 0.42),
+    "fan, truncated": ("fanflat", 360, 0.061, 0.8),
+    "fan, short and truncated": ("fanflat", 200, 0.033, 0.7),
+    "fan, offset": ("fanflat", 360, 0.337, 0.75),
+}
+
+
+class Misaligned(NamedTuple):
+    """A scan with the geometry that its user believes, and the true one."""
+
+    scan: Scan
+    true_geom: dict
+
+
+def slice_scan(
+    name: str, size: int, noise: float = 0.01, shapes: np.ndarray | None = None, sense: int = 1
+) -> Misaligned:
+    """Return one of `SLICES`, by default of the foam."""
+    beam, degrees, offset, radius = SLICES[name]
+    angles = sense * np.linspace(0, np.deg2rad(degrees), size * degrees // 240, endpoint=False)
+    fan = beam == "fanflat"
+    believed = astra.create_proj_geom(beam, 1 + fan / 2, size, angles, *[2 * size, size] * fan)
+    true = astra.geom_postalignment(believed, -offset * size)
+    shapes = phantoms.foam() if shapes is None else shapes
+    rays = [astra.geom_postalignment(true, third) for third in (-1 / 3, 0, 1 / 3)]
+    clean = sum(phantoms.line_integrals(shapes, radius * size / 0.9, each) for each in rays) / 3
+    return Misaligned(
+        Scan(add_noise(clean, noise), believed, astra.create_vol_geom(size, size)), true
+    )
+
+
+def _moved(proj_geom: dict, across, along=0.0, degrees: float = 0.0) -> dict:
+    """Return the geometry whose images are turned about their middle, and then moved by pixels."""
+    moved = astra.geom_2vec(proj_geom)
+    _, centre, u, v = moved["Vectors"].reshape(-1, 4, 3).transpose(1, 0, 2)
+    cos, sin = np.cos(np.deg2rad(degrees)), np.sin(np.deg2rad(degrees))
+    u[:], v[:] = cos * u - sin * v, cos * v + sin * u
+    centre -= np.reshape(across, (-1, 1)) * u + np.reshape(along, (-1, 1)) * v
+    return moved
+
+
+def cone_scan(
+    size: int,
+    across: float,
+    roll: float,
+    degrees: int = 360,
+    radius: float = 0.45,
+    noise: float = 0.01,
+    shapes: np.ndarray | None = None,
+) -> Misaligned:
+    """Return a cone beam whose axis is `across` pixels off, and turned by `roll` degrees."""
+    angles = np.linspace(0, np.deg2rad(degrees), size * degrees // 300, endpoint=False)
+    believed = astra.create_proj_geom("cone", 1.5, 1.5, size, size, angles, 3 * size, 1.5 * size)
+    true = _moved(believed, across, degrees=roll)
+    shapes = phantoms.head() if shapes is None else shapes
+    data = add_noise(phantoms.cone_integrals(shapes, radius * size / 0.9, true), noise)
+    return Misaligned(Scan(data, believed, astra.create_vol_geom(size, size, size)), true)
+
+
+def shaken_slice(
+    name: str, size: int, noise: float = 0.01, shapes: np.ndarray | None = None, share: float = 0.05
+) -> Misaligned:
+    """Return one of `SLICES`, with each view moved by up to `share` of the width."""
+    scan, _ = slice_scan(name, size)
+    true = astra.geom_2vec(scan.proj_geom)
+    shifts = np.random.default_rng(1).uniform(-share, share, (len(scan.sinogram), 1)) * size
+    true["Vectors"][:, 2:4] -= shifts * true["Vectors"][:, 4:]
+    shapes = phantoms.foam() if shapes is None else shapes
+    clean = phantoms.line_integrals(shapes, SLICES[name][3] * size / 0.9, true)
+    return Misaligned(Scan(add_noise(clean, noise), scan.proj_geom, scan.vol_geom), true)
+
+
+def shaken_volume(
+    size: int,
+    degrees: np.ndarray,
+    beam: str = "parallel3d",
+    noise: float = 0.01,
+    shapes: np.ndarray | None = None,
+    share: float = 0.05,
+) -> Misaligned:
+    """Return a scan whose images are moved both ways, by up to `share` of the width."""
+    angles, cone = np.deg2rad(degrees), beam == "cone"
+    detector = (1 + cone / 2, 1 + cone / 2, size, size, angles)
+    distances = (3 * size, 1.5 * size) if cone else (1e4 * size, 0)
+    shifts = np.random.default_rng(1).uniform(-share, share, (2, len(angles))) * size
+    rays = _moved(astra.create_proj_geom("cone", *detector, *distances), *shifts)
+    shapes = phantoms.head() if shapes is None else shapes
+    data = add_noise(phantoms.cone_integrals(shapes, 0.45 * size, rays), noise)
+    believed = astra.create_proj_geom(beam, *detector, *distances * cone)
+    scan = Scan(data, believed, astra.create_vol_geom(size, size, size))
+    return Misaligned(scan, _moved(believed, *shifts))
+
+
+def shadow(proj_geom: dict, point=(0, 0, 0)) -> np.ndarray:
+    """Return where each view sees a point, in columns (and rows) from the detector's middle."""
+    vectors = (proj_geom if "Vectors" in proj_geom else astra.geom_2vec(proj_geom))["Vectors"]
+    ndim = 2 if vectors.shape[1] == 6 else 3
+    source, centre, *steps = vectors.reshape(len(vectors), -1, ndim).transpose(1, 0, 2)
+    point = np.array(point[:ndim], float)
+    ray = source if "parallel" in proj_geom["type"] else point - source
+    return np.linalg.solve(np.stack([*steps, ray], axis=2), (point - centre)[..., None])[:, :-1, 0]
+
+
+def axis_error(found: dict, true: dict) -> float:
+    """Return the largest distance in columns between two rotation axes, within the detector."""
+    height = true.get("DetectorRowCount", 0) / 2
+    points = [(0, 0, -height), (0, 0, height)]
+    return max(abs(shadow(found, each) - shadow(true, each))[:, 0].max() for each in points)
+
+
+def shift_error(found: dict, true: dict) -> float:
+    """Return the rms distance in pixels between the views, apart from a shift of the object."""
+    miss = (shadow(found) - shadow(true)).ravel()
+    moves = np.array([(shadow(true, each) - shadow(true)).ravel() for each in np.eye(3)]).T
+    miss -= moves @ np.linalg.lstsq(moves, miss)[0]
+    return float(np.sqrt(np.square(miss).sum() / len(true["Vectors"])))
