@@ -5,7 +5,9 @@ from typing import NamedTuple
 import astra
 import numpy as np
 import phantoms
-from scans import Scan, add_noise
+from scans import Scan, add_noise, data_folder, error
+
+import astra_wmg
 
 # Beam, degrees, the axis' distance from the middle and the object's radius, both in detectors.
 SLICES = {
@@ -131,3 +133,25 @@ def shift_error(found: dict, true: dict) -> float:
     moves = np.array([(shadow(true, each) - shadow(true)).ravel() for each in np.eye(3)]).T
     miss -= moves @ np.linalg.lstsq(moves, miss)[0]
     return float(np.sqrt(np.square(miss).sum() / len(true["Vectors"])))
+
+
+def needle(binning: int = 1) -> Scan:
+    """Return the measured tilt series, as it was recorded."""
+    folder, size = data_folder() / "needle_haadf", 256 // binning
+    images = np.fromfile(folder / "HAADF.mrc", "<i2")[-77 * 256 * 256 :]
+    images = (
+        (images - np.median(images)).reshape(77, size, binning, size, binning).mean(axis=(2, 4))
+    )
+    angles = np.deg2rad(np.loadtxt(folder / "HAADF.rawtlt"))
+    proj_geom = astra.create_proj_geom("parallel3d", 1, 1, size, size, angles)
+    data = np.ascontiguousarray(images.transpose(2, 0, 1), np.float32)
+    return Scan(data, proj_geom, astra.create_vol_geom(size, size, size))
+
+
+def left_out_error(scan: Scan, proj_geom: dict | None = None) -> float:
+    """Return how well a default run on a 3D scan predicts every fifth view, which it never saw."""
+    whole = proj_geom or astra.geom_2vec(scan.proj_geom)
+    left_out = np.arange(len(whole["Vectors"])) % 5 == 2
+    used, unseen = ({**whole, "Vectors": whole["Vectors"][part]} for part in (~left_out, left_out))
+    image = astra_wmg.reconstruct(scan.sinogram[:, ~left_out], used, scan.vol_geom).image
+    return error(astra_wmg.Projection(unseen, scan.vol_geom) @ image, scan.sinogram[:, left_out])

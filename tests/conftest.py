@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import scans
 
+from astra_wmg.cli import main
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
@@ -28,3 +30,20 @@ def data():
 @pytest.fixture(scope="session")
 def scan():
     return scans.simulate(scans.shepp_logan(48), 60, kernel="linear")
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run the command. Returns what it printed, warnings last, or its one line of error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, status=0):
+        code = main(["reconstruct", *map(str, words)])
+        out, err = capsys.readouterr()
+        assert code == status, err
+        if status:
+            assert len(err.splitlines()) == 1
+        assert not list(tmp_path.glob(".*partial"))
+        return err if status else out + err
+
+    return run

@@ -15,26 +15,9 @@ import tifffile
 from scans import error
 
 from astra_wmg import Projection
-from astra_wmg.cli import main
 from astra_wmg.io.output import VolumeFile
 
 DEGREES = np.linspace(0, 180, 72, endpoint=False)
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*words, status=0):
-        code = main(["reconstruct", *map(str, words)])
-        out, err = capsys.readouterr()
-        assert code == status, err
-        if status:
-            assert len(err.splitlines()) == 1
-        assert not list(tmp_path.glob(".*partial"))
-        return err if status else out
-
-    return run
 
 
 @pytest.fixture(scope="module")

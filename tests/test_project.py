@@ -99,6 +99,7 @@ def test_public_names():
         "Projection",
         "Result",
         "WMG",
+        "align",
         "clear_cache",
         "reconstruct",
         "result",

@@ -42,6 +42,12 @@ def _positive(text: str) -> float:
     return value
 
 
+def _factor(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!a} is not a whole number above 0")
+    return int(text)
+
+
 def _number_or_auto(text: str) -> float | str:
     return text if text == "auto" else _finite(text)
 
@@ -83,13 +89,19 @@ def make_parser() -> argparse.ArgumentParser:
         "metavar": "auto|true|false",
     }
     add = command.add_argument
-    add("scan", type=Path, metavar="SCAN", help="HDF5, NeXus, TIFF file or folder, MRC or .npy")
+    add(
+        "scan",
+        type=Path,
+        metavar="SCAN",
+        help="HDF5, NeXus, TIFF file or folder, MRC, .npy, .xtekct, .log or .txrm",
+    )
     add("-o", "--output", type=Path, required=True, metavar="OUT", help=".tif, .h5, .mrc or .npy")
     add("--force", action="store_true", help="replace existing output")
     add("--preview", type=Path, metavar="PNG", help="also draw slices and convergence")
 
     add = command.add_argument_group("reading the scan").add_argument
     add("--slices", type=_range, metavar="START:STOP", help="detector rows, from 0, without STOP")
+    add("--bin", type=_factor, default=1, metavar="N", help="average N x N detector pixels")
     add("--entry", metavar="NAME", help="the scan to read, in a NeXus file with several")
     add("--angles", type=Path, metavar="FILE", help="text or .npy, one angle per view")
     add("--angle-subset", type=_range, metavar="START:STOP", help="use only these of the angles")
@@ -105,6 +117,7 @@ def make_parser() -> argparse.ArgumentParser:
         choices=("degrees", "radians"),
         help="default: as labelled, or by their range",
     )
+    add("--reverse", action=switch, help="turn the other way than the angles say")
     add("--flats", type=Path, nargs="+", metavar="FILE", help="open-beam images")
     add("--darks", type=Path, nargs="+", metavar="FILE", help="images without beam")
     add("--log", action=switch, help="whether the data are transmission and need the logarithm")
@@ -114,15 +127,17 @@ def make_parser() -> argparse.ArgumentParser:
 
     add = command.add_argument_group("geometry (lengths in any one unit)").add_argument
     add("--centre", "--center", type=_finite, metavar="COLUMN", help="rotation axis, from 0")
+    add("--centre-row", type=_finite, metavar="ROW", help="of a cone beam; default: the middle")
+    add("--roll", type=_finite, metavar="DEGREES", help="turn of a cone beam's detector")
+    add("--align", action=switch, help="find a shift for each view; --no-align: use none")
     add(
         "--geometry",
         choices=("parallel", "fan", "cone"),
-        default="parallel",
-        help="the beam; default: parallel",
+        help="the beam; default: as the file says, or parallel",
     )
     add("--source-distance", type=_positive, metavar="LENGTH", help="source to rotation axis")
     add("--detector-distance", type=_finite, metavar="LENGTH", help="rotation axis to detector")
-    add("--pixel-size", type=_positive, default=1.0, metavar="LENGTH", help="of the detector")
+    add("--pixel-size", type=_positive, metavar="LENGTH", help="of the detector; default 1")
     add("--voxel-size", type=_positive, metavar="LENGTH", help="default: a pixel at the axis")
     add("--size", type=int, metavar="N", help="image side; default: detector columns")
 

@@ -8,10 +8,10 @@ from importlib.metadata import version
 from typing import Any
 
 import astra
+import numpy as np
 
 from ..io import output
 from ..io.correction import Correction, LazySinograms
-from ..io.formats import open_scan
 from ..io.preview import write_preview
 from ..reconstruction.api import reconstruct
 from ..reconstruction.result import Result
@@ -19,8 +19,8 @@ from ..reconstruction.settings import KEYWORDS, make_settings
 from ..reconstruction.slabs import INDEPENDENT_SLICES
 from ..runtime import status
 from ..runtime.threads import CORES
-from . import decisions
 from .decisions import say
+from .settling import settle
 
 
 def _check_targets(flags: Namespace) -> None:
@@ -98,23 +98,10 @@ def run(flags: Namespace) -> None:
         options, labels={name: f"--{name.replace('_', '-')}" for name in options}
     )
 
-    status.stage("reading the scan")
-    scan = open_scan(flags.scan, [*(flags.flats or ()), *(flags.darks or ())], flags.entry)
-    say("scan", f"{flags.scan} ({scan.kind})")
-    if scan.left_out:
-        more = f" and {len(scan.left_out) - 8} more" if len(scan.left_out) > 8 else ""
-        say("left out", ", ".join(scan.left_out[:8]) + more)
-    listed = decisions.listed_angles(scan, flags)
-    images, transposed = decisions.arrange(scan, listed, flags)
-    angles = decisions.view_angles(listed, images.shape[0], flags)
-    chosen = flags.slices or slice(None)
-    rows = range(images.shape[1])[chosen]
-    if not rows or (chosen.stop or 0) > images.shape[1]:
-        raise ValueError(f"--slices must select some of the slices 0:{images.shape[1]}.")
-    corrected = decisions.correction(scan, images, transposed, flags)
-    status.stage("finding the centre")
-    centre = decisions.centre(corrected, rows, angles, flags)
-    proj_geom, vol_geom, voxel = decisions.geometry(images.shape, rows, angles, centre, flags)
+    flags, corrected, beam, rows, size, flat = settle(flags, settings)
+    voxel = flags.voxel_size or beam.at_axis
+    say("geometry", f"{beam.kind} beam, {size} x {size} pixels of size {voxel:g}")
+    proj_geom, vol_geom = beam.geometries(rows, size, voxel)
     status.stage("reading the scan")
     limits = {name: getattr(flags, name) for name in ("iterations", "min_value", "max_value")}
     arguments = {
@@ -126,7 +113,7 @@ def run(flags: Namespace) -> None:
     }
 
     slices, height, width = (len(rows), *astra.geom_size(vol_geom))[-3:]
-    flat = scan.images.shape[0] == 1 == slices
+    flat = flat and slices == 1
     with output.atomic(flags.output, flags.force) as scratch:
         volume = output.VolumeFile(scratch, kind, (slices, height, width), flat)
         if flags.scheduler:
@@ -148,12 +135,12 @@ def run(flags: Namespace) -> None:
             "regularization": result.regularization,
             "margin": result.margin,
             "rings": result.rings,
-            "centre": centre,
+            "centre": beam.unbinned(beam.centre),
             "geometry": flags.geometry,
             "voxel_size": voxel,
             "logarithm": bool(corrected.logarithm),
             "slices": [rows.start, rows.stop],
-            "degrees": [round(math.degrees(angle), 4) for angle in angles[[0, -1]]],
+            "degrees": [round(math.degrees(angle), 4) for angle in beam.angles[[0, -1]]],
             **{
                 name: getattr(settings, name)
                 for name in (
@@ -172,6 +159,9 @@ def run(flags: Namespace) -> None:
                 for name in ("pixel_size", "source_distance", "detector_distance")
             },
             "scan": str(flags.scan),
+            "bin": flags.bin,
+            "roll": math.degrees(beam.roll),
+            "aligned": bool(np.any(beam.across)),
         }
         status.stage("writing")
         volume.describe(record, voxel)

@@ -1,16 +1,14 @@
 """Settle what the file leaves open, by the flags or else by the data, and say what was chosen."""
 
 from argparse import Namespace
-from typing import Any
 
-import astra
 import numpy as np
 
 from ..io import survey
 from ..io.angles import check_unit, guess_unit, read_angles
 from ..io.correction import Correction, mean_image
 from ..io.formats import MRC_SUFFIXES, open_references
-from ..io.frames import Frames, RawScan
+from ..io.frames import Frames, RawScan, Setup
 from ..runtime import status
 from ..runtime.vectors import Array
 
@@ -19,6 +17,29 @@ def say(topic: str, text: str) -> None:
     """Print one decision."""
     with status.aside():
         print(f"{topic + ':':<10}{text}".encode("ascii", "backslashreplace").decode(), flush=True)
+
+
+def with_setup(flags: Namespace, setup: Setup) -> Namespace:
+    """Return the flags, completed by what the scanner recorded and then by the defaults."""
+    geometry = flags.geometry or setup.geometry or "parallel"
+    names = ["pixel_size", "background"]
+    if geometry != "parallel":
+        names += ["source_distance", "detector_distance"]
+    elif setup.pixel_size and setup.source_distance and setup.detector_distance:
+        shrink = setup.source_distance / (setup.source_distance + setup.detector_distance)
+        setup = setup._replace(pixel_size=setup.pixel_size * shrink)
+    if flags.log is False:
+        names.remove("background")
+    taken = {name: getattr(setup, name) for name in names if getattr(flags, name) is None}
+    taken = {name: value for name, value in taken.items() if value is not None}
+    if taken:
+        words = (f"--{name.replace('_', '-')} {value:.7g}" for name, value in taken.items())
+        say("file", f"{' '.join(words)} (lengths in mm)")
+    values = {**vars(flags), **taken, "geometry": geometry}
+    values["pixel_size"] = values["pixel_size"] or 1.0
+    if setup.geometry:  # A lab scanner saves upright transmission images.
+        values |= {"log": flags.log is not False, "order": flags.order or "projections"}
+    return Namespace(**values)
 
 
 def listed_angles(scan: RawScan, flags: Namespace) -> Array | None:
@@ -38,7 +59,7 @@ def listed_angles(scan: RawScan, flags: Namespace) -> Array | None:
             f"The angles in {source} are empty or not finite. Give others with --angles."
         )
     why = "--angle-unit" if flags.angle_unit else "as labelled" if unit else "judged by their range"
-    if unit and not flags.angle_unit:
+    if unit and not flags.angle_unit and (path or not scan.setup.geometry):
         check_unit(angles, unit, source)
     unit = flags.angle_unit or unit or guess_unit(angles)
     say("angles", f"{angles.size} from {source}, {angles[0]:g} to {angles[-1]:g} {unit} ({why})")
@@ -69,25 +90,19 @@ def arrange(scan: RawScan, angles: Array | None, flags: Namespace) -> tuple[Fram
     return images, horizontal
 
 
-def view_angles(angles: Array | None, views: int, flags: Namespace) -> Array:
-    """Return one angle for each view."""
+def view_angles(angles: Array | None, views: int, flags: Namespace) -> Array | None:
+    """Return one angle for each view, or None if only the data can tell."""
+    if flags.angle_range:
+        first, last = flags.angle_range
+        say("angles", f"{views} in even steps, {first:g} to {last:g} degrees (--angle-range)")
+        return np.deg2rad(np.linspace(first, last, views))
     if angles is None:
-        if flags.angle_range:
-            degrees, why = (
-                np.linspace(flags.angle_range[0], flags.angle_range[1], views),
-                "--angle-range",
-            )
-        elif flags.scan.suffix.lower() in MRC_SUFFIXES:
+        if flags.scan.suffix.lower() in MRC_SUFFIXES:
             raise ValueError(
                 "A tilt series needs its angles. Put a .tlt or .rawtlt file of the same name "
                 "beside it, or use --angles or --angle-range."
             )
-        else:
-            turn = 180 if flags.geometry == "parallel" else 360
-            degrees = np.linspace(0, turn, views, endpoint=False)
-            why = "ASSUMED, as none were found; see --angles and --angle-range"
-        say("angles", f"{views} in even steps, {degrees[0]:g} to {degrees[-1]:g} degrees ({why})")
-        return np.deg2rad(degrees)
+        return None
     if angles.size != views:
         cure = "Give a list with one angle per image with --angles, or use --angle-range."
         if angles.size > views:
@@ -103,22 +118,23 @@ def view_angles(angles: Array | None, views: int, flags: Namespace) -> Array:
 
 
 def correction(scan: RawScan, images: Frames, transposed: bool, flags: Namespace) -> Correction:
-    """Decide how readings become line integrals."""
+    """Decide how readings become line integrals, binned as the flags say."""
+    shape, images = images.shape, images.binned(flags.bin)
 
     def reference(name: str, own: Frames | None) -> Array | None:
         frames = open_references(paths) if (paths := getattr(flags, name)) else own
         if frames is None:
             return None
-        if images.shape[1] == 1 == frames.shape[0]:  # The lines of an image, for a sinogram.
+        if shape[1] == 1 == frames.shape[0]:  # The lines of an image, for a sinogram.
             frames = frames.swapped(0, 1)
         frames = frames.swapped(1, 2) if transposed else frames
-        if frames.shape[1:] != images.shape[1:]:
+        if frames.shape[1:] != shape[1:]:
             raise ValueError(
                 f"The {name} have shape {frames.shape[1:]}, but the projections have "
-                f"{images.shape[1:]}. Give matching ones with --{name}."
+                f"{shape[1:]}. Give matching ones with --{name}."
             )
         say(name, f"the mean of {frames.shape[0]}")
-        return mean_image(frames)
+        return mean_image(frames.binned(flags.bin))
 
     flat, dark = reference("flats", scan.flats), reference("darks", scan.darks)
     offset = 0.0 if dark is None else dark
@@ -129,7 +145,7 @@ def correction(scan: RawScan, images: Frames, transposed: bool, flags: Namespace
             "transmission: flat-corrected, " + ("then -log" if logarithm else "no logarithm"),
         )
         return Correction(images, flat, offset, logarithm)
-    edge, low, high = survey.levels(survey.sample(images))
+    edge, low, high = survey.levels(survey.sample(images), flags.log)
     # The edges of the detector see no object: bright there means transmission.
     logarithm = (low >= 0 and edge - low > high - edge) if flags.log is None else flags.log
     if logarithm:
@@ -147,59 +163,3 @@ def correction(scan: RawScan, images: Frames, transposed: bool, flags: Namespace
         )
     say("units", f"line integrals: no logarithm, background {level:g} subtracted")
     return Correction(images, None, offset + level, False)
-
-
-def centre(corrected: Correction, rows: range, angles: Array, flags: Namespace) -> float:
-    """Return the detector column of the rotation axis."""
-    columns = corrected.images.shape[2]
-    if flags.centre is not None:
-        if not -0.5 <= flags.centre <= columns - 0.5:
-            raise ValueError(
-                f"--centre is a detector column, from 0 to {columns - 1}, not {flags.centre:g}."
-            )
-        value, why = flags.centre, "--centre"
-    else:
-        tried = {rows[int(share * len(rows))] for share in (0.3, 0.5, 0.7)}
-        sinograms = [corrected.sinograms(slice(row, row + 1))[0] for row in sorted(tried)]
-        fullest = max(sinograms, key=lambda sinogram: np.nan_to_num(sinogram).std())
-        value, why = survey.find_centre(fullest, angles, flags.geometry != "parallel")
-    say("centre", f"column {value:.2f} ({why})")
-    return float(value)
-
-
-def geometry(
-    shape: tuple[int, int, int], rows: range, angles: Array, axis: float, flags: Namespace
-) -> tuple[dict[str, Any], dict[str, Any], float]:
-    """Return ASTRA's projection and volume geometry, and the voxel size."""
-    _, all_rows, columns = shape
-    distances, pitch = (flags.source_distance, flags.detector_distance), flags.pixel_size
-    divergent = flags.geometry != "parallel"
-    if divergent and (None in distances or distances[1] < 0):
-        raise ValueError(
-            f"A {flags.geometry} beam needs --source-distance and --detector-distance >= 0."
-        )
-    if not divergent and distances != (None, None):
-        raise ValueError("Distances belong to --geometry fan or cone. Add that flag.")
-    at_axis = pitch * distances[0] / sum(distances) if divergent else pitch
-    voxel, size = flags.voxel_size or at_axis, columns if flags.size is None else flags.size
-    if size < 1:
-        raise ValueError(f"--size must be at least 1, not {size}.")
-    window = (-size * voxel / 2, size * voxel / 2) * 2
-    shift = (columns - 1) / 2 - axis
-    say("geometry", f"{flags.geometry} beam, {size} x {size} pixels of size {voxel:g}")
-    if flags.geometry != "cone":
-        kind = (
-            ("fanflat", pitch, columns, angles, *distances)
-            if divergent
-            else ("parallel", pitch, columns, angles)
-        )
-        proj_geom = astra.geom_postalignment(astra.create_proj_geom(*kind), shift)
-        return proj_geom, astra.create_vol_geom(size, size, *window), voxel
-
-    height = (rows.start + rows.stop - all_rows) / 2
-    cone = astra.create_proj_geom("cone", pitch, pitch, len(rows), columns, angles, *distances)
-    proj_geom = astra.geom_postalignment(cone, (shift, height))
-    proj_geom["Vectors"][:, 1::3] *= -1  # 3D rows run up in y; mirror to match the 2D images.
-    slices = max(1, round(len(rows) * at_axis / voxel))
-    heights = (height * at_axis + side * slices * voxel / 2 for side in (-1, 1))
-    return proj_geom, astra.create_vol_geom(size, size, slices, *window, *heights), voxel

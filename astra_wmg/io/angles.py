@@ -1,6 +1,5 @@
 """Angle files, as people and their programs save them."""
 
-import codecs
 import re
 from pathlib import Path
 
@@ -9,14 +8,8 @@ import numpy as np
 from ..geometry import GOLDEN_STEPS
 from ..runtime.vectors import Array
 from .frames import reading
+from .text import read_text
 
-_LARGEST_FILE = 2**24
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # Typographic minus signs, spaces, quotes and degree signs, and the end-of-file mark of DOS.
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " "}
@@ -32,19 +25,6 @@ _DAMAGED_ROW = re.compile(r"(?i)[+-]?(nan|inf|[\d.,]+[^\s_]{0,2}[\d.,]*)|\d+\s*[
 _NAMED = re.compile(
     r"[^\s,;]*[A-Za-z_][^\s,;]*[A-Za-z_.\d][\s,;:=|]+([+-]?[\d.,]+(?:[eE][+-]?\d+)?)"
 )
-
-
-def _decode(content: bytes) -> str:
-    for bom, encoding in _BOMS:
-        if content.startswith(bom):
-            return content.decode(encoding, "replace")
-    if b"\0" in content:
-        little = content[1::2].count(0) > content[::2].count(0)
-        return content.decode("utf-16-le" if little else "utf-16-be", "replace")
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:  # Digits are the same in every code page.
-        return content.decode("latin-1")
 
 
 def unit_named_in(text: str) -> str | None:
@@ -140,11 +120,9 @@ def _read_npy(path: Path) -> Array:
 
 def read_angles(path: Path) -> tuple[Array, str | None]:
     """Return the angles in a file, and their unit if the file or its extension says."""
-    if path.stat().st_size > _LARGEST_FILE:
-        raise ValueError(f"{path} is too large to be a list of angles. Give a text file.")
     if path.suffix.lower() == ".npy":
         return _read_npy(path), None
-    text = _decode(path.read_bytes())
+    text = read_text(path, "a list of angles")
     unit = unit_named_in(text) or (
         "degrees" if path.suffix.lower().endswith(("tlt", "ang")) else None
     )

@@ -13,16 +13,34 @@ _ROWS_AT_ONCE = 32
 
 @dataclass(frozen=True)
 class Correction:
-    """`flat` and `dark` are images or numbers. Without a flat, only the dark is subtracted."""
+    """`flat` and `dark` are images or numbers. Without a flat, only the dark is subtracted.
+
+    `along` are the rows by which each view is moved. A stack of slices needs them undone here.
+    """
 
     images: Frames
     flat: Array | float | None
     dark: Array | float
     logarithm: bool
+    along: Array | None = None
 
     def sinograms(self, rows: slice) -> Array:
         """Return (rows, views, columns), with NaN for every reading that cannot be used."""
+        if self.along is None:
+            return self._unmoved(rows)
+        count = self.images.shape[1]
+        places = np.arange(count)[rows, None] + self.along
+        inside = np.abs(places - (count - 1) / 2) <= count / 2
+        places = places.clip(0, count - 1)
+        below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+        first, views = below.min(), np.arange(len(self.along))
+        data = self._unmoved(slice(first, above.max() + 1))
+        low, high = data[below - first, views], data[above - first, views]
+        return low + np.where(inside, places - below, np.nan).astype(np.float32)[..., None] * (
+            high - low
+        )
 
+    def _unmoved(self, rows: slice) -> Array:
         def part(reference: Array | float) -> Array | float:
             return reference[rows] if isinstance(reference, np.ndarray) else reference
 

@@ -10,9 +10,11 @@ import numpy as np
 from ..runtime.vectors import Array
 from . import folders, hdf5, tiff
 from .frames import Frames, Index, RawScan, ScanError, as_stack, reading
+from .lab import bruker, nikon, zeiss
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
 MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali")
+_LAB_READERS = {".xtekct": nikon.read_xtekct, ".log": bruker.read_log, ".txrm": zeiss.read_txrm}
 _IMOD_OFFSET, _IMOD_STAMP = 152, 1146047817
 
 
@@ -74,6 +76,8 @@ def open_scan(path: Path, references: Sequence[Path] = (), entry: str | None = N
         return folders.read_folder(path, {file.resolve() for file in _files_of(references)})
     if suffix in HDF5_SUFFIXES:
         return hdf5.read_hdf5(path, entry)
+    if suffix in _LAB_READERS:
+        return _LAB_READERS[suffix](path)
     if suffix in tiff.SUFFIXES:
         return RawScan("TIFF", tiff.tiff_frames([path]))
     if suffix == ".npy":
@@ -82,7 +86,7 @@ def open_scan(path: Path, references: Sequence[Path] = (), entry: str | None = N
         lists = (path.with_suffix(ending) for ending in (".tlt", ".rawtlt"))
         angle_file = next((name for name in lists if name.is_file()), None)
         return RawScan("MRC", _mapped_frames(_map_mrc, path), angle_file=angle_file)
-    known = ", ".join((*HDF5_SUFFIXES, *tiff.SUFFIXES, *MRC_SUFFIXES, ".npy"))
+    known = ", ".join((*HDF5_SUFFIXES, *tiff.SUFFIXES, *MRC_SUFFIXES, ".npy", *_LAB_READERS))
     raise ScanError(f"Cannot read {path}: its extension is none of {known}. Convert it to one.")
 
 

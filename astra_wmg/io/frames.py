@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..runtime.vectors import Array
 
 Index = tuple[slice, slice, slice]
 EVERYTHING = slice(None)
+_BYTES_AT_ONCE = 2**27
 
 
 class ScanError(ValueError):
@@ -61,6 +63,30 @@ class Frames:
         count, rows, columns = (self.shape[axis] for axis in order)
         return Frames((count, rows, columns), partial(_load_swapped, self.load, order))
 
+    def binned(self, factor: int) -> "Frames":
+        """Return the means of `factor` columns and, if there are that many, of `factor` rows."""
+        count, rows, columns = self.shape
+        tall = factor if rows >= factor else 1
+        shape = count, rows // tall, columns // factor
+        return self if factor == 1 else Frames(shape, partial(_load_binned, self, tall, factor))
+
+
+def _load_binned(frames: Frames, tall: int, wide: int, index: Index) -> Array:
+    count, columns = frames.shape[0], frames.shape[2] // wide
+    views, rows = range(count)[index[0]], range(frames.shape[1] // tall)[index[1]]
+    binned = np.empty((len(views), len(rows), columns), np.float32)
+    step = max(1, _BYTES_AT_ONCE // (4 * len(rows) * tall * frames.shape[2]))
+    for first in range(0, len(views), step):
+        some = views[first : first + step]
+        data = frames.read(
+            slice(some.start, some.stop, some.step), slice(rows.start * tall, rows.stop * tall)
+        )
+        data = data.reshape(len(some), len(rows), tall, -1).mean(axis=2)[..., : columns * wide]
+        binned[first : first + step] = data.reshape(len(some), len(rows), columns, wide).mean(
+            axis=3
+        )
+    return binned[..., index[2]]
+
 
 def _load_swapped(load: Callable[[Index], Array], order: list[int], index: Index) -> Array:
     return load((index[order[0]], index[order[1]], index[order[2]])).transpose(order)
@@ -77,6 +103,35 @@ def as_stack(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, 
     return count, rows, columns
 
 
+class Setup(NamedTuple):
+    """What a scanner recorded of itself, under the names of the flags. None is 'not recorded'.
+
+    Attributes
+    ----------
+    aspect
+        The pitch of rows over that of columns.
+    facing
+        The column that faces the source.
+    reversed
+        Whether rising angles turn the object the other way than ASTRA's do.
+    shifts
+        Pixels by which each view is moved toward higher columns, and toward higher rows.
+    """
+
+    geometry: str | None = None
+    source_distance: float | None = None
+    detector_distance: float | None = None
+    pixel_size: float | None = None
+    background: float | None = None
+    centre: float | None = None
+    centre_row: float | None = None
+    roll: float | None = None
+    aspect: float = 1.0
+    facing: float | None = None
+    reversed: bool = False
+    shifts: tuple[Array, Array] | None = None
+
+
 @dataclass(frozen=True)
 class RawScan:
     """What a file says. A lone image is a sinogram."""
@@ -89,3 +144,4 @@ class RawScan:
     angle_unit: str | None = None
     angle_file: Path | None = None
     left_out: tuple[str, ...] = ()
+    setup: Setup = field(default_factory=Setup)

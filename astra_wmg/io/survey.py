@@ -1,4 +1,6 @@
-"""What the images themselves say about a scan: contrast, tilt axis and centre of rotation."""
+"""What the images themselves say about a scan: their levels, and the tilt axis."""
+
+import warnings
 
 import numpy as np
 
@@ -13,15 +15,40 @@ def sample(images: Frames) -> Array:
     return images.read(slice(None, None, -(-images.shape[0] // _SAMPLES)))
 
 
-def levels(images: Array) -> tuple[float, float, float]:
-    """Return the level at the detector's left and right edge, and a low and a high level."""
+def _clear_side(sides: list[Array], low: float, high: float, bright: bool | None) -> Array:
+    """Return the side that sees no object, of two at different levels, as in an offset scan."""
+    darker, brighter = sorted(sides, key=np.nanmedian)
+    if bright is None:
+        # Air is the same in every view and row. Failing that, its line integrals are about 0.
+        dark_change, bright_change = (
+            np.nanstd(np.nanmean(side, axis=-1)) for side in (darker, brighter)
+        )
+        if max(dark_change, bright_change) > 3 * min(dark_change, bright_change) + 0.01 * (
+            high - low
+        ):
+            bright = bool(bright_change < dark_change)
+        else:
+            bright = bool(np.nanmedian(darker) > 0.02 * (high - low))
+    return brighter if bright and low >= 0 else darker
+
+
+def levels(images: Array, bright: bool | None = None) -> tuple[float, float, float]:
+    """Return the level at the detector's clear edges, and a low and a high level.
+
+    `bright` says whether the images are transmission, if that is known.
+    """
     margin = max(1, images.shape[-1] // 50)
-    edges = np.concatenate([images[..., :margin], images[..., -margin:]], axis=-1)
-    finite, edges = images[np.isfinite(images)], edges[np.isfinite(edges)]
-    if not edges.size:
+    images = np.where(np.isfinite(images), images, np.nan)
+    sides = [images[..., :margin], images[..., -margin:]]
+    sides = [side for side in sides if not np.isnan(side).all()]
+    if not sides:
         raise ValueError("The images hold no finite values at their edges. Check the file.")
-    low, high = np.percentile(finite, [0.5, 99.5])
-    return float(np.median(edges)), float(low), float(high)
+    low, high = map(float, np.nanpercentile(images, [0.5, 99.5]))
+    if np.ptp([np.nanmedian(side) for side in sides]) > 0.15 * (high - low):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # Rows without any reading.
+            sides = [_clear_side(sides, 0.0 if bright else low, high, bright)]
+    return float(np.nanmedian(sides)), low, high
 
 
 def tilt_axis_is_horizontal(images: Array) -> bool:
@@ -32,37 +59,3 @@ def tilt_axis_is_horizontal(images: Array) -> bool:
         return float(profiles.std(axis=0).mean() / max(profiles.mean(), 1e-30))
 
     return variation(images.mean(axis=1)) < 0.8 * variation(images.mean(axis=2))
-
-
-def find_centre(sinogram: Array, angles: Array, divergent: bool) -> tuple[float, str]:
-    """Return the detector column of the rotation axis, and how it was found."""
-    order = np.argsort(angles, kind="stable")
-    sinogram, angles = _without_holes(sinogram[order]), angles[order]
-    columns, span = sinogram.shape[1], np.ptp(angles)
-    middle, step = (columns - 1) / 2, span / max(len(angles) - 1, 1)
-    if not np.ptp(sinogram) or len(angles) < 8 or columns < 16:
-        return middle, "the middle; too little data to find it"
-    if not divergent and span + 2 * step >= 0.98 * np.pi:
-        from algotom.prep.calculation import find_center_vo
-
-        half_turn = sinogram[angles <= angles[0] + np.pi + step / 2]
-        search = columns // 2 - columns // 5, columns // 2 + columns // 5
-        return float(find_center_vo(half_turn, *search, ncore=1)), "Vo's method, from Algotom"
-    if span < (1.9 if divergent else 0.5) * np.pi:
-        return middle, "the middle; the scan is too short to find it"
-    # The centre of mass circles the axis.
-    mass = np.maximum(sinogram, 0)
-    seen = mass.sum(axis=1) > 0
-    if seen.sum() < 3:
-        return middle, "the middle; too little data to find it"
-    centres = mass[seen] @ np.arange(columns) / mass[seen].sum(axis=1)
-    circle = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)[seen]
-    return float(np.linalg.lstsq(circle, centres)[0][0]), "a fit to the centre of mass"
-
-
-def _without_holes(sinogram: Array) -> Array:
-    filled, columns = np.zeros_like(sinogram), np.arange(sinogram.shape[1])
-    for line, out in zip(sinogram, filled, strict=True):
-        if (good := np.isfinite(line)).any():
-            out[:] = np.interp(columns, columns[good], line[good])
-    return filled

@@ -60,7 +60,7 @@ def _by_misfit(scan: Scan, rolls: bool, near: Offsets | None = None) -> Finding:
     start = near or Offsets()
     geometry = scan.geometry(float(start.across))
     columns = geometry.dimsd[-1]
-    slices, stack, volume = (min(most, max(columns // 2, 32)) for most in _CENTRE_COLUMNS)
+    slices, stack, volume = (min(most, max(columns // 2, 63)) for most in _CENTRE_COLUMNS)
     levels = _levels(scan, geometry, (slices, stack, volume))
     if not np.ptp(levels[-1].data):
         return _unchanged("the data are blank")

@@ -226,5 +226,6 @@ def match_projections(
             )
             if np.sqrt(np.square(step / level.reach[:, None]).mean()) < _SETTLED:
                 break
+    before = before if len(levels) > 1 else offsets
     moves = offsets.across - before.across, (offsets.roll - before.roll) * probe.detector[0] / 2
     return Match(offsets, float(np.sqrt(sum(np.square(move).mean() for move in moves))), cut_off)

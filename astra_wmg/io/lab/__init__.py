@@ -1,0 +1,1 @@
+"""Lab scanners, whose files describe the whole scan."""
