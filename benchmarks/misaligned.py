@@ -96,18 +96,19 @@ def shaken_volume(
     noise: float = 0.01,
     shapes: np.ndarray | None = None,
     share: float = 0.05,
+    roll: float = 0.0,
 ) -> Misaligned:
     """Return a scan whose images are moved both ways, by up to `share` of the width."""
     angles, cone = np.deg2rad(degrees), beam == "cone"
     detector = (1 + cone / 2, 1 + cone / 2, size, size, angles)
     distances = (3 * size, 1.5 * size) if cone else (1e4 * size, 0)
     shifts = np.random.default_rng(1).uniform(-share, share, (2, len(angles))) * size
-    rays = _moved(astra.create_proj_geom("cone", *detector, *distances), *shifts)
+    rays = _moved(astra.create_proj_geom("cone", *detector, *distances), *shifts, roll)
     shapes = phantoms.head() if shapes is None else shapes
     data = add_noise(phantoms.cone_integrals(shapes, 0.45 * size, rays), noise)
     believed = astra.create_proj_geom(beam, *detector, *distances * cone)
     scan = Scan(data, believed, astra.create_vol_geom(size, size, size))
-    return Misaligned(scan, _moved(believed, *shifts))
+    return Misaligned(scan, _moved(believed, *shifts, roll))
 
 
 def shadow(proj_geom: dict, point=(0, 0, 0)) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import misaligned
 import numpy as np
 import quality
 import scans
@@ -25,6 +26,23 @@ def draw_measured() -> None:
             axes.imshow(image[crop, crop], cmap="gray", vmin=0, vmax=np.percentile(images[1], 99.9))
             axes.set(title=f"{name}: {label}", xticks=[], yticks=[])
     figure.savefig(IMAGES / "measured.png", dpi=80)
+
+
+def draw_needle() -> None:
+    scan = misaligned.needle()
+    geometries = {
+        "as recorded": scan.proj_geom,
+        "aligned": astra_wmg.align(*scan.arguments, "views"),
+    }
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    panels = figure.subplots(1, 4).reshape(2, 2)
+    for pair, (label, proj_geom) in zip(panels, geometries.items(), strict=True):
+        volume = astra_wmg.reconstruct(scan.sinogram, proj_geom, scan.vol_geom).image
+        cuts = {"across": volume[128, 64:192, 64:192], "along": volume[74:202, 128, 64:192]}
+        for axes, (name, image) in zip(pair, cuts.items(), strict=True):
+            axes.imshow(image, cmap="gray", vmin=0, vmax=900)
+            axes.set(title=f"{label}: {name}", xticks=[], yticks=[])
+    figure.savefig(IMAGES / "needle.png", dpi=80)
 
 
 def draw_troubles() -> None:
@@ -54,3 +72,4 @@ if __name__ == "__main__":
     if not scans.data_folder():
         raise SystemExit("Set ASTRA_WMG_DATA to the folder of measured scans to draw those too.")
     draw_measured()
+    draw_needle()

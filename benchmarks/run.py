@@ -4,6 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
+import alignment
 import quality
 import scans
 import speed
@@ -19,6 +20,7 @@ TABLES = {
         (speed.scaling, speed.solver, speed.startup, speed.tree, speed.foreign),
         (quality.automatic, quality.same_projector, quality.measured),
         (troubles.outside, troubles.rings, troubles.full_turn),
+        (alignment.centres, alignment.shifts, alignment.needle),
         (quality.bounds, quality.tv, quality.splitting, quality.helsinki, quality.svmbir),
         (volumes.stack_default, volumes.stack_memory),
         (volumes.cone_projectors, volumes.cone, volumes.large_cone, volumes.gpu_host, volumes.rtk),

@@ -13,11 +13,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from misaligned import axis_error, shift_error
 from scans import error
+from scipy.ndimage import gaussian_filter
 
 from astra_wmg import Projection, align, reconstruct
 
 pytestmark = pytest.mark.filterwarnings("error:The (rotation axis|shifts) .* unsure")
 FAN = "--geometry", "fan", "--pixel-size", 1.5, "--source-distance", 256, "--detector-distance", 128
+ROD = phantoms.head() * [1, 1, 0.5, 0.5, 1, 0.5, 0.5]
 LOOK = "-o", "out.npy", "--force", "--iterations", 0
 
 
@@ -126,6 +128,14 @@ def test_shifts_across_and_along(beam, turn):
     assert shift_error(align(*scan.arguments, fit="views"), true) < 0.25
 
 
+@pytest.mark.parametrize("roll", [0, 3, -6])
+def test_roll_of_a_tilt_series(roll):
+    scan, true = misaligned.shaken_volume(64, np.linspace(-70, 70, 57), shapes=ROD, roll=roll)
+    found = align(*scan.arguments, fit="views")
+    assert shift_error(found, true) < 0.25
+    assert found["Vectors"][:, 6:] == pytest.approx(true["Vectors"][:, 6:], abs=np.deg2rad(0.3))
+
+
 def test_a_2d_geometry_cannot_hold_shifts_along_the_axis():
     angles = np.linspace(-60, 60, 41)
     scan, _ = misaligned.shaken_volume(40, angles)
@@ -149,16 +159,16 @@ def test_command_aligns_a_tilt_series_and_hints_without_the_flag(run):
     words = "shaken.npy", "--angle-range", -70, 70, "--force", "-o", "out.npy"
     volumes = {}
     for share in (0, 0.05):
-        scan, _ = misaligned.shaken_volume(64, degrees, share=share)
+        scan, _ = misaligned.shaken_volume(64, degrees, shapes=ROD, share=share, roll=100 * share)
         np.save("shaken.npy", scan.sinogram.swapaxes(0, 1))
         assert ("Add --align" in run(*words)) == bool(share)
         volumes[share] = np.load("out.npy")
     assert "warning" not in run(*words, "--align")
     # The whole object may have moved, which the magnitude of its spectrum does not see.
     steady, shaken, aligned = (
-        abs(np.fft.rfftn(v)) for v in (*volumes.values(), np.load("out.npy"))
+        abs(np.fft.rfftn(gaussian_filter(v, 1))) for v in (*volumes.values(), np.load("out.npy"))
     )
-    assert error(aligned, steady) < 0.12 < error(shaken, steady) / 2
+    assert error(aligned, steady) < 0.05 < error(shaken, steady) / 2
 
 
 @pytest.mark.parametrize("shapes", [phantoms.foam(3), phantoms.SHEPP_LOGAN], ids=["foam", "head"])

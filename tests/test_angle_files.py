@@ -86,3 +86,9 @@ def test_a_unit_that_the_numbers_contradict_is_refused():
         with pytest.raises(ValueError, match="--angle-unit"):
             check_unit(angles, unit, "the file")
     assert check_unit(np.arange(200) * np.pi * (3 - 5**0.5), "radians", "the file") is None
+
+
+def test_an_index_beside_an_empty_column_is_not_taken_for_angles(tmp_path):
+    (tmp_path / "a.csv").write_text("index,angle\n" + "".join(f"{k},\n" for k in range(90)))
+    with pytest.raises(ValueError, match="is empty"):
+        read_angles(tmp_path / "a.csv")

@@ -42,7 +42,8 @@ def _arrays(corrected: Correction, rows: range) -> dict[str, Any]:
     sinogram = LazySinograms(corrected, rows)
     if readings == len(rows) * sinogram.shape[1] * sinogram.shape[2]:
         raise ValueError("No reading is usable. Check that the flats and darks are not swapped.")
-    say("masked", f"{pixels} detector pixels (dead, or flat <= dark), {readings} readings in all")
+    causes = "dead, " + "moved off, " * bool(corrected.steadying) + "or flat <= dark"
+    say("masked", f"{pixels} detector pixels ({causes}), {readings} readings in all")
     mask = LazySinograms(corrected, rows, mask=True) if readings else None
     return {"sinogram": sinogram, "sinogram_mask": mask}
 
@@ -160,7 +161,7 @@ def run(flags: Namespace) -> None:
             },
             "scan": str(flags.scan),
             "bin": flags.bin,
-            "roll": math.degrees(beam.roll),
+            "roll": math.degrees((corrected.steadying or beam).roll),
             "aligned": bool(np.any(beam.across)),
         }
         status.stage("writing")

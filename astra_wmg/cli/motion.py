@@ -147,6 +147,8 @@ def align_views(corrected: Correction, beam: Beam) -> Beam:
     offsets, why, doubt = fits.find_views(_scan(corrected, beam, range(beam.rows)))
     across, along = (beam.binning * np.std(each) for each in offsets[:2])
     say("aligned", f"by {across:.2f} pixels rms across the axis and {along:.2f} along it ({why})")
+    if offsets.roll:
+        say("roll", f"{math.degrees(offsets.roll):.3f} degrees (from the centres of mass)")
     if doubt:
         warnings.warn(f"The shifts of the views are unsure: {doubt}.", stacklevel=1)
     beam = beam.moved(offsets)

@@ -9,6 +9,7 @@ import numpy as np
 from ..io.correction import Correction
 from ..io.formats import open_scan
 from ..io.frames import RawScan
+from ..io.steadying import Steadying
 from ..reconstruction.settings import Settings
 from ..runtime import status
 from . import decisions, motion, sizing
@@ -54,11 +55,13 @@ def _chosen_rows(beam: Beam, flags: Namespace) -> range:
 
 
 def _levelled(corrected: Correction, beam: Beam) -> tuple[Correction, Beam]:
-    """Undo shifts along the axis in the data, unless the geometry can hold them."""
-    if beam.kind == "cone" or not np.any(beam.along):
+    """Undo a roll and shifts along the axis in the data, unless the geometry can hold them."""
+    if beam.kind == "cone" or not (np.any(beam.along) or beam.roll):
         return corrected, beam
-    along = np.asarray(beam.along) + (0 if corrected.along is None else corrected.along)
-    return replace(corrected, along=along), replace(beam, along=0.0)
+    zeros = np.zeros(len(beam.angles))
+    _, along, roll = corrected.steadying or Steadying(zeros, zeros, 0.0)
+    steadying = Steadying(zeros + beam.centre + beam.across, along + beam.along, roll + beam.roll)
+    return replace(corrected, steadying=steadying), replace(beam, along=0.0, roll=0.0)
 
 
 def settle(flags: Namespace, settings: Settings) -> Settled:

@@ -131,6 +131,11 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
         raise ValueError(
             f"{path} holds no angles. Give a text file with a single column of numbers."
         )
+    if (
+        all(re.fullmatch(r"\d+ *[,;\t]", text.splitlines()[number - 1]) for number in lines)
+        and header[1:]
+    ):
+        raise ValueError(f"The column of angles in {path} is empty. Fill it, or use --angle-range.")
     columns = len(header) > 1 and all(line.count(",") == len(header) - 1 for line in lines.values())
     rows = {number: _fields(line, len(lines) == 1 or columns) for number, line in lines.items()}
     first, *rest = rows.values()

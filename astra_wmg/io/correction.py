@@ -7,38 +7,26 @@ import numpy as np
 
 from ..runtime.vectors import Array
 from .frames import EVERYTHING, Frames
+from .steadying import Steadying
 
 _ROWS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
 class Correction:
-    """`flat` and `dark` are images or numbers. Without a flat, only the dark is subtracted.
-
-    `along` are the rows by which each view is moved. A stack of slices needs them undone here.
-    """
+    """`flat` and `dark` are images or numbers. Without a flat, only the dark is subtracted."""
 
     images: Frames
     flat: Array | float | None
     dark: Array | float
     logarithm: bool
-    along: Array | None = None
+    steadying: Steadying | None = None
 
     def sinograms(self, rows: slice) -> Array:
         """Return (rows, views, columns), with NaN for every reading that cannot be used."""
-        if self.along is None:
+        if self.steadying is None:
             return self._unmoved(rows)
-        count = self.images.shape[1]
-        places = np.arange(count)[rows, None] + self.along
-        inside = np.abs(places - (count - 1) / 2) <= count / 2
-        places = places.clip(0, count - 1)
-        below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
-        first, views = below.min(), np.arange(len(self.along))
-        data = self._unmoved(slice(first, above.max() + 1))
-        low, high = data[below - first, views], data[above - first, views]
-        return low + np.where(inside, places - below, np.nan).astype(np.float32)[..., None] * (
-            high - low
-        )
+        return self.steadying.apply(self._unmoved, rows, self.images.shape)
 
     def _unmoved(self, rows: slice) -> Array:
         def part(reference: Array | float) -> Array | float:

@@ -23,6 +23,9 @@ def write_preview(
         panel.set(title=f"slice {first_slice + index}", xticks=[], yticks=[])
     figure.colorbar(picture, ax=axes[: len(shown)], shrink=0.8)
     if distances.size:
+        # The first estimates scatter. The distance only falls, so a later one corrects them.
+        falling = np.maximum.accumulate(np.nan_to_num(distances, posinf=0)[::-1])[::-1]
+        distances = np.where(np.isfinite(distances), falling, np.nan)
         axes[-1].semilogy(np.arange(1, distances.size + 1), distances, marker="o")
         if tolerance:
             axes[-1].axhline(tolerance, color="gray", linestyle="--", label="tolerance")

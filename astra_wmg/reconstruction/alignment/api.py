@@ -9,6 +9,7 @@ import numpy as np
 from ...geometry import from_astra
 from ..problem import Arrays, make_problem
 from .fits import Scan, find_centre, find_views
+from .offsets import Offsets
 
 _FITS = {"centre": find_centre, "center": find_centre, "views": find_views}
 
@@ -26,7 +27,8 @@ def align(
         From ``astra.create_proj_geom`` and ``astra.create_vol_geom``.
     fit : {'centre', 'views'}
         'centre' finds the rotation axis, and in cone beam the detector's roll. 'views' finds a
-        shift for each view: across the axis and, with a 3D geometry, along it.
+        shift for each view: across the axis and, with a 3D geometry, along it; there it also
+        finds the roll of a parallel beam that sees the whole width of the object.
 
     Returns
     -------
@@ -50,10 +52,13 @@ def align(
     if doubt:
         what = "The shifts of the views are" if fit == "views" else "The rotation axis is"
         warnings.warn(f"{what} unsure: {doubt}. Check the image.", stacklevel=2)
-    if "DetectorCount" in proj_geom and (spread := np.std(offsets.along)) > 0.5:
+    if "DetectorCount" not in proj_geom:
+        return offsets.applied(proj_geom)
+    if (spread := np.std(offsets.along)) > 0.5 or offsets.roll:
         warnings.warn(
-            f"The views also move along the axis, by {spread:.1f} pixels rms, which a 2D geometry "
-            "cannot hold. Align and reconstruct with a 3D one, such as 'parallel3d'.",
+            f"The views also move along the axis, by {spread:.1f} pixels rms, and lean by "
+            f"{np.degrees(offsets.roll):.1f} degrees, which a 2D geometry cannot hold. Align and "
+            "reconstruct with a 3D one, such as 'parallel3d'.",
             stacklevel=2,
         )
-    return offsets.applied(proj_geom)
+    return Offsets(offsets.across).applied(proj_geom)

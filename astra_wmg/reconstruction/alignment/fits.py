@@ -10,7 +10,7 @@ from ...runtime import status
 from .bands import all_bands, count_rows, is_cut_off, spread_bands
 from .images import FEWEST_ROWS, Images
 from .matching import Unknowns, match_projections
-from .moments import fit_circle
+from .moments import fit_circle, fit_roll
 from .offsets import Finding, Offsets
 from .opposites import has_opposites, match_mirror, match_opposites
 from .orbit import Orbit, find_orbit
@@ -115,7 +115,7 @@ def find_centre(scan: Scan, roll: bool = True) -> Finding:
 
 
 def find_views(scan: Scan) -> Finding:
-    """Find a shift for each view: across the axis and, given enough rows, along it."""
+    """Find a shift for each view: across the axis and, given enough rows, along it, with a roll."""
     geometry, centre = scan.geometry(), 0.0
     if _too_small(geometry):
         return _unchanged("there are too few data")
@@ -129,6 +129,13 @@ def find_views(scan: Scan) -> Finding:
         return _unchanged("the data are blank")
     unknowns = Unknowns(True, along=count_rows(scan.sinogram) >= FEWEST_ROWS)
     found = match_projections(levels, geometry, unknowns, Offsets())
+    # The axis of a tilt series is seldom upright in its images.
+    if unknowns.along and orbit and not (geometry.divergent or found.cut_off):
+        roll = fit_roll(levels[-1], found.offsets, orbit)
+        if roll:
+            found = match_projections(
+                levels[-2:], geometry, unknowns, found.offsets._replace(roll=roll)
+            )
     doubt = ""
     if found.change > _UNSETTLED_VIEWS * levels[-1].bins[1]:
         doubt = f"they still moved by {found.change:.1f} pixels in the last fit"

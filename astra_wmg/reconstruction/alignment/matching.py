@@ -208,7 +208,7 @@ def match_projections(
     geometry, cut_off = _holding_all(geometry, probe), is_cut_off(probe.data)
     pull = (_PULL_CUT_OFF if cut_off else _PULL) if unknowns.per_view else 1e-6
     gauge = _object_shifts(geometry, unknowns.along)
-    if unknowns.per_view and not cut_off:
+    if unknowns.per_view and not cut_off and not np.any(offsets.across):
         offsets = _centred(levels[-1], geometry)
     start = offsets
     for images in levels:
