@@ -21,7 +21,7 @@ def _aligned(scan: scans.Scan, fit: str) -> tuple[dict, str, str]:
         own, run = best_times(
             partial(astra_wmg.align, *scan.arguments, fit),
             partial(astra_wmg.reconstruct, scan.sinogram, found, scan.vol_geom),
-            repeats=2,
+            repeats=1 if scan.sinogram.ndim == 3 else 2,
         )
     unsure = any("unsure" in str(each.message) for each in caught)
     return found, f"{own / run:.2f}", "yes" if unsure else ""
@@ -47,11 +47,11 @@ def centres() -> Iterator[tuple]:
         "Cone": (6.3, 1.1),
         "Cone, short": (-5.4, -0.7, 215),
         "Cone, truncated": (3.7, 0.9, 360, 0.7),
-        "Cone, offset": (51.2, -0.6, 360, 0.7),
+        "Cone, offset": (31.2, -0.6, 360, 0.7),
         "Cone, short and truncated": (3.3, 0.5, 215, 0.7),
     }
     for name, setting in cones.items():
-        scan, true = misaligned.cone_scan(160, *setting)
+        scan, true = misaligned.cone_scan(96, *setting)
         found, time, unsure = _aligned(scan, "centre")
         yield name, f"{misaligned.axis_error(found, true):.2f}", time, unsure, ""
     if scans.data_folder():
@@ -71,8 +71,8 @@ def shifts() -> Iterator[tuple]:
         for name in ("half turn", "wedge", "fan", "fan, short", "half turn, truncated")
     }
     tilts, slab = np.arange(-60, 61, 2), phantoms.head() * [1, 2, 0.5, 2, 2, 0.5, 2]
-    cases["Tilt series of 160"] = partial(misaligned.shaken_volume, 160, tilts)
-    cases["Tilt series of 96, slab"] = partial(misaligned.shaken_volume, 96, tilts, shapes=slab)
+    cases["Tilt series of 128"] = partial(misaligned.shaken_volume, 128, tilts)
+    cases["Tilt series of 64, slab"] = partial(misaligned.shaken_volume, 64, tilts, shapes=slab)
     cases["Cone of 96"] = partial(misaligned.shaken_volume, 96, np.arange(0, 360, 3), "cone")
     for name, make in cases.items():
         scan, true = make()
