@@ -40,7 +40,7 @@ def draw_needle() -> None:
         volume = astra_wmg.reconstruct(scan.sinogram, proj_geom, scan.vol_geom).image
         cuts = {"across": volume[128, 64:192, 64:192], "along": volume[74:202, 128, 64:192]}
         for axes, (name, image) in zip(pair, cuts.items(), strict=True):
-            axes.imshow(image, cmap="gray", vmin=0, vmax=900)
+            axes.imshow(image, cmap="gray", vmin=0, vmax=1500)
             axes.set(title=f"{label}: {name}", xticks=[], yticks=[])
     figure.savefig(IMAGES / "needle.png", dpi=80)
 

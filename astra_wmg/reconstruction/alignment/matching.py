@@ -29,8 +29,9 @@ from .offsets import Offsets
 
 # The most slices of a stack that are solved.
 _SLICES = 32
-# Lambda, in diagonals of the data term.
-_STRENGTH = 0.2
+# Lambda in diagonals of the data term, up to this many columns. On finer levels it rises, or the
+# object would take up drifts of the views along with the noise.
+_STRENGTH, _FINE = 0.2, 100
 # The most steps on a level, and the change in binned pixels that ends them.
 _STEPS, _SETTLED = 8, 0.02
 # Iterations for the first object of a level, and for a step. A lone slice needs the most, since
@@ -92,7 +93,8 @@ class _Level:
         self._rows = _fullest_rows(self._images, geometry)
         self._pull = pull * 16 / images.data.shape[2]
         cycle = Filtered(System(joseph(self._geometry, np.dtype(np.float32))))
-        self._cycle = cycle.penalised(0, _STRENGTH * cycle.data_diagonal())
+        strength = _STRENGTH * max(1, images.data.shape[2] / _FINE) ** 2
+        self._cycle = cycle.penalised(0, strength * cycle.data_diagonal())
         self._shape = (*self._geometry.dims, 1 if geometry.ndim == 3 else len(self._rows))
         self._object = np.zeros(math.prod(self._shape), np.float32)
         self._model: Array | None = None
