@@ -190,6 +190,16 @@ def test_clean_scans_are_left_alone(name, size, views, kind, noise, background, 
     assert (result.margin, result.rings) == (0, False)
 
 
+@pytest.mark.parametrize("size", [16, 20, 24, 32, 48])
+@pytest.mark.parametrize("angles", [[0], [0, np.pi / 2]])
+def test_rounding_does_not_choose_between_grids_that_all_fit(size, angles):
+    proj_geom = astra.create_proj_geom("parallel", 1.0, size, np.array(angles, float))
+    data = np.full((len(angles), size), size, np.float32)
+    result = reconstruct(data, proj_geom, astra.create_vol_geom(size))
+    assert not result.margin
+    np.testing.assert_allclose(result.image, 1, atol=0.01)
+
+
 def test_an_image_that_fills_its_grid_needs_no_margin():
     image = 1 + scans.photograph(64)
     assert solve(scans.simulate(image, 96, 0.002)).margin == 0

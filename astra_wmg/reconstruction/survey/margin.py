@@ -41,6 +41,8 @@ _LEAF_SIDE, _ITERATIONS, _STRENGTH = 20, 10, 0.3
 _STEP, _WIDEST, _WIDEST_THIN = 1.11, 2.3, 4.2
 # A margin must lower the objective by this factor. Clean scans that were suspect stayed under 1.3.
 _CLEARLY = 1.5
+# Objectives below this share of the data's squared norm are rounding, and must count as equal.
+_ROUNDING = 1e-8
 # A step that lowers the objective by this factor pays, whatever it does to the middle.
 _BETTER_FIT = 1.25
 # Values this close, relative to their mean, count as one level. Of 0.01, 0.03 and 0.1 it did best
@@ -116,6 +118,7 @@ class _Miniature:
             solver.step()
         image = solver.image
         objective = solver.cost[-1] ** 2 + dot(image, solver.system.penalty(image))[0]
+        objective = max(objective, _ROUNDING * dot(data, data)[0])
         places = np.indices(geometry.dims).T - (np.array(geometry.dims) - 1) / 2
         middle = max(0.9 * field_radius(geometry), 1) > np.linalg.norm(places, axis=-1).T
         return objective, self._entropy(image[middle])
