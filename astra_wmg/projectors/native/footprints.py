@@ -55,6 +55,12 @@ FOOTPRINTS: dict[str, Footprint] = {
 
 
 @inline
+def is_linear(footprint: Any) -> bool:
+    """Say whether this is Joseph's footprint, which does not depend on the slant."""
+    return class_code(footprint) == LINEAR
+
+
+@inline
 def is_wide(footprint: Any) -> bool:
     """Say whether a ray lies between two lines."""
     return class_code(footprint) >= DISTANCE_DRIVEN

@@ -30,6 +30,7 @@ from .footprints import (
     cover,
     dimmed,
     falls_short,
+    is_linear,
     is_wide,
     left_of,
     reach_of,
@@ -205,6 +206,47 @@ def _gather(
         lowest += width(like)
 
 
+@inline
+def _gather_linear(
+    image: Array, place: Any, scaled: Array, rays: Any, taps: int, windows: int
+) -> None:
+    """Back-project Joseph's footprint along one row, with no tables but the values of `_scale`.
+
+    Ray r passes a pixel at `(n - r d) / (n2 - r d2)` columns, in the terms of `Sweep.maps`.
+    """
+    like = zeros(image, 0)
+    origin, left, right = place
+    count, n0, n2, d0, d2, reach = rays
+    column, growth = lane_numbers(like) + left, -d2 if n2 > 0 else d2
+    lowest = float(left + (0 if n2 * d0 > n0 * d2 else width(like) - 1))
+    for index in range(origin + left, origin + right, width(like)):
+        across, depth = column * n2 + n0, column * d2 + d0
+        ray = floor(across / depth + (1 - reach))
+        if windows:
+            base = math.floor((n0 + lowest * n2) / (d0 + lowest * d2) + (1 - reach - _SLACK))
+        else:
+            base = -taps - 1
+            ray = minimum(maximum(ray, base), count)
+        gap, radius, sums = across - ray * depth, ray * growth + abs(n2), load(image, index, like)
+        ray -= base
+        for tap in range(taps):
+            value = lookup(scaled, PADDING + base + tap, ray, windows)
+            sums += maximum(radius - absolute(gap), 0) * value
+            gap, radius = gap - depth, radius + growth
+        store(image, index, sums)
+        column += width(like)
+        lowest += width(like)
+
+
+@inline
+def _scale(packed: Array, offset: int, count: int, n2: float, d2: float, scaled: Array) -> None:
+    """Copy a run and the zeros after it, over the divisor that `_gather_linear` leaves out."""
+    like = zeros(packed, 0)
+    for first in range(0, count + PADDING, width(like)):
+        ray = minimum(lane_numbers(like) + first, count - 1)
+        store(scaled, PADDING + first, load(packed, offset + first, like) / absolute(ray * d2 - n2))
+
+
 @lean_kernel
 def back(
     footprint: Any,
@@ -213,11 +255,11 @@ def back(
     lines: Lines,
     packed: Array,
     part: Any,
-    positions: Array,
+    scratch: Array,
 ) -> None:
     """Add the back projection of `packed` to the rows in `range(*part)`.
 
-    `positions` is scratch space for the longest run, with PADDING at both ends.
+    `scratch` starts as zeros, and holds PADDING, the longest run, and twice PADDING more.
     """
     like, runs, maps = zeros(image, 0), sweep.runs, sweep.maps
     lanes, size, wide = width(like), image.shape[1] - 2 * PADDING, is_wide(footprint)
@@ -230,6 +272,8 @@ def back(
                 lines.steep[offset],
             )
             extent = 0.5 + 0.5 * blur(footprint, slant)  # Of a line, in columns.
+            if is_linear(footprint):
+                _scale(packed, offset, count, n2, d2, scratch)
             for row in range(top, min(top + STRIP, part[1])):
                 one = lines.start[offset] + row * lines.slope[offset]
                 other = lines.start[last] + row * lines.slope[last]
@@ -266,14 +310,28 @@ def back(
                     else:
                         _gather_parallel(footprint, image, place, packed, even, taps, np.int64(1))
                     continue
+                if is_linear(footprint):
+                    fan = count, n0, n2, d0, d2, reach
+                    span += 1 + 2 * _SLACK
+                    if span >= 2 * lanes:
+                        _gather_linear(image, place, scratch, fan, taps, np.int64(0))
+                    elif taps == 2 and span < lanes:
+                        _gather_linear(image, place, scratch, fan, np.int64(2), np.int64(1))
+                    elif taps == 2:
+                        _gather_linear(image, place, scratch, fan, np.int64(2), np.int64(2))
+                    elif taps == 3:
+                        _gather_linear(image, place, scratch, fan, np.int64(3), np.int64(2))
+                    else:
+                        _gather_linear(image, place, scratch, fan, taps, np.int64(2))
+                    continue
                 for ray in range(0, count + wide, lanes):
                     starts, slopes = (
                         load(lines.start, offset + ray, like),
                         load(lines.slope, offset + ray, like),
                     )
-                    store(positions, PADDING + ray, starts + (like + row) * slopes)
+                    store(scratch, PADDING + ray, starts + (like + row) * slopes)
                 tables, rays = (
-                    (packed, positions, lines),
+                    (packed, scratch, lines),
                     (offset, count, n0, n2, d0, d2, reach, slant > 1, source),
                 )
                 span += taps + wide + 2 * _SLACK

@@ -98,7 +98,7 @@ class Planar(Projector):
 
         def project(first: int, stop: int) -> None:
             rays = sweep, self.tables.lines, packed.ravel()
-            scratch = aligned_zeros((self.dimsd[1] + 2 * PADDING,), self.dtype)
+            scratch = aligned_zeros((self.dimsd[1] + 3 * PADDING,), self.dtype)
             kernels2d.back(self._footprint, padded, *rays, (first, stop), scratch)
             image[first:stop, :, 0] += padded[first:stop, PADDING:-PADDING]
 
