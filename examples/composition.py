@@ -32,6 +32,8 @@ operators = {
 
 def iterations(solver, operator, M):
     """Solve (op^T op + lambda) x = f with one of SciPy's solvers."""
+    if isinstance(operator, astra.OpTomo):  # Its matvec fails on SciPy 1.18.
+        operator = LinearOperator(operator.shape, operator.FP, operator.BP, dtype="float32")
     operator = aslinearoperator(operator)
 
     def normal(x):

@@ -205,6 +205,8 @@ def compositions(scan):
 def test_any_operator_is_preconditioned(scan, name, cycle):
     given = compositions(scan)[name]
     preconditioner = WMG(given, 0.5, cycle=cycle, dims=(48, 48) if name == "sparse" else None)
+    if name == "OpTomo":  # Its matvec fails on SciPy 1.18.
+        given = scipy.sparse.linalg.LinearOperator(given.shape, given.FP, given.BP, dtype="f4")
     operator = scipy.sparse.linalg.aslinearoperator(given)
     normal = scipy.sparse.linalg.LinearOperator(
         (2304, 2304),
