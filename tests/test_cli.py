@@ -188,6 +188,31 @@ def test_nothing_is_overwritten_without_force(run, tmp_path, lab):
     assert np.load("out.npy").shape == (1, 64, 64)
 
 
+@pytest.mark.parametrize("target", ["scan/p3.tif", "scan/flat_0.tif", "beam/0.tif", "link.tif"])
+def test_force_spares_every_file_of_a_folder(run, tmp_path, target):
+    for name in (*(f"scan/p{view}.tif" for view in range(6)), "scan/flat_0.tif", "beam/0.tif"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        tifffile.imwrite(name, np.ones((2, 8), "f4"))
+    (tmp_path / "link.tif").hardlink_to("scan/p0.tif")
+    before = (tmp_path / target).read_bytes()
+    assert "part of the scan" in run("scan", "-o", target, "--force", "--darks", "beam", status=1)
+    assert (tmp_path / target).read_bytes() == before
+
+
+@pytest.mark.parametrize("virtual", [False, True])
+def test_force_spares_the_files_behind_a_container(run, virtual):
+    with h5py.File("frames.h5", "w") as file:
+        file["images"] = np.ones((6, 2, 8), "f4")
+    with h5py.File("scan.h5", "w") as file:
+        if virtual:
+            layout = h5py.VirtualLayout((6, 2, 8), "f4")
+            layout[:] = h5py.VirtualSource("frames.h5", "images", (6, 2, 8))
+            file.create_virtual_dataset("exchange/data", layout)
+        else:
+            file["exchange/data"] = h5py.ExternalLink("frames.h5", "images")
+    assert "part of the scan" in run("scan.h5", "-o", "frames.h5", "--force", status=1)
+
+
 @pytest.mark.parametrize(
     ("fault", "status"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space left"), 1)]
 )

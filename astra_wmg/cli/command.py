@@ -24,12 +24,8 @@ from .settling import settle
 
 
 def _check_targets(flags: Namespace) -> None:
-    inputs = [flags.scan, flags.angles, *(flags.flats or ()), *(flags.darks or ())]
+    output.protect((flags.output, flags.preview), (flags.scan, flags.angles))
     for target in filter(None, (flags.output, flags.preview)):
-        if target.exists() and any(
-            path and path.exists() and target.samefile(path) for path in inputs
-        ):
-            raise ValueError(f"{target} is part of the scan. Choose another name for the output.")
         output.check_target(target, flags.force)
     if flags.preview:
         if flags.preview.suffix.lower() != ".png":

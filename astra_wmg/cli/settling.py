@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..io.correction import Correction
-from ..io.formats import open_scan
+from ..io.formats import files_of_scan, open_scan
 from ..io.frames import RawScan
+from ..io.output import protect
 from ..io.steadying import Steadying
 from ..reconstruction.settings import Settings
 from ..runtime import status
@@ -32,7 +33,9 @@ class Settled(NamedTuple):
 
 
 def _open(flags: Namespace) -> RawScan:
-    scan = open_scan(flags.scan, [*(flags.flats or ()), *(flags.darks or ())], flags.entry)
+    references = [*(flags.flats or ()), *(flags.darks or ())]
+    scan = open_scan(flags.scan, references, flags.entry)
+    protect((flags.output, flags.preview), files_of_scan(scan, references))
     say("scan", f"{flags.scan} ({scan.kind})")
     if scan.left_out:
         more = f" and {len(scan.left_out) - 8} more" if len(scan.left_out) > 8 else ""

@@ -55,7 +55,8 @@ def _load(mapper: Callable[[Path], Array], path: Path, index: Index) -> Array:
 def _mapped_frames(mapper: Callable[[Path], Array], path: Path) -> Frames:
     with reading(path):
         array = mapper(path)
-    return Frames(as_stack(path, array.shape, array.dtype), partial(_load, mapper, path.resolve()))
+    load = partial(_load, mapper, path.resolve())
+    return Frames(as_stack(path, array.shape, array.dtype), load, (path,))
 
 
 def _files_of(paths: Sequence[Path]) -> list[Path]:
@@ -88,6 +89,12 @@ def open_scan(path: Path, references: Sequence[Path] = (), entry: str | None = N
         return RawScan("MRC", _mapped_frames(_map_mrc, path), angle_file=angle_file)
     known = ", ".join((*HDF5_SUFFIXES, *tiff.SUFFIXES, *MRC_SUFFIXES, ".npy", *_LAB_READERS))
     raise ScanError(f"Cannot read {path}: its extension is none of {known}. Convert it to one.")
+
+
+def files_of_scan(scan: RawScan, references: Sequence[Path]) -> list[Path]:
+    """Return every file that a scan and the user's flats and darks are read from."""
+    inner = (open_scan(path).files for path in references if path.suffix.lower() in HDF5_SUFFIXES)
+    return [*scan.files, *_files_of(references), *(path for files in inner for path in files)]
 
 
 def open_references(paths: Sequence[Path]) -> Frames:

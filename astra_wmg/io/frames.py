@@ -37,10 +37,11 @@ def reading(path: Path) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Frames:
-    """Images of shape (count, rows, columns). `load` opens the file anew, so this pickles."""
+    """Images of shape (count, rows, columns). `load` opens the `files` anew, so this pickles."""
 
     shape: tuple[int, int, int]
     load: Callable[[Index], Array]
+    files: tuple[Path, ...] = ()
 
     def __post_init__(self) -> None:
         count, rows, columns = self.shape
@@ -61,14 +62,15 @@ class Frames:
         order = [0, 1, 2]
         order[one], order[other] = other, one
         count, rows, columns = (self.shape[axis] for axis in order)
-        return Frames((count, rows, columns), partial(_load_swapped, self.load, order))
+        return Frames((count, rows, columns), partial(_load_swapped, self.load, order), self.files)
 
     def binned(self, factor: int) -> "Frames":
         """Return the means of `factor` columns and, if there are that many, of `factor` rows."""
         count, rows, columns = self.shape
         tall = factor if rows >= factor else 1
         shape = count, rows // tall, columns // factor
-        return self if factor == 1 else Frames(shape, partial(_load_binned, self, tall, factor))
+        load = partial(_load_binned, self, tall, factor)
+        return self if factor == 1 else Frames(shape, load, self.files)
 
 
 def _load_binned(frames: Frames, tall: int, wide: int, index: Index) -> Array:
@@ -145,3 +147,11 @@ class RawScan:
     angle_file: Path | None = None
     left_out: tuple[str, ...] = ()
     setup: Setup = field(default_factory=Setup)
+    linked: tuple[Path, ...] = ()
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that hold the images and angles, and those `linked` to from a container."""
+        stacks = filter(None, (self.images, self.flats, self.darks))
+        held = [path for frames in stacks for path in frames.files]
+        return [*held, *self.linked, *filter(None, [self.angle_file])]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -35,8 +36,9 @@ def _load(path: Path, name: str, numbers: Array, index: Index) -> Array:
         return np.concatenate([dataset[run[0] : run[-1] + 1, index[1], index[2]] for run in runs])
 
 
-def _check_sources(dataset: Any, name: str, depth: int = 0) -> None:
-    """Follow a virtual dataset to its end; HDF5 would silently read a missing source as zeros."""
+def _sources(dataset: Any, name: str, depth: int = 0) -> list[Path]:
+    """Follow a virtual dataset to its files; HDF5 would silently read a missing one as zeros."""
+    found = []
     own = Path(dataset.file.filename)
     for source, inner in {(each.file_name, each.dset_name) for each in dataset.virtual_sources()}:
         places = [own] if source == "." else [own.parent / source, own.parent / Path(source).name]
@@ -47,8 +49,10 @@ def _check_sources(dataset: Any, name: str, depth: int = 0) -> None:
                 raise ScanError(
                     f"{name} takes its values from {inner} in {path}, which is missing. Restore it."
                 )
+            found += [path, Path(values.file.filename)]
             if values.is_virtual and depth < _DEEPEST:
-                _check_sources(values, name, depth + 1)
+                found += _sources(values, name, depth + 1)
+    return found
 
 
 def _dataset(file: Any, name: str) -> Any:
@@ -61,7 +65,7 @@ def _dataset(file: Any, name: str) -> Any:
             "link expects it, or beside the scan."
         )
     if dataset.is_virtual:
-        _check_sources(dataset, name)
+        _sources(dataset, name)
     elif dataset.size and not dataset.external:
         written = dataset.id.get_storage_size() > 0
         if written and dataset.chunks:
@@ -79,7 +83,9 @@ def _frames(path: Path, file: Any, name: str, numbers: Array | None = None) -> F
     dataset = _dataset(file, name)
     count, rows, columns = as_stack(path, dataset.shape, dataset.dtype)
     numbers = np.arange(count) if numbers is None else numbers
-    return Frames((len(numbers), rows, columns), partial(_load, path.resolve(), name, numbers))
+    files = (path, *(_sources(dataset, name) if dataset.is_virtual else ()))
+    load = partial(_load, path.resolve(), name, numbers)
+    return Frames((len(numbers), rows, columns), load, files)
 
 
 def _angles(file: Any, name: str) -> tuple[Array, str | None]:
@@ -200,5 +206,9 @@ def read_hdf5(path: Path, entry: str | None = None) -> RawScan:
     with reading(path), _open(path) as file:
         names = list(_names(file))
         if "/exchange/data" in names and entry is None:
-            return _read_dxchange(path, file, names)
-        return _read_nexus(path, file, names, entry)
+            scan = _read_dxchange(path, file, names)
+        else:
+            scan = _read_nexus(path, file, names, entry)
+        members = (file.get(name) for name in names)
+        linked = {Path(member.file.filename) for member in members if member is not None}
+        return replace(scan, linked=tuple(linked))

@@ -10,7 +10,7 @@ import os
 import secrets
 import shutil
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,14 @@ def check_target(path: Path, force: bool) -> None:
         raise ValueError(f"Cannot write {path}. Give a file name in a folder that exists.")
     if os.path.lexists(path) and not force:
         raise FileExistsError(f"{path} exists. Choose another name, or pass --force to replace it.")
+
+
+def protect(targets: Iterable[Path | None], inputs: Sequence[Path | None]) -> None:
+    """Refuse to write to any of the inputs, under whichever name, and whatever `--force` says."""
+    for target in targets:
+        there = (path for path in inputs if path and path.exists())
+        if target and target.exists() and any(map(target.samefile, there)):
+            raise ValueError(f"{target} is part of the scan. Choose another name for the output.")
 
 
 @contextmanager

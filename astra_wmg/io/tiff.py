@@ -126,4 +126,5 @@ def tiff_frames(paths: Sequence[Path]) -> Frames:
         for path, shape in zip(paths, shapes, strict=True)
         for page in range(shape[0])
     ]
-    return Frames((len(pages), *shapes[0][1:]), partial(_load, pages, len(paths) == 1))
+    load = partial(_load, pages, len(paths) == 1)
+    return Frames((len(pages), *shapes[0][1:]), load, tuple(paths))
