@@ -45,6 +45,38 @@ def test_folders(tmp_path, views, flats, darks):
     assert not scan.left_out
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"tilt_{angle}" for angle in range(-12, 13, 3)],
+        [f"tilt{angle}" for angle in range(-12, 13, 3)],
+        [f"tilt{angle:+06.1f}deg" for angle in np.arange(-3, 3, 1.5)],
+        [f"{angle:03}" for angle in range(-20, 21, 10)],
+        ["t-10", "t-5", "t_0", "t_5", "t_10"],
+        ["t_-60", "t_-45", "t_-30", "t_-5"],
+        ["p_0.0", "p_0.25", "p_0.5", "p_0.75", "p_1", "p_10.125"],
+        ["p_0,25", "p_0,5", "p_0,75"],
+        [f"scan-{view}" for view in range(12)],
+        [f"scan -{view:03}" for view in range(1, 12)],
+        [f"2024-01-30_v1.{view}" for view in range(5, 13)],
+        [f"run{1 + view // 12}.{1 + view % 12}" for view in range(24)],
+    ],
+    ids=lambda names: names[0],
+)
+def test_views_are_read_in_the_order_of_their_numbers(tmp_path, names):
+    for index, name in enumerate(names):
+        tifffile.imwrite(tmp_path / f"{name}.tif", level(index, 1)[0])
+    assert open_scan(tmp_path).images.read()[:, 0, 0].tolist() == list(range(len(names)))
+
+
+def test_two_scans_are_not_taken_for_the_signs_of_one(tmp_path):
+    for view in range(1, 6):
+        for name in (f"a-{view}.tif", f"a{view}.tif"):
+            tifffile.imwrite(tmp_path / name, VIEWS[view])
+    with pytest.raises(ScanError, match="two series"):
+        open_scan(tmp_path)
+
+
 def test_strays_and_named_references_are_never_views(tmp_path):
     write(tmp_path, "ct1_{}.tif", np.concatenate([VIEWS, level(300, 1)]))
     write(tmp_path, "ct2_{}.tif", level(9))

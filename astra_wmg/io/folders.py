@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from pathlib import Path
 
+from . import numbering
 from .frames import RawScan, ScanError
 from .tiff import files_in, tiff_frames
 
@@ -14,7 +15,6 @@ _WORDS = {
 }
 # Outside the projections, these count inside a word too.
 _PARTS = {"flats": re.compile(r"flat|white"), "darks": re.compile(r"dark")}
-_NUMBER = re.compile(r"(?:(?<![a-z0-9])[+-])?\d+(?:\.\d+)?")
 # A second series that has this share of the largest's files could be the scan as well.
 _RIVAL = 0.5
 
@@ -31,25 +31,10 @@ def _role(path: Path, sample: Collection[str] = (), loosely: bool = False) -> st
     return next((role for role, test in tests if any(map(test, words))), None)
 
 
-def _series(paths: list[Path]) -> list[list[Path]]:
-    """Group files that differ only in their running number, the largest group first."""
-    by_pattern, groups = defaultdict(list), defaultdict(list)
-    for path in paths:
-        by_pattern[_NUMBER.sub("#", path.stem.lower()).replace("-#", "_#")].append(path)
-    for pattern, members in by_pattern.items():
-        numbers = [_NUMBER.findall(path.stem.lower()) for path in members]
-        counts = [len(set(column)) for column in zip(*numbers, strict=False)]
-        # Where no number is unique, the others than the running one tell the series apart.
-        apart = [k for k, count in enumerate(counts) if count < max(counts) < len(members)]
-        for path, own in zip(members, numbers, strict=True):
-            groups[pattern, *(own[k] for k in apart)].append(path)
-    return sorted(groups.values(), key=len, reverse=True)
-
-
 def _candidates(folder: Path, taken: Collection[Path]) -> list[list[Path]]:
     """Return the series of a folder that are not named as references."""
     paths = [path for path in files_in(folder) if path.resolve() not in taken]
-    return _series([path for path in paths if not _role(path)])
+    return numbering.series([path for path in paths if not _role(path)])
 
 
 def _find_projections(folder: Path, taken: Collection[Path]) -> list[Path]:
@@ -59,7 +44,7 @@ def _find_projections(folder: Path, taken: Collection[Path]) -> list[Path]:
     # A lone picture beside a folder of many is not the scan.
     found = own if own and (len(own[0]) > 1 or not below) else sorted(below, key=len, reverse=True)
     if not found:  # The sample itself may be called "white ...".
-        found = _series([path for path in files_in(folder) if path.resolve() not in taken])
+        found = numbering.series([path for path in files_in(folder) if path.resolve() not in taken])
     if not found:
         raise ScanError(f"{folder} holds no TIFF projections. Name the folder that does.")
     plain = [series for series in found if not _role(series[0], loosely=True)]

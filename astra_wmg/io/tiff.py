@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -100,16 +99,10 @@ def _load(pages: Sequence[tuple[Path, int]], alone: bool, index: Index) -> Array
     return np.stack(images)
 
 
-def _natural(path: Path) -> list[Any]:
-    return [
-        int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name.lower())
-    ]
-
-
 def files_in(folder: Path) -> list[Path]:
-    """Return the TIFF files of a folder in natural order: 2 before 10."""
+    """Return the TIFF files of a folder by name."""
     paths = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return sorted((path for path in paths if path.suffix.lower() in SUFFIXES), key=_natural)
+    return sorted(path for path in paths if path.suffix.lower() in SUFFIXES)
 
 
 def tiff_frames(paths: Sequence[Path]) -> Frames:
