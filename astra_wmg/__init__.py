@@ -7,9 +7,9 @@ Importing this package registers the ASTRA algorithm types ``WMG``, ``WMG-BICGST
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from .alignment.api import align
 from .plugin.algorithm import register as _register
 from .plugin.algorithm import result
-from .reconstruction.alignment.api import align
 from .reconstruction.api import reconstruct
 from .reconstruction.result import Result
 from .runtime.cache import clear_cache

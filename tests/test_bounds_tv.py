@@ -9,7 +9,7 @@ from harness import algorithm, solve
 from scans import error
 
 from astra_wmg import reconstruct
-from astra_wmg.solvers.splitting import shrink
+from astra_wmg.solvers.admm import shrink
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-4])

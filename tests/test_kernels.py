@@ -16,8 +16,8 @@ from pylops.utils import dottest
 from scans import error
 
 from astra_wmg import Projection, reconstruct
-from astra_wmg.projectors.accelerated import Accelerated
 from astra_wmg.projectors.toolbox import astra_calls
+from astra_wmg.solvers.base import LeastSquares
 
 KERNELS = ("line", "strip", "distance_driven", "line_fanflat", "strip_fanflat")
 PARALLEL = ("linear", "line", "strip", "distance_driven")
@@ -184,8 +184,8 @@ def test_a_fourier_solve_ends_on_the_users_kernel(kernel, nested):
 @pytest.mark.parametrize(("strength", "exact"), [(3000, False), (25, True)])
 @pytest.mark.parametrize("options", [{}, {"MinConstraint": 0}])
 def test_only_rough_images_need_the_exact_kernel(monkeypatch, strength, exact, options):
-    calls, make_exact = [], Accelerated.make_exact
-    monkeypatch.setattr(Accelerated, "make_exact", lambda self: calls.append(make_exact(self)))
+    calls, switch = [], LeastSquares.continue_with
+    monkeypatch.setattr(LeastSquares, "continue_with", lambda *args: calls.append(switch(*args)))
     scan = scans.realistic("Shepp-Logan", 256, 256, kernel="linear")
     with algorithm(scan, Backend="fourier", Regularization=strength, **options) as running:
         image = running.run(200)

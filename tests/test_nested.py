@@ -11,12 +11,12 @@ from scans import error
 
 from astra_wmg import Projection, reconstruct
 from astra_wmg.geometry import from_astra
-from astra_wmg.multigrid import hierarchy
 from astra_wmg.multigrid.binning import Binning
 from astra_wmg.objective.batch import Batch
 from astra_wmg.objective.bounds import Bounds
 from astra_wmg.objective.system import System
 from astra_wmg.projectors.choice import Preference, choose_projector
+from astra_wmg.reconstruction import stages
 
 
 def binned(proj_geom, vol_geom, data, weights=None):
@@ -120,8 +120,8 @@ def test_the_smallest_scans_can_be_nested(size, detectors, views, options):
 def test_the_stop_sees_slow_modes_and_lambda_is_as_good(kind, views, name, levels, monkeypatch):
     """The detector is as wide as the image, so few views see its corners."""
     if levels == 3:
-        monkeypatch.setattr(hierarchy, "_COARSEST_WORK", 0)
-        monkeypatch.setattr(hierarchy, "_SHORTEST_SIDE", 40)
+        monkeypatch.setattr(stages, "_COARSEST_WORK", 0)
+        monkeypatch.setattr(stages, "_SHORTEST_SIDE", 40)
     scan = scans.realistic(name, 251, views, 0.015, kind)
     nested, flat = (reconstruct(*scan.arguments, nested=each) for each in (True, False))
     exact = reconstruct(
@@ -176,9 +176,9 @@ def test_when_auto_nests(monkeypatch):
     solve(small, 1)
     assert not built
     solve(large, 1, Levels="auto")
-    lines = str(built[0]).splitlines()
-    assert "256 x 256 pixels" in lines[0] and "filter: 1 pairs" in lines[0]
-    assert "128 x 128 rays" in lines[1] and "pruned cycle: 0.12 pairs" in lines[1]
+    fine, coarse = built[0].levels
+    assert (fine.cycle.name, coarse.cycle.name) == ("filter", "pruned cycle")
+    assert coarse.batch.data.shape == (128, 128, 1) and coarse.batch.system.tally.share == 1 / 8
 
 
 def test_binned_stacks_keep_their_coupling():

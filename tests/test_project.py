@@ -15,17 +15,24 @@ from scans import error
 
 import astra_wmg
 from astra_wmg.cli.arguments import make_parser
+from astra_wmg.geometry import from_astra
 from astra_wmg.plugin.options import OPTIONS
+from astra_wmg.projectors.choice import Preference
+from astra_wmg.reconstruction.job import Job
+from astra_wmg.reconstruction.problem import Arrays, make_problem
+from astra_wmg.reconstruction.settings import make_settings
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "astra_wmg").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the bottom up, for the package and for the folders that have folders.
 LAYERS = {
-    "": "runtime geometry projectors objective multigrid solvers reconstruction operators plugin "
-    "io cli __init__",
-    "projectors": "__init__ base stack native toolbox fourier accelerated equivalent choice",
+    "": "runtime geometry projectors objective multigrid solvers survey reconstruction alignment "
+    "operators plugin io cli __init__",
+    "projectors": "__init__ base stack native toolbox fourier fourier_merits equivalent choice",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
+    "reconstruction": "__init__ result settings slabs problem plan stages assembly planning start "
+    "surveying solve job lazy api",
 }
 
 
@@ -113,6 +120,31 @@ def test_an_astra_script_does_not_import_pylops():
 
 def test_source_is_ascii():
     assert [path for path in SOURCES if not path.read_bytes().isascii()] == []
+
+
+def test_solvers_know_no_policy():
+    words = re.compile(r"on_gpu|limited_angle|geometry|Settings|Plan|fourier")
+    assert [p.name for p in SOURCES if "solvers" in p.parts and words.search(p.read_text())] == []
+
+
+def test_one_name_is_one_class():
+    names = [
+        name for path in SOURCES for name in re.findall(r"(?m)^class _?(\w+)", path.read_text())
+    ]
+    assert sorted({name for name in names if names.count(name) > 1}) == []
+
+
+def test_a_projector_is_the_same_after_a_solve():
+    scan = scans.realistic("Foam", 64, 64)
+    problem = make_problem(from_astra(*scan.arguments[1:]), Arrays(scan.sinogram))
+    settings = make_settings({"backend": "fourier", "regularization": 5, "tolerance": 1e-4})
+    job, image = Job(problem, settings, Preference()), scan.truth[..., None]
+    before = job.plan.fourier.forward(image)
+    job.run(50, scan.truth.copy())
+    assert (job.plan.fourier.forward(image) == before).all()
+    assert "64 x 64 by fourier, then 64 x 64 by joseph" in str(job.plan)
+    with pytest.raises(AttributeError):
+        job.plan.regularization = 1
 
 
 def imported_modules(path):

@@ -60,7 +60,7 @@ def test_consistent_dense_data_stay_nearly_exact(size):
 
 @pytest.mark.parametrize("penalty", ["identity", "gradient"])
 def test_lambda_is_near_that_of_exact_gcv(penalty, monkeypatch):
-    monkeypatch.setattr("astra_wmg.reconstruction.regularization._FLOOR", 0)
+    monkeypatch.setattr("astra_wmg.survey.regularization._FLOOR", 0)
     scan = scans.simulate(scans.photograph(32), 64, noise=0.02)
     matrix, data = reference.matrix_of(scan), scan.sinogram.ravel()
     normal = matrix.T @ matrix
@@ -87,7 +87,7 @@ def test_sparse_scans_are_not_oversmoothed(size, views):
 
 def test_a_small_search_space_finds_nearly_the_same_lambda(monkeypatch, scan):
     full = solve(scan).regularization
-    monkeypatch.setattr("astra_wmg.reconstruction.regularization._SEARCH_BYTES", 0)
+    monkeypatch.setattr("astra_wmg.survey.regularization._SEARCH_BYTES", 0)
     assert full / 1.5 < solve(scan).regularization < full * 1.5
 
 

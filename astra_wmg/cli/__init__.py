@@ -1,5 +1,6 @@
-"""The `astra-wmg` command: a thin layer over `reconstruct`."""
+"""The `astra-wmg` command: flags in, decisions and errors printed."""
 
+import logging
 import signal
 import sys
 import threading
@@ -7,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from ..runtime import status
+from ..runtime.notes import LOGGER
 from .arguments import make_parser
 from .command import run
 
@@ -17,12 +19,24 @@ def _one_line(kind: str, message: object) -> None:
         print(f"astra-wmg: {kind}: {text}", file=sys.stderr)
 
 
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        topic, _, text = record.getMessage().partition(": ")
+        with status.aside():
+            print(
+                f"{topic + ':':<10}{text}".encode("ascii", "backslashreplace").decode(), flush=True
+            )
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = make_parser().parse_args(argv)
     if argv is None and threading.current_thread() is threading.main_thread():
         # Batch systems end a job with SIGTERM; clean up as for Ctrl-C.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+    printer, level = _Printer(), LOGGER.level
+    LOGGER.addHandler(printer)
+    LOGGER.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings(), status.showing(arguments.progress):
             warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
@@ -37,4 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, MemoryError, ImportError, FloatingPointError) as error:
         _one_line("error", error)
         return 1
+    finally:
+        LOGGER.removeHandler(printer)
+        LOGGER.setLevel(level)
     return 0

@@ -12,15 +12,15 @@ import numpy as np
 
 from ..io import output
 from ..io.correction import Correction, LazySinograms
+from ..io.decisions.settling import settle
 from ..io.preview import write_preview
 from ..reconstruction.api import reconstruct
 from ..reconstruction.result import Result
 from ..reconstruction.settings import KEYWORDS, make_settings
 from ..reconstruction.slabs import INDEPENDENT_SLICES
 from ..runtime import status
+from ..runtime.notes import say
 from ..runtime.threads import CORES
-from .decisions import say
-from .settling import settle
 
 
 def _check_targets(flags: Namespace) -> None:

@@ -65,7 +65,7 @@ def _by_pattern(paths: Iterable[Path]) -> list[list[Path]]:
 
 def series(paths: Iterable[Path]) -> list[list[Path]]:
     """Group files that differ only in their running number, in its order; the largest first."""
-    found = []
+    found: list[list[Path]] = []
     for members in _by_pattern(paths):
         written = zip(*(_NUMBER.findall(path.stem) for path in members), strict=True)
         places = [_values(place) for place in written]

@@ -12,7 +12,6 @@ from ..objective.batch import Batch
 from ..objective.bounds import Bounds
 from ..objective.system import System
 from ..projectors.base import Projector
-from ..projectors.stack import Stack
 from ..runtime.vectors import Array, ratio
 from .transfers import Transfer
 
@@ -105,7 +104,7 @@ class Binning:
         self.merges_views = bool(self._counts.mean() > 1.5)
         self.share = math.prod(self.coarse.dimsd) / math.prod(fine.dimsd) / 2
 
-    def strength_factor(self, penalty: str) -> float:
+    def lambda_factor(self, penalty: str) -> float:
         """Return the factor on lambda with which the binned objective stands for the fine one."""
         return 2 ** (self.fine.ndim - {"identity": 0, "tv": 1, "gradient": 2}[penalty]) / self.rays
 
@@ -147,7 +146,7 @@ class Binning:
         data, weights = self._bin_rays(batch.data, system.weights)
         coupled = system.projector.plane is not system.projector
         binned = System(
-            Stack(plane, system.dims[-1]) if coupled else plane,
+            system.projected_by(plane).projector,
             weights,
             None if system.mask is None else self.restrict(system.mask),
             slice_gain=system.slice_gain * (2 if coupled else 1),

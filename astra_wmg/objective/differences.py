@@ -63,16 +63,16 @@ def _stencil(x: Array, out: Array, step: int, factors: Array, first: int, stop: 
 
 
 def apply_penalty(
-    images: Array, identity: float, smoothing: float, mask: Array | None, last_gain: float = 1.0
+    images: Array, identity: float, laplacian: float, mask: Array | None, last_gain: float = 1.0
 ) -> Array:
-    """Apply `identity * I + smoothing * grad^T grad` to a batch."""
-    if smoothing == 0:
+    """Apply `identity * I + laplacian * grad^T grad` to a batch."""
+    if laplacian == 0:
         return identity * images
     if mask is not None:
         field = gradient(images, mask, last_gain)
-        return identity * images + smoothing * gradient_transpose(field, last_gain)
+        return identity * images + laplacian * gradient_transpose(field, last_gain)
     batch = images.shape[-1]
-    factors = np.array([identity, smoothing, smoothing * last_gain**2], images.dtype)
+    factors = np.array([identity, laplacian, laplacian * last_gain**2], images.dtype)
     lines = images.reshape(images.shape[0], -1, images.shape[-2] * batch)
     out = np.empty_like(lines)
     parallel_ranges(

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..projectors.base import Projector
+from ..projectors.stack import Stack
 from ..runtime.cache import digest
-from ..runtime.vectors import Array, norm
+from ..runtime.vectors import Array, norm, ratio
 from .differences import apply_penalty, gradient
 
 
@@ -38,7 +39,7 @@ class Tally:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`A = W^T diag(weights) W + identity * I + smoothing * grad^T grad` inside a mask.
+    """`A = W^T diag(weights) W + lambda_identity I + lambda_gradient grad^T grad`, in a mask.
 
     Arrays are batches, and images are zero outside the mask. The last axis of `weights` and
     of the boolean `mask` has length 1 if all problems of a batch share them. `slice_gain`
@@ -49,8 +50,8 @@ class System:
     projector: Projector
     weights: Array | None = None
     mask: Array | None = None
-    identity: float = 0.0
-    smoothing: float = 0.0
+    lambda_identity: float = 0.0
+    lambda_gradient: float = 0.0
     tally: Tally = field(default_factory=Tally)
     slice_gain: float = 1.0
     focus: tuple[slice, ...] = ()
@@ -86,9 +87,18 @@ class System:
         """Return the norm of each image, within the focus."""
         return norm(np.ascontiguousarray(images[self.focus]))
 
-    def penalised(self, identity: float, smoothing: float) -> "System":
+    def penalised(self, identity: float, gradient: float) -> "System":
         """Return the same scan with other penalty coefficients."""
-        return replace(self, identity=float(identity), smoothing=float(smoothing))
+        return replace(self, lambda_identity=float(identity), lambda_gradient=float(gradient))
+
+    def projected_by(self, plane: Projector) -> "System":
+        """Return the same problems with another projector for each slice."""
+        coupled = self.projector.plane is not self.projector
+        return replace(self, projector=Stack(plane, self.dims[-1]) if coupled else plane)
+
+    def roughness(self, images: Array) -> Array:
+        """Return the norm of each image's Laplacian, relative to its own."""
+        return ratio(self.size(self.penalised(0, 1).penalty(images)), self.size(images))
 
     def forward(self, images: Array) -> Array:
         """Apply W."""
@@ -112,7 +122,9 @@ class System:
 
     def penalty(self, images: Array) -> Array:
         """Apply the penalty's part of A."""
-        return apply_penalty(images, self.identity, self.smoothing, self.mask, self.slice_gain)
+        return apply_penalty(
+            images, self.lambda_identity, self.lambda_gradient, self.mask, self.slice_gain
+        )
 
     def gradient(self, images: Array) -> Array:
         """Return the differences that the penalties measure."""
@@ -126,7 +138,10 @@ class System:
     def plane_penalty(self) -> tuple[float, float]:
         """The coefficients for one slice, with the diagonal of the coupling between slices."""
         neighbours = 0 if self.projector.plane is self.projector else min(2, self.dims[-1] - 1)
-        return self.identity + neighbours * self.slice_gain**2 * self.smoothing, self.smoothing
+        return (
+            self.lambda_identity + neighbours * self.slice_gain** 2 * self.lambda_gradient,
+            self.lambda_gradient,
+        )
 
     def planar(self) -> "System":
         """Return the single problem from which a hierarchy for this system is built.

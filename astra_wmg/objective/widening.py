@@ -25,8 +25,8 @@ def open_sides(mask: Array, ndim: int) -> Array:
     return sides
 
 
-def widen(batch: Batch, widths: tuple[int, ...], projector: Projector) -> Batch:
-    """Return a batch with `widths` more pixels at both ends of each axis, as `projector` has."""
+def widen(batch: Batch, widths: tuple[int, ...], plane: Projector) -> Batch:
+    """Return a batch with `widths` more pixels at both ends of each axis, as `plane` has."""
 
     def pad(values: Array, **how: Any) -> Array:
         rest = [(0, 0)] * (values.ndim - len(widths))
@@ -42,7 +42,7 @@ def widen(batch: Batch, widths: tuple[int, ...], projector: Projector) -> Batch:
             np.moveaxis(mask, axis, 0)[:: 1 - 2 * end][: widths[axis]] = False
     focus = tuple(slice(w, size + w) for w, size in zip(widths, batch.system.dims, strict=False))
     return Batch(
-        replace(batch.system, projector=projector, mask=mask, focus=focus),
+        replace(batch.system.projected_by(plane), mask=mask, focus=focus),
         batch.data,
         None if batch.start is None else pad(batch.start, mode="edge"),
         Bounds(loosest(batch.bounds.lower, np.min), loosest(batch.bounds.upper, np.max)),

@@ -70,7 +70,7 @@ class WMG(BatchedOperator):
         dims: tuple[int, ...] | None = None,
         max_memory: int | None = None,
     ) -> None:
-        strength = checks.number("regularization", regularization, 0)
+        regularization = checks.number("regularization", regularization, 0)
         penalty = checks.one_of("penalty", penalty, ("identity", "gradient"))
         cycle, wavelet = (
             checks.one_of("cycle", cycle, CYCLES),
@@ -93,9 +93,11 @@ class WMG(BatchedOperator):
         else:
             hierarchy = build_cycle(system, cycle, depth, wavelet, allowed)
         self._cycle = hierarchy.penalised(
-            *((strength, 0) if penalty == "identity" else (0, strength))
+            *((regularization, 0) if penalty == "identity" else (0, regularization))
         )
-        self._summary = f"WMG: {hierarchy.name}, {wavelet}, {penalty} penalty, lambda {strength:g}"
+        self._summary = (
+            f"WMG: {hierarchy.name}, {wavelet}, {penalty} penalty, lambda {regularization:g}"
+        )
         super().__init__(
             self._cycle.apply,
             partial(self._cycle.apply, transpose=True),

@@ -69,7 +69,7 @@ class _Algorithm(astra.plugin.base):
             request, objects.scan_geometry(request)
         )
         self._job = Job(self._problem(), request.settings, preference)
-        if request.cuda_options and not self._job.shared.projector.on_gpu:
+        if request.cuda_options and not self._job.plan.projector.on_gpu:
             names = ", ".join(request.cuda_options)
             options.warn(f"No effect, since the projections run on the CPU: {names}.")
         self._seen_data = self._written = ""

@@ -12,7 +12,7 @@ from ..runtime.vectors import Array
 
 
 class Projector(ABC):
-    """A linear map from arrays of shape `dims` to `dimsd`, on batches along a last axis.
+    """A linear map from arrays of shape `dims` to `dimsd`, on batches along a last axis. Immutable.
 
     Attributes
     ----------
@@ -24,9 +24,6 @@ class Projector(ABC):
         ASTRA's name for its weights, if it has one.
     geometry
         The scan, if known.
-    deviation
-        For a stand-in, a bound on the distance between its minimiser and the exact one, relative
-        to the norm of the image's Laplacian. Otherwise 0.
     on_gpu
         Whether it runs there. Its back projection then only approximates the transpose.
     """
@@ -38,7 +35,6 @@ class Projector(ABC):
     key: str | None = None
     kernel: str | None = None
     geometry: Geometry | None = None
-    deviation = 0.0
     on_gpu = False
 
     @abstractmethod
@@ -48,9 +44,6 @@ class Projector(ABC):
     @abstractmethod
     def back(self, data: Array) -> Array:
         """Back-project a contiguous batch of data into a new array."""
-
-    def make_exact(self) -> None:  # noqa: B027
-        """Stop standing in, and project exactly from now on."""
 
     def rows(self) -> Iterator[csr_array] | None:
         """Return the matrix as consecutive blocks of rows, or None if it is not accessible."""

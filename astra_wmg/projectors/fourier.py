@@ -9,7 +9,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -103,7 +103,7 @@ def sample_counts(geometry: Geometry) -> tuple[int, int]:
     return period, math.ceil(period * _HIGHEST / density.min() - 1e-6)
 
 
-class _Plan:
+class _Transform:
     """The filter and the non-uniform FFT of one scan."""
 
     def __init__(self, geometry: Geometry, kernel: str, dtype: np.dtype[Any], threads: int) -> None:
@@ -151,24 +151,27 @@ class Fourier(Projector):
     geometry: Geometry
     kernel: str
 
-    def __init__(self, geometry: Geometry, dtype: np.dtype[Any], kernel: str = "linear") -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        dtype: np.dtype[Any],
+        kernel: str = "linear",
+        model: Projector | None = None,
+    ) -> None:
+        self._model = model or Planar(geometry, dtype)
         self.geometry, self.dtype, self.kernel = geometry, dtype, kernel
         self.dims, self.dimsd = geometry.dims, geometry.dimsd
         self.key = digest(self.name, kernel, geometry.key, dtype)
-        self._plans: dict[int, _Plan] = {}
-
-    @cached_property
-    def _joseph(self) -> Projector:
-        return Planar(self.geometry, self.dtype)
+        self._plans: dict[int, _Transform] = {}
 
     @property
     def model(self) -> Projector:
-        return self._joseph
+        return self._model
 
-    def _plan(self) -> _Plan:
+    def _plan(self) -> _Transform:
         threads = thread_count()
         if threads not in self._plans:
-            build = partial(_Plan, self.geometry, self.kernel, self.dtype, threads)
+            build = partial(_Transform, self.geometry, self.kernel, self.dtype, threads)
             self._plans[threads] = SETUP_CACHE.get((self.key, threads), build)
         return self._plans[threads]
 

@@ -1,1 +1,1 @@
-"""Check the input, choose lambda, and assemble a solve."""
+"""Check the input, survey the data, make a plan, and solve by it."""

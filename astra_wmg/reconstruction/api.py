@@ -15,7 +15,7 @@ from .lazy import is_dask_array, lazy_image
 from .problem import Arrays, make_problem
 from .result import Result
 from .settings import KEYWORDS, make_settings
-from .slab_run import Observers
+from .solve import Observers
 
 _ARRAY_KEYWORDS = tuple(field.name for field in fields(Arrays))[1:]
 

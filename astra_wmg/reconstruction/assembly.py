@@ -1,20 +1,24 @@
-"""From the settings to a hierarchy, and to a solver on any of its levels."""
+"""From a plan to a hierarchy, and to a solver on any of its levels."""
+
+import math
+from dataclasses import replace
 
 import numpy as np
 
 from ..geometry import Geometry
 from ..multigrid.cycles.choice import build_cycle
-from ..multigrid.hierarchy import Hierarchy, Level, nest, worth_nesting
+from ..multigrid.hierarchy import Hierarchy, Level, nest
 from ..objective.batch import Batch
-from ..projectors.accelerated import is_quicker
-from ..projectors.base import Projector
-from ..projectors.toolbox.cpu import AstraCpu
+from ..objective.widening import widen
+from ..runtime import status
+from ..solvers.admm import ADMM, admm_weights
 from ..solvers.base import LeastSquares
 from ..solvers.bicgstab import BiCGStab
 from ..solvers.cg import CG
 from ..solvers.sirt import SIRT
-from ..solvers.splitting import Splitting, splitting_weights
 from ..solvers.stationary import Stationary
+from ..solvers.stopping import Stopping
+from .plan import Plan
 from .settings import Settings
 
 _SOLVERS: dict[str, type[LeastSquares]] = {
@@ -25,50 +29,28 @@ _SOLVERS: dict[str, type[LeastSquares]] = {
 }
 
 
-def nests(geometry: Geometry, settings: Settings, on_gpu: bool = False) -> bool:
-    """Say whether the solve starts from a binned scan."""
-    if settings.nested is not None:
-        return settings.nested
-    if settings.names_cycle or settings.solver != "cg":
-        return False
-    # A user's lambda for the identity may be low, and nothing then smooths what no ray sees.
-    rough = settings.regularization == 0 or (
-        settings.penalty == "identity" and settings.regularization is not None
-    )
-    return worth_nesting(geometry, rough, on_gpu)
-
-
-def accelerates(projector: Projector, settings: Settings, stacked: bool) -> bool:
-    """Say whether full resolution begins on the Fourier projector."""
-    geometry = projector.geometry
-    assert geometry is not None
-    if settings.backend != "auto":
-        return settings.backend == "fourier"
-    # The pruned cycle needs the projector whose W P it holds, and the footprint of `line` has
-    # edges so sharp that its Fourier form is hardly ever accurate enough.
-    filtered = nests(geometry, settings) and not settings.names_cycle
-    suits = projector.kernel != "line" and not isinstance(projector, AstraCpu)
-    return filtered and suits and is_quicker(geometry, projector.kernel, stacked)
-
-
-def working_bytes(settings: Settings, bounded: bool, rays: int, pixels: int) -> int:
+def working_bytes(settings: Settings, bounded: bool, geometry: Geometry) -> int:
     """Return the memory that the solver's float32 vectors take."""
     splits = settings.solver != "sirt" and (bounded or settings.penalty == "tv")
-    images, data = (Splitting if splits else _SOLVERS[settings.solver]).VECTORS
-    return 4 * (images * pixels + data * rays)
+    images, data = (ADMM if splits else _SOLVERS[settings.solver]).VECTORS
+    return 4 * (images * math.prod(geometry.dims) + data * math.prod(geometry.dimsd))
 
 
-def build_hierarchy(batch: Batch, settings: Settings, allowed: float) -> Hierarchy:
-    """Return the levels, with preconditioners that take at most `allowed` bytes."""
-    geometry = batch.system.projector.plane.geometry
-    assert geometry is not None
-    nested = nests(geometry, settings, batch.system.projector.plane.on_gpu)
-    fourier = settings.backend in ("auto", "fourier")
-    if nested and not settings.names_cycle:
-        return nest(batch, None, settings.wavelet, allowed, fourier)
+def build_hierarchy(plan: Plan, batch: Batch) -> Hierarchy:
+    """Return the levels for a batch on the user's grid. Full size has its first projector."""
+    status.stage("setting up")
+    settings, allowed = plan.settings, plan.allowed
+    # A start that holds an image is judged, and continued, on the exact kernel.
+    warm = batch.start is not None and np.ptp(batch.start) > 0
+    plane = plan.projector if warm else plan.fourier or plan.projector
+    if any(plan.margin):
+        batch = widen(batch, plan.margin, plane)
+    batch = replace(batch, system=batch.system.projected_by(plane))
+    if plan.binned and not settings.names_cycle:
+        return nest(batch, plan.binned, None, settings.wavelet, allowed)
     cycle = build_cycle(batch.system, settings.cycle, settings.levels, settings.wavelet, allowed)
-    if nested:
-        return nest(batch, cycle, settings.wavelet, allowed - cycle.nbytes, fourier)
+    if plan.binned:
+        return nest(batch, plan.binned, cycle, settings.wavelet, allowed - cycle.nbytes)
     return Hierarchy([Level(batch, cycle)])
 
 
@@ -85,17 +67,26 @@ def rough_contrast(level: Level) -> float:
     return float(np.abs(rough.image).max())
 
 
-def make_solver(level: Level, settings: Settings, strength: float, contrast: float) -> LeastSquares:
-    """Return a level's solver. `strength` is lambda at full size; only TV needs `contrast`."""
-    bounds, strength = level.batch.bounds, strength * level.strength_factor(settings.penalty)
-    identity, smoothing, variation = (
-        strength * (settings.penalty == name) for name in ("identity", "gradient", "tv")
+def make_solver(
+    level: Level, settings: Settings, regularization: float, contrast: float
+) -> LeastSquares:
+    """Return a level's solver. Lambda is that at full size; only TV needs `contrast`."""
+    bounds, geometry = level.batch.bounds, level.batch.system.projector.plane.geometry
+    assert geometry is not None
+    regularization *= level.lambda_factor(settings.penalty)
+    identity, gradient, variation = (
+        regularization * (settings.penalty == name) for name in ("identity", "gradient", "tv")
     )
+    # Without smoothing, what lies between sparse views is as slow as a wedge.
+    slow_modes = geometry.limited_angle or not gradient
+    stopping = Stopping(settings.tolerance, level.cycle.needs_start, slow_modes)
     if settings.solver == "sirt":
-        return SIRT(level.cycle.penalised(identity, smoothing), settings.relaxation, bounds)
+        return SIRT(
+            level.cycle.penalised(identity, gradient), stopping, settings.relaxation, bounds
+        )
     if not (bounds or variation):
-        return _SOLVERS[settings.solver](level.cycle.penalised(identity, smoothing))
+        return _SOLVERS[settings.solver](level.cycle.penalised(identity, gradient), stopping)
     diagonal = level.cycle.data_diagonal()
-    mu, rho = splitting_weights(diagonal, identity + smoothing, variation, contrast, bool(bounds))
-    cycle = level.cycle.penalised(identity + mu, smoothing + rho)
-    return Splitting(cycle, variation, bounds, mu, rho)
+    mu, rho = admm_weights(diagonal, identity + gradient, variation, contrast, bool(bounds))
+    cycle = level.cycle.penalised(identity + mu, gradient + rho)
+    return ADMM(cycle, stopping, variation, bounds, mu, rho)

@@ -11,7 +11,6 @@ from ..projectors.choice import Preference
 from ..runtime import status
 from ..runtime.threads import limit_threads
 from ..runtime.vectors import Array
-from .assembly import nests
 from .job import Job
 from .problem import Arrays, Problem
 from .settings import Settings
@@ -46,7 +45,7 @@ class _SlabTask:
             # A worker runs one task on each of its threads, so one thread is a task's share.
             settings = replace(settings, threads=1)
         images = np.empty(part.dims, np.float32)
-        Job(part, settings, Preference(), whole=True).run(self._iterations, images)
+        Job(part, settings, Preference()).run(self._iterations, images)
         return images[self._inner]
 
 
@@ -66,16 +65,16 @@ def lazy_image(job: Job, iterations: int) -> Any:
             f"Dask input must separate into slices, but {reason}. Pass sinogram.compute() to "
             "solve it in this process."
         )
-    shared = job.shared
-    if shared.regularization is None or job.settings.margin == "auto":
+    if job.settings.regularization is None or job.settings.margin == "auto":
         with limit_threads(job.settings.threads), status.showing(job.settings.progress):
-            shared.survey(problem, choose=True)
+            job.survey(choose=True)
     settings = replace(
         job.settings,
-        regularization=shared.regularization,
-        margin=shared.plan.margin,
+        regularization=job.plan.regularization,
+        margin=job.plan.margin,
         rings=job.settings.rings is True,
-        nested=nests(problem.geometry.widened(shared.plan.margin), job.settings),
+        nested=bool(job.plan.binned),
+        uncut=True,
         progress=False,
     )
     # Arrays that are not lazy yet, such as HDF5 datasets, are read slab by slab too.
@@ -87,7 +86,7 @@ def lazy_image(job: Job, iterations: int) -> Any:
     }
     problem = replace(problem, arrays=Arrays(**lazy))
     blocks = []
-    for slab in job.slabs:
+    for slab in job.plan.slabs:
         part = problem.part(slab.solved)
         task = dask.delayed(_SlabTask(part, settings, iterations, slab.inner), pure=False)
         shape = (slab.kept.stop - slab.kept.start, *problem.geometry.dims)

@@ -1,74 +1,95 @@
-"""Fit a reconstruction into the memory budget."""
+"""Make a plan: fit the problem into memory, and choose the stages of its solve."""
 
 import math
 import warnings
-from dataclasses import dataclass
-from typing import NamedTuple
 
+from ..projectors.base import Projector
+from ..projectors.choice import regridded
 from ..runtime import memory
 from ..runtime.threads import CORES
-from .assembly import nests, working_bytes
+from ..survey.extent import Widths, per_axis
+from ..survey.regularization import search_bytes
+from .assembly import working_bytes
+from .plan import Plan
 from .problem import Problem
-from .regularization import search_bytes
 from .settings import Settings
-from .slabs import THINNEST_COUPLED, Slab, plan_slabs
-from .survey.extent import Widths
+from .slabs import THINNEST_COUPLED, plan_slabs
+from .stages import _nests, binned_scans, fourier_stage
 
 # The solvers' vectors take at most this share of the budget where there is a choice.
 _VECTORS_SHARE = 0.6
 
 
-class Plan(NamedTuple):
-    """The margin, the slabs, how many run at once, and the bytes for the hierarchy of each."""
-
-    margin: Widths
-    slabs: list[Slab]
-    together: int
-    allowed: float
+def _is_coupled(problem: Problem, settings: Settings) -> bool:
+    smooths = settings.penalty != "identity" and settings.regularization != 0
+    return problem.from_3d and problem.slices != 1 and smooths
 
 
-@dataclass(frozen=True)
-class Planner:
-    """With `whole`, a stack is not cut; with `one_by_one`, it is cut into single slices."""
+def stated_margin(problem: Problem, settings: Settings) -> Widths:
+    """Return the margin that holds until the data have been seen."""
+    return per_axis(problem.geometry, 0 if isinstance(settings.margin, str) else settings.margin)
 
-    settings: Settings
-    coupled: bool
-    whole: bool
-    one_by_one: bool = False
 
-    def plan(self, problem: Problem, margin: Widths) -> Plan:
-        """Cut a problem into slabs, or refuse it."""
-        settings, geometry = self.settings, problem.geometry.widened(margin)
-        sizes = math.prod(geometry.dimsd), math.prod(geometry.dims)
-        budget, slices = memory.budget(settings.max_memory), problem.slices or 1
-        each = working_bytes(settings, problem.bounded, *sizes)
-        search = search_bytes(*sizes) if settings.regularization is None else 0
-        if nests(geometry, settings):  # Binning leaves half of the rays, and in 3D a quarter.
-            search //= 2 ** (geometry.ndim - 1)
-        fewest = slices if self.whole else min(slices, THINNEST_COUPLED if self.coupled else 1)
-        cure = "Use a smaller Margin" if any(margin) else "Bin the data or use a smaller volume"
-        memory.require(max(fewest * each, search), budget, "This reconstruction", cure)
-        fitting = max(fewest, int(_VECTORS_SHARE * budget / each))
-        slabs = plan_slabs(slices, self.coupled, 1 if self.one_by_one else fitting)
-        together = min(fitting, slices, settings.threads or CORES) if self.one_by_one else 1
-        vectors = together * slabs[0].solved.stop * each
-        return Plan(margin, slabs, together, (budget - max(vectors, search)) / together)
+def _search_bytes(problem: Problem, settings: Settings, margin: Widths) -> int:
+    geometry = problem.geometry.widened(margin)
+    sizes = math.prod(geometry.dimsd), math.prod(geometry.dims)
+    search = search_bytes(*sizes) if settings.regularization is None else 0
+    # Binning leaves half of the rays, and in 3D a quarter.
+    return search // 2 ** (geometry.ndim - 1) if _nests(geometry, settings, False) else search
 
-    def widest(self, problem: Problem, wanted: Widths) -> Plan:
-        """Return the plan for a margin, or for as much of it as fits."""
-        margin = wanted
-        while True:
-            try:
-                plan = self.plan(problem, margin)
-                break
-            except MemoryError:
-                if not any(margin):
-                    raise
-                margin = tuple(2 * width // 3 for width in margin)
-        if margin != wanted:
-            warnings.warn(
-                f"The data call for the Margin {wanted}, but the memory budget allows {margin}. "
-                "Raise MaxMemory (max_memory) for a better image.",
-                stacklevel=1,
-            )
-        return plan
+
+def check_memory(problem: Problem, settings: Settings, margin: Widths) -> tuple[int, int, int]:
+    """Refuse what cannot fit. Return the budget, a slice's bytes, and the slices that fit."""
+    geometry, slices = problem.geometry.widened(margin), problem.slices or 1
+    budget = memory.budget(settings.max_memory)
+    each = working_bytes(settings, problem.bounded, geometry)
+    fewest = min(slices, THINNEST_COUPLED if _is_coupled(problem, settings) else 1)
+    fewest = slices if settings.uncut else fewest
+    cure = "Use a smaller Margin" if any(margin) else "Bin the data or use a smaller volume"
+    needed = max(fewest * each, _search_bytes(problem, settings, margin))
+    memory.require(needed, budget, "This reconstruction", cure)
+    return budget, each, max(fewest, int(_VECTORS_SHARE * budget / each))
+
+
+def draft(problem: Problem, settings: Settings, projector: Projector, margin: Widths) -> Plan:
+    """Return the plan for a margin. `projector` is that of the user's own grid."""
+    budget, each, fitting = check_memory(problem, settings, margin)
+    coupled, together = _is_coupled(problem, settings), 1
+    # Slices share no work in Fourier space, so each is solved while it fits in cache.
+    if not (coupled or settings.uncut) and fourier_stage(projector, settings, stacked=False):
+        fitting, together = 1, min(fitting, problem.slices or 1, settings.threads or CORES)
+    slabs = tuple(plan_slabs(problem.slices or 1, coupled, fitting))
+    thickness = slabs[0].solved.stop
+    if any(margin):
+        projector = regridded(projector, problem.geometry.widened(margin))
+    vectors = max(together * thickness * each, _search_bytes(problem, settings, margin))
+    return Plan(
+        settings,
+        projector,
+        fourier_stage(projector, settings, thickness > 1),
+        binned_scans(projector, settings, thickness > 1),
+        margin,
+        coupled,
+        slabs,
+        together,
+        (budget - vectors) / together,
+        settings.regularization,
+    )
+
+
+def affordable(problem: Problem, settings: Settings, wanted: Widths) -> Widths:
+    """Return a margin, or as much of it as fits."""
+    margin = wanted
+    while any(margin):
+        try:
+            check_memory(problem, settings, margin)
+            break
+        except MemoryError:
+            margin = tuple(2 * width // 3 for width in margin)
+    if margin != wanted:
+        warnings.warn(
+            f"The data call for the Margin {wanted}, but the memory budget allows {margin}. "
+            "Raise MaxMemory (max_memory) for a better image.",
+            stacklevel=1,
+        )
+    return margin

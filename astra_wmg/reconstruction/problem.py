@@ -148,15 +148,11 @@ class Problem:
             Bounds(lower, upper),
         )
 
-    def stacked(self, projector: Projector, coupled: bool) -> Projector:
-        """Return the projector for a batch, given that of one slice."""
-        return Stack(projector, self.slices or 1) if coupled else projector
-
     def load(self, projector: Projector, coupled: bool) -> Batch:
         """Read everything into a batch: of independent slices, or of one `coupled` stack."""
         data, weights = self.read_data(coupled)
         mask, start, bounds = self.read_volume(coupled)
-        projector = self.stacked(projector, coupled)
+        projector = Stack(projector, self.slices or 1) if coupled else projector
         shape = (*projector.dims, data.shape[-1])
         if start is not None and start.shape != shape:
             start = np.broadcast_to(start, shape).copy()

@@ -37,6 +37,7 @@ class Settings:
 
     `names_cycle` says that the user or the type asked for a cycle or for its levels. `margin`
     is pixels or 'auto'. It and `rings` may be WARN: do nothing, but say so if the data call for it.
+    An `uncut` stack is one slab already.
     """
 
     regularization: float | None = None
@@ -55,10 +56,13 @@ class Settings:
     rings: bool | str = True
     relaxation: float = 1.0
     names_cycle: bool = False
+    uncut: bool = False
 
 
 KEYWORDS = tuple(
-    field.name for field in fields(Settings) if field.name not in ("relaxation", "names_cycle")
+    field.name
+    for field in fields(Settings)
+    if field.name not in ("relaxation", "names_cycle", "uncut")
 )
 
 

@@ -1,134 +1,149 @@
-"""One batch on its way to a solver: its hierarchy, its lambda and its start."""
+"""The solve of one slab by the plan: who watches it, and where its images go."""
 
-from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..multigrid.hierarchy import Level
+from ..multigrid.hierarchy import Hierarchy
 from ..objective.batch import Batch
+from ..projectors.fourier_merits import deviation
 from ..runtime import status
-from ..runtime.vectors import Array, dot
-from ..solvers.base import LeastSquares
-from . import regularization
+from ..runtime.vectors import Array
 from .assembly import build_hierarchy, make_solver, rough_contrast
-from .settings import Settings
+from .plan import Plan
+from .problem import Arrays, Problem
+from .slabs import Slab
+from .start import best_start
 
-# A start whose relative misfit is below this is exact, up to the rounding of projectors.
-_EXACT_MISFIT = 1e-4
-# Tolerance and most iterations on binned levels. The coarsest settles the slow modes for all above,
-# and sparse scans and wedges have more of them. The filter in between can do little about them.
-_COARSEST, _COARSEST_SPARSE, _BETWEEN = (0.01, 100), (0.005, 100), (0.007, 12)
-# With less than this share of the full-size diagonal for lambda, they fit the error of binning.
-_LEAST_BINNED = 0.01
-# With less than this share, the Fourier projector's error is amplified beyond its known bound.
+# The Fourier stage is judged this near its minimiser, or at the tolerance if that comes first. It
+# may take this share of the tolerance; the two errors add up in squares.
+_NEAR, _FOURIER_SHARE = 0.01, 0.6
+# With less than this share of the diagonal for lambda, its error grows beyond the known bound.
 _LEAST_FOURIER = 0.04
+# With a voxel-driven back projection, solves ended this many roughnesses from the minimiser.
+_UNMATCHED_DEVIATION = 0.2
 
 
-class Start(NamedTuple):
-    """Images from which to iterate, and the data minus their projection."""
+@dataclass(frozen=True)
+class Observers:
+    """Functions of the image, and pylops callbacks."""
 
-    image: Array
-    misfit: Array
+    functions: Sequence[Callable[[Array], object]] = ()
+    callbacks: Sequence[Any] = ()
 
 
-class Solve:
-    """`allowed` is the memory left for hierarchies."""
+class SlabSolve:
+    """A solver with its start, which can iterate any number of times."""
 
-    def __init__(self, batch: Batch, settings: Settings, allowed: float) -> None:
-        self.batch, self._settings = batch, settings
-        self.hierarchy = build_hierarchy(batch, settings, allowed)
-        self._spare = allowed - self.hierarchy.nbytes
-        self._choice: regularization.Choice | None = None
-
-    @cached_property
-    def _warm_start(self) -> Start | None:
-        image = self.batch.masked_start()
-        return None if image is None else self._start_at(image)
-
-    def _start_at(self, image: Array) -> Start:
-        system = self.batch.system
-        return Start(system.confine(image), self.batch.data - system.forward(image))
-
-    def choose_regularization(self) -> float:
-        """Return lambda for a batch of one, from its finest binned level if it has any."""
-        system, data = self.batch.system, self.batch.data
-        if warm := self._warm_start:
-            sizes = [dot(each, system.weigh(each))[0] for each in (warm.misfit, data)]
-            if sizes[0] <= _EXACT_MISFIT**2 * sizes[1]:
-                return 0.0
-        self._choice = regularization.choose(self.hierarchy, self._settings.penalty, self._spare)
-        return self._choice.strength
-
-    def start(self, strength: float) -> Start | None:
-        """Return, for each problem, the better of the user's start and our own."""
-        plane, finest = self.batch.system.projector.plane, self.hierarchy.levels[0]
-        quadratic = self._settings.penalty != "tv" or not strength
+    def __init__(self, plan: Plan, part: Problem, slab: Slab, batch: Batch, search: Any) -> None:
+        # Only the layout is kept: the plugin's arrays are views that may not outlive this run.
+        self._plan, self._part, self._slab = plan, replace(part, arrays=Arrays(None)), slab
+        settings, regularization = plan.settings, plan.regularization or 0.0
+        hierarchy = build_hierarchy(plan, batch)
+        finest, *binned = hierarchy.levels
         if (
-            plane.deviation
-            and quadratic
-            and strength < _LEAST_FOURIER * finest.cycle.data_diagonal()
+            finest.batch.system.projector.plane is plan.fourier
+            and (settings.penalty != "tv" or not regularization)
+            and regularization < _LEAST_FOURIER * finest.cycle.data_diagonal()
         ):
-            plane.make_exact()
-        own, warm = self._own_start(strength), self._warm_start
-        self._choice = None
-        del self._warm_start
-        if own is None or warm is None:
-            return own or warm
-        costs = [self._objective(each, strength) for each in (warm, own)]
-        keep = costs[0] <= costs[1]
-        return Start(*(np.where(keep, *pair) for pair in zip(warm, own, strict=True)))
+            cycle = finest.cycle.projected_by(plan.projector)
+            finest = replace(finest, batch=replace(finest.batch, system=cycle.system), cycle=cycle)
+            hierarchy = Hierarchy([finest, *binned])
+        contrast = rough_contrast(hierarchy.levels[-1]) if settings.penalty == "tv" else 0.0
+        image, misfit = best_start(plan, hierarchy, contrast, search) or (None, None)
+        self._batch, self._solver = (
+            finest.batch,
+            make_solver(finest, settings, regularization, contrast),
+        )
+        self._setup: dict[str, Any] | None = {"x0": image, "misfit": misfit}
+        self._reported = 1
 
-    def _own_start(self, strength: float) -> Start | None:
-        depth, search = (self._choice.depth, self._choice.search) if self._choice else (-1, None)
-        if search and depth == 0:
-            fresh = self._settings.backend != "fourier"  # Or the projector may have changed since.
-            return Start(search.image, search.misfit) if fresh else self._start_at(search.image)
-        settings = replace(self._settings, solver="cg")
-        levels = self.hierarchy.levels
-        if len(levels) > 1 and settings.penalty != "tv":
-            strength = max(strength, _LEAST_BINNED * levels[0].cycle.data_diagonal())
+    @property
+    def converged(self) -> bool:
+        """Whether the tolerance, or the limit of the arithmetic, was reached."""
+        solver = self._solver
+        # A back projection that is not the transpose leads to a point beside the minimiser.
+        return solver.finished and not (
+            self._plan.projector.on_gpu and _UNMATCHED_DEVIATION * self._roughness() > solver.tol
+        )
 
-        def solve(level: Level, start: Array | None) -> Array:
-            status.stage(f"solving {level.place}")
-            batch = level.batch
-            start = batch.start if start is None else batch.system.confine(start)
-            solver = make_solver(level, settings, strength, self._contrast)
-            tolerance, most = self._effort(level)
-            misfit = search.misfit if search and start is search.image else None
-            solver.setup(batch.data, start, tolerance, misfit)
-            for _ in solver.turns(most):
-                solver.step()
-            return solver.image
+    @property
+    def distances(self) -> list[float]:
+        """The estimated distances from the minimiser, by iteration."""
+        return self._solver.distances
 
-        image = self.hierarchy.ascend(solve, depth, search.image if search else None)
-        return None if image is None else self._start_at(image)
+    def _image(self) -> Array:
+        return self._part.to_user(self._batch.finished(self._solver.image))
 
-    def _effort(self, level: Level) -> tuple[float, int]:
-        if level is not self.hierarchy.levels[-1]:
-            # ADMM starts afresh on each level, so most of what it reaches there is lost.
-            splits = self._settings.penalty == "tv" or level.batch.bounds
-            return (_BETWEEN[0], 8) if splits else _BETWEEN
-        first = level.binnings[0]
-        dense = first.merges_views and not first.fine.limited_angle
-        return _COARSEST if dense else _COARSEST_SPARSE
+    def _roughness(self) -> float:
+        return float(self._solver.system.roughness(self._solver.image).max())
 
-    def _objective(self, start: Start, strength: float) -> Array:
-        """Return twice the objective of each problem."""
-        system, penalty = self.batch.system, self._settings.penalty
-        values = start.image if penalty == "identity" else system.gradient(start.image)
-        if penalty == "tv":
-            lengths = np.sqrt(np.square(values, dtype=float).sum(axis=0))
-            size = 2 * lengths.reshape(-1, lengths.shape[-1]).sum(axis=0)
+    def _step(self) -> None:
+        """Do one iteration, and leave the Fourier stage if its minimiser may lie too far off."""
+        solver, fourier = self._solver, self._plan.fourier
+        solver.step()
+        if fourier and solver.system.projector.plane is fourier and solver.within(_NEAR):
+            allowed = _FOURIER_SHARE * solver.tol / deviation(fourier)
+            if self._roughness() > allowed or not solver.tol:
+                solver.continue_with(solver.cycle.projected_by(self._plan.projector))
+
+    def iterate(self, iterations: int, observers: Observers, alone: bool) -> None:
+        """Do up to `iterations` more. If this slab is `alone`, its progress is that of the run."""
+        solver, steps = self._solver, itertools.count(1)
+        status.stage("iterating at full size")
+
+        def after_step(_: object = None) -> None:
+            if alone:
+                status.progress(max(solver.done, next(steps) / iterations))
+            for function in observers.functions:
+                function(self._image().copy())
+
+        driver: Any = solver
+        if observers.callbacks:
+            from ..solvers.observed import Observed
+
+            driver = Observed(solver, observers.callbacks, self._step, self._image)
+            driver.callback = after_step
+        if self._setup is not None:
+            driver.setup(self._batch.data, **self._setup)
+            self._setup = None
+        if observers.callbacks:
+            driver.run(self._image().ravel(), iterations)
         else:
-            size = dot(values, values)
-        return dot(start.misfit, system.weigh(start.misfit)) + strength * size
+            for _ in solver.turns(iterations):
+                self._step()
+                after_step()
+        if solver.diverged:
+            raise FloatingPointError(
+                "BiCGStab diverged on this scan. Set a regularization, or use the cycle 'pruned' "
+                "with the solver 'cg'."
+            )
 
-    def solver(self, strength: float) -> LeastSquares:
-        """Return the solver for full resolution, to be set up with `start`."""
-        return make_solver(self.hierarchy.levels[0], self._settings, strength, self._contrast)
+    def take_projections(self) -> float:
+        """Return the projections of single slices since the last call."""
+        return self._batch.system.tally.take() * (self._part.slices or 1)
 
-    @cached_property
-    def _contrast(self) -> float:
-        return rough_contrast(self.hierarchy.levels[-1]) if self._settings.penalty == "tv" else 0.0
+    def take_residuals(self) -> list[float]:
+        """Return the norms of the misfit after the iterations since the last call."""
+        if self._setup is not None:
+            return []
+        costs, self._reported = self._solver.cost[self._reported :], len(self._solver.cost)
+        # The overlap is in the norm too; scale it to the kept slices.
+        share = (self._slab.kept.stop - self._slab.kept.start) / (self._part.slices or 1)
+        return [math.sqrt(share) * cost for cost in costs]
+
+    def write(self, out: Any) -> None:
+        """Put the kept slices of the current iterate, if there is one yet, into `out`."""
+        if self._setup is not None:
+            return
+        images = self._image()
+        if not np.isfinite(images).all():
+            raise FloatingPointError("The solve overflowed. Rescale the data nearer to 1.")
+        if self._part.slices is None:
+            out[...] = images
+        else:
+            out[self._slab.kept] = np.ascontiguousarray(images[self._slab.inner])

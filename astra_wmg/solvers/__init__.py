@@ -1,1 +1,1 @@
-"""Iterative solvers, which know only operators."""
+"""Iterations, given an objective, a preconditioner and a stopping rule."""

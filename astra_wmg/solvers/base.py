@@ -8,16 +8,10 @@ import numpy as np
 
 from ..multigrid.cycles.base import Cycle
 from ..runtime.vectors import Array, add_scaled, dot, ratio
-from .progress import DistanceEstimate
-
-# A stand-in for the projector is judged this near its minimiser, or at the tolerance if that comes
-# first. It may take this share of the tolerance; the two errors add up in squares.
-_NEAR, _STAND_IN_SHARE = 0.01, 0.6
-# With a voxel-driven back projection, solves ended this many roughnesses from the minimiser.
-_UNMATCHED_DEVIATION = 0.2
+from .stopping import DistanceEstimate, Stopping
 
 
-class Line(NamedTuple):
+class SearchLine(NamedTuple):
     """A search direction p, with `W p`, `weights * W p`, the penalty applied to p, and `p A p`."""
 
     direction: Array
@@ -44,24 +38,20 @@ class LeastSquares(ABC):
     # Arrays held at once, temporaries included, of the size of the image and of the data.
     VECTORS = 11, 8
 
-    def __init__(self, cycle: Cycle) -> None:
-        self.cycle, self.system = cycle, cycle.system
+    def __init__(self, cycle: Cycle, stopping: Stopping | None = None) -> None:
+        self.cycle, self.system, self._stopping = cycle, cycle.system, stopping or Stopping()
+        self.tol = self._stopping.tolerance
 
-    def setup(
-        self, y: Array, x0: Array | None = None, tol: float = 0.0, misfit: Array | None = None
-    ) -> None:
-        """Start from `x0`, to stop at an estimated relative distance `tol` from the minimiser.
-
-        `misfit` is `y - W x0` if that is known. The solver takes it over.
-        """
-        self.y, self.tol = y, tol
+    def setup(self, y: Array, x0: Array | None = None, misfit: Array | None = None) -> None:
+        """Start from `x0`. `misfit` is `y - W x0` if that is known; the solver takes it over."""
+        self.y = y
         self._x = np.zeros((*self.system.dims, y.shape[-1]), y.dtype) if x0 is None else x0
         if misfit is None:
             misfit = y - self.system.forward(self._x) if self._x.any() else y.copy()
         self._misfit = misfit
         self._penalty_residual = -self.system.penalty(self._x)
         self._active = np.ones(y.shape[-1], bool)
-        self._distance = self._new_estimate()
+        self._distance, self._left = DistanceEstimate(self._stopping), np.zeros(y.shape[-1])
         self.distances: list[float] = []
         self.iiter, self.cost = 0, [self._misfit_norm()]
         self._begin()
@@ -76,15 +66,9 @@ class LeastSquares(ABC):
         """Whether every problem has met the tolerance, or can get no nearer."""
         return not self._active.any()
 
-    @property
-    def converged(self) -> bool:
-        """Whether it has finished at the tolerance, or at the limit of the arithmetic.
-
-        A back projection that is not the transpose leads to a point beside the minimiser.
-        """
-        if not (self.finished and self.system.projector.plane.on_gpu):
-            return self.finished
-        return bool(_UNMATCHED_DEVIATION * self._roughness().max() <= self.tol)
+    def within(self, distance: float) -> bool:
+        """Say whether every problem has finished, or seems this near its minimiser."""
+        return not (self._active & (self._left > distance)).any()
 
     @property
     def done(self) -> float:
@@ -93,11 +77,6 @@ class LeastSquares(ABC):
         if not (known and 0 < self.tol < 1):
             return 0.0
         return float(np.log(np.clip(known[-1], self.tol, 1)) / np.log(self.tol))
-
-    def _roughness(self) -> Array:
-        """Return the norm of each image's Laplacian, relative to its own."""
-        system = self.system
-        return ratio(system.size(system.penalised(0, 1).penalty(self._x)), system.size(self._x))
 
     @property
     def diverged(self) -> bool:
@@ -113,12 +92,10 @@ class LeastSquares(ABC):
                     "The solve overflowed. Rescale the data, the weights or the geometry so that "
                     "their values are nearer to 1."
                 )
-            left = self._distance_left(change)
-            self._active &= left >= self.tol
-            worst = float(left.max())
+            self._left = self._distance_left(change)
+            self._active &= self._left >= self.tol
+            worst = float(self._left.max())
             self.distances.append(worst if 0 < worst < np.inf else np.nan)
-            if self.system.projector.plane.deviation and not (self._active & (left > _NEAR)).any():
-                self._check_stand_in()
         self.iiter += 1
         self.cost.append(self._misfit_norm())
 
@@ -129,22 +106,13 @@ class LeastSquares(ABC):
                 return
             yield
 
-    def _check_stand_in(self) -> None:
-        """Go on with the exact projector if a stand-in's minimiser may lie too far from its."""
-        plane, system = self.system.projector.plane, self.system
-        if self._roughness().max() > _STAND_IN_SHARE * self.tol / plane.deviation or not self.tol:
-            plane.make_exact()
-            self._misfit = self.y - system.forward(self._x)
-            self._active[:] = True
-            self._distance = self._new_estimate()
-            self._resume()
-
-    def _new_estimate(self) -> DistanceEstimate:
-        geometry = self.system.projector.plane.geometry
-        if not (self.cycle.needs_start and geometry):
-            return DistanceEstimate()
-        # Without smoothing, what lies between sparse views is as slow as a wedge.
-        return DistanceEstimate(True, geometry.limited_angle or not self.system.smoothing)
+    def continue_with(self, cycle: Cycle) -> None:
+        """Go on from the current iterate, for a system that differs only in its projector."""
+        self.cycle, self.system = cycle, cycle.system
+        self._misfit = self.y - self.system.forward(self._x)
+        self._active[:], self._distance = True, DistanceEstimate(self._stopping)
+        self._resume()
+        self.cost[-1] = self._misfit_norm()
 
     def _resume(self) -> None:
         """Prepare to go on after the projector has changed."""
@@ -173,16 +141,16 @@ class LeastSquares(ABC):
         add_scaled(residual, 1, self._penalty_residual)
         return residual
 
-    def _line(self, direction: Array, projection: Array) -> Line:
+    def _line(self, direction: Array, projection: Array) -> SearchLine:
         weighted, penalised = self.system.weigh(projection), self.system.penalty(direction)
         curvature = dot(projection, weighted) + dot(direction, penalised)
-        return Line(direction, projection, weighted, penalised, curvature)
+        return SearchLine(direction, projection, weighted, penalised, curvature)
 
-    def _slope(self, line: Line) -> Array:
+    def _slope(self, line: SearchLine) -> Array:
         """Return the rate of descent. No back projection enters, so an unmatched one is safe."""
         return dot(self._misfit, line.weighted) + dot(self._penalty_residual, line.direction)
 
-    def _move(self, line: Line, length: Array) -> Array:
+    def _move(self, line: SearchLine, length: Array) -> Array:
         length = np.where(self._active, length, 0)
         moved = self._x.copy()
         add_scaled(moved, length, line.direction)
@@ -191,7 +159,7 @@ class LeastSquares(ABC):
         self._x = moved
         return np.abs(length) * self.system.size(line.direction)
 
-    def _stop_at_noise(self, slope: Array, residual: Array, line: Line) -> None:
+    def _stop_at_noise(self, slope: Array, residual: Array, line: SearchLine) -> None:
         """Stop where the slopes by forward and by back projection disagree.
 
         What is left of the residual then is rounding, or the mismatch of the back projector.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
-from .base import LeastSquares, Line
+from .base import LeastSquares, SearchLine
 
 
 class BiCGStab(LeastSquares):
@@ -24,7 +24,7 @@ class BiCGStab(LeastSquares):
         data_norm = np.sqrt(dot(self.y, self.system.weigh(self.y)).sum())
         return bool(self.cost[-1] > 2 * max(self.cost[0], data_norm))
 
-    def _image_of(self, vector: Array) -> tuple[Line, Array]:
+    def _image_of(self, vector: Array) -> tuple[SearchLine, Array]:
         line = self._line(*self.cycle.direction(vector))
         return line, self.system.back(line.projection) + line.penalised
 

@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients, at one forward and one back projection a step."""
 
 from ..runtime.vectors import Array, add_scaled, dot, ratio
-from .base import LeastSquares, Line
+from .base import LeastSquares, SearchLine
 
 
 class CG(LeastSquares):
@@ -12,7 +12,7 @@ class CG(LeastSquares):
     """
 
     VECTORS = 10, 6
-    _previous: Line | None = None
+    _previous: SearchLine | None = None
 
     def _begin(self) -> None:
         self._previous = None

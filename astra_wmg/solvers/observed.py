@@ -17,15 +17,19 @@ from .base import LeastSquares
 class Observed(Solver):
     """Passes everything on to `solver`, with pylops' hooks around `setup`, `step` and `run`.
 
-    `image` returns the iterate as the user will get it.
+    `advance` does one iteration, and `image` returns the iterate as the user will get it.
     """
 
     ncp = np
 
     def __init__(
-        self, solver: LeastSquares, callbacks: Sequence[Any], image: Callable[[], Array]
+        self,
+        solver: LeastSquares,
+        callbacks: Sequence[Any],
+        advance: Callable[[], None],
+        image: Callable[[], Array],
     ) -> None:
-        self._solver, self._image = solver, image
+        self._solver, self._advance, self._image = solver, advance, image
         super().__init__(solver.system, callbacks)
 
     def __getattr__(self, name: str) -> Any:
@@ -37,19 +41,17 @@ class Observed(Solver):
         size = (images * pixels + data * rays) * self.system.dtype.itemsize
         return float(size / 1024 ** ("B", "KB", "MB", "GB").index(unit))
 
-    def setup(
-        self, y: Array, x0: Array | None = None, tol: float = 0.0, misfit: Array | None = None
-    ) -> Array:
+    def setup(self, y: Array, x0: Array | None = None, misfit: Array | None = None) -> Array:
         """Set the solver up, and return the flat start."""
         for callback in self.callbacks:  # A stop ends one slab, not those after it.
             if getattr(callback, "stop", False):
                 callback.stop = False
-        self._solver.setup(y, x0, tol, misfit)
+        self._solver.setup(y, x0, misfit)
         return self._image().ravel()
 
     def step(self, x: Array) -> Array:
         """Do one iteration, and return the flat iterate."""
-        self._solver.step()
+        self._advance()
         self.iiter = self._solver.iiter
         return self._image().ravel()
 
@@ -62,8 +64,8 @@ class Observed(Solver):
                 break
         return x
 
-    def solve(self, y: Array, x0: Array | None = None, niter: int = 200, tol: float = 0.0) -> Array:
+    def solve(self, y: Array, x0: Array | None = None, niter: int = 200) -> Array:
         """Set up and run."""
-        x = self.run(self.setup(y, x0=x0, tol=tol), niter)
+        x = self.run(self.setup(y, x0=x0), niter)
         self.finalize()
         return x

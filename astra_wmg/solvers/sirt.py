@@ -6,6 +6,7 @@ from ..multigrid.cycles.base import Cycle
 from ..objective.bounds import Bounds
 from ..runtime.vectors import Array, ratio
 from .base import LeastSquares
+from .stopping import Stopping
 
 
 class SIRT(LeastSquares):
@@ -14,16 +15,11 @@ class SIRT(LeastSquares):
     R and C are the inverse row and column sums of W.
     """
 
-    def __init__(
-        self,
-        cycle: Cycle,
-        relaxation: float,
-        bounds: Bounds,
-    ) -> None:
-        super().__init__(cycle)
+    def __init__(self, cycle: Cycle, stopping: Stopping, relaxation: float, bounds: Bounds) -> None:
+        super().__init__(cycle, stopping)
         self._relaxation, self._bounds = relaxation, bounds
         system = self.system
-        if relaxation + system.identity + 4 * len(system.dims) * system.smoothing >= 2:
+        if relaxation + system.lambda_identity + 4 * len(system.dims) * system.lambda_gradient >= 2:
             raise ValueError(
                 "SIRT would diverge with this Relaxation and Regularization. Its lambda is on "
                 "the scale of 0.001, and Relaxation lies between 0 and 2."

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Self, TypeVar
 
 from ...objective.system import System, same_in_all_slices
+from ...projectors.base import Projector
 from ...runtime.cache import SETUP_CACHE
 from ...runtime.vectors import Array
 from .response import Response, measure_response
@@ -59,11 +60,17 @@ class Cycle:
     def _tune(self) -> None:
         """Prepare what depends on the penalty's coefficients."""
 
-    def penalised(self, identity: float, smoothing: float) -> Self:
+    def penalised(self, identity: float, gradient: float) -> Self:
         """Return the cycle for other penalty coefficients, sharing the hierarchy."""
         cycle = copy.copy(self)
-        cycle.system = self.system.penalised(identity, smoothing)
+        cycle.system = self.system.penalised(identity, gradient)
         cycle._tune()
+        return cycle
+
+    def projected_by(self, plane: Projector) -> Self:
+        """Return the same preconditioner for a projector that is close to the present one."""
+        cycle = copy.copy(self)
+        cycle.system = self.system.projected_by(plane)
         return cycle
 
     def apply(self, residual: Array, transpose: bool = False) -> Array:

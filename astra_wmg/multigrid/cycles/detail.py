@@ -39,7 +39,7 @@ def _untapered(response: Response, system: System) -> Array:
 
 def wants_filter(system: System, sparsity: float) -> bool:
     """Say whether the Fourier filter does better than a scalar."""
-    return bool(system.smoothing) or sparsity <= _SCALAR_SPARSITY
+    return bool(system.lambda_gradient) or sparsity <= _SCALAR_SPARSITY
 
 
 class DetailSolve:
@@ -51,7 +51,7 @@ class DetailSolve:
     def __init__(
         self, system: System, diagonal: float, response: Response | None, alone: bool = False
     ) -> None:
-        self._scalar = 1 / (diagonal + system.identity or 1)
+        self._scalar = 1 / (diagonal + system.lambda_identity or 1)
         self._scale = None if system.mask is None else system.mask.astype(system.dtype)
         self._gain: Array | None = None
         if response is None:
@@ -61,7 +61,7 @@ class DetailSolve:
             symbol = _untapered(response, system) if alone else response.symbol
             self._design_filter(system, response, symbol.reshape(symbol.shape + extra))
         if response.weight is not None:
-            share = diagonal / (diagonal + system.identity + system.smoothing)
+            share = diagonal / (diagonal + system.lambda_identity + system.lambda_gradient)
             scale = (share * response.weight + (1 - share)).reshape(response.weight.shape + extra)
             self._scale = scale**-0.5 if self._scale is None else self._scale * scale**-0.5
 
@@ -70,13 +70,13 @@ class DetailSolve:
         self._axes, self._grid = tuple(range(plane)), response.grid
         waves = [4 * np.sin(np.pi * frequency) ** 2 for frequency in response.frequencies]
         laplacian = sum(waves[1:], waves[0]).reshape(symbol.shape)
-        if len(system.dims) > plane and system.smoothing:
+        if len(system.dims) > plane and system.lambda_gradient:
             # Slices of a stack are coupled by the penalty alone. The halved axis must come last.
             slices = system.dims[-1]
             self._axes, self._grid = (plane, *self._axes), (slices, *self._grid)
             between = 2 * system.slice_gain * np.sin(np.pi * np.arange(slices) / slices)
             laplacian = laplacian + between[:, None].astype(symbol.dtype) ** 2
-        symbol = symbol + system.identity + system.smoothing * laplacian
+        symbol = symbol + system.lambda_identity + system.lambda_gradient * laplacian
         self._gain = (1 / np.where(symbol > 0, symbol, symbol.max() or 1)).astype(system.dtype)
 
     def apply(self, residual: Array) -> Array:

@@ -132,11 +132,11 @@ class Pruned(Cycle):
         else:
             response = self.response()
             diagonal = response.diagonal
-        identity, smoothing = self.system.plane_penalty
+        identity, gradient = self.system.plane_penalty
         # With next to no penalty, an exact solve would fill the null space of a sparse scan.
-        if identity + smoothing < _NO_PENALTY * diagonal:
+        if identity + gradient < _NO_PENALTY * diagonal:
             identity += diagonal
-        self._factors = [(part, leaf.factor(identity, smoothing)) for part, leaf in self._leaves]
+        self._factors = [(part, leaf.factor(identity, gradient)) for part, leaf in self._leaves]
         self._detail = DetailSolve(self.system, diagonal, response)
 
     def _coarse_step(self, misfit: Array | None, penalty_residual: Array) -> tuple[Array, Array]:

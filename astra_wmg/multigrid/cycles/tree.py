@@ -192,8 +192,8 @@ class Tree(Cycle):
     def _correction(self, band: _Band, residual: Array, transpose: bool, index: int) -> Array:
         if index == _SMOOTH:
             assert band.sirt_diagonal is not None
-            identity, smoothing = self.system.plane_penalty
-            diagonal = band.sirt_diagonal + (identity + 4 * len(self._plane.dims) * smoothing)
+            identity, gradient = self.system.plane_penalty
+            diagonal = band.sirt_diagonal + (identity + 4 * len(self._plane.dims) * gradient)
             return ratio(residual.reshape(len(diagonal), -1), diagonal).reshape(residual.shape)
         child = band.children[index]
         assert child.transfer is not None

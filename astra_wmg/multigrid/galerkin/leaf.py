@@ -53,18 +53,18 @@ class Leaf:
         diagonal = self._gram.diagonal()
         return float(np.median(diagonal[diagonal > 0])) if diagonal.any() else 0.0
 
-    def factor(self, identity: float, smoothing: float) -> Cholesky:
+    def factor(self, identity: float, gradient: float) -> Cholesky:
         """Factor the operator. The latest factor is kept, for the next slice of the same scan."""
         latest = self._latest
-        if latest is None or latest[0] != (identity, smoothing):
+        if latest is None or latest[0] != (identity, gradient):
             # BLAS threads spin on after a call and slow the projections that follow.
             with limit_blas(1) if len(self._gram) <= _SMALL else nullcontext():
-                latest = self._latest = (identity, smoothing), self._factor(identity, smoothing)
+                latest = self._latest = (identity, gradient), self._factor(identity, gradient)
         return latest[1]
 
-    def _factor(self, identity: float, smoothing: float) -> Cholesky:
+    def _factor(self, identity: float, gradient: float) -> Cholesky:
         mass, stiffness = self._penalties
-        penalty = (identity * mass + smoothing * stiffness).tocoo()
+        penalty = (identity * mass + gradient * stiffness).tocoo()
         factorise = get_lapack_funcs("potrf", (self._gram,))
         largest = float((self._gram.diagonal() + penalty.diagonal()).max())
         shift = _SHIFT[self._gram.dtype.name] * largest or 1.0

@@ -20,7 +20,7 @@ _TILE = 8, 16
 _LEAN = 1e-5
 
 
-class _Sweep(NamedTuple):
+class _Columns(NamedTuple):
     """The detector columns whose rays step along one axis: their paths and their numbers."""
 
     axis: int
@@ -51,7 +51,7 @@ class Upright(Joseph3D):
     """The same matrix as the general projector's, many times as fast."""
 
     @cached_property
-    def _rays(self) -> tuple[list[_Sweep], Array, int]:
+    def _rays(self) -> tuple[list[_Columns], Array, int]:
         """The sweeps, the terms of the step lengths, and the direction in which rows go up."""
         geometry, (rows, _, columns) = self.geometry, self.dimsd
         source, first, across, up = geometry.vectors.transpose(1, 0, 2)[:, :, None]
@@ -72,7 +72,7 @@ class Upright(Joseph3D):
         view, column = np.divmod(np.arange(len(paths)), columns)
         tiled = np.lexsort((column // _TILE[1], view // _TILE[0]))
         numbers = [tiled[flat[tiled] == (axis == 2)] for axis in (1, 2)]
-        sweeps = [_Sweep(k, paths[own], own) for k, own in enumerate(numbers, 1) if own.size]
+        sweeps = [_Columns(k, paths[own], own) for k, own in enumerate(numbers, 1) if own.size]
         return sweeps, lengths, order
 
     def _whole_vectors(self, count: int) -> int:
@@ -116,7 +116,7 @@ class Upright(Joseph3D):
         def fill(voxels: Array, places: Array, first: int, stop: int) -> None:
             kernels_upright.turn(voxels[:, first:stop], places[first:stop], False)
 
-        def project(strip: Array, top: int, sweep: _Sweep, first: int, stop: int) -> None:
+        def project(strip: Array, top: int, sweep: _Columns, first: int, stop: int) -> None:
             paths, numbers = sweep.paths[first:stop], sweep.numbers[first:stop]
             kernels_upright.forward(strip, top, paths, numbers, packed, rows)
 
@@ -135,7 +135,7 @@ class Upright(Joseph3D):
         packed = self._packed()
         self._move_data(data, packed, unpack=False)
 
-        def project(sweep: _Sweep, shape: tuple[int, int, int], top: int) -> None:
+        def project(sweep: _Columns, shape: tuple[int, int, int], top: int) -> None:
             strip = aligned_zeros(shape, self.dtype)[: self.dims[sweep.axis] - top]
             kernels_upright.back(strip, top, sweep.paths, sweep.numbers, packed, self.dimsd[0])
             kernels_upright.turn(*self._facing(volume, strip, sweep.axis, top), True)

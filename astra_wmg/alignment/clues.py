@@ -1,0 +1,121 @@
+"""What the data say of a scan's motion: how far it turned, which way, and whether it shook."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+
+from ..runtime.vectors import Array
+from .bands import Bands
+from .opposites import has_opposites, match_opposites
+from .orbit import Orbit
+
+# Views are compared on at most this many columns.
+_COLUMNS = 96
+# Neighbours whose slopes correlate less than this say nothing of their shift.
+_ALIKE = 0.7
+
+
+class Agreement(NamedTuple):
+    """Differences between views, as shares of that between any two.
+
+    Attributes
+    ----------
+    opposite
+        Between rays that an orbit takes for the same: about 1 if it is wrong.
+    floor
+        What noise and the step between views account for: about 1 if the views are all alike.
+    closing
+        Between the first view and the last, mirrored after half a turn, over that of neighbours.
+    """
+
+    opposite: float
+    floor: float
+    closing: float
+
+
+def _slopes(data: Array) -> tuple[Array, int]:
+    """Return smoothed slopes on fewer columns, and the size of those."""
+    size = -(-data.shape[2] // _COLUMNS)
+    slopes = scipy.ndimage.gaussian_filter1d(data, 1.2 * size, order=1, mode="nearest")
+    return slopes[..., ::size].astype(float), size
+
+
+def _power(values: Array) -> float:
+    return float(np.square(values).mean()) + 1e-30
+
+
+def compare_views(bands: Bands, orbit: Orbit) -> Agreement:
+    """Compare the rays that an orbit measures twice, about the axis that suits it best."""
+    unknown = Agreement(1.0, 1.0, 1.0)
+    if not has_opposites(orbit, bands.data.shape[2]):
+        return unknown
+    axis = np.median(orbit.axis) + match_opposites(bands, orbit).offsets.across
+    order = np.argsort(orbit.angles)
+    angles, (slopes, size) = orbit.angles[order], _slopes(bands.data[:, order])
+    reach = int(min(axis, bands.data.shape[2] - 1 - axis) / size) - 1
+    if reach < 2:
+        return unknown
+    places = np.arange(-reach, reach + 1) * size
+    views, turned = np.arange(len(angles)), angles[:, None] + orbit.opposite(places)
+
+    def sample(which: Array, columns: Array) -> Array:
+        where = np.broadcast_arrays(np.arange(len(slopes))[:, None, None], which, columns / size)
+        return scipy.ndimage.map_coordinates(slopes, where, order=1, mode="nearest")
+
+    one, mirrored = sample(views[:, None], axis + places), -sample(views[:, None], axis - places)
+    difference = one + sample(np.interp(turned, angles, views), axis - places)
+    valid = turned <= orbit.span + (0 if orbit.closed else 2.5 * orbit.step)
+    if orbit.closed:  # Stripes are the same in all views, and differ between the sides.
+        difference -= (difference * valid).sum(axis=1, keepdims=True) / valid.sum(axis=0).clip(1)
+    variation = 2 * _power(one - one.mean(axis=1, keepdims=True))
+    if variation < 1e-6 * _power(one) or variation < 1e-20:
+        return unknown
+    first, second, before, last = np.argsort(order)[[0, 1, -2, -1]]
+    closing = _power(one[:, first] - (one if orbit.closed else mirrored)[:, last])
+    return Agreement(
+        _power(difference[:, valid]) / variation if valid.any() else 1.0,
+        _power(np.diff(one, 2, axis=1)) / 3 / variation,
+        closing / _power(one[:, [first, last]] - one[:, [second, before]]),
+    )
+
+
+def repeats_itself(bands: Bands) -> bool:
+    """Say whether the second half of the views is the first again, as for a symmetric object."""
+    slopes, half = _slopes(bands.data)[0], bands.data.shape[1] // 2
+    slopes -= slopes.mean(axis=1, keepdims=True)
+    return _power(slopes[:, :half] - slopes[:, half : 2 * half]) < 0.5 * _power(slopes)
+
+
+def width_varies(bands: Bands) -> bool:
+    """Say whether the shadow's second moment changes with the view, as a square's does not."""
+    mass, columns = bands.data.sum(axis=0, dtype=float), np.arange(bands.data.shape[2])
+    total, first, second = (mass @ columns**power for power in range(3))
+    with np.errstate(all="ignore"):
+        spread = scipy.ndimage.uniform_filter1d(second / total - (first / total) ** 2, 5)
+        return bool(spread.std() > 0.03 * abs(spread.mean()))
+
+
+def _steps(profiles: Array) -> Array:
+    """Return the shift from each of (view, place) to the next, or NaN where they differ much."""
+    slopes = scipy.ndimage.gaussian_filter1d(profiles.astype(float), 1.5, order=1, mode="nearest")
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-30
+    likeness = scipy.signal.fftconvolve(slopes[1:], slopes[:-1, ::-1], axes=1)
+    peaks = likeness[:, 1:-1].argmax(axis=1) + 1
+    before, top, after = (likeness[np.arange(len(peaks)), peaks + side] for side in (-1, 0, 1))
+    places = peaks + (after - before) / (4 * top - 2 * (before + after) + 1e-12)
+    return np.where(top > _ALIKE, places, np.nan)
+
+
+def jitter(bands: Bands) -> float:
+    """Return by about how many pixels rms the views jump, across the axis or along it."""
+    order = [(bands.data.mean(axis=0), 1), (bands.data.mean(axis=2).T, bands.height)]
+    sizes = [0.0]
+    for profiles, size in order:
+        if min(profiles.shape) >= 12:
+            jumps = np.abs(np.diff(_steps(profiles))) * size
+            if np.isfinite(jumps).mean() > 0.5:
+                # The median second difference of independent shifts is 1.65 of their rms.
+                sizes.append(float(np.nanmedian(jumps)) / 1.65)
+    return max(sizes)

@@ -1,0 +1,164 @@
+"""The command's picture of a scan's geometry, and ASTRA's dictionaries for it."""
+
+import math
+from argparse import Namespace
+from dataclasses import dataclass, replace
+from typing import Any
+
+import astra
+import numpy as np
+
+from ...alignment.offsets import Offsets
+from ...runtime.vectors import Array
+from ..frames import Setup
+
+
+@dataclass(frozen=True)
+class Beam:
+    """A circular scan. Places on the detector are in its binned pixels, from 0.
+
+    Attributes
+    ----------
+    aspect
+        The pitch of rows over that of columns.
+    centre, centre_row
+        Where the ray through the axis, at a right angle to it, meets the detector.
+    facing
+        The column that faces the source, if the axis was moved aside and not the detector.
+    roll
+        The turn of the images in radians, as in `Offsets`.
+    across, along
+        Further shifts of each view.
+    """
+
+    kind: str
+    rows: int
+    columns: int
+    angles: Array
+    pitch: float
+    aspect: float
+    distances: tuple[float, ...]
+    binning: int
+    centre: float
+    centre_row: float
+    facing: float | None = None
+    roll: float = 0.0
+    across: Array | float = 0.0
+    along: Array | float = 0.0
+
+    @property
+    def at_axis(self) -> float:
+        """The size of a detector pixel at the rotation axis."""
+        return self.pitch * (self.distances[0] / sum(self.distances) if self.distances else 1)
+
+    def unbinned(self, place: float) -> float:
+        """Return a row or column as the file counts it."""
+        return place * self.binning + (self.binning - 1) / 2
+
+    def binned(self, factor: int) -> "Beam":
+        """Return the scan with `factor` pixels to one, across and, if there are enough, along."""
+        tall = factor if self.rows >= factor else 1
+        return replace(
+            self,
+            rows=self.rows // tall,
+            columns=self.columns // factor,
+            pitch=self.pitch * factor,
+            aspect=self.aspect * tall / factor,
+            binning=self.binning * factor,
+            centre=(self.centre + 0.5) / factor - 0.5,
+            centre_row=(self.centre_row + 0.5) / tall - 0.5,
+            facing=None if self.facing is None else (self.facing + 0.5) / factor - 0.5,
+            across=self.across / factor,
+            along=self.along / tall,
+        )
+
+    def moved(self, offsets: Offsets) -> "Beam":
+        """Return the scan with offsets that were found on its whole detector."""
+        height = (self.centre_row - (self.rows - 1) / 2) * self.aspect
+        mean = float(np.mean(offsets.across))
+        return replace(
+            self,
+            centre=self.centre + mean - math.sin(offsets.roll) * height,
+            roll=self.roll + offsets.roll,
+            across=self.across + (offsets.across - mean),
+            along=self.along + offsets.along,
+        )
+
+    def plane(self) -> "Beam":
+        """Return the scan as the plane of its source sees it."""
+        return replace(self, kind="fan") if self.kind == "cone" else self
+
+    def geometries(
+        self, rows: range | None = None, size: int | None = None, voxel: float | None = None
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return ASTRA's projection and volume geometry; in 2D unless this is a cone beam."""
+        size, voxel = size or self.columns, voxel or self.at_axis
+        window = (-size * voxel / 2, size * voxel / 2) * 2
+        across = self.centre - (self.columns - 1) / 2 + self.across
+        if self.kind != "cone":
+            kind = "fanflat" if self.distances else "parallel"
+            circle = astra.create_proj_geom(
+                kind, self.pitch, self.columns, self.angles, *self.distances
+            )
+            return Offsets(across).applied(self._aside(circle)), astra.create_vol_geom(
+                size, size, *window
+            )
+
+        rows = range(self.rows) if rows is None else rows
+        detector = self.pitch, self.pitch * self.aspect, len(rows), self.columns
+        circle = astra.create_proj_geom("cone", *detector, self.angles, *self.distances)
+        height = (rows.start + rows.stop - 1) / 2 - self.centre_row
+        proj_geom = Offsets(across, self.along - height, self.roll).applied(self._aside(circle))
+        proj_geom["Vectors"][:, 1::3] *= -1  # 3D rows run up in y; mirror to match the 2D images.
+        row = self.at_axis * self.aspect
+        slices = max(1, round(len(rows) * row / voxel))
+        heights = (height * row + side * slices * voxel / 2 for side in (-1, 1))
+        return proj_geom, astra.create_vol_geom(size, size, slices, *window, *heights)
+
+    def _aside(self, circle: dict[str, Any]) -> dict[str, Any]:
+        """Move the source so that it faces its own column, and its ray still meets the axis."""
+        if self.facing is None or not self.distances:
+            return circle
+        moved = astra.geom_2vec(circle)
+        vectors = moved["Vectors"].reshape(len(self.angles), 3 + (self.kind == "cone"), -1)
+        step, share = (self.centre - self.facing) * vectors[:, 2], self.at_axis / self.pitch
+        vectors[:, 0] -= share * step
+        vectors[:, 1] += (1 - share) * step
+        return {**moved, "Vectors": vectors.reshape(len(vectors), -1)}
+
+
+def make_beam(shape: tuple[int, int, int], angles: Array, setup: Setup, flags: Namespace) -> Beam:
+    """Return the scan in the file's own pixels, as the flags and else the file describe it."""
+    _, rows, columns = shape
+    kind, distances = flags.geometry, (flags.source_distance, flags.detector_distance)
+    if kind != "parallel" and (None in distances or distances[1] < 0):
+        raise ValueError(f"A {kind} beam needs --source-distance and --detector-distance >= 0.")
+    if kind == "parallel" and distances != (None, None):
+        raise ValueError("Distances belong to --geometry fan or cone. Add that flag.")
+    if kind != "cone" and (flags.roll is not None or flags.centre_row is not None):
+        raise ValueError("--roll and --centre-row belong to --geometry cone. Leave them out.")
+    if flags.centre is not None and not -0.5 <= flags.centre <= columns - 0.5:
+        raise ValueError(
+            f"--centre is a detector column, from 0 to {columns - 1}, not {flags.centre:g}."
+        )
+    if flags.size is not None and flags.size < 1:
+        raise ValueError(f"--size must be at least 1, not {flags.size}.")
+
+    def first(*values: float | None) -> float:
+        return next(value for value in values if value is not None)
+
+    return Beam(
+        kind,
+        rows,
+        columns,
+        angles,
+        flags.pixel_size,
+        setup.aspect,
+        () if kind == "parallel" else distances,
+        1,
+        first(flags.centre, setup.centre, setup.facing, (columns - 1) / 2),
+        first(flags.centre_row, setup.centre_row, (rows - 1) / 2),
+        setup.facing,
+        math.radians(first(flags.roll, setup.roll, 0.0)) * (kind == "cone"),
+        *(setup.shifts or ()),
+    )

@@ -1,0 +1,61 @@
+"""What the images themselves say about a scan: their levels, and the tilt axis."""
+
+import warnings
+
+import numpy as np
+
+from ...runtime.vectors import Array
+from ..frames import Frames
+
+_SAMPLES = 12
+
+
+def sample(images: Frames) -> Array:
+    """Return a few images, spread over the scan."""
+    return images.read(slice(None, None, -(-images.shape[0] // _SAMPLES)))
+
+
+def _clear_side(sides: list[Array], low: float, high: float, bright: bool | None) -> Array:
+    """Return the side that sees no object, of two at different levels, as in an offset scan."""
+    darker, brighter = sorted(sides, key=np.nanmedian)
+    if bright is None:
+        # Air is the same in every view and row. Failing that, its line integrals are about 0.
+        dark_change, bright_change = (
+            np.nanstd(np.nanmean(side, axis=-1)) for side in (darker, brighter)
+        )
+        if max(dark_change, bright_change) > 3 * min(dark_change, bright_change) + 0.01 * (
+            high - low
+        ):
+            bright = bool(bright_change < dark_change)
+        else:
+            bright = bool(np.nanmedian(darker) > 0.02 * (high - low))
+    return brighter if bright and low >= 0 else darker
+
+
+def levels(images: Array, bright: bool | None = None) -> tuple[float, float, float]:
+    """Return the level at the detector's clear edges, and a low and a high level.
+
+    `bright` says whether the images are transmission, if that is known.
+    """
+    margin = max(1, images.shape[-1] // 50)
+    images = np.where(np.isfinite(images), images, np.nan)
+    sides = [images[..., :margin], images[..., -margin:]]
+    sides = [side for side in sides if not np.isnan(side).all()]
+    if not sides:
+        raise ValueError("The images hold no finite values at their edges. Check the file.")
+    low, high = map(float, np.nanpercentile(images, [0.5, 99.5]))
+    if np.ptp([np.nanmedian(side) for side in sides]) > 0.15 * (high - low):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # Rows without any reading.
+            sides = [_clear_side(sides, 0.0 if bright else low, high, bright)]
+    return float(np.nanmedian(sides)), low, high
+
+
+def tilt_axis_is_horizontal(images: Array) -> bool:
+    """The mass of each slice is the same in every view; see along which axis that holds better."""
+    images = np.abs(np.nan_to_num(images - np.nanmedian(images)))
+
+    def variation(profiles: Array) -> float:
+        return float(profiles.std(axis=0).mean() / max(profiles.mean(), 1e-30))
+
+    return variation(images.mean(axis=1)) < 0.8 * variation(images.mean(axis=2))

@@ -1,0 +1,182 @@
+"""Settle by the data how the object moved: its turn, direction, axis and shifts."""
+
+import math
+import warnings
+from argparse import Namespace
+from dataclasses import replace
+
+import numpy as np
+import scipy.ndimage
+
+from ...alignment import clues, fits
+from ...alignment.bands import Bands, all_bands, spread_bands
+from ...alignment.orbit import Orbit, find_orbit
+from ...geometry import from_astra
+from ...runtime.notes import say
+from ..correction import Correction, LazySinograms
+from ..frames import RawScan, Setup
+from .beam import Beam
+
+# Opposite rays agree below the first share, and contradict each other above the second.
+_AGREE, _CONFLICT = 0.15, 0.4
+# The views say something only if noise and their spacing explain less than this.
+_TELLING = 0.1
+# Pixels by which the file's axis may differ from the data's, and views may jump unremarked.
+_SAME_AXIS, _STEADY = 1.0, 0.75
+
+
+def telling_bands(corrected: Correction, beam: Beam, rows: range) -> Bands:
+    """Return a few sinograms in which opposite rays should agree."""
+    if beam.kind == "cone":
+        middle = min(max(round(beam.centre_row), 0), beam.rows - 1)
+        reach = max(1, beam.columns // 24)
+        rows = range(max(middle - reach, 0), min(middle + reach + 1, beam.rows))
+    return spread_bands(LazySinograms(corrected, rows), most=3)
+
+
+def _orbit(beam: Beam) -> Orbit | None:
+    return find_orbit(from_astra(*beam.plane().geometries()))
+
+
+def _compare(bands: Bands, beam: Beam, angles: np.ndarray) -> clues.Agreement:
+    orbit = _orbit(replace(beam, angles=angles))
+    if orbit is None or len(angles) < 16 or beam.columns < 16:
+        return clues.Agreement(1.0, 1.0, 1.0)
+    return clues.compare_views(bands, orbit)
+
+
+def find_turn(bands: Bands, beam: Beam) -> Beam:
+    """Return the scan with even steps over the turn that its data show."""
+    views = len(beam.angles)
+
+    def trial(degrees: int) -> clues.Agreement:
+        angles = np.deg2rad(np.linspace(0, degrees, views, endpoint=False))
+        return min(
+            _compare(bands, beam, sense * angles) for sense in (1, -1)[: 1 + bool(beam.distances)]
+        )
+
+    turn, usual = None, 360 if beam.distances else 180
+    trials = {degrees: trial(degrees) for degrees in {usual, 360}}
+    # Half a turn of a square looks like a full turn of an ellipse.
+    symmetric = usual == 180 and clues.repeats_itself(bands) and not clues.width_varies(bands)
+    if trials[360].opposite < _AGREE + 0.7 * trials[360].floor and not symmetric:
+        turn = 360
+    elif trials[usual].opposite < _AGREE and not symmetric:
+        turn = usual
+    elif all(each.opposite > _CONFLICT and each.floor < _TELLING for each in trials.values()):
+        raise ValueError(
+            f"No angles were found, and the views fit no even turn of "
+            f"{' or '.join(map(str, sorted(trials)))} degrees. Give --angle-range or --angles."
+        )
+    why = "opposite views agree" if turn else "ASSUMED, as none were found"
+    # Scanners that take both ends have one view more than a round number. After half a turn that
+    # number is as common without.
+    closing = turn is not None and trials[turn].closing < (
+        1.3 if turn == 360 and views % 10 == 1 else 0.2
+    )
+    degrees = np.linspace(0, turn or usual, views, endpoint=closing)
+    say("angles", f"{views} in even steps, 0 to {degrees[-1]:g} degrees ({why}; see --angle-range)")
+    return replace(beam, angles=np.deg2rad(degrees))
+
+
+def check_direction(bands: Bands, beam: Beam, stated: bool) -> Beam:
+    """Turn a divergent beam the way that its data show, unless the user has `stated` the angles.
+
+    The wrong way blurs its image, where that of a parallel beam is only mirrored.
+    """
+    given, other = (_compare(bands, beam, sense * beam.angles) for sense in (1, -1))
+    if other.opposite > min(2 * _AGREE, 0.4 * given.opposite) or given.opposite < 0.01:
+        return beam
+    if stated:
+        raise ValueError(
+            "The data show the object turning the other way than its angles say, which would blur "
+            "the image. Add --reverse, or --no-reverse to keep the angles."
+        )
+    say("turn", "the other way, since opposite rays agree only so (see --no-reverse)")
+    return replace(beam, angles=-beam.angles)
+
+
+def _scan(corrected: Correction, beam: Beam, rows: range) -> fits.Scan:
+    rows = range(beam.rows) if beam.kind == "cone" else rows
+    return fits.Scan(LazySinograms(corrected, rows), *beam.geometries())
+
+
+def find_axis(
+    corrected: Correction, beam: Beam, rows: range, setup: Setup, flags: Namespace
+) -> Beam:
+    """Return the scan with its axis: from the flags, the file if the data agree, or the data."""
+    why = roll_why = "--centre"
+    if flags.centre is None:
+        offsets, why, doubt = fits.find_centre(_scan(corrected, beam, rows), flags.roll is None)
+        found, roll_why = beam.moved(offsets), why
+        if (
+            beam.facing is not None
+            and not doubt
+            and abs(found.centre - beam.centre) > beam.columns / 20
+        ):
+            # An axis so far aside sees the detector askew, which the first fit did not know.
+            again = fits.find_centre(_scan(corrected, found, rows), flags.roll is None)
+            found = found.moved(again.offsets)
+        apart = abs(found.centre - beam.centre), abs(found.roll - beam.roll) * beam.rows / 2
+        if setup.centre is not None and (doubt or apart[0] < _SAME_AXIS):
+            found, why = replace(found, centre=beam.centre), "the file"
+        elif setup.centre is not None:
+            warnings.warn(
+                f"The file puts the axis at column {setup.centre:.2f}, but the data at "
+                f"{beam.unbinned(found.centre):.2f}, which is used. Give --centre to choose.",
+                stacklevel=1,
+            )
+        elif doubt:
+            why = f"{'the middle' if why == 'unchanged' else why}; UNSURE"
+            warnings.warn(
+                f"The centre is unsure: {doubt}. Check it, or give --centre.", stacklevel=1
+            )
+        if setup.roll is not None and (doubt or apart[1] < _SAME_AXIS):
+            found, roll_why = replace(found, roll=beam.roll), "the file"
+        beam = found
+    say("centre", f"column {beam.unbinned(beam.centre):.2f} ({why})")
+    if beam.roll:
+        roll_why = "the file" if roll_why == "--centre" else roll_why
+        roll_why = roll_why if flags.roll is None else "--roll"
+        say("roll", f"{math.degrees(beam.roll):.3f} degrees ({roll_why})")
+    return beam
+
+
+def align_views(corrected: Correction, beam: Beam) -> Beam:
+    """Return the scan with a shift for each view."""
+    offsets, why, doubt = fits.find_views(_scan(corrected, beam, range(beam.rows)))
+    across, along = (beam.binning * np.std(each) for each in offsets[:2])
+    say("aligned", f"by {across:.2f} pixels rms across the axis and {along:.2f} along it ({why})")
+    if offsets.roll:
+        say("roll", f"{math.degrees(offsets.roll):.3f} degrees (from the centres of mass)")
+    if doubt:
+        warnings.warn(f"The shifts of the views are unsure: {doubt}.", stacklevel=1)
+    beam = beam.moved(offsets)
+    say("centre", f"column {beam.unbinned(beam.centre):.2f} (the mean of the views)")
+    return beam
+
+
+def hint_at_jitter(corrected: Correction, beam: Beam, scan: RawScan) -> None:
+    """Suggest --align for a tilt series whose views jump."""
+    tilted = scan.kind == "MRC" or np.ptp(beam.angles) < math.radians(170)
+    if not tilted or beam.distances or np.any(beam.across) or len(beam.angles) > 400:
+        return
+    bands = all_bands(LazySinograms(corrected, range(beam.rows)), max(1, beam.rows // 256))
+    bands = bands._replace(data=bands.data[:, np.argsort(beam.angles)])
+    if (pixels := clues.jitter(bands)) > _STEADY:
+        warnings.warn(
+            f"The views look unaligned: they jump by about {pixels * beam.binning:.0f} pixels. "
+            "Add --align.",
+            stacklevel=1,
+        )
+
+
+def grid_size(bands: Bands, beam: Beam) -> int:
+    """Return the image's side in detector pixels: in an offset scan, all that the turn sees."""
+    orbit, distances = _orbit(beam), np.abs(np.arange(beam.columns) - beam.centre)
+    beyond = distances > 0.55 * beam.columns
+    if orbit is None or not orbit.closed or not beyond.any():
+        return beam.columns
+    shadow = scipy.ndimage.uniform_filter(bands.data, (1, 3, 3)).max(axis=(0, 1))
+    outside = np.median(np.sort(shadow[distances > beam.columns / 2])[-3:]) > 0.2 * shadow.max()
+    return round(2 * distances.max() + 1) if outside else beam.columns

@@ -1,0 +1,47 @@
+"""When the Fourier projector is quicker than an exact one, and how far off its image is."""
+
+import math
+
+from ..geometry import Geometry
+from .base import Projector
+from .fourier import KERNELS, sample_counts
+
+# The distance between the minimisers for a kernel and for its Fourier form was at most this times
+# the image's roughness. Measured on dense, sparse and wedge scans, lambda 0.1 to 3 diagonals.
+_DEVIATION = {"linear": 0.025, "strip": 0.016, "distance_driven": 0.025, "line": 0.08}
+# With this many rays a pixel and no missing wedge, it was at most that share of the above.
+_DENSE, _DENSE_SHARE = 0.7, 0.6
+# The time of a sample of the spectrum, and of a pixel, in steps of our Joseph kernel.
+_SAMPLE_COST, _PIXEL_COST = 110, 110
+# A step of each kernel, in the same unit; on a stack, steps cost less.
+_STEP_COST = {"linear": 1, "line": 1.1, "distance_driven": 1.4, "strip": 2.4}
+_STACK_DISCOUNT = 0.5
+# Below this many steps, importing ducc0 and making a plan take longer than they save.
+_FEWEST_STEPS = 5e7
+
+
+def is_quicker(geometry: Geometry, kernel: str | None, stacked: bool = False) -> bool:
+    """Say whether the Fourier projector takes under half the time of our exact `kernel`.
+
+    Less of a gain is lost again where the solve has to end on the exact kernel.
+    """
+    if geometry.ndim != 2 or geometry.divergent or kernel not in KERNELS:
+        return False
+    views, pixels = geometry.dimsd[0], math.prod(geometry.dims)
+    steps = math.prod(geometry.dimsd) * min(max(geometry.dims), pixels / geometry.dimsd[1])
+    fourier = _SAMPLE_COST * views * sample_counts(geometry)[1] + _PIXEL_COST * pixels
+    exact = steps * _STEP_COST[kernel] * (_STACK_DISCOUNT if stacked else 1)
+    return steps >= _FEWEST_STEPS and 2 * fourier < exact
+
+
+def deviation(fourier: Projector) -> float:
+    """Bound the distance from the exact minimiser, relative to the norm of its Laplacian."""
+    geometry = fourier.geometry
+    assert geometry is not None and fourier.kernel is not None
+    # ASTRA's kernels are not all right on oblong pixels, and their Fourier forms are.
+    if not math.isclose(*geometry.spacing[1:], rel_tol=1e-5):
+        return math.inf
+    dense = math.prod(geometry.dimsd) >= _DENSE * math.prod(geometry.dims)
+    return _DEVIATION[fourier.kernel] * (
+        _DENSE_SHARE if dense and not geometry.limited_angle else 1
+    )

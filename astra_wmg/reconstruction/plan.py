@@ -1,0 +1,51 @@
+"""Everything that is decided before a solve."""
+
+from dataclasses import dataclass
+
+from ..multigrid.hierarchy import BinnedScan
+from ..projectors.base import Projector
+from ..runtime import memory
+from ..survey.extent import Widths
+from .settings import Settings
+from .slabs import Slab
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a problem is solved. The survey of the data completes a draft that needed none.
+
+    Attributes
+    ----------
+    projector
+        The one whose minimiser is returned: that of one slice, on the grid with its margin.
+    fourier
+        A quicker one for the first stage at full size, if that pays.
+    binned
+        The scans that are solved before, the finest first.
+    coupled
+        Whether the penalty ties the slices of a stack together.
+    together, allowed
+        How many slabs run at once, and the bytes for the preconditioners of each.
+    regularization
+        Lambda. In a draft it may be None.
+    """
+
+    settings: Settings
+    projector: Projector
+    fourier: Projector | None
+    binned: tuple[BinnedScan, ...]
+    margin: Widths
+    coupled: bool
+    slabs: tuple[Slab, ...]
+    together: int
+    allowed: float
+    regularization: float | None
+
+    def __str__(self) -> str:
+        stages = [scan.projector for scan in self.binned[::-1]] + [self.fourier, self.projector]
+        steps = (f"{' x '.join(map(str, each.dims))} by {each.name}" for each in stages if each)
+        slabs = f"{len(self.slabs)} {'coupled ' * self.coupled}slabs, {self.together} at a time; "
+        return (
+            f"{slabs * (len(self.slabs) > 1)}{', then '.join(steps)}; "
+            f"up to {memory.readable(self.allowed)} for preconditioners"
+        )

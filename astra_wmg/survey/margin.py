@@ -1,0 +1,191 @@
+"""`Margin`: see matter outside the grid in the data, and find the grid that holds it.
+
+A look at the rays that graze or miss the grid, or end the detector, clears most scans. The others
+are solved in miniature on wider and wider grids. Where the detector cuts the object off, the data
+fit any grid that is wide enough, but one too narrow makes the middle sag and one too wide makes it
+bulge. So the search ends where the middle's values gather most tightly.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from ..geometry import Geometry
+from ..multigrid.binning import Binning
+from ..multigrid.cycles.pruned import Pruned
+from ..objective.batch import Batch
+from ..objective.bounds import Bounds
+from ..objective.system import System
+from ..objective.widening import open_sides
+from ..projectors.choice import joseph
+from ..runtime.vectors import Array, dot
+from ..solvers.cg import CG
+from .extent import Widths, field_radius, in_plane, reach, widening_axes, with_length
+from .noise import white_noise
+
+# Outer rays are suspect above this share of the signal, or above that over a constant background.
+_SUSPECT, _SUSPECT_RISE = 0.15, 0.04
+# Noise is allowed for by this many of its standard deviations.
+_NOISES = 3.5
+# A narrower detector has too few readings to tell its edge from the object.
+_FEWEST_COLUMNS = 12
+# The most detector columns of the miniature of a small and of a large scan, in 2D and 3D.
+_MINIATURE = {2: (40, 64), 3: (20, 28)}
+# Its leaf, its iterations and its lambda: rough values, since only comparisons count.
+_LEAF_SIDE, _ITERATIONS, _LAMBDA = 20, 10, 0.3
+# Each grid is this much wider than the last. The widest, and a thin one, in fields of view.
+_STEP, _WIDEST, _WIDEST_THIN = 1.11, 2.3, 4.2
+# A margin must lower the objective by this factor. Clean scans that were suspect stayed under 1.3.
+_CLEARLY = 1.5
+# Objectives below this share of the data's squared norm are rounding, and must count as equal.
+_ROUNDING = 1e-8
+# A step that lowers the objective by this factor pays, whatever it does to the middle.
+_BETTER_FIT = 1.25
+# Values this close, relative to their mean, count as one level. Of 0.01, 0.03 and 0.1 it did best
+# on three objects of 1.2 to 2 detectors, at 76 to 160 pixels.
+_LEVEL_WIDTH = 0.03
+
+
+class _Signs(NamedTuple):
+    """Whether something shows beside the grid, at the detector's sides, and along the axis."""
+
+    beside: bool
+    cut_off: bool
+    long: bool
+
+
+def _suspects(batch: Batch, geometry: Geometry) -> _Signs:
+    views = np.unique(np.linspace(0, geometry.dimsd[-2] - 1, 32).astype(int))
+    data = batch.data.reshape(geometry.detector)[:, views].astype(float)
+    used = np.ones(data.shape, bool)
+    if batch.system.weights is not None:
+        used = batch.system.weights.reshape(geometry.detector)[:, views] > 0
+    if not data.any():
+        return _Signs(False, False, False)
+    box, doubt = (3, 1, 3), _NOISES * white_noise(batch.data) / 3 ** ((geometry.ndim - 1) / 2)
+    shares = scipy.ndimage.uniform_filter(used * 1.0, box)
+    data = scipy.ndimage.uniform_filter(data, box) / np.maximum(shares, 0.1)
+    signal = np.square(data).sum() / np.abs(data).sum()
+    corners = np.array(list(itertools.product(*((0, size - 1) for size in geometry.grid))))
+    shadows = np.array([geometry.pixels_of(corner)[views] for corner in corners])
+
+    def suspect(axis: int, shadow: Array | None = None) -> bool:
+        """Judge the last readings that are used, and those beyond the shadow of the grid."""
+        counts = used.cumsum(axis)
+        outer = (counts == 1) | (counts == counts.max(axis, keepdims=True))
+        if shadow is not None:
+            places = np.expand_dims(np.arange(data.shape[axis]), tuple({0, 1, 2} - {axis}))
+            low, high = shadow.min(axis=0)[:, None], shadow.max(axis=0)[:, None]
+            outer = outer | (places <= low) | (places >= high)
+        background, peak = np.quantile(np.abs(data[used & outer]), [0.1, 0.98])
+        peak -= doubt
+        return bool(peak > _SUSPECT * signal or peak - background > _SUSPECT_RISE * signal)
+
+    cut_off, long = suspect(2), geometry.ndim == 3 and suspect(0, shadows[..., 0])
+    return _Signs(cut_off or suspect(2, shadows[..., 1]), cut_off, long)
+
+
+class _Miniature:
+    """A scan binned until a solve on any grid costs next to nothing."""
+
+    def __init__(self, batch: Batch, geometry: Geometry) -> None:
+        self.scale, batch = 1, replace(batch, start=None, bounds=Bounds())
+        batch = replace(batch, system=replace(batch.system, mask=None))
+        columns = np.clip(0.4 * geometry.dimsd[-1], *_MINIATURE[geometry.ndim])
+        while max(geometry.dimsd[-1], max(geometry.dims) / 2) > columns:
+            binning = Binning(geometry)
+            geometry, self.scale = binning.coarse, 2 * self.scale
+            batch = binning.bin(batch, joseph(geometry, batch.system.dtype))
+        self._batch, self._geometry = batch, geometry
+        self._regularization = self._unit = 0.0
+
+    def solve(self, widths: Widths) -> tuple[float, float]:
+        """Return the least objective on a wider grid, and how uneven the image's middle is."""
+        geometry = self._geometry.widened(tuple(-(-width // self.scale) for width in widths))
+        fine, data = self._batch.system, self._batch.data
+        system = System(joseph(geometry, fine.dtype), fine.weights, tally=fine.tally)
+        side = _LEAF_SIDE if geometry.ndim == 2 else _LEAF_SIDE / 2
+        levels = 1 + max(1, int(np.ceil(np.log2(max(geometry.dims) / side))))
+        cycle = Pruned(system, levels, "haar", np.inf)
+        self._regularization = self._regularization or _LAMBDA * cycle.data_diagonal()
+        solver = CG(cycle.penalised(0, self._regularization))
+        solver.setup(data)
+        for _ in solver.turns(_ITERATIONS):
+            solver.step()
+        image = solver.image
+        objective = solver.cost[-1] ** 2 + dot(image, solver.system.penalty(image))[0]
+        objective = max(objective, _ROUNDING * dot(data, data)[0])
+        places = np.indices(geometry.dims).T - (np.array(geometry.dims) - 1) / 2
+        middle = max(0.9 * field_radius(geometry), 1) > np.linalg.norm(places, axis=-1).T
+        return objective, self._entropy(image[middle])
+
+    def _entropy(self, values: Array) -> float:
+        """Return Renyi's entropy of pixel values. Cupping smears the level of each material."""
+        self._unit = self._unit or float(np.abs(values).mean()) or 1.0
+        bins = np.clip(4 * values.ravel() / (_LEVEL_WIDTH * self._unit), -1e4, 1e4)
+        shares = np.bincount(np.round(bins - bins.min()).astype(int)) / bins.size
+        return -float(np.log(shares @ scipy.ndimage.gaussian_filter1d(shares, 4, mode="constant")))
+
+
+def _trials(geometry: Geometry, cut_off: bool, least_step: int) -> Iterator[Widths]:
+    """Yield wider and wider margins across the rotation axis."""
+    axes, field, none = widening_axes(geometry), field_radius(geometry), (0,) * geometry.ndim
+
+    def margin_for(halves: list[float]) -> Widths:
+        sizes = enumerate(zip(halves, geometry.dims, strict=True))
+        return tuple(
+            max(round(half - size / 2), 0) * (axis in axes) for axis, (half, size) in sizes
+        )
+
+    if len(axes) < len(in_plane(geometry)):
+        ends = [reach(geometry, axis, none) + size / 2 for axis, size in enumerate(geometry.dims)]
+        yield margin_for([min(end, _WIDEST_THIN * field) for end in ends])
+        return
+    half = max(min(geometry.dims[axis] for axis in axes) / 2, field if cut_off else field / 2)
+    half += least_step
+    while half < (_WIDEST if cut_off else _STEP**2) * field + least_step:
+        yield margin_for([half] * geometry.ndim)
+        half += least_step * max(1, round((_STEP - 1) * half / least_step))
+
+
+def find_margin(batch: Batch) -> Widths:
+    """Return the margin that the data of a batch of one call for."""
+    geometry, mask = batch.system.projector.geometry, batch.system.mask
+    assert geometry is not None
+    best = none = (0,) * geometry.ndim
+    allowed = np.ones(geometry.ndim, bool)
+    if mask is not None:
+        allowed &= open_sides(mask, geometry.ndim).any(axis=1)
+    if not allowed.any() or geometry.dimsd[-1] < _FEWEST_COLUMNS:
+        return none
+    signs = _suspects(batch, geometry)
+    if not any(signs):
+        return none
+
+    def completed(widths: Widths) -> Widths:
+        return tuple(map(int, allowed * (with_length(geometry, widths) if signs.long else widths)))
+
+    miniature = _Miniature(batch, geometry)
+    lowest, unevenness = miniature.solve(none)
+    if any(completed(none)):
+        # Few rays run beyond the ends of the grid, so any gain counts. An object that ends with
+        # the grid would pay for a new edge.
+        longer = miniature.solve(completed(none))
+        signs = signs._replace(long=longer[0] < lowest)
+        lowest, unevenness = longer if signs.long else (lowest, unevenness)
+    plain = lowest
+    if signs.beside or geometry.rotation_axis is None:
+        for count, widths in enumerate(_trials(geometry, signs.cut_off, miniature.scale)):
+            fit, rough = miniature.solve(completed(widths))
+            flatter = signs.cut_off and fit < lowest and rough < unevenness
+            if fit * _BETTER_FIT < lowest or flatter:
+                best, lowest, unevenness = widths, fit, rough
+            elif count:
+                break
+    if not signs.cut_off:  # The miniature cannot see the last pixels, and here more do no harm.
+        best = tuple(width and width + 2 * miniature.scale for width in best)
+    return completed(best if lowest * _CLEARLY < plain else none)

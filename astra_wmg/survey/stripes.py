@@ -1,0 +1,108 @@
+"""Find detector columns that read too high or too low in every view, which draw rings.
+
+A stripe is the same in all parts of the scan, and the object is not, unless it is round and
+centred. Then it is the same on both sides of the axis, and a stripe is not.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.ndimage
+
+from ..runtime.vectors import Array
+from .noise import NORMAL_MEDIAN
+
+# Parts of the scan that are compared.
+PARTS = 4
+# Stripes count above this multiple of the difference between parts. Clean scans stay under 1.6.
+_SIGNIFICANT = 2.2
+# A lone stripe passes the general level by this factor, and its mirror image by that.
+_LONE, _ONE_SIDED = 6, 3
+# The stiffness of the object's mean profile; scanned from 5 to 300 on three objects.
+_STIFFNESS = 6
+_REWEIGHTINGS = 8
+# A low quantile, and twice the factor that makes it the standard deviation of normal values.
+_QUIET, _QUIET_GAIN = 0.15, 10.6
+
+
+def _level(values: Array, axis: int | tuple[int, ...] = -1) -> Array:
+    return np.median(np.abs(values), axis) / NORMAL_MEDIAN
+
+
+def _roughness(profiles: Array) -> Array:
+    """Return fourth differences along the detector, scaled to the noise that they pass."""
+    return np.diff(profiles, 4) / 70**0.5
+
+
+def _mirrored(values: Array, axis: float) -> tuple[Array, Array]:
+    """Return the columns that have a mirror image, and the values there."""
+    places = 2 * axis - np.arange(values.shape[-1])
+    inside = (places >= 0) & (places <= values.shape[-1] - 1)
+    low = np.minimum(places[inside].astype(int), values.shape[-1] - 2)
+    share = places[inside] - low
+    return inside, (1 - share) * values[..., low] + share * values[..., low + 1]
+
+
+def _general_level(parts: Array, axis: float) -> tuple[Array, Array]:
+    """Return, per row, the typical size of stripes, and of what differs between the parts."""
+    rough = _roughness(parts)
+    mean = rough.mean(axis=1)
+    # Stripes are everywhere, in air too, so even the quietest columns must show them.
+    level = np.minimum(_level(mean), _QUIET_GAIN * np.quantile(np.abs(mean), _QUIET, axis=-1))
+    inside, mirror = _mirrored(mean, axis - 2)
+    if inside.mean() > 0.5:
+        # Interpolation between columns takes up to 95% of the variance out of the mirror image.
+        share = 2 * axis % 1
+        variance = 2 - 3.6 * share * (1 - share)
+        level = np.minimum(level, 1.25 * _level(mean[:, inside] - mirror) / variance**0.5)
+    return level, _level(rough - mean[:, None], (1, 2)) / (PARTS - 1) ** 0.5
+
+
+def _lone_stripes(parts: Array, axis: float, least: Array) -> Array:
+    """Return the offsets of columns that stand out from their neighbours, on one side only."""
+    padded = np.pad(parts, [(0, 0), (0, 0), (2, 2)], "reflect")
+    far_left, left, _, right, far_right = (padded[..., k : k + parts.shape[-1]] for k in range(5))
+    # What the column should read: the middle of three guesses, so that an edge spoils only one.
+    one, other, mean = 2 * left - far_left, 2 * right - far_right, (left + right) / 2
+    heights = parts - np.clip(mean, np.minimum(one, other), np.maximum(one, other))
+    height = heights.mean(axis=1)
+    size = np.abs(height)
+    steady = (heights * np.sign(height)[:, None]).min(axis=1) > 0.6 * size
+    highest = size >= scipy.ndimage.maximum_filter1d(size, 5)
+    lone = steady & highest & (size > least[:, None])
+    if lone.any():
+        bends = scipy.ndimage.maximum_filter1d(np.abs(parts - mean).max(axis=1), 5)
+        inside, mirror = _mirrored(bends, axis)
+        lone[:, inside] &= size[:, inside] > _ONE_SIDED * mirror
+        # Beside a stripe, unlike an edge, the two neighbours continue each other's line.
+        kinks = np.abs(one - mean) + np.abs(other - mean)
+        lone &= kinks.mean(axis=1) < size
+    return height * lone
+
+
+def _smooth_profile(profile: Array, level: float) -> Array:
+    """Return the object's share of a mean profile: smooth, but with any kinks that it needs."""
+    stencil, weights = np.array([1.0, -2, 1]), np.full(profile.size - 2, 1.0)
+    for _ in range(_REWEIGHTINGS):
+        bands = np.zeros((3, profile.size))
+        for offset in range(3):
+            products = stencil[offset:] * stencil[: 3 - offset]
+            bands[offset, : profile.size - offset] = np.convolve(weights, products)
+        bands[0] += 1
+        smooth = scipy.linalg.solveh_banded(bands, profile, lower=True, check_finite=False)
+        weights = 1 / (1 / _STIFFNESS + 0.5 * (np.diff(smooth, 2) / level) ** 2)
+    return smooth
+
+
+def find_stripes(parts: Array, axis: float, faintest: Array) -> Array:
+    """Return the offset of each column, zero where none can be told from noise or the object.
+
+    `parts` holds the means of PARTS ranges of angles, as (rows, parts, columns). `axis` is the
+    column of the rotation axis, and `faintest`, per row, the least level of stripes that matters.
+    """
+    level, doubt = _general_level(parts, axis)
+    offsets = _lone_stripes(parts, axis, _LONE * np.maximum(np.maximum(level, doubt), faintest))
+    for row in np.flatnonzero(level > np.maximum(_SIGNIFICANT * doubt, faintest)):
+        profile = parts[row].mean(axis=0) - offsets[row]
+        trust = 1 - (doubt[row] / level[row]) ** 2
+        offsets[row] += trust * (profile - _smooth_profile(profile, level[row]))
+    return offsets
