@@ -2,9 +2,13 @@
 
 import itertools
 import time
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 
+import astra
 import numpy as np
+import objects
+import phantoms
 import pylops
 import scans
 import scipy.sparse.linalg
@@ -82,6 +86,76 @@ def automatic():
     cones = [scans.cone_scan(48, views, noise) for views in (24, 90) for noise in (0, 0.01, 0.04)]
     pairs = list(map(against_cgls, cones))
     yield "Ellipsoids", "cone", *_summary(pairs, lambda ours, theirs: ours <= 1.05 * theirs)
+
+
+def against_best_lambda(scan: scans.Scan, **options) -> float:
+    """Return the error of a default run over the least that any lambda gives."""
+    first = astra_wmg.reconstruct(*scan.arguments, **options)
+    options |= {"margin": first.margin, "rings": first.rings}
+
+    @cache
+    def miss(step: int) -> float:
+        result = astra_wmg.reconstruct(
+            *scan.arguments, regularization=first.regularization * 1.5**step, **options
+        )
+        return error(result.image, scan.truth)
+
+    step = 0
+    while abs(step) < 12 and (best := min((step, step - 1, step + 1), key=miss)) != step:
+        step = best
+    return error(first.image, scan.truth) / miss(step)
+
+
+def best_lambda():
+    """Sizes, counts of views and seeds differ from those on which the constants were set."""
+    yield "Scan", "Cases", "Met", "Mean", "Worst, objects used for tuning", "Worst, others"
+    flat, solid = (objects.TUNED, objects.HELD_OUT), (objects.TUNED_SOLIDS, objects.HELD_OUT_SOLIDS)
+    for label, groups, *scan in (
+        ("parallel, dense", flat, 150, 200, "parallel"),
+        ("parallel, sparse", flat, 150, 30, "parallel"),
+        ("parallel, wedge", flat, 150, 110, "wedge"),
+        ("fan, dense", flat, 150, 280, "fan"),
+        ("fan, sparse", flat, 150, 51, "fan"),
+        ("fan, wedge", flat, 150, 110, "fan", 130),
+        ("cone, dense", solid, 44, 80, "cone"),
+        ("cone, sparse", solid, 44, 19, "cone"),
+        ("cone, wedge", solid, 44, 36, "cone", 130),
+    ):
+        ratios = [[], []]
+        for found, names in zip(ratios, groups, strict=True):
+            for index, name in enumerate(names):
+                clean = objects.noiseless(name, *scan)
+                for level, kind in zip(
+                    np.roll([0.002, 0.01, 0.04], index), objects.NOISES, strict=True
+                ):
+                    data = objects.noisy(clean.sinogram, level, kind, seed=100 + index)
+                    found.append(against_best_lambda(replace(clean, sinogram=data)))
+        both = np.concatenate(ratios)
+        figures = both.mean(), *map(max, ratios)
+        yield label, len(both), (both <= 1.05).sum(), *(f"{each:.2f}" for each in figures)
+
+
+def hard_cases():
+    """Yield scans on which a smooth image is hard put to match early stopping."""
+    wide = {**scans.projection_geometry("parallel", 128, 180), "DetectorCount": 180}
+    tube = np.array([[1, 0.7, 0.7, 0, 0, 0], [-1, 0.62, 0.62, 0, 0, 0]])
+    for name, shapes, proj_geom, noise in (
+        ("Discs without noise, detector 1.4 grids wide", phantoms.foam(1, 12), wide, 0),
+        ("Centred tube without noise", tube, scans.projection_geometry("parallel", 128, 180), 0),
+        ("Centred tube, 1% noise", tube, scans.projection_geometry("parallel", 128, 180), 0.01),
+    ):
+        data = scans.add_noise(phantoms.line_integrals(shapes, 64, proj_geom), noise)
+        truth = phantoms.pixel_means(shapes, 64, 128)
+        yield name, against_cgls(scans.Scan(data, proj_geom, astra.create_vol_geom(128), truth))
+    for size in (96, 128, 256):
+        scan = scans.simulate(scans.shepp_logan(size), 45, 0, kernel="strip")
+        yield f"Shepp-Logan of {size}, 45 `strip` views, same projector", against_habit(scan)
+
+
+def hard():
+    yield "Scan", "WMG", "Rival", "Ratio"
+    for name, (ours, theirs) in hard_cases():
+        yield name, f"{ours:.3f}", f"{theirs:.3f}", f"{ours / theirs:.2f}"
 
 
 def same_projector():

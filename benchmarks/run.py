@@ -17,9 +17,15 @@ TABLES = {
     table.__name__: table
     for group in (
         (speed.swap, speed.projectors, speed.synchrotron, speed.default_runs, speed.nesting),
-        (speed.scaling, speed.solver, speed.startup, speed.tree, speed.foreign),
-        (quality.automatic, quality.same_projector, quality.measured),
-        (troubles.outside, troubles.rings, troubles.full_turn),
+        (speed.survey, speed.scaling, speed.solver, speed.startup, speed.tree, speed.foreign),
+        (
+            quality.best_lambda,
+            quality.hard,
+            quality.automatic,
+            quality.same_projector,
+            quality.measured,
+        ),
+        (troubles.outside, troubles.rings, troubles.faults, troubles.full_turn),
         (alignment.centres, alignment.shifts, alignment.needle),
         (quality.bounds, quality.tv, quality.splitting, quality.helsinki, quality.svmbir),
         (volumes.stack_default, volumes.stack_memory),

@@ -168,6 +168,24 @@ def savu(row: int = 67) -> Scan:
     return _parallel_scan(-np.log((data - dark) / (flat - dark)), degrees, 86.0)
 
 
+def drifting() -> Scan:
+    """Return a scanning transmission scan whose flux and stage drift."""
+    import h5py
+
+    with h5py.File(data_folder() / "stxm_drift" / "mm.nxs") as file:
+        counts, degrees = (file[f"entry1/stxm_entry/data/{name}"][:] for name in ("data", "theta"))
+    return _parallel_scan(-np.log(counts[:, 3] / 4.57), degrees, 44.4)
+
+
+def neutron() -> Scan:
+    """Return two turns with rings, without the columns that slits shade, binned by two."""
+    import tifffile
+
+    counts = tifffile.imread(data_folder() / "neutron_two_turns" / "vB_XZ.tif")[:, 60:1160]
+    data = -np.log(counts.reshape(750, 550, 2).mean(axis=2) / 1240)
+    return _parallel_scan(data, np.linspace(0, 747.8, 750), (578.9 - 60.5) / 2)
+
+
 def needle(column: int = 128) -> Scan:
     folder = data_folder() / "needle_haadf"
     images = np.fromfile(folder / "HAADF.mrc", "<i2")[-77 * 256 * 256 :].reshape(77, 256, 256)

@@ -201,6 +201,34 @@ def nesting():
         )  # fmt: skip
 
 
+def survey():
+    yield "Scan", "Default run", "Over one with lambda given", "With `Margin` and `Rings` given too"
+    cases = [
+        (f"{n} x {n}", scans.realistic("Foam", n, 7 * n // 8, averaged=n < 1000))
+        for n in (128, 256, 512, 1024, 2048)
+    ]
+    cases += [
+        ("Cone of 96", scans.cone_scan(96, 140)),
+        ("128 x 128, 0.2% noise, 192 views", scans.realistic("Foam", 128, 192, 0.002)),
+        ("512 x 512, no noise", scans.realistic("Foam", 512, 448, 0)),
+    ]
+    for name, scan in cases:
+        first = solve(scan)
+        given = {
+            "Regularization": first.regularization,
+            "Margin": first.margin,
+            "Rings": first.rings,
+        }
+        repeats = 3 if scan.truth.size > 5e5 else 9
+        ours, plain, bare = best_times(
+            lambda s=scan: solve(s),
+            lambda s=scan, g=given: solve(s, Regularization=g["Regularization"]),
+            lambda s=scan, g=given: solve(s, **g),
+            repeats=repeats,
+        )
+        yield name, f"{ours:.2f} s", f"{ours / plain:.2f}", f"{ours / bare:.2f}"
+
+
 def scaling():
     yield "Image", "Views", "Pairs", "Time", "In Joseph pairs", "Peak memory", "Error"
     sizes = (128, 94), (256, 188), (512, 375), (1024, 750), (2048, 1800), (4096, 3000)

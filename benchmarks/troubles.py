@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import astra
 import numpy as np
+import objects
 import phantoms
 import quality
 import scans
@@ -106,6 +107,17 @@ def rings():
             yield name, trouble, *(f"{error(image, scan.truth):.3f}" for image in images)
 
 
+def fbp(scan: Scan) -> np.ndarray:
+    """Return the back projection of ramp-filtered views, scaled to fit the data best."""
+    columns = scan.sinogram.shape[1]
+    padded = np.pad(scan.sinogram, ((0, 0), (columns, columns)), "edge")
+    filtered = np.fft.irfft(np.fft.rfft(padded) * np.fft.rfftfreq(3 * columns), 3 * columns)
+    operator = scan.operator()
+    image = operator.H @ filtered[:, columns:-columns]
+    shadow = operator @ image
+    return image * np.vdot(shadow, scan.sinogram) / np.vdot(shadow, shadow)
+
+
 def full_turn_subsets():
     """Yield parts of the measured full turn, with the pixels on which to compare them."""
     whole = scans.helsinki_full_turn()
@@ -130,3 +142,66 @@ def full_turn():
     yield "Part of the scan", "WMG", "CGLS(20)", "SIRT(150)"
     for name, *case in full_turn_subsets() if scans.data_folder() else ():
         yield name, *(f"{miss:.3f}" for miss in against_fbp(*case))
+
+
+FAULTS = (
+    "flicker of 3%",
+    "drift of 5%",
+    "wandering beam",
+    "blank frame",
+    "dark frame",
+    "dim frames",
+    "dead columns",
+    "gap",
+)
+
+
+def faulty(scan: Scan, fault: str) -> Scan:
+    """Add a fault of the scanner, for a beam that the object dims to e^-1."""
+    data, unit, rng = scan.sinogram.copy(), scan.sinogram.max(), np.random.default_rng(5)
+    views, columns = data.shape[-2:]
+    time, across = np.linspace(0, 1, views)[:, None], np.linspace(-1, 1, columns)
+    if fault == "flicker of 3%":
+        data += unit * rng.normal(0, 0.03, time.shape)
+    elif fault == "drift of 5%":
+        data += unit * 0.05 * time**2
+    elif fault == "wandering beam":
+        data += unit * (0.01 + 0.03 * np.cos(6 * time - 1) * across)
+    elif fault in ("blank frame", "dark frame"):
+        level, noise = (0, 0.005) if fault == "blank frame" else (5, 0.5)
+        data[..., views // 3, :] = unit * rng.normal(level, noise, data[..., 0, :].shape)
+    elif fault == "dim frames":
+        data[..., views // 2 : views // 2 + 3, :] += 0.7 * unit
+    elif fault == "dead columns":
+        data[..., [columns // 4, 3 * columns // 5]] = 0, 4 * unit
+    elif fault == "gap":
+        data[..., 2 * columns // 3 + np.arange(max(2, columns // 40))] = 0
+    return replace(scan, sinogram=data)
+
+
+def fault_scans(name: str, solid: str):
+    """Yield clean scans with 1% noise in each geometry."""
+    for label, *scan in (
+        ("parallel", name, 160, 180, "parallel"),
+        ("sparse", name, 160, 40, "parallel"),
+        ("wedge", name, 160, 120, "wedge"),
+        ("fan", name, 160, 240, "fan"),
+        ("cone", solid, 48, 72, "cone"),
+    ):
+        clean = objects.noiseless(*scan)
+        yield label, replace(clean, sinogram=objects.noisy(clean.sinogram, 0.01))
+
+
+def faults():
+    pairs = ("Shepp-Logan", "Head"), ("Camera", "Sponge"), ("Coins", "Grains"), ("Beads", "Cloud")
+    ratios = {fault: {} for fault in FAULTS}
+    for label, clean in (case for pair in pairs for case in fault_scans(*pair)):
+        best = error(solve(clean).image, clean.truth)
+        for fault in FAULTS:
+            scan = faulty(clean, fault)
+            images = solve(scan).image, quality.sirt(scan.operator(), scan.sinogram, 150)
+            ours, sirt = (error(image, clean.truth) for image in images)
+            ratios[fault].setdefault(label, []).append((ours / best, ours / sirt))
+    yield "Fault", *ratios[FAULTS[0]]
+    for fault, by_scan in ratios.items():
+        yield fault, *("{:.2f}; {:.2f}".format(*np.max(each, axis=0)) for each in by_scan.values())

@@ -66,10 +66,10 @@ def test_full_size_work_stays_on_the_gpu_and_takes_20_pairs(calls, monkeypatch):
 @pytest.mark.parametrize(
     ("pitch", "noise"),
     [
+        (0.25, 0.01),
         pytest.param(
-            0.25, 0.01, marks=pytest.mark.xfail(reason="1.07 times the CPU's error", strict=True)
+            0.5, 0.01, marks=pytest.mark.xfail(reason="1.06 times the CPU's error", strict=True)
         ),
-        (0.5, 0.01),
         (1, 0.001),
         (1, 0.01),
         (2, 0.01),

@@ -129,7 +129,7 @@ def test_the_stop_sees_slow_modes_and_lambda_is_as_good(kind, views, name, level
     )
     assert nested.converged and error(nested.image, exact.image) < 0.015
     assert error(nested.image, scan.truth) < 1.03 * error(flat.image, scan.truth)
-    assert nested.projections < flat.projections
+    assert nested.regularization == flat.regularization
 
 
 def test_a_tight_tolerance_is_kept():

@@ -98,7 +98,7 @@ def test_one_algorithm_a_slice_on_several_threads(scan, monkeypatch):
     slices = [replace(scan, sinogram=scan.sinogram * 2**power) for power in range(12)]
     with ThreadPoolExecutor(6) as pool:
         results = list(pool.map(solve, slices))
-    assert len(builds) == 1
+    assert len(builds) == 2  # For the grid, and for the one on which the data's origin is tried.
     for power, result in enumerate(results):
         assert error(result.image / 2**power, results[0].image) < 1e-4
 

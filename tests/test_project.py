@@ -32,7 +32,7 @@ LAYERS = {
     "projectors": "__init__ base stack native toolbox fourier fourier_merits equivalent choice",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
     "reconstruction": "__init__ result settings slabs problem plan stages assembly planning start "
-    "surveying solve job lazy api",
+    "trial deciding sampling solve job lazy api",
 }
 
 

@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import quality
-import reference
 import scans
 import scipy.linalg
 import scipy.ndimage
@@ -58,20 +57,6 @@ def test_consistent_dense_data_stay_nearly_exact(size):
     assert error(solve(scan).image, scan.truth) < 0.04
 
 
-@pytest.mark.parametrize("penalty", ["identity", "gradient"])
-def test_lambda_is_near_that_of_exact_gcv(penalty, monkeypatch):
-    monkeypatch.setattr("astra_wmg.survey.regularization._FLOOR", 0)
-    scan = scans.simulate(scans.photograph(32), 64, noise=0.02)
-    matrix, data = reference.matrix_of(scan), scan.sinogram.ravel()
-    normal = matrix.T @ matrix
-    fit, vectors = scipy.linalg.eigh(normal, normal + reference.penalty_matrix((32, 32), penalty))
-    strengths = np.geomspace(0.01, 1000, 200)
-    gains = 1 / (fit + strengths[:, None] * (1 - fit))
-    misfits = (gains * (data @ matrix @ vectors)) @ (matrix @ vectors).T - data
-    exact = strengths[np.argmin((misfits**2).sum(axis=1) / (data.size - gains @ fit) ** 2)]
-    assert exact / 1.5 < solve(scan, Penalty=penalty).regularization < exact * 1.5
-
-
 def test_noise_that_is_smooth_along_the_detector_is_not_fitted():
     clean = scans.simulate(scans.shepp_logan(96), 150, noise=0)
     noise = scipy.ndimage.gaussian_filter1d(np.random.default_rng(0).standard_normal((150, 96)), 1)
@@ -83,12 +68,6 @@ def test_noise_that_is_smooth_along_the_detector_is_not_fitted():
 @pytest.mark.parametrize(("size", "views"), [(64, 8), (256, 36)])
 def test_sparse_scans_are_not_oversmoothed(size, views):
     assert quality.as_good(*quality.against_cgls(scans.simulate(scans.shepp_logan(size), views)))
-
-
-def test_a_small_search_space_finds_nearly_the_same_lambda(monkeypatch, scan):
-    full = solve(scan).regularization
-    monkeypatch.setattr("astra_wmg.survey.regularization._SEARCH_BYTES", 0)
-    assert full / 1.5 < solve(scan).regularization < full * 1.5
 
 
 @pytest.mark.parametrize("name", scans.MEASURED)

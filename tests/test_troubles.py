@@ -125,7 +125,7 @@ def test_a_stack_has_one_margin_also_with_dask(wide):
 
 def test_the_memory_budget_limits_the_margin(wide):
     with pytest.warns(UserWarning, match="budget allows"):
-        assert reconstruct(*wide.arguments, max_memory=700_000).margin < solve(wide).margin
+        assert reconstruct(*wide.arguments, max_memory=400_000).margin < solve(wide).margin
     with pytest.raises(MemoryError, match="smaller Margin"):
         reconstruct(*wide.arguments, margin=10**6)
 

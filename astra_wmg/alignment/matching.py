@@ -78,7 +78,7 @@ def _holding_all(geometry: Geometry, images: Images) -> Geometry:
     if geometry.ndim == 2:
         data = data.mean(axis=0, keepdims=True)
     system = System(joseph(binned, data.dtype))
-    widths = np.array(find_margin(Batch(system, _to_batch(data, binned), None, Bounds())))
+    widths = np.array(find_margin(Batch(system, _to_batch(data, binned), None, Bounds())).value)
     # Smoothing spreads the object a little.
     widths = (widths + 2) * images.bins[[0, 1, 1]][-geometry.ndim :]
     return geometry.widened(with_length(geometry, tuple(map(int, widths))))

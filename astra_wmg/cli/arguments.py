@@ -152,7 +152,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--levels", type=_number_or_auto, metavar="N", help="of the cycle; default: auto")
     add("--nested", **three_way, help="start from a binned scan; default: where that is quicker")
     add("--margin", type=_margin, metavar="PIXELS", help="solve on a wider grid; default: auto")
-    add("--rings", **three_way, help="correct stripes and outliers; default: auto")
+    add("--rings", **three_way, help="repair the scanner's faults; default: auto")
     add("--max-memory", type=_bytes, metavar="BYTES", help="such as 4G")
     add("--threads", type=int, metavar="N", help="default: all cores")
     add("--progress", action=switch, help="default: at a terminal")

@@ -80,11 +80,6 @@ def _solve_with_dask(
     return result
 
 
-def _margin_text(margin: int | tuple[int, ...]) -> str:
-    widths = margin if isinstance(margin, int) else ",".join(map(str, margin))
-    return f"{widths} pixels, for matter outside the grid" if margin else "none"
-
-
 def run(flags: Namespace) -> None:
     """Reconstruct one scan."""
     started = time.perf_counter()
@@ -117,11 +112,6 @@ def run(flags: Namespace) -> None:
             result = _solve_with_dask(arguments, volume, flags.scheduler)
         else:
             result = reconstruct(**arguments, out=volume)
-        if result.regularization is not None:
-            why = "chosen from the data" if settings.regularization is None else "--regularization"
-            say("lambda", f"{result.regularization:.4g}, {settings.penalty} penalty ({why})")
-        say("margin", _margin_text(result.margin))
-        say("rings", "stripes or outliers corrected" if result.rings else "nothing corrected")
         if not flags.scheduler:
             early = result.iterations < flags.iterations
             cause = "as near as the GPU's back projector gets" if early else "raise --iterations"

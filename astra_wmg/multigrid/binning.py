@@ -77,8 +77,6 @@ class Binning:
     ----------
     rays
         The number of fine rays for which a binned one of weight 1 stands.
-    merges_views
-        Whether most views found a partner.
     share
         The cost of a binned projection relative to a fine one, by rays times steps.
     """
@@ -101,7 +99,6 @@ class Binning:
         )
         self._counts = 1 + (self._pairs[:, 0] != self._pairs[:, 1])
         self.rays = int(rows * columns) * float(self._counts.mean())
-        self.merges_views = bool(self._counts.mean() > 1.5)
         self.share = math.prod(self.coarse.dimsd) / math.prod(fine.dimsd) / 2
 
     def lambda_factor(self, penalty: str) -> float:

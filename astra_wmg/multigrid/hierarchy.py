@@ -49,11 +49,6 @@ class Level:
         """Where this level is, in words."""
         return f"binned by {2 ** len(self.binnings)}" if self.binnings else "at full size"
 
-    @property
-    def rays(self) -> float:
-        """The number of full-resolution rays for which one of these stands."""
-        return math.prod(step.rays for step in self.binnings)
-
 
 @dataclass(frozen=True)
 class Hierarchy:
@@ -61,19 +56,10 @@ class Hierarchy:
 
     levels: Sequence[Level]
 
-    @property
-    def nbytes(self) -> int:
-        """Memory held by the preconditioners."""
-        return sum(level.cycle.nbytes for level in self.levels)
-
-    def ascend(
-        self,
-        solve: Callable[[Level, Array | None], Array],
-        first: int = -1,
-        start: Array | None = None,
-    ) -> Array | None:
-        """Solve the binned levels from `first` up, each from the last; return the next start."""
-        for level in self.levels[first:0:-1]:
+    def ascend(self, solve: Callable[[Level, Array | None], Array]) -> Array | None:
+        """Solve the binned levels from the coarsest up, each from the last; return a start."""
+        start = None
+        for level in self.levels[:0:-1]:
             start = level.binnings[-1].interpolate(solve(level, start), level.batch.system.mask)
         return start
 

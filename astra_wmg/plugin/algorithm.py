@@ -31,7 +31,7 @@ Options, in cfg['option']:
   Levels, Wavelet       a count or 'auto'; 'haar' or 'db2'
   Nested                'auto', True or False: start from the solution of a binned scan
   Margin                'auto' or pixels: solve on a wider grid, for matter outside this one
-  Rings                 'auto', True or False: correct stripes and outliers in the data
+  Rings                 'auto', True or False: repair the scanner's faults in the data
   Backend               'auto', 'astra', 'joseph' or 'fourier'
   MaxMemory, Threads, Progress
                         bytes; a count; True or False

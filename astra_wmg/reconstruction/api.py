@@ -73,7 +73,7 @@ def reconstruct(
         Solve on a grid with this many more pixels at each side, and return the part asked for.
         By default 'auto' with an automatic lambda, and otherwise 0.
     rings : bool or 'auto'
-        Correct detector columns that read too high or low in every view, and isolated outliers.
+        Repair stripes, outliers, dead columns, bad frames and a beam whose level changes.
         By default 'auto' with an automatic lambda, and otherwise False.
     wavelet : {'haar', 'db2'}
     backend : {'auto', 'astra', 'joseph', 'fourier'}

@@ -1,6 +1,7 @@
 """A reconstruction in progress: the one code path behind the plugin, the API and the command."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,16 +11,20 @@ import numpy as np
 from ..objective.batch import Batch
 from ..projectors.choice import Preference, exact_projector
 from ..runtime import status
+from ..runtime.notes import say
 from ..runtime.threads import limit_threads, side_by_side
 from ..survey.extent import shortest_form
-from ..survey.rings import repair
-from . import planning, surveying
+from ..survey.repairs import repair
+from . import deciding, planning
 from .problem import Problem
 from .result import Result
+from .sampling import sample_slices
 from .settings import WARN, Settings
-from .slabs import Slab
+from .slabs import THINNEST_COUPLED, Slab
 from .solve import Observers, SlabSolve
-from .start import search_regularization
+
+# Clean scans ended below this many times the expected misfit.
+_FAR_ABOVE = 2
 
 
 class Job:
@@ -47,32 +52,53 @@ class Job:
         self.problem, self._converged = problem, False
         self._kept: SlabSolve | None = None
         if not same_data:
-            self.plan, self._surveyed, self._rings = self._draft, False, False
+            self.plan, self._surveyed, self._doubted = self._draft, self.settings.uncut, False
+            self._repairs: dict[str, str] = {}
 
     def _read(self, part: Problem, coupled: bool) -> Batch:
         """Return a batch on the user's grid, its data repaired if that is wanted."""
         status.stage("reading the data")
         batch = part.load(self._projector, coupled)
-        if self.settings.rings is True and repair(batch.data, batch.system.weights, part.geometry):
-            self._rings = True
+        if self.settings.rings is True:
+            batch, found = repair(batch, part.geometry)
+            for topic in [topic for topic in found if topic not in self._repairs]:
+                self._repairs[topic] = "" if self.settings.uncut else say(topic, found[topic])
         return batch
 
-    def survey(self, choose: bool = False) -> Batch | None:
-        """Complete the plan. Return the batch if that meant reading the whole problem."""
-        settings, problem, slices = self.settings, self.problem, self.problem.slices or 1
-        chooses = (slices > 1 or choose) and settings.regularization is None
-        if self._surveyed or not (
-            chooses or isinstance(settings.margin, str) or settings.rings == WARN
-        ):
-            return None
-        parts = surveying.sample_parts(problem)
-        samples = [self._read(part, coupled=False) for part in parts]
-        plan = surveying.with_margin(self._draft, problem, self._projector, samples)
-        if chooses:
-            plan = surveying.with_lambda(plan, parts[0], self._projector, samples)
-        self._projections += sum(batch.system.tally.take() for batch in samples) / slices
-        self.plan, self._surveyed = plan, True
-        return None if slices > 1 else samples[0]
+    def _around(self, index: int) -> Batch:
+        first = max(0, min(index - THINNEST_COUPLED // 2, self.problem.dims[0] - THINNEST_COUPLED))
+        return self._read(self.problem.part(slice(first, first + THINNEST_COUPLED)), coupled=True)
+
+    def survey(self, indices: list[int]) -> Batch:
+        """Complete the plan by some slices, or by a problem that is no stack; return the first."""
+        settings, problem, plan, notes = self.settings, self.problem, self._draft, []
+        samples = [self._read(problem.part(slice(i, i + 1)), coupled=False) for i in indices]
+        if settings.rings is True and not self._repairs:
+            notes.append(say("rings", "nothing corrected; no fault stands out from the noise"))
+        if settings.rings == WARN and any(repair(each, problem.geometry)[1] for each in samples):
+            deciding.advise("have faults that draw rings or streaks", "Rings", "False")
+        if isinstance(settings.margin, str):
+            margin, reason = deciding.choose_margin(problem, settings, samples)
+            plan = (
+                planning.draft(problem, settings, self._projector, margin) if any(margin) else plan
+            )
+            notes.append(say("margin", reason))
+        if settings.regularization is None:
+            blocks = list(map(self._around, indices)) if plan.coupled else samples
+            found, reason = deciding.choose_lambda(plan, samples, blocks)
+            plan = replace(plan, regularization=found.regularization, expected_misfit=found.misfit)
+            notes.append(
+                say(
+                    "lambda",
+                    reason
+                    + f" in slices {indices}" * (len(self.problem.dims) > problem.geometry.ndim),
+                )
+            )
+        self._projections += sum(each.system.tally.take() for each in samples) / (
+            problem.slices or 1
+        )
+        self.plan, self._surveyed = replace(plan, notes=(*notes, say("plan", str(plan)))), True
+        return samples[0]
 
     def result(self, image: Any) -> Result:
         """Return the state so far."""
@@ -84,30 +110,26 @@ class Job:
             residuals=np.array(self._residuals),
             projections=math.ceil(self._projections - 1e-9),
             margin=shortest_form(self.problem.geometry, self.plan.margin),
-            rings=self._rings,
+            rings=bool(self._repairs),
+            notes=(*self._repairs.values(), *self.plan.notes),
             _distances=np.array(self._distances),
         )
 
     def run(self, iterations: int, out: Any, observers: Observers | None = None) -> None:
         """Do up to `iterations` more on every slab, and write the images to `out`."""
         with limit_threads(self.settings.threads), status.showing(self.settings.progress):
-            batch = self.survey() if iterations > 0 else None
-            if len(self.plan.slabs) > 1:
-                self._check_all_slabs()
+            indices, batch = [0], None
+            if self.problem.slices and not self.settings.uncut:  # Before anything is written.
+                indices = sample_slices(self.problem, self.plan.slabs, thorough=True)
+            if iterations > 0 and not self._surveyed:
+                batch = self.survey(indices)
+                batch = batch if (self.problem.slices or 1) == 1 else None
             if iterations <= 0:
                 self._write_start(out)
             elif len(self.plan.slabs) == 1:
                 self._run_only_slab(batch, iterations, out, observers or Observers())
             elif not (self._converged and self.settings.tolerance):
                 self._run_slabs(iterations, out, observers or Observers())
-
-    def _check_all_slabs(self) -> None:
-        """Find bad values before anything is written."""
-        status.stage("checking the data")
-        for slab in self.plan.slabs:
-            part = self.problem.part(slab.kept)
-            part.read_data()
-            part.read_volume()
 
     def _write_start(self, out: Any) -> None:
         for slab in self.plan.slabs:
@@ -118,12 +140,20 @@ class Job:
             out[... if part.slices is None else slab.kept] = part.to_user(images)
 
     def _begin(self, slab: Slab, batch: Batch | None = None) -> SlabSolve:
-        part, search = self.problem.part(slab.solved), None
-        batch = batch or self._read(part, self.plan.coupled)
-        if self.plan.regularization is None:
-            regularization, search = search_regularization(self.plan, batch)
-            self.plan = replace(self.plan, regularization=regularization)
-        return SlabSolve(self.plan, part, slab, batch, search)
+        part = self.problem.part(slab.solved)
+        return SlabSolve(self.plan, part, slab, batch or self._read(part, self.plan.coupled))
+
+    def _check_misfit(self, run: SlabSolve) -> None:
+        expected = self.plan.expected_misfit
+        if run.converged and run.misfit > _FAR_ABOVE * expected and not self._doubted:
+            self._doubted = True
+            warnings.warn(
+                f"The image misses the data by {run.misfit / expected:.1f} times what their noise "
+                "explains. The likely causes are a wrong rotation axis (use astra_wmg.align, or "
+                "--centre), views that moved (align with fit='views', or --align), beam hardening "
+                "(linearise the data first), and bounds or a mask that cut the object.",
+                stacklevel=1,
+            )
 
     def _iterate(
         self,
@@ -147,6 +177,7 @@ class Job:
                 self._projections += run.take_projections() / (self.problem.slices or 1)
         for run in runs:
             run.write(out)
+            self._check_misfit(run)
             self._distances = max(self._distances, run.distances, key=len)
         return all(run.converged for run in runs)
 

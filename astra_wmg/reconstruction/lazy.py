@@ -13,7 +13,8 @@ from ..runtime.threads import limit_threads
 from ..runtime.vectors import Array
 from .job import Job
 from .problem import Arrays, Problem
-from .settings import Settings
+from .sampling import sample_slices
+from .settings import WARN, Settings
 
 
 def is_dask_array(value: object) -> bool:
@@ -35,9 +36,11 @@ def _in_worker_process() -> bool:
 class _SlabTask:
     """What a worker needs besides the arrays. Its hierarchy comes from the worker's own cache."""
 
-    def __init__(self, part: Problem, settings: Settings, iterations: int, inner: slice) -> None:
+    def __init__(
+        self, part: Problem, settings: Settings, iterations: int, inner: slice, misfit: float
+    ) -> None:
         self._part, self._settings = replace(part, arrays=Arrays(None)), settings
-        self._iterations, self._inner = iterations, inner
+        self._iterations, self._inner, self._misfit = iterations, inner, misfit
 
     def __call__(self, **arrays: Any) -> Array:
         part, settings = replace(self._part, arrays=Arrays(**arrays)), self._settings
@@ -45,7 +48,9 @@ class _SlabTask:
             # A worker runs one task on each of its threads, so one thread is a task's share.
             settings = replace(settings, threads=1)
         images = np.empty(part.dims, np.float32)
-        Job(part, settings, Preference()).run(self._iterations, images)
+        job = Job(part, settings, Preference())
+        job.plan = replace(job.plan, expected_misfit=self._misfit)
+        job.run(self._iterations, images)
         return images[self._inner]
 
 
@@ -65,9 +70,14 @@ def lazy_image(job: Job, iterations: int) -> Any:
             f"Dask input must separate into slices, but {reason}. Pass sinogram.compute() to "
             "solve it in this process."
         )
-    if job.settings.regularization is None or job.settings.margin == "auto":
-        with limit_threads(job.settings.threads), status.showing(job.settings.progress):
-            job.survey(choose=True)
+    settings = job.settings
+    if (
+        settings.regularization is None
+        or isinstance(settings.margin, str)
+        or settings.rings == WARN
+    ):
+        with limit_threads(settings.threads), status.showing(settings.progress):
+            job.survey(sample_slices(problem, job.plan.slabs, thorough=False))
     settings = replace(
         job.settings,
         regularization=job.plan.regularization,
@@ -88,7 +98,9 @@ def lazy_image(job: Job, iterations: int) -> Any:
     blocks = []
     for slab in job.plan.slabs:
         part = problem.part(slab.solved)
-        task = dask.delayed(_SlabTask(part, settings, iterations, slab.inner), pure=False)
+        task = dask.delayed(
+            _SlabTask(part, settings, iterations, slab.inner, job.plan.expected_misfit), pure=False
+        )
         shape = (slab.kept.stop - slab.kept.start, *problem.geometry.dims)
         blocks.append(dask.array.from_delayed(task(**part.arrays.given()), shape, np.float32))
     return dask.array.concatenate(blocks)

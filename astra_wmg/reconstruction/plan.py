@@ -1,5 +1,6 @@
 """Everything that is decided before a solve."""
 
+import math
 from dataclasses import dataclass
 
 from ..multigrid.hierarchy import BinnedScan
@@ -28,6 +29,8 @@ class Plan:
         How many slabs run at once, and the bytes for the preconditioners of each.
     regularization
         Lambda. In a draft it may be None.
+    expected_misfit
+        The root mean square that the noise and lambda explain, if they were measured.
     """
 
     settings: Settings
@@ -40,6 +43,8 @@ class Plan:
     together: int
     allowed: float
     regularization: float | None
+    expected_misfit: float = math.inf
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         stages = [scan.projector for scan in self.binned[::-1]] + [self.fourier, self.projector]

@@ -1,6 +1,5 @@
 """Make a plan: fit the problem into memory, and choose the stages of its solve."""
 
-import math
 import warnings
 
 from ..projectors.base import Projector
@@ -8,13 +7,12 @@ from ..projectors.choice import regridded
 from ..runtime import memory
 from ..runtime.threads import CORES
 from ..survey.extent import Widths, per_axis
-from ..survey.regularization import search_bytes
 from .assembly import working_bytes
 from .plan import Plan
 from .problem import Problem
 from .settings import Settings
 from .slabs import THINNEST_COUPLED, plan_slabs
-from .stages import _nests, binned_scans, fourier_stage
+from .stages import binned_scans, fourier_stage
 
 # The solvers' vectors take at most this share of the budget where there is a choice.
 _VECTORS_SHARE = 0.6
@@ -30,14 +28,6 @@ def stated_margin(problem: Problem, settings: Settings) -> Widths:
     return per_axis(problem.geometry, 0 if isinstance(settings.margin, str) else settings.margin)
 
 
-def _search_bytes(problem: Problem, settings: Settings, margin: Widths) -> int:
-    geometry = problem.geometry.widened(margin)
-    sizes = math.prod(geometry.dimsd), math.prod(geometry.dims)
-    search = search_bytes(*sizes) if settings.regularization is None else 0
-    # Binning leaves half of the rays, and in 3D a quarter.
-    return search // 2 ** (geometry.ndim - 1) if _nests(geometry, settings, False) else search
-
-
 def check_memory(problem: Problem, settings: Settings, margin: Widths) -> tuple[int, int, int]:
     """Refuse what cannot fit. Return the budget, a slice's bytes, and the slices that fit."""
     geometry, slices = problem.geometry.widened(margin), problem.slices or 1
@@ -46,8 +36,7 @@ def check_memory(problem: Problem, settings: Settings, margin: Widths) -> tuple[
     fewest = min(slices, THINNEST_COUPLED if _is_coupled(problem, settings) else 1)
     fewest = slices if settings.uncut else fewest
     cure = "Use a smaller Margin" if any(margin) else "Bin the data or use a smaller volume"
-    needed = max(fewest * each, _search_bytes(problem, settings, margin))
-    memory.require(needed, budget, "This reconstruction", cure)
+    memory.require(fewest * each, budget, "This reconstruction", cure)
     return budget, each, max(fewest, int(_VECTORS_SHARE * budget / each))
 
 
@@ -61,8 +50,14 @@ def draft(problem: Problem, settings: Settings, projector: Projector, margin: Wi
     slabs = tuple(plan_slabs(problem.slices or 1, coupled, fitting))
     thickness = slabs[0].solved.stop
     if any(margin):
-        projector = regridded(projector, problem.geometry.widened(margin))
-    vectors = max(together * thickness * each, _search_bytes(problem, settings, margin))
+        before, projector = projector.name, regridded(projector, problem.geometry.widened(margin))
+        if projector.name != before:
+            warnings.warn(
+                f"On the grid with its margin, '{projector.name}' projects in the place of "
+                f"'{before}', which may differ or be slower. Set Margin to 0 to keep that.",
+                stacklevel=1,
+            )
+    vectors = together * thickness * each
     return Plan(
         settings,
         projector,

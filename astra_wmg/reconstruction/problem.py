@@ -14,6 +14,7 @@ from ..objective.system import System
 from ..projectors.base import Projector
 from ..projectors.stack import Stack
 from ..runtime.vectors import Array
+from ..survey.extent import field_radius
 
 _RAY_ARRAYS = ("sinogram", "weights", "sinogram_mask")
 _LABELS = {
@@ -27,6 +28,17 @@ _LABELS = {
 }
 # Sums over rays and pixels must stay within float32.
 _SMALLEST, _LARGEST = 1e-25, 1e25
+# No scan needs a grid of more fields of view than this.
+_WIDEST_GRID = 5
+
+
+def check_scale(peak: float) -> None:
+    """Refuse data whose largest value is out of range."""
+    if peak > _LARGEST or 0 < peak < _SMALLEST:
+        raise ValueError(
+            f"The sinogram reaches {peak:.3g}, beyond what float32 sums can hold. Rescale it "
+            f"to between {_SMALLEST:g} and {_LARGEST:g}."
+        )
 
 
 @dataclass(frozen=True)
@@ -83,6 +95,12 @@ class Problem:
         arrays = {name: value[slices] if len(value.shape) == 3 else value for name, value in given}
         return replace(self, arrays=Arrays(**arrays), slices=len(range(self.slices)[slices]))
 
+    def every(self, step: int) -> "Problem":
+        """Return a stack with only some views of its data, for `read_data`."""
+        given = self.arrays.given()
+        rays = {name: given[name][..., ::step, :] for name in _RAY_ARRAYS if name in given}
+        return replace(self, arrays=Arrays(**rays))
+
     def _read(self, name: str, coupled: bool) -> Array | None:
         value = getattr(self.arrays, name)
         if value is None:
@@ -121,11 +139,8 @@ class Problem:
                 "(sinogram_mask in Python), or replace them."
             )
         peak = max(data.max(), -data.min())
-        if peak > _LARGEST or 0 < peak < _SMALLEST:
-            raise ValueError(
-                f"The sinogram reaches {peak:.3g}, beyond what float32 sums can hold. Rescale it "
-                f"to between {_SMALLEST:g} and {_LARGEST:g}."
-            )
+        # Some slices of a stack may be next to zero.
+        check_scale(peak if self.slices is None else max(float(peak), _SMALLEST))
         return data, weights
 
     def read_volume(self, coupled: bool = False) -> tuple[Array | None, Array | None, Bounds]:
@@ -226,6 +241,13 @@ def make_problem(geometry: Geometry, arrays: Arrays) -> Problem:
         warnings.warn(
             "The projection angles look like degrees, but ASTRA takes radians. Convert them with "
             "numpy.deg2rad.",
+            stacklevel=3,
+        )
+    if (times := max(geometry.dims[-2:]) / max(2 * field_radius(geometry), 1)) > _WIDEST_GRID:
+        warnings.warn(
+            f"The grid is {times:.0f} times as wide as the field of view. Are the volume's window, "
+            "the detector's pitch and the distances all in the same units? Without a window, "
+            "a pixel has the size 1.",
             stacklevel=3,
         )
     return Problem(plane or geometry, Arrays(**given), slices, from_3d=plane is not None)

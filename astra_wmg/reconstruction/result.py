@@ -18,7 +18,7 @@ class Result:
         The reconstruction, in float32 and ASTRA's axis order. It is `out` if that was given,
         and a lazy Dask array for Dask input.
     iterations : int
-        Iterations done, not counting the choice of lambda. For a stack, the most of any slab.
+        Iterations done at full size. For a stack, the most of any slab.
     converged : bool
         Whether the tolerance, or the limit of the arithmetic, was reached. On a GPU a solve can
         end early without that, since ASTRA's back projection there is not the transpose.
@@ -29,12 +29,15 @@ class Result:
         it is that of the iterate before its final clip.
     projections : int
         Full-resolution forward plus back projections, so that a pair counts 2, with the set-up
-        and the choice of lambda. For a stack, the mean per slice, rounded up. Work on a binned
+        and the survey of the data. For a stack, the mean per slice, rounded up. Work on a binned
         scan counts by its share of rays times steps.
     margin : int or tuple of int
         The pixels that were added at each side of the grid, as the option `margin` takes them.
     rings : bool
-        Whether stripes or outliers were corrected. The residuals are those of the corrected data.
+        Whether faults of the scanner were repaired. The residuals are those of the repaired data.
+    notes : tuple of str
+        One line for each automatic decision, with its evidence. The logger ``astra_wmg`` gets
+        them too, at the level INFO.
     """
 
     image: Any = field(repr=False)
@@ -45,5 +48,6 @@ class Result:
     projections: int
     margin: int | tuple[int, ...] = 0
     rings: bool = False
+    notes: tuple[str, ...] = field(default=(), repr=False, compare=False, kw_only=True)
     # For the command's preview: those of the slab that took the longest.
     _distances: Array = field(default_factory=lambda: np.empty(0), repr=False, compare=False)

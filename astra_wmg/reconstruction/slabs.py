@@ -1,15 +1,11 @@
-"""Cut a stack into slabs that fit in memory, and pick the slices that decide lambda."""
+"""Cut a stack into slabs that fit in memory."""
 
-from collections.abc import Callable
 from typing import NamedTuple
-
-import numpy as np
 
 # Slices solved together. Coupled slabs are thicker, since they lose their overlap.
 INDEPENDENT_SLICES, COUPLED_SLICES = 32, 64
 THINNEST_COUPLED = 8
 _OVERLAP = 8
-_CANDIDATES, _SAMPLES = 16, 3
 
 
 class Slab(NamedTuple):
@@ -39,15 +35,3 @@ def plan_slabs(slices: int, coupled: bool, fitting: int) -> list[Slab]:
         slabs.append(Slab(slice(first, stop), slice(done, end)))
         done = end
     return slabs
-
-
-def sample_slices(slices: int, energy: Callable[[int], float]) -> list[int]:
-    """Return a few slices, spread over the stack, that hold the object rather than air."""
-    count = min(slices, _CANDIDATES)
-    candidates = ((np.arange(count) + 0.5) * slices / count).astype(int).tolist()
-    energies = {index: energy(index) for index in candidates}
-    if not any(energies.values()):
-        return [next((index for index in range(slices) if energy(index)), 0)]
-    filled = [index for index in candidates if energies[index] >= 0.25 * max(energies.values())]
-    picks = (np.arange(_SAMPLES) + 0.5) * len(filled) / _SAMPLES
-    return sorted({filled[int(pick)] for pick in picks})

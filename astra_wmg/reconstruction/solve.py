@@ -39,7 +39,7 @@ class Observers:
 class SlabSolve:
     """A solver with its start, which can iterate any number of times."""
 
-    def __init__(self, plan: Plan, part: Problem, slab: Slab, batch: Batch, search: Any) -> None:
+    def __init__(self, plan: Plan, part: Problem, slab: Slab, batch: Batch) -> None:
         # Only the layout is kept: the plugin's arrays are views that may not outlive this run.
         self._plan, self._part, self._slab = plan, replace(part, arrays=Arrays(None)), slab
         settings, regularization = plan.settings, plan.regularization or 0.0
@@ -54,7 +54,7 @@ class SlabSolve:
             finest = replace(finest, batch=replace(finest.batch, system=cycle.system), cycle=cycle)
             hierarchy = Hierarchy([finest, *binned])
         contrast = rough_contrast(hierarchy.levels[-1]) if settings.penalty == "tv" else 0.0
-        image, misfit = best_start(plan, hierarchy, contrast, search) or (None, None)
+        image, misfit = best_start(plan, hierarchy, contrast) or (None, None)
         self._batch, self._solver = (
             finest.batch,
             make_solver(finest, settings, regularization, contrast),
@@ -122,6 +122,11 @@ class SlabSolve:
                 "BiCGStab diverged on this scan. Set a regularization, or use the cycle 'pruned' "
                 "with the solver 'cg'."
             )
+
+    @property
+    def misfit(self) -> float:
+        """The root mean square of the weighted misfit."""
+        return self._solver.cost[-1] / math.sqrt(self._batch.data.size)
 
     def take_projections(self) -> float:
         """Return the projections of single slices since the last call."""

@@ -14,8 +14,8 @@ from .settings import Settings
 
 # Rays times steps below which the pruned cycle alone was as quick as nesting.
 _WORTH_NESTING, _WORTH_NESTING_ROUGH = 8e6, 5e8
-# On smaller images, lambda from a binned scan fell behind CGLS on same-projector data.
-_FEWEST_PIXELS = 200**2
+# Up to this many pixels, the set-up outweighs the projections.
+SMALL_IMAGE = 200**2
 # The most rays times steps for the coarsest level, whose W P then takes a few tens of MB.
 _COARSEST_WORK = 5e7
 # The filter is slow on a missing wedge, so there the pruned cycle serves up to about 500 MB.
@@ -57,7 +57,7 @@ def _nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
         return False
     if on_gpu:  # The pruned cycle would project on the CPU.
         return max(geometry.dims) >= 2 * _SHORTEST_SIDE
-    if math.prod(geometry.dims) < _FEWEST_PIXELS or not _can_bin(geometry):
+    if math.prod(geometry.dims) < SMALL_IMAGE or not _can_bin(geometry):
         return False
     # A user's lambda for the identity may be low, and nothing then smooths what no ray sees.
     rough = settings.regularization == 0 or (

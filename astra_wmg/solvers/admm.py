@@ -6,6 +6,8 @@ search stands in for that solve. Each split variable is kept as `t`, the argumen
 map: then `z = prox(t)`, and the scaled multiplier is `t - z`.
 """
 
+import math
+
 import numpy as np
 
 from ..multigrid.cycles.base import Cycle
@@ -150,6 +152,9 @@ class ADMM(LeastSquares):
         self._idle_rounds = np.where(rested, 0, self._idle_rounds + 1)
         self._shortest_round = np.minimum(self._shortest_round, length)
         size = np.maximum(self.system.size(self._x), self.system.size(image))
+        if self._rho:  # TV leaves next to nothing of an empty slice; judge that by its noise.
+            faint = self._variation / max(self._rho, self.cycle.data_diagonal())
+            size = np.maximum(size, faint * math.prod(self.system.focus_dims) ** 0.5)
         return ratio(
             np.maximum(series_tail(length, rate, _ROUND), np.sqrt(self._gap_squares)), size
         )

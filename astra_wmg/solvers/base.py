@@ -62,6 +62,11 @@ class LeastSquares(ABC):
         return self._x
 
     @property
+    def misfit(self) -> Array:
+        """The data minus the projection of the iterate."""
+        return self._misfit
+
+    @property
     def finished(self) -> bool:
         """Whether every problem has met the tolerance, or can get no nearer."""
         return not self._active.any()
@@ -89,7 +94,7 @@ class LeastSquares(ABC):
             change = self._advance()
             if not np.isfinite(change).all():
                 raise FloatingPointError(
-                    "The solve overflowed. Rescale the data, the weights or the geometry so that "
+                    "The solve overflowed. Rescale the data, the weights or the lengths so that "
                     "their values are nearer to 1."
                 )
             self._left = self._distance_left(change)

@@ -42,7 +42,7 @@ def series_tail(length: Array, rate: Array, steps: int, slowest: float | None = 
 class DistanceEstimate:
     """Sums the coming steps as a geometric series, with the rate of the last few.
 
-    The result is relative to the image, so it depends on no unit of data or geometry.
+    The result is relative to the image, so it depends on no unit.
     """
 
     def __init__(self, stopping: Stopping) -> None:

@@ -22,6 +22,7 @@ from ..objective.bounds import Bounds
 from ..objective.system import System
 from ..objective.widening import open_sides
 from ..projectors.choice import joseph
+from ..runtime.notes import Decision
 from ..runtime.vectors import Array, dot
 from ..solvers.cg import CG
 from .extent import Widths, field_radius, in_plane, reach, widening_axes, with_length
@@ -70,6 +71,11 @@ def _suspects(batch: Batch, geometry: Geometry) -> _Signs:
     shares = scipy.ndimage.uniform_filter(used * 1.0, box)
     data = scipy.ndimage.uniform_filter(data, box) / np.maximum(shares, 0.1)
     signal = np.square(data).sum() / np.abs(data).sum()
+    # Matter rises steeply from where it ends. Low ends that stay flat are an uneven beam.
+    ends, inner = data[..., [0, -1]], data[..., [data.shape[2] // 16, -1 - data.shape[2] // 16]]
+    flat = np.abs(inner - ends) < _SUSPECT_RISE * signal + doubt
+    left, right = np.moveaxis(ends * (flat & (np.abs(ends) < 2 * _SUSPECT * signal)), 2, 0)
+    data -= np.linspace(left, right, data.shape[2], axis=2)
     corners = np.array(list(itertools.product(*((0, size - 1) for size in geometry.grid))))
     shadows = np.array([geometry.pixels_of(corner)[views] for corner in corners])
 
@@ -152,7 +158,7 @@ def _trials(geometry: Geometry, cut_off: bool, least_step: int) -> Iterator[Widt
         half += least_step * max(1, round((_STEP - 1) * half / least_step))
 
 
-def find_margin(batch: Batch) -> Widths:
+def find_margin(batch: Batch) -> Decision[Widths]:
     """Return the margin that the data of a batch of one call for."""
     geometry, mask = batch.system.projector.geometry, batch.system.mask
     assert geometry is not None
@@ -161,10 +167,10 @@ def find_margin(batch: Batch) -> Widths:
     if mask is not None:
         allowed &= open_sides(mask, geometry.ndim).any(axis=1)
     if not allowed.any() or geometry.dimsd[-1] < _FEWEST_COLUMNS:
-        return none
+        return Decision(none, "the mask closes the grid, or the detector is too narrow to tell")
     signs = _suspects(batch, geometry)
     if not any(signs):
-        return none
+        return Decision(none, "the outermost rays see only air")
 
     def completed(widths: Widths) -> Widths:
         return tuple(map(int, allowed * (with_length(geometry, widths) if signs.long else widths)))
@@ -188,4 +194,8 @@ def find_margin(batch: Batch) -> Widths:
                 break
     if not signs.cut_off:  # The miniature cannot see the last pixels, and here more do no harm.
         best = tuple(width and width + 2 * miniature.scale for width in best)
-    return completed(best if lowest * _CLEARLY < plain else none)
+    reason = f"the outer rays see something; a wider grid fits {plain / lowest:.2g} times as well"
+    return Decision(
+        completed(best if lowest * _CLEARLY < plain else none),
+        reason + ", a longer one better" * int(signs.long),
+    )

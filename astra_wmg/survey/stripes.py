@@ -4,15 +4,17 @@ A stripe is the same in all parts of the scan, and the object is not, unless it 
 centred. Then it is the same on both sides of the axis, and a stripe is not.
 """
 
+import math
+
 import numpy as np
 import scipy.linalg
 import scipy.ndimage
 
 from ..runtime.vectors import Array
-from .noise import NORMAL_MEDIAN
+from .noise import spread
 
 # Parts of the scan that are compared.
-PARTS = 4
+_PARTS = 4
 # Stripes count above this multiple of the difference between parts. Clean scans stay under 1.6.
 _SIGNIFICANT = 2.2
 # A lone stripe passes the general level by this factor, and its mirror image by that.
@@ -20,12 +22,13 @@ _LONE, _ONE_SIDED = 6, 3
 # The stiffness of the object's mean profile; scanned from 5 to 300 on three objects.
 _STIFFNESS = 6
 _REWEIGHTINGS = 8
+# Aliasing makes up to this share of sharp concentric layers differ between the sides.
+_ALIASED = 0.6
+# A filter for waves of about eight columns, which passes the level of stripes unchanged.
+_BAND = np.convolve([1, -2, 1], [math.comb(12, k) for k in range(13)])
+_BAND = _BAND / np.linalg.norm(_BAND)
 # A low quantile, and twice the factor that makes it the standard deviation of normal values.
 _QUIET, _QUIET_GAIN = 0.15, 10.6
-
-
-def _level(values: Array, axis: int | tuple[int, ...] = -1) -> Array:
-    return np.median(np.abs(values), axis) / NORMAL_MEDIAN
 
 
 def _roughness(profiles: Array) -> Array:
@@ -33,13 +36,16 @@ def _roughness(profiles: Array) -> Array:
     return np.diff(profiles, 4) / 70**0.5
 
 
-def _mirrored(values: Array, axis: float) -> tuple[Array, Array]:
+def _mirrored(values: Array, axis: float, order: int = 1) -> tuple[Array, Array]:
     """Return the columns that have a mirror image, and the values there."""
     places = 2 * axis - np.arange(values.shape[-1])
     inside = (places >= 0) & (places <= values.shape[-1] - 1)
-    low = np.minimum(places[inside].astype(int), values.shape[-1] - 2)
-    share = places[inside] - low
-    return inside, (1 - share) * values[..., low] + share * values[..., low + 1]
+    return inside, np.array(
+        [
+            scipy.ndimage.map_coordinates(row, [places[inside]], order=order, mode="nearest")
+            for row in values
+        ]
+    )
 
 
 def _general_level(parts: Array, axis: float) -> tuple[Array, Array]:
@@ -47,14 +53,14 @@ def _general_level(parts: Array, axis: float) -> tuple[Array, Array]:
     rough = _roughness(parts)
     mean = rough.mean(axis=1)
     # Stripes are everywhere, in air too, so even the quietest columns must show them.
-    level = np.minimum(_level(mean), _QUIET_GAIN * np.quantile(np.abs(mean), _QUIET, axis=-1))
-    inside, mirror = _mirrored(mean, axis - 2)
+    level = np.minimum(spread(mean, -1), _QUIET_GAIN * np.quantile(np.abs(mean), _QUIET, axis=-1))
+    # The finest detail is aliased, and so mirrors itself only about a whole or half column.
+    coarse = scipy.ndimage.convolve1d(parts.mean(axis=1), _BAND, mode="nearest")
+    inside, mirror = _mirrored(coarse, axis, order=3)
     if inside.mean() > 0.5:
-        # Interpolation between columns takes up to 95% of the variance out of the mirror image.
-        share = 2 * axis % 1
-        variance = 2 - 3.6 * share * (1 - share)
-        level = np.minimum(level, 1.25 * _level(mean[:, inside] - mirror) / variance**0.5)
-    return level, _level(rough - mean[:, None], (1, 2)) / (PARTS - 1) ** 0.5
+        odd = spread(coarse[:, inside] - mirror, -1)
+        level = np.minimum(level, odd) * (odd > _ALIASED * spread(mean, -1))
+    return level, spread(rough - mean[:, None], (1, 2)) / (_PARTS - 1) ** 0.5
 
 
 def _lone_stripes(parts: Array, axis: float, least: Array) -> Array:
@@ -93,15 +99,19 @@ def _smooth_profile(profile: Array, level: float) -> Array:
     return smooth
 
 
-def find_stripes(parts: Array, axis: float, faintest: Array) -> Array:
+def find_stripes(rows: Array, order: Array, axis: float, faintest: Array, pooled: bool) -> Array:
     """Return the offset of each column, zero where none can be told from noise or the object.
 
-    `parts` holds the means of PARTS ranges of angles, as (rows, parts, columns). `axis` is the
+    `rows` are (rows, views, columns), and `order` lists the views in use by angle. `axis` is the
     column of the rotation axis, and `faintest`, per row, the least level of stripes that matters.
+    Among the `pooled` rows of one detector some look striped by chance, so many must.
     """
+    means = [rows[:, views].mean(axis=1, dtype=float) for views in np.array_split(order, _PARTS)]
+    parts = np.stack(means, axis=1)
     level, doubt = _general_level(parts, axis)
     offsets = _lone_stripes(parts, axis, _LONE * np.maximum(np.maximum(level, doubt), faintest))
-    for row in np.flatnonzero(level > np.maximum(_SIGNIFICANT * doubt, faintest)):
+    striped = level > np.maximum(_SIGNIFICANT * doubt, faintest)
+    for row in np.flatnonzero(striped & (striped.mean() > 0.25 or not pooled)):
         profile = parts[row].mean(axis=0) - offsets[row]
         trust = 1 - (doubt[row] / level[row]) ** 2
         offsets[row] += trust * (profile - _smooth_profile(profile, level[row]))

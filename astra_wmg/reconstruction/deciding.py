@@ -1,0 +1,109 @@
+"""Complete a plan by what a few slices of the data show."""
+
+import math
+import warnings
+
+import numpy as np
+
+from ..objective.batch import Batch
+from ..runtime import status
+from ..runtime.notes import Decision
+from ..runtime.vectors import dot
+from ..survey.extent import Widths, shortest_form
+from ..survey.margin import find_margin
+from ..survey.regularization import Forecast, forecast
+from ..survey.spectra import Spectra, measure_spectra
+from ..survey.views import as_rows
+from .plan import Plan
+from .planning import affordable
+from .problem import Problem
+from .settings import WARN, Settings
+from .stages import SMALL_IMAGE
+from .trial import pixel_noise
+
+# A start whose relative misfit is below this is exact, up to the rounding of projectors.
+_EXACT_MISFIT = 1e-4
+# The trial is worth its cost if an image made of pixels would take this many times less lambda.
+_WORTH_A_TRIAL = 4
+
+
+def advise(trouble: str, option: str, off: str) -> None:
+    """Name the option that would mend a trouble."""
+    warnings.warn(
+        f"The data {trouble}. With a numeric Regularization nothing is done unasked: set {option} "
+        f"({option.lower()}, --{option.lower()}) to 'auto', or to {off} to silence this.",
+        stacklevel=1,
+    )
+
+
+def choose_margin(problem: Problem, settings: Settings, samples: list[Batch]) -> Decision[Widths]:
+    """Return the margin that the samples call for, if it was left to them and fits."""
+    status.stage("looking for matter outside the grid")
+    found = [find_margin(batch) for batch in samples]
+    widths = tuple(map(max, zip(*(each.value for each in found), strict=True)))
+    if settings.margin == WARN and any(widths):
+        advise("show matter outside the grid, which spoils the image", "Margin", "0")
+        return Decision((0,) * len(widths), "none, as lambda was given")
+    widths = affordable(problem, settings, widths)
+    size = ",".join(map(str, np.atleast_1d(shortest_form(problem.geometry, widths))))
+    return Decision(widths, f"{size + ' pixels' if any(widths) else 'none'}; {max(found).reason}")
+
+
+def _starts_exact(batch: Batch) -> bool:
+    if (start := batch.masked_start()) is None or not np.ptp(start):
+        return False
+    sizes = (batch.data - batch.system.forward(start), batch.data)
+    misfit, size = (dot(each, batch.system.weigh(each))[0] for each in sizes)
+    return bool(misfit <= _EXACT_MISFIT**2 * size)
+
+
+def _spectra(plan: Plan, batch: Batch) -> Spectra | None:
+    geometry, weights, mask = plan.projector.geometry, batch.system.weights, batch.system.mask
+    assert geometry is not None
+    rows = as_rows(batch.data, geometry)
+    if weights is not None:
+        weights = np.broadcast_to(as_rows(weights, geometry), rows.shape)
+    extent = 1.0 if mask is None else float(mask.mean()) ** (1 / geometry.ndim)
+    return measure_spectra(rows, weights, geometry, extent) if extent else None
+
+
+def _worth_a_trial(plan: Plan, spectra: Spectra) -> bool:
+    dims, dimsd = plan.projector.dims, plan.projector.dimsd
+    real, pixels = (
+        forecast(spectra, "gradient", pixelated).regularization for pixelated in (False, True)
+    )
+    noiseless = spectra.quiet <= _EXACT_MISFIT * spectra.rough
+    # Telling takes an excess of rays. A sparse slice without noise is harmless to misjudge.
+    excess = math.prod(dimsd) / math.prod(dims)
+    telling = excess > 1.1 and math.prod(dims) < SMALL_IMAGE and _WORTH_A_TRIAL * pixels < real
+    ruled_out = any(plan.margin) or plan.projector.on_gpu or plan.settings.penalty == "tv"
+    return (telling or (noiseless and (excess > 1 or len(dims) == 2))) and not ruled_out
+
+
+def choose_lambda(plan: Plan, samples: list[Batch], blocks: list[Batch]) -> Decision[Forecast]:
+    """Return the median lambda of some `blocks`: the samples, with any slices coupled to them."""
+    status.stage("measuring the noise")
+    penalty, nothing = plan.settings.penalty, Forecast(0.0, 0.0, 0.0, math.inf)
+    pairs = [pair for pair in zip(samples, blocks, strict=True) if not _starts_exact(pair[0])]
+    measured = [(sample, each) for sample, block in pairs if (each := _spectra(plan, block))]
+    if not measured:
+        return Decision(nothing, "0, as the data are empty or the start fits them exactly")
+    measured.sort(key=lambda pair: forecast(pair[1], penalty).regularization)
+    sample, spectra = measured[len(measured) // 2]
+    found, evidence = forecast(spectra, penalty), ""
+    if _worth_a_trial(plan, spectra):
+        variance, reason = pixel_noise(plan, sample, found.diagonal, spectra.weight * spectra.quiet)
+        evidence = f"; {reason}"
+        if variance is not None:
+            noise = np.minimum(spectra.noise, variance / spectra.weight)
+            spectra = spectra._replace(noise=noise, signal=spectra.signal + spectra.noise - noise)
+            found = forecast(spectra, penalty, pixelated=True)._replace(misfit=found.misfit)
+    if sample.bounds and penalty != "tv":  # A bound takes out the half of the noise that passes it.
+        found = found._replace(regularization=found.regularization / 2)
+    if spectra.copies > 1.01:
+        evidence += f"; one view in {spectra.copies:.2g} is independent"
+    return Decision(
+        found,
+        f"{found.regularization:.4g}, {penalty} penalty; from the spectrum of the views and noise "
+        f"of {found.noise:.3g} rms{evidence}",
+    )

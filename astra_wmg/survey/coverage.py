@@ -1,0 +1,98 @@
+"""How the views of a scan cover the image's spectrum.
+
+By the Fourier slice theorem each view holds a plane through that spectrum; in 2D, a line. A fan or
+a cone is taken for the parallel beam that it is at the grid's centre.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry import Geometry
+from ..runtime.vectors import Array
+
+
+def in_order(geometry: Geometry, views: Array) -> tuple[Array, Array]:
+    """Return some views so that neighbours see nearly the same, and their angles from the first."""
+    angles = geometry.view_angles[views]
+    steps = np.diff(turned := np.unwrap(angles))
+    if (steps >= 0).all() or (steps <= 0).all():
+        return views, np.abs(turned - turned[0])
+    order = np.argsort(angles, kind="stable")
+    gaps = np.diff(angles[order], append=angles.min() + 2 * np.pi)
+    order = np.roll(order, -1 - int(gaps.argmax()))
+    return views[order], (angles[order] - angles[order[0]]) % (2 * np.pi)
+
+
+def directions(geometry: Geometry, angles: Array) -> Array:
+    """Number the angles so that views with the same rays get the same number."""
+    steps = 100_000  # To half a turn: finer than any scan, and coarser than float32.
+    return np.round(angles / np.pi * steps).astype(int) % (steps * (1 + geometry.divergent))
+
+
+class Coverage(NamedTuple):
+    """Pairs of values are for detector rows and columns, and frequencies in cycles per those.
+
+    Attributes
+    ----------
+    rates
+        The detector rows and columns per pixel of the image.
+    speeds
+        How fast a frequency of 1 moves through the image's spectrum, per radian of the scan.
+    span
+        The radians that the views stand for, with no direction counted twice.
+    repeats
+        How many views there are to a direction.
+    depth
+        The pixels along a typical ray.
+    density
+        The diagonal of `W^T W` for one view, were pixels not blurred.
+    solid
+        Whether rays interpolate between slices too, unlike in a stack.
+    """
+
+    rates: Array
+    speeds: Array
+    span: float
+    views: int
+    repeats: float
+    depth: float
+    density: float
+    solid: bool
+
+    def speed(self, up: Array, across: Array) -> Array:
+        """Return the cycles per pixel and radian by which frequencies move."""
+        return np.hypot(self.speeds[0] * up, self.speeds[1] * across)
+
+    def sightings(self, up: Array, across: Array) -> Array:
+        """Return how many views see each wave of the image that is seen at all."""
+        waves = np.maximum(self.span * self.depth * self.speed(up, across), 1)
+        return np.maximum(self.views / waves, self.repeats)
+
+
+def coverage(geometry: Geometry, views: Array, angles: Array, extent: float = 1.0) -> Coverage:
+    """Describe views that are in order. A mask leaves `extent` of the grid's side."""
+    centre = (geometry.grid - 1) / 2
+    shadows = np.array([geometry.pixels_of(centre + step)[views] for step in np.eye(4, 3)])
+    # Of a helix, only those views count that see the centre.
+    if (
+        seeing := np.abs(2 * shadows[3, :, 0] + 1 - geometry.detector[0]) <= geometry.detector[0]
+    ).any():
+        shadows, views, angles = shadows[:, seeing], views[seeing], angles[seeing]
+    up, across = np.nan_to_num(shadows[:3] - shadows[3]).transpose(2, 1, 0)
+    if geometry.ndim == 2:
+        up = np.broadcast_to([1.0, 0, 0], up.shape)
+    rays = np.cross(up, across)
+    density = np.maximum(np.linalg.norm(rays, axis=1), 1e-30)
+    rays, steps = rays / density[:, None], np.diff(angles)
+    moved = np.array([np.abs((each[1:] * rays[:-1]).sum(axis=1)).sum() for each in (up, across)])
+    return Coverage(
+        rates=np.median(np.linalg.norm([up, across], axis=2), axis=1),
+        speeds=moved / (np.abs(np.sin(steps)).sum() or 1),
+        span=min(np.pi, steps.sum() * len(views) / max(len(steps), 1)),
+        solid=geometry.ndim == 3,
+        views=len(views),
+        repeats=len(views) / len(np.unique(directions(geometry, angles))),
+        depth=extent / float(np.mean(np.abs(rays) @ (1 / geometry.grid))),
+        density=float(np.median(density * np.square(rays * geometry.spacing).sum(axis=1))),
+    )

@@ -1,0 +1,36 @@
+"""The data as a sequence of images, which is how the survey looks at them."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..geometry import Geometry
+from ..runtime.vectors import Array
+
+
+def as_rows(values: Array, geometry: Geometry) -> Array:
+    """Return a view of a batch as (detector rows or slices, views, columns)."""
+    if geometry.ndim == 3:
+        return values[..., 0]
+    return np.moveaxis(values.reshape(*geometry.dimsd, -1), -1, 0)
+
+
+def bridged(rows: Array, used: Array) -> Array:
+    """Return a copy in which unused readings lie on the line between their neighbours."""
+    rows, columns = rows.copy(), np.arange(rows.shape[2])
+    for place in zip(*np.nonzero(used.any(axis=2) & ~used.all(axis=2)), strict=True):
+        rows[place] = np.interp(columns, columns[used[place]], rows[place][used[place]])
+    return rows
+
+
+def alternation(angles: Array, order: int, most: int) -> csr_array:
+    """Return up to `most` divided differences over distinct angles, spread over the scan.
+
+    They cancel what changes smoothly from view to view, and pass independent noise unchanged.
+    """
+    firsts = np.unique(np.linspace(0, len(angles) - order - 1, most).astype(int))
+    views = firsts[:, None] + np.arange(order + 1)
+    near = (angles[views] - angles[firsts, None]) / np.ptp(angles[views], axis=1, keepdims=True)
+    taps = 1 / (near[:, :, None] - near[:, None] + np.eye(order + 1)).prod(axis=2)
+    taps /= np.linalg.norm(taps, axis=1, keepdims=True)
+    entries = taps.ravel().astype(np.float32), views.ravel(), np.arange(0, taps.size + 1, order + 1)
+    return csr_array(entries, shape=(len(firsts), len(angles)))
