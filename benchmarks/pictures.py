@@ -28,6 +28,24 @@ def draw_measured() -> None:
     figure.savefig(IMAGES / "measured.png", dpi=80)
 
 
+def draw_beside_fbp() -> None:
+    cases = {
+        "tooth": (scans.tooth, np.s_[190:470, 190:470]),
+        "drifting scan": (scans.drifting, np.s_[:]),
+        "neutron scan": (scans.neutron, np.s_[130:410, 130:410]),
+        "Helsinki disc": (scans.helsinki_full_turn, np.s_[110:390, 110:390]),
+    }
+    figure = Figure(figsize=(12, 6.5), layout="constrained")
+    for column, (name, (load, crop)) in zip(figure.subplots(2, 4).T, cases.items(), strict=True):
+        scan = load()
+        images = {"FBP": troubles.fbp(scan), "WMG": astra_wmg.reconstruct(*scan.arguments).image}
+        low, high = np.percentile(images["WMG"][crop], [0.5, 99.8])
+        for axes, (label, image) in zip(column, images.items(), strict=True):
+            axes.imshow(image[crop], cmap="gray", vmin=low, vmax=high)
+            axes.set(title=f"{name}: {label}", xticks=[], yticks=[])
+    figure.savefig(IMAGES / "beside-fbp.png", dpi=80)
+
+
 def draw_needle() -> None:
     scan = misaligned.needle()
     geometries = {
@@ -72,4 +90,5 @@ if __name__ == "__main__":
     if not scans.data_folder():
         raise SystemExit("Set ASTRA_WMG_DATA to the folder of measured scans to draw those too.")
     draw_measured()
+    draw_beside_fbp()
     draw_needle()

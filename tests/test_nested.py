@@ -120,7 +120,7 @@ def test_the_smallest_scans_can_be_nested(size, detectors, views, options):
 def test_the_stop_sees_slow_modes_and_lambda_is_as_good(kind, views, name, levels, monkeypatch):
     """The detector is as wide as the image, so few views see its corners."""
     if levels == 3:
-        monkeypatch.setattr(stages, "_COARSEST_WORK", 0)
+        monkeypatch.setitem(stages._COARSEST_WORK, 2, 0)
         monkeypatch.setattr(stages, "_SHORTEST_SIDE", 40)
     scan = scans.realistic(name, 251, views, 0.015, kind)
     nested, flat = (reconstruct(*scan.arguments, nested=each) for each in (True, False))
@@ -170,7 +170,7 @@ def test_when_auto_nests(monkeypatch):
 
     built, nest = [], assembly.nest
     monkeypatch.setattr(assembly, "nest", lambda *args: built.append(nest(*args)) or built[-1])
-    large, small = (scans.realistic("Foam", size, size) for size in (256, 64))
+    large, small = (scans.realistic("Foam", size, size) for size in (400, 256))
     for options in ({"Cycle": "pruned"}, {"Levels": 5}, {"Nested": "no"}, {"kind": "BICGSTAB"}):
         solve(large, 1, Regularization=9, **options)
     solve(small, 1)
@@ -178,7 +178,7 @@ def test_when_auto_nests(monkeypatch):
     solve(large, 1, Levels="auto")
     fine, coarse = built[0].levels
     assert (fine.cycle.name, coarse.cycle.name) == ("filter", "pruned cycle")
-    assert coarse.batch.data.shape == (128, 128, 1) and coarse.batch.system.tally.share == 1 / 8
+    assert coarse.batch.data.shape == (200, 200, 1) and coarse.batch.system.tally.share == 1 / 8
 
 
 def test_binned_stacks_keep_their_coupling():

@@ -51,6 +51,10 @@ def test_same_projector_data_beat_the_usual_counts(image, kind, views, noise):
     assert quality.as_good(*quality.against_habit(scan))
 
 
+def test_cases_that_favour_early_stopping():
+    assert [name for name, (ours, theirs) in quality.hard_cases() if ours > 1.05 * theirs] == []
+
+
 @pytest.mark.parametrize("size", [64, 224])
 def test_consistent_dense_data_stay_nearly_exact(size):
     scan = scans.simulate(scans.shepp_logan(size), 3 * size // 2, noise=0)

@@ -183,7 +183,7 @@ def test_a_misfit_far_above_the_noise_warns_and_does_not_blur(cause, lazy):
         stack = dask.array.from_array(data[None]) if lazy else data
         result = reconstruct(stack, proj_geom, clean.vol_geom)
         np.asarray(result.image)
-    assert len(caught) == 1 and result.regularization < 3 * solve(clean).regularization
+    assert len(caught) == 1 and result.regularization < 2 / 3 * 150  # The diagonal.
 
 
 @pytest.mark.parametrize("level", [0, 0.02])

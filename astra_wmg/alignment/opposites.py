@@ -127,7 +127,7 @@ class _Pairs:
     def __init__(
         self, level: Smoothed, bands: Bands, orbit: Orbit, start: Array, rolls: bool
     ) -> None:
-        self._level, self._rolls, self._aspect = level, rolls, orbit.aspect
+        self._level, self._rolls = level, rolls
         self._band = bands.height * orbit.aspect
         self._heights = bands.rows[:, None, None] * orbit.aspect
         size, last = level.size, (level.data.shape[2] - 1) * level.size

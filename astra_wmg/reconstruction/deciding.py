@@ -2,32 +2,35 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
 from ..objective.batch import Batch
+from ..projectors.base import Projector
 from ..runtime import status
-from ..runtime.notes import Decision
+from ..runtime.notes import Decision, say
 from ..runtime.vectors import dot
 from ..survey.extent import Widths, shortest_form
 from ..survey.margin import find_margin
 from ..survey.regularization import Forecast, forecast
+from ..survey.repairs import repair
 from ..survey.spectra import Spectra, measure_spectra
 from ..survey.views import as_rows
 from .plan import Plan
-from .planning import affordable
+from .planning import affordable, draft
 from .problem import Problem
 from .settings import WARN, Settings
-from .stages import SMALL_IMAGE
 from .trial import pixel_noise
 
 # A start whose relative misfit is below this is exact, up to the rounding of projectors.
 _EXACT_MISFIT = 1e-4
 # The trial is worth its cost if an image made of pixels would take this many times less lambda.
-_WORTH_A_TRIAL = 4
+# With noise, that happens on small images only.
+_WORTH_A_TRIAL, _SMALL_IMAGE = 4, 200**2
 
 
-def advise(trouble: str, option: str, off: str) -> None:
+def _advise(trouble: str, option: str, off: str) -> None:
     """Name the option that would mend a trouble."""
     warnings.warn(
         f"The data {trouble}. With a numeric Regularization nothing is done unasked: set {option} "
@@ -36,13 +39,13 @@ def advise(trouble: str, option: str, off: str) -> None:
     )
 
 
-def choose_margin(problem: Problem, settings: Settings, samples: list[Batch]) -> Decision[Widths]:
+def _choose_margin(problem: Problem, settings: Settings, samples: list[Batch]) -> Decision[Widths]:
     """Return the margin that the samples call for, if it was left to them and fits."""
     status.stage("looking for matter outside the grid")
     found = [find_margin(batch) for batch in samples]
     widths = tuple(map(max, zip(*(each.value for each in found), strict=True)))
     if settings.margin == WARN and any(widths):
-        advise("show matter outside the grid, which spoils the image", "Margin", "0")
+        _advise("show matter outside the grid, which spoils the image", "Margin", "0")
         return Decision((0,) * len(widths), "none, as lambda was given")
     widths = affordable(problem, settings, widths)
     size = ",".join(map(str, np.atleast_1d(shortest_form(problem.geometry, widths))))
@@ -75,12 +78,12 @@ def _worth_a_trial(plan: Plan, spectra: Spectra) -> bool:
     noiseless = spectra.quiet <= _EXACT_MISFIT * spectra.rough
     # Telling takes an excess of rays. A sparse slice without noise is harmless to misjudge.
     excess = math.prod(dimsd) / math.prod(dims)
-    telling = excess > 1.1 and math.prod(dims) < SMALL_IMAGE and _WORTH_A_TRIAL * pixels < real
+    telling = excess > 1.1 and math.prod(dims) < _SMALL_IMAGE and _WORTH_A_TRIAL * pixels < real
     ruled_out = any(plan.margin) or plan.projector.on_gpu or plan.settings.penalty == "tv"
     return (telling or (noiseless and (excess > 1 or len(dims) == 2))) and not ruled_out
 
 
-def choose_lambda(plan: Plan, samples: list[Batch], blocks: list[Batch]) -> Decision[Forecast]:
+def _choose_lambda(plan: Plan, samples: list[Batch], blocks: list[Batch]) -> Decision[Forecast]:
     """Return the median lambda of some `blocks`: the samples, with any slices coupled to them."""
     status.stage("measuring the noise")
     penalty, nothing = plan.settings.penalty, Forecast(0.0, 0.0, 0.0, math.inf)
@@ -100,10 +103,28 @@ def choose_lambda(plan: Plan, samples: list[Batch], blocks: list[Batch]) -> Deci
             found = forecast(spectra, penalty, pixelated=True)._replace(misfit=found.misfit)
     if sample.bounds and penalty != "tv":  # A bound takes out the half of the noise that passes it.
         found = found._replace(regularization=found.regularization / 2)
-    if spectra.copies > 1.01:
+    if round(spectra.copies, 1) > 1:
         evidence += f"; one view in {spectra.copies:.2g} is independent"
     return Decision(
         found,
         f"{found.regularization:.4g}, {penalty} penalty; from the spectrum of the views and noise "
         f"of {found.noise:.3g} rms{evidence}",
     )
+
+
+def complete(
+    plan: Plan, problem: Problem, projector: Projector, samples: list[Batch], blocks: list[Batch]
+) -> Plan:
+    """Return a draft with its margin and lambda. `projector` is that of the user's own grid."""
+    settings, notes = plan.settings, []
+    if settings.rings == WARN and any(repair(each, problem.geometry)[1] for each in samples):
+        _advise("have faults that draw rings or streaks", "Rings", "False")
+    if isinstance(settings.margin, str):
+        margin, reason = _choose_margin(problem, settings, samples)
+        plan = draft(problem, settings, projector, margin) if any(margin) else plan
+        notes.append(say("margin", reason))
+    if settings.regularization is None:
+        found, reason = _choose_lambda(plan, samples, blocks)
+        plan = replace(plan, regularization=found.regularization, expected_misfit=found.misfit)
+        notes.append(say("lambda", reason))
+    return replace(plan, notes=(*notes, say("plan", str(plan))))

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +18,7 @@ from . import deciding, planning
 from .problem import Problem
 from .result import Result
 from .sampling import sample_slices
-from .settings import WARN, Settings
+from .settings import Settings
 from .slabs import THINNEST_COUPLED, Slab
 from .solve import Observers, SlabSolve
 
@@ -53,7 +52,7 @@ class Job:
         self._kept: SlabSolve | None = None
         if not same_data:
             self.plan, self._surveyed, self._doubted = self._draft, self.settings.uncut, False
-            self._repairs: dict[str, str] = {}
+            self._repaired, self._notes = False, dict[str, str]()
 
     def _read(self, part: Problem, coupled: bool) -> Batch:
         """Return a batch on the user's grid, its data repaired if that is wanted."""
@@ -61,8 +60,11 @@ class Job:
         batch = part.load(self._projector, coupled)
         if self.settings.rings is True:
             batch, found = repair(batch, part.geometry)
-            for topic in [topic for topic in found if topic not in self._repairs]:
-                self._repairs[topic] = "" if self.settings.uncut else say(topic, found[topic])
+            self._repaired |= bool(found)
+            # A part of a Dask stack leaves the talking to the whole.
+            for topic in found if not self.settings.uncut else ():
+                self._notes.pop("rings", None)
+                self._notes[topic] = self._notes.get(topic) or say(topic, found[topic])
         return batch
 
     def _around(self, index: int) -> Batch:
@@ -71,33 +73,17 @@ class Job:
 
     def survey(self, indices: list[int]) -> Batch:
         """Complete the plan by some slices, or by a problem that is no stack; return the first."""
-        settings, problem, plan, notes = self.settings, self.problem, self._draft, []
+        problem, chooses = self.problem, self.settings.regularization is None
+        if (problem.slices or 1) > 1:
+            self._notes["slices"] = say("slices", f"{indices} stand for those with the specimen")
         samples = [self._read(problem.part(slice(i, i + 1)), coupled=False) for i in indices]
-        if settings.rings is True and not self._repairs:
-            notes.append(say("rings", "nothing corrected; no fault stands out from the noise"))
-        if settings.rings == WARN and any(repair(each, problem.geometry)[1] for each in samples):
-            deciding.advise("have faults that draw rings or streaks", "Rings", "False")
-        if isinstance(settings.margin, str):
-            margin, reason = deciding.choose_margin(problem, settings, samples)
-            plan = (
-                planning.draft(problem, settings, self._projector, margin) if any(margin) else plan
-            )
-            notes.append(say("margin", reason))
-        if settings.regularization is None:
-            blocks = list(map(self._around, indices)) if plan.coupled else samples
-            found, reason = deciding.choose_lambda(plan, samples, blocks)
-            plan = replace(plan, regularization=found.regularization, expected_misfit=found.misfit)
-            notes.append(
-                say(
-                    "lambda",
-                    reason
-                    + f" in slices {indices}" * (len(self.problem.dims) > problem.geometry.ndim),
-                )
-            )
-        self._projections += sum(each.system.tally.take() for each in samples) / (
-            problem.slices or 1
-        )
-        self.plan, self._surveyed = replace(plan, notes=(*notes, say("plan", str(plan)))), True
+        blocks = list(map(self._around, indices)) if self.plan.coupled and chooses else samples
+        if self.settings.rings is True and not self._repaired:
+            self._notes["rings"] = say("rings", "nothing corrected; no fault stands out so far")
+        self.plan = deciding.complete(self._draft, problem, self._projector, samples, blocks)
+        spent = sum(each.system.tally.take() for each in samples)
+        self._projections += spent / (problem.slices or 1)
+        self._surveyed = True
         return samples[0]
 
     def result(self, image: Any) -> Result:
@@ -110,8 +96,8 @@ class Job:
             residuals=np.array(self._residuals),
             projections=math.ceil(self._projections - 1e-9),
             margin=shortest_form(self.problem.geometry, self.plan.margin),
-            rings=bool(self._repairs),
-            notes=(*self._repairs.values(), *self.plan.notes),
+            rings=self._repaired,
+            notes=(*self._notes.values(), *self.plan.notes),
             _distances=np.array(self._distances),
         )
 

@@ -14,7 +14,7 @@ from ..objective.system import System
 from ..projectors.base import Projector
 from ..projectors.stack import Stack
 from ..runtime.vectors import Array
-from ..survey.extent import field_radius
+from ..survey.extent import field_radius, in_plane
 
 _RAY_ARRAYS = ("sinogram", "weights", "sinogram_mask")
 _LABELS = {
@@ -243,7 +243,8 @@ def make_problem(geometry: Geometry, arrays: Arrays) -> Problem:
             "numpy.deg2rad.",
             stacklevel=3,
         )
-    if (times := max(geometry.dims[-2:]) / max(2 * field_radius(geometry), 1)) > _WIDEST_GRID:
+    widest = max(geometry.dims[axis] for axis in in_plane(geometry))
+    if (times := widest / max(2 * field_radius(geometry), 1)) > _WIDEST_GRID:
         warnings.warn(
             f"The grid is {times:.0f} times as wide as the field of view. Are the volume's window, "
             "the detector's pitch and the distances all in the same units? Without a window, "

@@ -12,34 +12,19 @@ from ..projectors.fourier_merits import is_quicker
 from ..projectors.toolbox.cpu import AstraCpu
 from .settings import Settings
 
-# Rays times steps below which the pruned cycle alone was as quick as nesting.
-_WORTH_NESTING, _WORTH_NESTING_ROUGH = 8e6, 5e8
-# Up to this many pixels, the set-up outweighs the projections.
-SMALL_IMAGE = 200**2
-# The most rays times steps for the coarsest level, whose W P then takes a few tens of MB.
-_COARSEST_WORK = 5e7
-# The filter is slow on a missing wedge, so there the pruned cycle serves up to about 500 MB.
-_COARSEST_WEDGE_WORK = 1e9
-# In 3D, W P is slow to build: this is about 40 voxels a side, whatever the size of the scan.
-_COARSEST_VOLUME_WORK = 4e6
-# Without smoothing, the pruned cycle stays the quicker up to this many times that.
-_ROUGH_VOLUME = 8
-# Smaller levels take hundredths of a second on the CPU, where the transpose is exact.
-_WORTH_THE_GPU = 3e7
-# A binned level needs this many pixels along each axis to say anything about lambda.
-_SHORTEST_SIDE = 12
-# Thinner volumes are mostly their top and bottom, which binning misplaces.
-_FEWEST_SLICES = 8
+# The most rays times steps for the pruned cycle, in 2D and 3D; larger scans are binned. W P then
+# takes a few tens of MB, or about 40 voxels a side.
+_COARSEST_WORK = {2: 5e7, 3: 4e6}
+# The filter is slow on a missing wedge, and where no penalty smooths, so there the cycle serves
+# this many times as much.
+_SLOW_FILTER = 10
+# A binned level needs this many pixels along each axis, and slices: thinner volumes are mostly
+# their top and bottom, which binning misplaces.
+_SHORTEST_SIDE, _FEWEST_SLICES = 12, 8
 
 
 def _work(geometry: Geometry) -> int:
     return math.prod(geometry.dimsd) * max(geometry.dims)
-
-
-def _coarsest_work(geometry: Geometry, on_gpu: bool) -> float:
-    if geometry.ndim == 3:
-        return _COARSEST_VOLUME_WORK
-    return _COARSEST_WEDGE_WORK if geometry.limited_angle and not on_gpu else _COARSEST_WORK
 
 
 def _can_bin(geometry: Geometry) -> bool:
@@ -57,25 +42,21 @@ def _nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
         return False
     if on_gpu:  # The pruned cycle would project on the CPU.
         return max(geometry.dims) >= 2 * _SHORTEST_SIDE
-    if math.prod(geometry.dims) < SMALL_IMAGE or not _can_bin(geometry):
-        return False
     # A user's lambda for the identity may be low, and nothing then smooths what no ray sees.
     rough = settings.regularization == 0 or (
         settings.penalty == "identity" and settings.regularization is not None
     )
-    if geometry.ndim == 3:
-        return _work(geometry) > _COARSEST_VOLUME_WORK * (_ROUGH_VOLUME if rough else 1)
-    return _work(geometry) >= (_WORTH_NESTING_ROUGH if rough else _WORTH_NESTING)
+    limit = _COARSEST_WORK[geometry.ndim] * (_SLOW_FILTER if rough else 1)
+    return _can_bin(geometry) and _work(geometry) > limit
 
 
 def binned_scans(exact: Projector, settings: Settings, stacked: bool) -> tuple[BinnedScan, ...]:
     """Bin until the pruned cycle is cheap, unless the solve is quicker without such a start."""
     geometry, scans = exact.geometry, []
     assert geometry is not None
-    limit, last = (
-        _coarsest_work(geometry, exact.on_gpu),
-        not _nests(geometry, settings, exact.on_gpu),
-    )
+    wedge = geometry.ndim == 2 and geometry.limited_angle and not exact.on_gpu
+    limit = _COARSEST_WORK[geometry.ndim] * (_SLOW_FILTER if wedge else 1)
+    last = not _nests(geometry, settings, exact.on_gpu)
     fourier = settings.backend in ("auto", "fourier")
     while not last:
         binning = Binning(geometry)
@@ -83,7 +64,8 @@ def binned_scans(exact: Projector, settings: Settings, stacked: bool) -> tuple[B
         last = _work(geometry) <= limit or not _can_bin(geometry)
         # A binned level only makes a start, so any kernel will do.
         projector = joseph(geometry, exact.dtype)
-        if exact.on_gpu and not last and _work(geometry) > _WORTH_THE_GPU:
+        # Smaller levels take hundredths of a second on the CPU, where the transpose is exact.
+        if exact.on_gpu and not last and _work(geometry) > _COARSEST_WORK[2]:
             projector = regridded(exact, geometry)
         elif fourier and not last and is_quicker(geometry, "linear", stacked):
             projector = Fourier(geometry, exact.dtype)

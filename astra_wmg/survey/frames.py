@@ -8,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..runtime.vectors import Array
-from .noise import spread
+from .views import spread
 
 # A frame is suspect if its mass is off by this share, and blank below that share of the contrast.
 _JUMP, _BLANK = 0.2, 0.25

@@ -26,7 +26,7 @@ from ..runtime.notes import Decision
 from ..runtime.vectors import Array, dot
 from ..solvers.cg import CG
 from .extent import Widths, field_radius, in_plane, reach, widening_axes, with_length
-from .noise import white_noise
+from .views import spread
 
 # Outer rays are suspect above this share of the signal, or above that over a constant background.
 _SUSPECT, _SUSPECT_RISE = 0.15, 0.04
@@ -67,7 +67,8 @@ def _suspects(batch: Batch, geometry: Geometry) -> _Signs:
         used = batch.system.weights.reshape(geometry.detector)[:, views] > 0
     if not data.any():
         return _Signs(False, False, False)
-    box, doubt = (3, 1, 3), _NOISES * white_noise(batch.data) / 3 ** ((geometry.ndim - 1) / 2)
+    noise = spread(np.diff(data, 4)) / 70**0.5  # Fourth differences cancel most of an object.
+    box, doubt = (3, 1, 3), _NOISES * noise / 3 ** ((geometry.ndim - 1) / 2)
     shares = scipy.ndimage.uniform_filter(used * 1.0, box)
     data = scipy.ndimage.uniform_filter(data, box) / np.maximum(shares, 0.1)
     signal = np.square(data).sum() / np.abs(data).sum()

@@ -10,10 +10,9 @@ from ..runtime.vectors import Array
 from .coverage import in_order
 from .frames import bad_frames, beam_levels
 from .gaps import dead_pixels
-from .noise import spread
 from .outliers import replace_outliers
 from .stripes import find_stripes
-from .views import as_rows, bridged
+from .views import as_rows, bridged, spread
 
 # Relative to the mean signal: fainter stripes, levels and outliers did not show in any image.
 _FAINTEST_STRIPE, _FAINTEST_LEVEL, _LOWEST_OUTLIER = 5e-4, 2e-3, 0.08

@@ -14,8 +14,7 @@ from ..geometry import Geometry
 from ..runtime.vectors import Array, ratio
 from .aperture import find_aperture
 from .coverage import Coverage, coverage, directions, in_order
-from .noise import spread
-from .views import alternation, bridged
+from .views import alternation, bridged, spread
 
 # Differences of this order cancel waves that advance by less than so many radians a view.
 _ORDER, _SMOOTH = 10, 1.6
@@ -77,9 +76,8 @@ class _FrequencyBands:
 
     def power(self, images: Array) -> Array:
         """Return the mean power of some views. Cosines see no jump at the ends of a cut-off one."""
-        power = np.square(scipy.fft.dctn(images, axes=(1, 2), norm="ortho")).mean(
-            axis=0, dtype=float
-        )
+        waves = scipy.fft.dctn(images, axes=(1, 2), norm="ortho")
+        power = np.square(waves).mean(axis=0, dtype=float)
         power[0, 0] = power.flat[min(1, power.size - 1)]  # A view's level is no part of either.
         for axis, edges in enumerate(self._edges):
             power = np.add.reduceat(power, edges[:-1], axis)
@@ -145,9 +143,8 @@ def _following_the_axis(rows: Array, geometry: Geometry, views: Array) -> Array:
             for n, m in zip(images.shape[1:], moves[view], strict=True)
         )
         images[view] = images[view][np.ix_(*places)]
-    sides = (geometry.grid - 1) / 2 + np.vstack(
-        [np.diag(geometry.grid), -np.diag(geometry.grid)]
-    ) / 2
+    halves = np.diag(geometry.grid) / 2
+    sides = (geometry.grid - 1) / 2 + np.vstack([halves, -halves])
     shadows = np.array([geometry.pixels_of(side)[views, 1] for side in sides]) - moves[:, 1]
     first, last = np.clip([np.nanmin(shadows), np.nanmax(shadows)], 0, images.shape[2] - 1)
     return images[..., int(first) : int(np.ceil(last)) + 1]
@@ -171,7 +168,7 @@ def _unspread(
             n * np.array([np.sum(sizes * bands.power(each)), each[..., [0, -1]].var((0, 1)).min()])
             for n, each in ((chosen[0], rests), (merged, coarser[0]))
         )
-        if (after > 2 * before).all():
+        if (after > 1.5 * before).all():
             (rests, middles), chosen = coarser, (merged, angles, images)
     return chosen[1], rests, chosen[0] * middles, chosen[2][middles]
 
@@ -230,7 +227,16 @@ def measure_spectra(
         given = _following_the_axis(weights, geometry, views)[kept[middles]].astype(float)
         weight, local = float(given.mean()) or 1.0, np.square(rests, dtype=float) * (given > 0)
         noise *= ratio(((given / weight) ** 2 * local).mean() * np.mean(given > 0), local.mean())
-    rough, aperture = max(power[-1, -1], _ROUNDING**2), find_aperture(rests, steps[0, -1] / _SMOOTH)
-    signal, noise, rough, quiet = (peak**2 * each for each in (signal, noise, rough, quiet))
-    places = bands.up, bands.across, bands.sizes / bands.sizes.sum()
-    return Spectra(cover, *places, signal, noise, rough, quiet, aperture, weight, copies)
+    return Spectra(
+        cover,
+        bands.up,
+        bands.across,
+        shares=bands.sizes / bands.sizes.sum(),
+        signal=peak**2 * signal,
+        noise=peak**2 * noise,
+        rough=peak**2 * max(power[-1, -1], _ROUNDING**2),
+        quiet=peak**2 * quiet,
+        aperture=find_aperture(rests, steps[0, -1] / _SMOOTH),
+        weight=weight,
+        copies=copies,
+    )

@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.ndimage
 
 from ..runtime.vectors import Array
-from .noise import spread
+from .views import spread
 
 # Parts of the scan that are compared.
 _PARTS = 4

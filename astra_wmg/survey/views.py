@@ -1,10 +1,20 @@
 """The data as a sequence of images, which is how the survey looks at them."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..geometry import Geometry
 from ..runtime.vectors import Array
+
+# The median of the absolute value of a standard normal variable.
+_NORMAL_MEDIAN = 0.6745
+
+
+def spread(values: Array, axis: Any = None) -> Any:
+    """Return the standard deviation of normal values about zero, whatever a few others are."""
+    return np.median(np.abs(values), axis) / _NORMAL_MEDIAN
 
 
 def as_rows(values: Array, geometry: Geometry) -> Array:
