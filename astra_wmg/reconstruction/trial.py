@@ -27,6 +27,8 @@ from .start import best_start
 _LAMBDA, _ITERATIONS = 0.003, 6
 # The ratio of their misfits stayed below this on real objects, unless too few views fit anything.
 _FAVOURED = 1.17
+# The share of the rays beyond the number of pixels with which an image can be found exactly.
+_SPARE = 0.2
 
 
 def _misfits(plan: Plan, batch: Batch, projector: Projector, diagonal: float) -> Array:
@@ -78,5 +80,7 @@ def pixel_noise(plan: Plan, batch: Batch, diagonal: float, quiet: float) -> Deci
     if gain < _FAVOURED:
         return Decision(None, f"a real object, as {reason}")
     freedom = 1 - math.prod(geometry.dims) / math.prod(geometry.dimsd)
-    bound = min(float(np.median(own)) / freedom, quiet) if freedom > 0 else math.inf
+    bound = float(np.median(own)) / freedom if freedom > 0 else math.inf
+    # With few rays to spare, a solve for no noise at all would only amplify rounding.
+    bound = min(bound, quiet) if freedom > _SPARE else bound
     return Decision(bound, f"data made of these pixels, as {reason}")

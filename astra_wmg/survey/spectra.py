@@ -227,6 +227,8 @@ def measure_spectra(
         given = _following_the_axis(weights, geometry, views)[kept[middles]].astype(float)
         weight, local = float(given.mean()) or 1.0, np.square(rests, dtype=float) * (given > 0)
         noise *= ratio(((given / weight) ** 2 * local).mean() * np.mean(given > 0), local.mean())
+    # Only edges that stand out from the noise can show their aliasing.
+    sharp = _ALIKE * signal[0, -3:].sum() > noise[0, -3:].sum()
     return Spectra(
         cover,
         bands.up,
@@ -236,7 +238,7 @@ def measure_spectra(
         noise=peak**2 * noise,
         rough=peak**2 * max(power[-1, -1], _ROUNDING**2),
         quiet=peak**2 * quiet,
-        aperture=find_aperture(rests, steps[0, -1] / _SMOOTH),
+        aperture=find_aperture(rests, steps[0, -1] / _SMOOTH if sharp else np.inf),
         weight=weight,
         copies=copies,
     )
