@@ -139,7 +139,7 @@ class System:
         """The coefficients for one slice, with the diagonal of the coupling between slices."""
         neighbours = 0 if self.projector.plane is self.projector else min(2, self.dims[-1] - 1)
         return (
-            self.lambda_identity + neighbours * self.slice_gain** 2 * self.lambda_gradient,
+            self.lambda_identity + neighbours * self.slice_gain**2 * self.lambda_gradient,
             self.lambda_gradient,
         )
 
