@@ -10,7 +10,7 @@ from typing import Any
 from ..reconstruction.settings import WORDS
 
 _WORD_HELP = {
-    "penalty": "on roughness; default: gradient",
+    "penalty": "on roughness; huber keeps edges (WMG-MBIR); default: gradient",
     "cycle": "the preconditioner; default: pruned, below binned levels",
     "solver": "default: cg",
     "wavelet": "of the cycle; default: haar",
@@ -144,6 +144,7 @@ def make_parser() -> argparse.ArgumentParser:
     add = command.add_argument_group("solver").add_argument
     add("--iterations", type=int, default=200, metavar="N", help="at most; default 200")
     add("--regularization", type=_number_or_auto, metavar="LAMBDA", help="default: auto")
+    add("--edge-scale", type=_number_or_auto, metavar="DELTA", help="of huber; default: auto")
     for name, words in WORDS.items():
         add(f"--{name}", choices=words, help=_WORD_HELP[name])
     add("--min-value", type=_finite, metavar="VALUE", help="lower bound")
@@ -153,6 +154,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--nested", **three_way, help="start from a binned scan; default: where that is quicker")
     add("--margin", type=_margin, metavar="PIXELS", help="solve on a wider grid; default: auto")
     add("--rings", **three_way, help="repair the scanner's faults; default: auto")
+    add("--noise-weights", **three_way, help="weigh rays by their noise; default: with huber")
     add("--max-memory", type=_bytes, metavar="BYTES", help="such as 4G")
     add("--threads", type=int, metavar="N", help="default: all cores")
     add("--progress", action=switch, help="default: at a terminal")

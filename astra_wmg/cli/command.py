@@ -122,6 +122,8 @@ def run(flags: Namespace) -> None:
             "regularization": result.regularization,
             "margin": result.margin,
             "rings": result.rings,
+            "edge_scale": result.edge_scale,
+            "noise_weights": result.noise_weights,
             "centre": beam.unbinned(beam.centre),
             "geometry": flags.geometry,
             "voxel_size": voxel,

@@ -103,7 +103,7 @@ class Binning:
 
     def lambda_factor(self, penalty: str) -> float:
         """Return the factor on lambda with which the binned objective stands for the fine one."""
-        return 2 ** (self.fine.ndim - {"identity": 0, "tv": 1, "gradient": 2}[penalty]) / self.rays
+        return 2 ** (self.fine.ndim - {"identity": 0, "tv": 1}.get(penalty, 2)) / self.rays
 
     def _ray_means(self, values: Array) -> Array:
         view_axis = self.fine.ndim - 2
@@ -152,7 +152,9 @@ class Binning:
         )
         sides = batch.bounds.lower, batch.bounds.upper
         bounds = Bounds(*(None if side is None else self.restrict(side) for side in sides))
-        return Batch(binned, data, None if start is None else self.restrict(start), bounds)
+        start = None if start is None else self.restrict(start)
+        offsets = batch.offsets and batch.offsets.binned(self.coarse.dimsd, weights)
+        return Batch(binned, data, start, bounds, offsets)
 
     @cached_property
     def _interpolation(self) -> Transfer:

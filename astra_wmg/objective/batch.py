@@ -6,17 +6,22 @@ import numpy as np
 
 from ..runtime.vectors import Array
 from .bounds import Bounds
+from .offsets import Offsets
 from .system import System
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Checked input in the layout of the solvers. `start` also holds the masked-out pixels."""
+    """Checked input in the layout of the solvers. `start` also holds the masked-out pixels.
+
+    `offsets` are those of the data that are unknowns too.
+    """
 
     system: System
     data: Array
     start: Array | None
     bounds: Bounds
+    offsets: Offsets | None = None
 
     def masked_start(self) -> Array | None:
         """Return the start as solvers need it, zero outside the mask."""

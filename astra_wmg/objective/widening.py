@@ -46,4 +46,5 @@ def widen(batch: Batch, widths: tuple[int, ...], plane: Projector) -> Batch:
         batch.data,
         None if batch.start is None else pad(batch.start, mode="edge"),
         Bounds(loosest(batch.bounds.lower, np.min), loosest(batch.bounds.upper, np.max)),
+        batch.offsets,
     )

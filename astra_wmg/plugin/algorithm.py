@@ -20,7 +20,9 @@ The count given to astra.algorithm.run is a cap. astra_wmg.result(id) reports on
 
 Options, in cfg['option']:
   Regularization        lambda >= 0, or 'auto'
-  Penalty               'gradient', 'identity' or 'tv'
+  Penalty               'gradient', 'huber', 'identity' or 'tv'
+  EdgeScale             'auto' or delta > 0: the step between pixels that 'huber' takes for an edge
+  NoiseWeights          'auto', True or False: weigh rays by a variance fitted to the data
   Tolerance             stop at this estimated distance from the minimiser; 0 never stops early
   MinConstraint, MaxConstraint, MinMaskId, MaxMaskId
                         bounds on the pixel values
@@ -38,6 +40,7 @@ Options, in cfg['option']:
 """
 _SUMMARIES = {
     "WMG": "Conjugate gradients with full wavelet multigrid and automatic lambda.",
+    "WMG-MBIR": "WMG with the edge-preserving penalty 'huber', scaled by the measured noise.",
     "WMG-BICGSTAB": "BiCGStab with the full wavelet tree and the hybrid cycle; lambda 0.",
     "BICGSTAB": "BiCGStab on the normal equations, without a preconditioner; lambda 0.",
     "SIRT-TIKHONOV": "SIRT with a Tikhonov term: x += C W^T R (b - W x) - lambda x; lambda 0.",

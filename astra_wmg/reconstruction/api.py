@@ -51,8 +51,15 @@ def reconstruct(
         A floating-point array that receives the image, slab by slab for a stack.
     regularization : float or 'auto', default 'auto'
         Lambda. 'auto' chooses it from the data.
-    penalty : {'gradient', 'identity', 'tv'}
-        R: half the squared norm of the gradient or of the image, or isotropic total variation.
+    penalty : {'gradient', 'huber', 'identity', 'tv'}
+        R: half the squared norm of the gradient; the edge-preserving penalty of the type
+        ``WMG-MBIR``, ``sum(delta**2 * (sqrt(1 + |grad x|**2 / delta**2) - 1))``; half the
+        squared norm of the image; or isotropic total variation.
+    edge_scale : float or 'auto', default 'auto'
+        Delta, in the image's unit: larger steps between pixels count as edges.
+    noise_weights : bool or 'auto', default 'auto'
+        Weigh rays by a variance that is fitted to the data. 'auto' does so where that matters,
+        with 'huber', an automatic lambda and no `weights`.
     min_value, max_value : float or array, optional
         Bounds on the pixel values.
     x0 : array, optional
@@ -74,6 +81,7 @@ def reconstruct(
         By default 'auto' with an automatic lambda, and otherwise 0.
     rings : bool or 'auto'
         Repair stripes, outliers, dead columns, bad frames and a beam whose level changes.
+        With 'huber', the offsets of columns and views are also solved for.
         By default 'auto' with an automatic lambda, and otherwise False.
     wavelet : {'haar', 'db2'}
     backend : {'auto', 'astra', 'joseph', 'fourier'}

@@ -9,12 +9,14 @@ from ..geometry import Geometry
 from ..multigrid.cycles.choice import build_cycle
 from ..multigrid.hierarchy import Hierarchy, Level, nest
 from ..objective.batch import Batch
+from ..objective.huber import Huber
 from ..objective.widening import widen
 from ..runtime import status
 from ..solvers.admm import ADMM, admm_weights
 from ..solvers.base import LeastSquares
 from ..solvers.bicgstab import BiCGStab
 from ..solvers.cg import CG
+from ..solvers.nonlinear_cg import NonlinearCG
 from ..solvers.sirt import SIRT
 from ..solvers.stationary import Stationary
 from ..solvers.stopping import Stopping
@@ -27,12 +29,16 @@ _SOLVERS: dict[str, type[LeastSquares]] = {
     "stationary": Stationary,
     "sirt": SIRT,
 }
+# How fast the steps of nonlinear CG shrink near the minimiser: at best, and with a missing wedge.
+_HUBER_RATE, _WEDGE_RATE = 0.7, 0.94
 
 
 def working_bytes(settings: Settings, bounded: bool, geometry: Geometry) -> int:
     """Return the memory that the solver's float32 vectors take."""
     splits = settings.solver != "sirt" and (bounded or settings.penalty == "tv")
     images, data = (ADMM if splits else _SOLVERS[settings.solver]).VECTORS
+    if settings.penalty == "huber":
+        images, data = np.add(NonlinearCG.VECTORS, (4 * bounded, 0)).tolist()
     return 4 * (images * math.prod(geometry.dims) + data * math.prod(geometry.dimsd))
 
 
@@ -67,12 +73,26 @@ def rough_contrast(level: Level) -> float:
     return float(np.abs(rough.image).max())
 
 
+def huber(level: Level, regularization: float, edge_scale: float) -> Huber:
+    """Return a level's penalty, from the numbers at full size."""
+    factor = level.lambda_factor("huber")
+    return Huber(level.batch.system, factor * regularization, edge_scale * 2 ** len(level.binnings))
+
+
 def make_solver(
-    level: Level, settings: Settings, regularization: float, contrast: float
+    level: Level, settings: Settings, regularization: float, scale: float
 ) -> LeastSquares:
-    """Return a level's solver. Lambda is that at full size; only TV needs `contrast`."""
+    """Return a level's solver. Lambda is that at full size.
+
+    `scale` is the edge scale for the Huber penalty, and a high pixel value for TV.
+    """
     bounds, geometry = level.batch.bounds, level.batch.system.projector.plane.geometry
     assert geometry is not None
+    if settings.penalty == "huber":
+        quickest = _WEDGE_RATE if geometry.limited_angle else _HUBER_RATE
+        stopping = Stopping(settings.tolerance, nested=True, slow_modes=True, quickest=quickest)
+        penalty = huber(level, regularization, scale)
+        return NonlinearCG(level.cycle, stopping, penalty, bounds, level.batch.offsets)
     regularization *= level.lambda_factor(settings.penalty)
     identity, gradient, variation = (
         regularization * (settings.penalty == name) for name in ("identity", "gradient", "tv")
@@ -87,6 +107,6 @@ def make_solver(
     if not (bounds or variation):
         return _SOLVERS[settings.solver](level.cycle.penalised(identity, gradient), stopping)
     diagonal = level.cycle.data_diagonal()
-    mu, rho = admm_weights(diagonal, identity + gradient, variation, contrast, bool(bounds))
+    mu, rho = admm_weights(diagonal, identity + gradient, variation, scale, bool(bounds))
     cycle = level.cycle.penalised(identity + mu, gradient + rho)
     return ADMM(cycle, stopping, variation, bounds, mu, rho)

@@ -11,11 +11,13 @@ from ..projectors.base import Projector
 from ..runtime import status
 from ..runtime.notes import Decision, say
 from ..runtime.vectors import dot
+from ..survey.edges import edge_scale, edge_share, huber_lambda
 from ..survey.extent import Widths, shortest_form
 from ..survey.margin import find_margin
 from ..survey.regularization import Forecast, forecast
 from ..survey.repairs import repair
 from ..survey.spectra import Spectra, measure_spectra
+from ..survey.variance import fit_noise_model
 from ..survey.views import as_rows
 from .plan import Plan
 from .planning import affordable, draft
@@ -79,18 +81,38 @@ def _worth_a_trial(plan: Plan, spectra: Spectra) -> bool:
     # Telling takes an excess of rays. A sparse slice without noise is harmless to misjudge.
     excess = math.prod(dimsd) / math.prod(dims)
     telling = excess > 1.1 and math.prod(dims) < _SMALL_IMAGE and _WORTH_A_TRIAL * pixels < real
-    ruled_out = any(plan.margin) or plan.projector.on_gpu or plan.settings.penalty == "tv"
+    ruled_out = any(plan.margin) or plan.projector.on_gpu or not plan.settings.quadratic
     return (telling or (noiseless and (excess > 1 or len(dims) == 2))) and not ruled_out
 
 
-def _choose_lambda(plan: Plan, samples: list[Batch], blocks: list[Batch]) -> Decision[Forecast]:
+def _choose_edge_scale(
+    plan: Plan, sample: Batch, found: Forecast, copies: float
+) -> Decision[float]:
+    status.stage("looking for edges")
+    geometry, system = sample.system.projector.geometry, sample.system
+    assert geometry is not None
+    if plan.fourier and not any(plan.margin):
+        system = system.projected_by(plan.fourier)
+    edges = edge_share(system, sample.data, geometry, copies)
+    delta = edge_scale(found, edges)
+    return Decision(
+        delta, f"{delta:.3g}; {edges:.0%} of the steep gradients are edges, not texture"
+    )
+
+
+def _choose_penalty(
+    plan: Plan, samples: list[Batch], blocks: list[Batch]
+) -> tuple[Plan, dict[str, str]]:
     """Return the median lambda of some `blocks`: the samples, with any slices coupled to them."""
     status.stage("measuring the noise")
-    penalty, nothing = plan.settings.penalty, Forecast(0.0, 0.0, 0.0, math.inf)
+    settings, penalty = plan.settings, plan.settings.penalty
     pairs = [pair for pair in zip(samples, blocks, strict=True) if not _starts_exact(pair[0])]
     measured = [(sample, each) for sample, block in pairs if (each := _spectra(plan, block))]
     if not measured:
-        return Decision(nothing, "0, as the data are empty or the start fits them exactly")
+        delta = settings.edge_scale or (1.0 if penalty == "huber" else None)
+        plan = replace(plan, regularization=settings.regularization or 0.0, edge_scale=delta)
+        reason = f"{plan.regularization:g}; the data are empty or the start fits them exactly"
+        return plan, {"lambda": reason}
     measured.sort(key=lambda pair: forecast(pair[1], penalty).regularization)
     sample, spectra = measured[len(measured) // 2]
     found, evidence = forecast(spectra, penalty), ""
@@ -105,11 +127,19 @@ def _choose_lambda(plan: Plan, samples: list[Batch], blocks: list[Batch]) -> Dec
         found = found._replace(regularization=found.regularization / 2)
     if round(spectra.copies, 1) > 1:
         evidence += f"; one view in {spectra.copies:.2g} is independent"
-    return Decision(
-        found,
-        f"{found.regularization:.4g}, {penalty} penalty; from the spectrum of the views and noise "
-        f"of {found.noise:.3g} rms{evidence}",
-    )
+    regularization, reasons = found.regularization, {}
+    if penalty == "huber":
+        if not (delta := settings.edge_scale):
+            delta, reasons["edge scale"] = _choose_edge_scale(plan, sample, found, spectra.copies)
+        regularization = huber_lambda(found, delta)
+        plan = replace(plan, edge_scale=delta)
+    if settings.regularization is None:
+        plan = replace(plan, regularization=regularization, expected_misfit=found.misfit)
+        reasons["lambda"] = (
+            f"{regularization:.4g}, {penalty} penalty; from the spectrum of the views and noise "
+            f"of {found.noise:.3g} rms{evidence}"
+        )
+    return plan, reasons
 
 
 def complete(
@@ -117,14 +147,26 @@ def complete(
 ) -> Plan:
     """Return a draft with its margin and lambda. `projector` is that of the user's own grid."""
     settings, notes = plan.settings, []
-    if settings.rings == WARN and any(repair(each, problem.geometry)[1] for each in samples):
+    huber = settings.penalty == "huber"
+    unasked = huber and settings.regularization is None and problem.arrays.weights is None
+    weighs = unasked if settings.noise_weights is None else settings.noise_weights
+    if settings.rings == WARN and any(repair(each, problem.geometry, huber)[1] for each in samples):
         _advise("have faults that draw rings or streaks", "Rings", "False")
     if isinstance(settings.margin, str):
         margin, reason = _choose_margin(problem, settings, samples)
         plan = draft(problem, settings, projector, margin) if any(margin) else plan
         notes.append(say("margin", reason))
-    if settings.regularization is None:
-        found, reason = _choose_lambda(plan, samples, blocks)
-        plan = replace(plan, regularization=found.regularization, expected_misfit=found.misfit)
-        notes.append(say("lambda", reason))
+    if weighs and (
+        model := fit_noise_model(samples, problem.geometry, bool(settings.noise_weights))
+    ):
+        plan = replace(plan, noise_model=model.value)
+        notes.append(say("noise weights", model.reason))
+    if plan.noise_model:
+        weighed = {
+            id(each): plan.noise_model.weigh(each, problem.geometry) for each in samples + blocks
+        }
+        samples, blocks = ([weighed[id(each)] for each in group] for group in (samples, blocks))
+    if settings.chooses:
+        plan, reasons = _choose_penalty(plan, samples, blocks)
+        notes += [say(*each) for each in reasons.items()]
     return replace(plan, notes=(*notes, say("plan", str(plan))))

@@ -59,7 +59,7 @@ class Job:
         status.stage("reading the data")
         batch = part.load(self._projector, coupled)
         if self.settings.rings is True:
-            batch, found = repair(batch, part.geometry)
+            batch, found = repair(batch, part.geometry, self.settings.penalty == "huber")
             self._repaired |= bool(found)
             # A part of a Dask stack leaves the talking to the whole.
             for topic in found if not self.settings.uncut else ():
@@ -73,7 +73,7 @@ class Job:
 
     def survey(self, indices: list[int]) -> Batch:
         """Complete the plan by some slices, or by a problem that is no stack; return the first."""
-        problem, chooses = self.problem, self.settings.regularization is None
+        problem, chooses = self.problem, self.settings.chooses
         if (problem.slices or 1) > 1:
             self._notes["slices"] = say("slices", f"{indices} stand for those with the specimen")
         samples = [self._read(problem.part(slice(i, i + 1)), coupled=False) for i in indices]
@@ -97,6 +97,8 @@ class Job:
             projections=math.ceil(self._projections - 1e-9),
             margin=shortest_form(self.problem.geometry, self.plan.margin),
             rings=self._repaired,
+            edge_scale=self.plan.edge_scale,
+            noise_weights=self.plan.noise_model is not None,
             notes=(*self._notes.values(), *self.plan.notes),
             _distances=np.array(self._distances),
         )
@@ -127,7 +129,10 @@ class Job:
 
     def _begin(self, slab: Slab, batch: Batch | None = None) -> SlabSolve:
         part = self.problem.part(slab.solved)
-        return SlabSolve(self.plan, part, slab, batch or self._read(part, self.plan.coupled))
+        batch = batch or self._read(part, self.plan.coupled)
+        if self.plan.noise_model:
+            batch = self.plan.noise_model.weigh(batch, part.geometry)
+        return SlabSolve(self.plan, part, slab, batch)
 
     def _check_misfit(self, run: SlabSolve) -> None:
         expected = self.plan.expected_misfit

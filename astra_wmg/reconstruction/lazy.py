@@ -12,6 +12,7 @@ from ..runtime import status
 from ..runtime.threads import limit_threads
 from ..runtime.vectors import Array
 from .job import Job
+from .plan import Plan
 from .problem import Arrays, Problem
 from .sampling import sample_slices
 from .settings import WARN, Settings
@@ -37,10 +38,11 @@ class _SlabTask:
     """What a worker needs besides the arrays. Its hierarchy comes from the worker's own cache."""
 
     def __init__(
-        self, part: Problem, settings: Settings, iterations: int, inner: slice, misfit: float
+        self, part: Problem, settings: Settings, iterations: int, inner: slice, plan: Plan
     ) -> None:
         self._part, self._settings = replace(part, arrays=Arrays(None)), settings
-        self._iterations, self._inner, self._misfit = iterations, inner, misfit
+        self._iterations, self._inner = iterations, inner
+        self._misfit, self._noise_model = plan.expected_misfit, plan.noise_model
 
     def __call__(self, **arrays: Any) -> Array:
         part, settings = replace(self._part, arrays=Arrays(**arrays)), self._settings
@@ -49,13 +51,13 @@ class _SlabTask:
             settings = replace(settings, threads=1)
         images = np.empty(part.dims, np.float32)
         job = Job(part, settings, Preference())
-        job.plan = replace(job.plan, expected_misfit=self._misfit)
+        job.plan = replace(job.plan, expected_misfit=self._misfit, noise_model=self._noise_model)
         job.run(self._iterations, images)
         return images[self._inner]
 
 
 def lazy_image(job: Job, iterations: int) -> Any:
-    """Choose lambda and the margin now, and return the rest of the work as a Dask array."""
+    """Survey the data now, and return the rest of the work as a Dask array."""
     import dask
     import dask.array
 
@@ -72,7 +74,8 @@ def lazy_image(job: Job, iterations: int) -> Any:
         )
     settings = job.settings
     if (
-        settings.regularization is None
+        settings.chooses
+        or settings.noise_weights
         or isinstance(settings.margin, str)
         or settings.rings == WARN
     ):
@@ -81,6 +84,7 @@ def lazy_image(job: Job, iterations: int) -> Any:
     settings = replace(
         job.settings,
         regularization=job.plan.regularization,
+        edge_scale=job.plan.edge_scale,
         margin=job.plan.margin,
         rings=job.settings.rings is True,
         nested=bool(job.plan.binned),
@@ -98,9 +102,7 @@ def lazy_image(job: Job, iterations: int) -> Any:
     blocks = []
     for slab in job.plan.slabs:
         part = problem.part(slab.solved)
-        task = dask.delayed(
-            _SlabTask(part, settings, iterations, slab.inner, job.plan.expected_misfit), pure=False
-        )
+        task = dask.delayed(_SlabTask(part, settings, iterations, slab.inner, job.plan), pure=False)
         shape = (slab.kept.stop - slab.kept.start, *problem.geometry.dims)
         blocks.append(dask.array.from_delayed(task(**part.arrays.given()), shape, np.float32))
     return dask.array.concatenate(blocks)

@@ -7,6 +7,7 @@ from ..multigrid.hierarchy import BinnedScan
 from ..projectors.base import Projector
 from ..runtime import memory
 from ..survey.extent import Widths
+from ..survey.variance import NoiseModel
 from .settings import Settings
 from .slabs import Slab
 
@@ -27,8 +28,10 @@ class Plan:
         Whether the penalty ties the slices of a stack together.
     together, allowed
         How many slabs run at once, and the bytes for the preconditioners of each.
-    regularization
-        Lambda. In a draft it may be None.
+    regularization, edge_scale
+        Lambda, and delta of the Huber penalty. In a draft they may be None.
+    noise_model
+        What weighs the rays, if anything does.
     expected_misfit
         The root mean square that the noise and lambda explain, if they were measured.
     """
@@ -43,6 +46,8 @@ class Plan:
     together: int
     allowed: float
     regularization: float | None
+    edge_scale: float | None
+    noise_model: NoiseModel | None = None
     expected_misfit: float = math.inf
     notes: tuple[str, ...] = ()
 

@@ -69,6 +69,7 @@ def draft(problem: Problem, settings: Settings, projector: Projector, margin: Wi
         together,
         (budget - vectors) / together,
         settings.regularization,
+        settings.edge_scale,
     )
 
 

@@ -35,6 +35,10 @@ class Result:
         The pixels that were added at each side of the grid, as the option `margin` takes them.
     rings : bool
         Whether faults of the scanner were repaired. The residuals are those of the repaired data.
+    edge_scale : float or None
+        The delta used by the penalty 'huber'; None for the others.
+    noise_weights : bool
+        Whether rays were weighed by a variance fitted to the data.
     notes : tuple of str
         One line for each automatic decision, with its evidence. The logger ``astra_wmg`` gets
         them too, at the level INFO.
@@ -48,6 +52,8 @@ class Result:
     projections: int
     margin: int | tuple[int, ...] = 0
     rings: bool = False
+    edge_scale: float | None = field(default=None, kw_only=True)
+    noise_weights: bool = field(default=False, kw_only=True)
     notes: tuple[str, ...] = field(default=(), repr=False, compare=False, kw_only=True)
     # For the command's preview: those of the slab that took the longest.
     _distances: Array = field(default_factory=lambda: np.empty(0), repr=False, compare=False)

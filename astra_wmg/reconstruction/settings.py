@@ -12,7 +12,7 @@ from ..projectors.choice import BACKENDS
 from ..runtime import checks
 
 WARN = "warn"
-PENALTIES = ("identity", "gradient", "tv")
+PENALTIES = ("identity", "gradient", "huber", "tv")
 SOLVERS = ("cg", "bicgstab", "stationary")
 WORDS = {
     "penalty": PENALTIES,
@@ -25,6 +25,7 @@ WORDS = {
 _PLAIN = {"penalty": "identity", "regularization": 0.0, "tolerance": 0.0}
 PRESETS: dict[str, dict[str, Any]] = {
     "WMG": {},
+    "WMG-MBIR": {"penalty": "huber"},
     "WMG-BICGSTAB": {**_PLAIN, "cycle": "hybrid", "solver": "bicgstab"},
     "BICGSTAB": {**_PLAIN, "cycle": "none", "solver": "bicgstab"},
     "SIRT-TIKHONOV": {**_PLAIN, "cycle": "none", "solver": "sirt"},
@@ -54,9 +55,21 @@ class Settings:
     nested: bool | None = None
     margin: int | tuple[int, ...] | str = "auto"
     rings: bool | str = True
+    edge_scale: float | None = None
+    noise_weights: bool | None = None
     relaxation: float = 1.0
     names_cycle: bool = False
     uncut: bool = False
+
+    @property
+    def chooses(self) -> bool:
+        """Whether a number of the penalty is left to the data."""
+        return self.regularization is None or (self.penalty == "huber" and not self.edge_scale)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the penalty is."""
+        return self.penalty in ("identity", "gradient")
 
 
 KEYWORDS = tuple(
@@ -83,7 +96,9 @@ def _checked(name: str, value: Any, label: str) -> Any:
         if isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1:
             return tuple(checks.count(label, width, 0) for width in value)
         return "auto" if checks.is_auto(value) else checks.count(label, value, 0, " or 'auto'")
-    if name == "nested":
+    if name == "edge_scale":
+        return None if checks.is_auto(value) else checks.number(label, value, 1e-35, " or 'auto'")
+    if name in ("nested", "noise_weights"):
         return None if checks.is_auto(value) else checks.flag(label, value, " or 'auto'")
     return checks.count(label, value)
 
@@ -107,10 +122,15 @@ def make_settings(
             "'bicgstab', or the cycle 'pruned' or 'additive'."
         )
     if settings.solver == "sirt" and (
-        settings.regularization is None or settings.penalty == "tv" or settings.cycle != "none"
+        settings.regularization is None or not settings.quadratic or settings.cycle != "none"
     ):
         raise ValueError(
             "SIRT-TIKHONOV takes a numeric Regularization, a quadratic Penalty and no Cycle. "
             "For the others, use the type 'WMG'."
+        )
+    if settings.edge_scale and settings.penalty != "huber":
+        raise ValueError(
+            f"An edge scale belongs to the penalty 'huber', not to '{settings.penalty}'. Choose "
+            "that penalty or the type 'WMG-MBIR', or leave the edge scale out."
         )
     return settings

@@ -53,11 +53,13 @@ class SlabSolve:
             cycle = finest.cycle.projected_by(plan.projector)
             finest = replace(finest, batch=replace(finest.batch, system=cycle.system), cycle=cycle)
             hierarchy = Hierarchy([finest, *binned])
-        contrast = rough_contrast(hierarchy.levels[-1]) if settings.penalty == "tv" else 0.0
-        image, misfit = best_start(plan, hierarchy, contrast) or (None, None)
+        scale = (
+            rough_contrast(hierarchy.levels[-1]) if settings.penalty == "tv" else plan.edge_scale
+        )
+        image, misfit = best_start(plan, hierarchy, scale or 0.0) or (None, None)
         self._batch, self._solver = (
             finest.batch,
-            make_solver(finest, settings, regularization, contrast),
+            make_solver(finest, settings, regularization, scale or 0.0),
         )
         self._setup: dict[str, Any] | None = {"x0": image, "misfit": misfit}
         self._reported = 1

@@ -40,6 +40,8 @@ def _nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
         return settings.nested
     if settings.names_cycle or settings.solver != "cg":
         return False
+    if settings.penalty == "huber":  # Only the binned scans bring its slow modes along.
+        return _can_bin(geometry)
     if on_gpu:  # The pruned cycle would project on the CPU.
         return max(geometry.dims) >= 2 * _SHORTEST_SIDE
     # A user's lambda for the identity may be low, and nothing then smooths what no ray sees.

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..multigrid.hierarchy import Hierarchy, Level
 from ..objective.batch import Batch
-from ..objective.system import System
+from ..objective.bounds import Bounds
 from ..runtime import status
 from ..runtime.vectors import Array, dot
+from ..solvers.base import LeastSquares
 from .assembly import make_solver
 from .plan import Plan
 
@@ -18,6 +19,8 @@ from .plan import Plan
 _TOLERANCE, _MOST, _MOST_ADMM = 0.005, 50, 8
 # With less than this share of the full-size diagonal for lambda, they fit the error of binning.
 _LEAST_BINNED = 0.01
+# The iterations of the linear image from which the Huber penalty starts.
+_MOST_LINEAR = 4
 
 
 class Start(NamedTuple):
@@ -31,45 +34,75 @@ def _start_at(batch: Batch, image: Array) -> Start:
     return Start(batch.system.confine(image), batch.data - batch.system.forward(image))
 
 
-def _binned_start(plan: Plan, hierarchy: Hierarchy, contrast: float) -> Start | None:
-    levels, regularization = hierarchy.levels, plan.regularization or 0.0
-    if len(levels) > 1 and plan.settings.penalty != "tv":
+def _iterated(solver: LeastSquares, batch: Batch, start: Array | None, most: int) -> Array:
+    solver.setup(batch.data, start)
+    for _ in solver.turns(most):
+        solver.step()
+    return solver.image
+
+
+def _linear_image(plan: Plan, level: Level) -> Array:
+    """Return a rough image by the level's cycle, from which the Huber penalty can go on."""
+    batch = replace(level.batch, bounds=Bounds())
+    method = "bicgstab" if plan.settings.solver == "bicgstab" and not level.binnings else "cg"
+    settings = replace(plan.settings, penalty="gradient", solver=method, tolerance=_TOLERANCE)
+    regularization = min(
+        plan.regularization or 0, level.cycle.data_diagonal() / level.lambda_factor("huber")
+    )
+    solver = make_solver(replace(level, batch=batch), settings, regularization, 0)
+    return _iterated(solver, batch, None, _MOST_LINEAR)
+
+
+def _own_start(plan: Plan, hierarchy: Hierarchy, scale: float) -> Start | None:
+    levels, regularization, penalty = (
+        hierarchy.levels,
+        plan.regularization or 0.0,
+        plan.settings.penalty,
+    )
+    if len(levels) > 1 and penalty != "tv":
         regularization = max(regularization, _LEAST_BINNED * levels[0].cycle.data_diagonal())
 
     def solve(level: Level, start: Array | None) -> Array:
         status.stage(f"solving {level.place}")
         batch = level.batch
+        if start is None and penalty == "huber":
+            start = _linear_image(plan, level)
         start = batch.start if start is None else batch.system.confine(start)
-        brief = level is not levels[-1] and (plan.settings.penalty == "tv" or batch.bounds)
+        brief = level is not levels[-1] and (
+            penalty == "tv" or (batch.bounds and penalty != "huber")
+        )
         settings = replace(plan.settings, solver="cg", tolerance=_TOLERANCE)
-        solver = make_solver(level, settings, regularization, contrast)
-        solver.setup(batch.data, start)
-        for _ in solver.turns(_MOST_ADMM if brief else _MOST):
-            solver.step()
-        return solver.image
+        solver = make_solver(level, settings, regularization, scale)
+        return _iterated(solver, batch, start, _MOST_ADMM if brief else _MOST)
 
     image = hierarchy.ascend(solve)
+    if image is None and penalty == "huber":
+        image = _linear_image(plan, levels[0])
     return None if image is None else _start_at(levels[0].batch, image)
 
 
-def _objective(system: System, start: Start, plan: Plan) -> Array:
+def _objective(batch: Batch, start: Start, plan: Plan) -> Array:
     """Return twice the objective of each problem."""
-    penalty = plan.settings.penalty
-    values = start.image if penalty == "identity" else system.gradient(start.image)
-    if penalty == "tv":
-        lengths = np.sqrt(np.square(values, dtype=float).sum(axis=0))
-        size = 2 * lengths.reshape(-1, lengths.shape[-1]).sum(axis=0)
-    else:
+    system, penalty, misfit = batch.system, plan.settings.penalty, start.misfit
+    if plan.settings.quadratic:
+        values = start.image if penalty == "identity" else system.gradient(start.image)
         size = dot(values, values)
-    return dot(start.misfit, system.weigh(start.misfit)) + (plan.regularization or 0) * size
+    else:
+        squares = np.square(system.gradient(start.image), dtype=float).sum(axis=0)
+        delta = plan.edge_scale
+        terms = squares / (1 + np.sqrt(1 + squares / delta**2)) if delta else np.sqrt(squares)
+        size = 2 * terms.reshape(-1, terms.shape[-1]).sum(axis=0)
+    if batch.offsets:
+        misfit = batch.offsets.remove(misfit.copy())
+    return dot(misfit, system.weigh(misfit)) + (plan.regularization or 0) * size
 
 
-def best_start(plan: Plan, hierarchy: Hierarchy, contrast: float) -> Start | None:
+def best_start(plan: Plan, hierarchy: Hierarchy, scale: float) -> Start | None:
     """Return, for each problem, the better of the user's start and our own."""
-    batch, own = hierarchy.levels[0].batch, _binned_start(plan, hierarchy, contrast)
+    batch, own = hierarchy.levels[0].batch, _own_start(plan, hierarchy, scale)
     image = batch.masked_start()
     warm = None if image is None else _start_at(batch, image)
     if own is None or warm is None:
         return own or warm
-    keep = _objective(batch.system, warm, plan) <= _objective(batch.system, own, plan)
+    keep = _objective(batch, warm, plan) <= _objective(batch, own, plan)
     return Start(*(np.where(keep, *pair) for pair in zip(warm, own, strict=True)))

@@ -26,16 +26,25 @@ class Stopping(NamedTuple):
         Whether the start has settled the slowest modes.
     slow_modes
         Whether some are left all the same, so that the rate of the first steps counts.
+    quickest
+        The quickest rate that is believed.
     """
 
     tolerance: float = 0.0
     nested: bool = False
     slow_modes: bool = False
+    quickest: float = _QUICKEST_RATE
 
 
-def series_tail(length: Array, rate: Array, steps: int, slowest: float | None = None) -> Array:
+def series_tail(
+    length: Array,
+    rate: Array,
+    steps: int,
+    quickest: float = _QUICKEST_RATE,
+    slowest: float = _SLOWEST_RATE,
+) -> Array:
     """Sum the moves to come, if each is `rate` times the last; a move is `steps` iterations."""
-    rate = np.clip(rate, _QUICKEST_RATE**steps, (slowest or _SLOWEST_RATE) ** steps)
+    rate = np.clip(rate, quickest**steps, slowest**steps)
     return length * rate / (1 - rate)
 
 
@@ -46,7 +55,7 @@ class DistanceEstimate:
     """
 
     def __init__(self, stopping: Stopping) -> None:
-        self._slowest = _SLOWEST_NESTED_RATE if stopping.nested else None
+        self._rates = stopping.quickest, _SLOWEST_NESTED_RATE if stopping.nested else _SLOWEST_RATE
         self._early = _EARLY_STEPS if stopping.nested and not stopping.slow_modes else 0
         self._steps: deque[Array] = deque(maxlen=_WINDOW)
 
@@ -63,4 +72,4 @@ class DistanceEstimate:
             return ratio(_EARLY_PAIRS_LEFT * pairs[-1], image_norms)
         overall = ratio(pairs[-1], pairs[0]) ** (1 / (len(pairs) - 1))
         rate = np.maximum(overall, ratio(pairs[-1], pairs[-2]))
-        return ratio(series_tail(pairs[-1], rate**2, 2, self._slowest), image_norms)
+        return ratio(series_tail(pairs[-1], rate**2, 2, *self._rates), image_norms)

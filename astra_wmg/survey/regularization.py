@@ -35,12 +35,15 @@ class Forecast(NamedTuple):
     ----------
     diagonal
         That of `W^T diag(weights) W`: the scale of lambda.
+    slope
+        The spread of the back-projected misfit. A penalty that steep just removes it.
     noise, misfit
         The root mean square, per weighted ray, of the noise and of the misfit that it explains.
     """
 
     regularization: float
     diagonal: float
+    slope: float
     noise: float
     misfit: float
 
@@ -80,7 +83,8 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     variance, scale = float((spectra.shares * noise).sum()), spectra.weight * spectra.copies
     misfit = variance + spectra.rough + float((spectra.shares * left).sum())
     regularization = scale * diagonal * float(_CANDIDATES[best, 0, 0])
-    if penalty == "tv":  # A slope of the spread of the back-projected misfit just removes that.
-        regularization = scale * (diagonal * (variance + _UNFITTED * spectra.rough)) ** 0.5
+    slope = scale * (diagonal * (variance + _UNFITTED * spectra.rough)) ** 0.5
     sizes = (np.sqrt(spectra.weight * power) for power in (variance, misfit))
-    return Forecast(float(regularization), scale * diagonal, *sizes)
+    return Forecast(
+        float(slope if penalty == "tv" else regularization), scale * diagonal, slope, *sizes
+    )

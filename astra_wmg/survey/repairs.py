@@ -6,7 +6,9 @@ import numpy as np
 
 from ..geometry import Geometry
 from ..objective.batch import Batch
-from ..runtime.vectors import Array
+from ..objective.offsets import Offsets
+from ..runtime.vectors import Array, ratio
+from .bands import band_spectrum
 from .coverage import in_order
 from .frames import bad_frames, beam_levels
 from .gaps import dead_pixels
@@ -20,6 +22,9 @@ _FAINTEST_STRIPE, _FAINTEST_LEVEL, _LOWEST_OUTLIER = 5e-4, 2e-3, 0.08
 _OUTLIER_NOISES = 4
 # With less of a scan than this, the object looks the same in every view, as stripes do.
 _FEWEST_VIEWS, _FEWEST_COLUMNS, _LEAST_TURN = 12, 24, 0.5
+# The Huber penalty pulls as hard on a round edge as on a ring, so offsets with all the freedom of
+# their spread would take in a centred tube. This much lets them move by about that spread.
+_FREEDOM = 0.25
 
 
 class _Repair:
@@ -36,8 +41,10 @@ class _Repair:
             self.used &= as_rows(weights, geometry) > 0
             self.rows = bridged(self.rows, self.used)
         self.order = np.flatnonzero(self.used.any(axis=(0, 2)))
+        # By row, the spreads of the offsets that were subtracted.
+        self._stripes, self._flicker = np.zeros((2, len(self.rows)))
 
-    def run(self) -> None:
+    def run(self, unknowns: bool) -> tuple[Array | None, Array | None]:
         self.order, self._angles = in_order(self._geometry, self.order)
         sample = self.rows[:, self.order[:: max(1, len(self.order) // 16)]]
         sizes = np.abs(sample, dtype=float)
@@ -54,6 +61,7 @@ class _Repair:
         self._replace_outliers(np.maximum(_LOWEST_OUTLIER * signal, _OUTLIER_NOISES * noise))
         if self._angles[-1] >= _LEAST_TURN:
             self._subtract_stripes(_FAINTEST_STRIPE * signal)
+        return self._offsets(_FAINTEST_STRIPE * signal) if unknowns else (None, None)
 
     def _leave_out_dead(self, sample: Array, noise: Array, least: Array) -> None:
         dead = dead_pixels(sample, noise, least)
@@ -81,6 +89,7 @@ class _Repair:
             self.found["frames"] = f"{bad.sum()} left out as blank, dark or dim (view {listed})"
         if (levels := beam_levels(profiles[~bad], _FAINTEST_LEVEL)) is not None:
             images[:, order[~bad]] -= signal * levels
+            self._flicker[rows] = signal * levels.std()
             self.found["level"] = f"the beam changes by {levels.std():.1%} of the signal; levelled"
         if bad.any():
             images[:, order[bad]] = images[:, order[~bad][nearest]]
@@ -93,23 +102,69 @@ class _Repair:
 
     def _subtract_stripes(self, faintest: Array) -> None:
         axis = float(np.median(self._geometry.pixels_of(self._geometry.origin)[:, 1]))
-        if (
-            offsets := find_stripes(self.rows, self.order, axis, faintest, self._geometry.ndim == 3)
-        ).any():
+        pooled = self._geometry.ndim == 3
+        offsets, self._stripes = find_stripes(self.rows, self.order, axis, faintest, pooled)
+        if offsets.any():
             self.rows -= offsets[:, None].astype(self.rows.dtype)
             self.found["stripes"] = f"columns are off by {offsets.std():.2g} rms; subtracted"
 
+    def _offsets(self, faintest: Array) -> tuple[Array | None, Array | None]:
+        """Return the ratios of `Offsets` by row, for the columns and for the views."""
+        rows, (_, views, columns) = self.rows, self.rows.shape
+        sample = np.diff(rows[:, self.order[:: max(1, len(self.order) // 16)]], 4)
+        noise, spreads = (
+            np.square(sample, dtype=float).mean(axis=(1, 2)) / 70,
+            self._stripes[:, None],
+        )
+        if bands := band_spectrum(rows, self.order, self._angles, self._geometry):
+            broad = np.sqrt(bands[0]) * (bands[0].mean(axis=1) > faintest**2)[:, None]
+            noise, spreads = np.maximum(noise, bands[1]), np.maximum(spreads, broad)
+            if broad.any():
+                size = np.mean(broad**2) ** 0.5
+                self.found["bands"] = f"opposite views disagree by {size:.2g} rms; solved for"
+        pixels, flicker = columns, self._flicker[:, None]
+        if self._geometry.ndim == 3:
+            noise, spreads, flicker = (
+                each.mean(0, keepdims=True) for each in (noise, spreads, flicker)
+            )
+            pixels *= len(rows)
+        noise = np.sqrt(noise)[:, None]
+        waves, strong = (np.arange(columns) + 2) / (2 * columns), ratio(spreads, noise)
+        ratios = np.minimum(
+            views * strong**2, _FREEDOM * strong * (views / columns / waves**3) ** 0.5
+        )
+        levels = pixels * ratio(flicker, noise) ** 2 * (np.arange(views) > 0)
+        return ratios[:, None] if ratios.any() else None, levels[
+            ..., None
+        ] if levels.any() else None
 
-def repair(batch: Batch, geometry: Geometry) -> tuple[Batch, dict[str, str]]:
-    """Return a repaired batch, and by topic what was wrong with this one."""
+
+def _as_batch(rows: Array | None, like: Array, geometry: Geometry) -> Array | None:
+    """Undo `as_rows` for an array that broadcasts against rows."""
+    if rows is None or geometry.ndim == 3:
+        return None if rows is None else rows[..., None]
+    return np.moveaxis(rows, 0, -1).reshape(*rows.shape[1:], *like.shape[2:])
+
+
+def repair(
+    batch: Batch, geometry: Geometry, unknowns: bool = False
+) -> tuple[Batch, dict[str, str]]:
+    """Return a repaired batch, and by topic what was wrong with this one.
+
+    With `unknowns`, what may be left of the offsets of columns and views goes to the solve.
+    """
     work = _Repair(batch, geometry)
-    if len(work.order) >= _FEWEST_VIEWS and geometry.dimsd[-1] >= _FEWEST_COLUMNS:
-        work.run()
+    if len(work.order) < _FEWEST_VIEWS or geometry.dimsd[-1] < _FEWEST_COLUMNS:
+        return batch, {}
+    columns, views = (_as_batch(each, batch.data, geometry) for each in work.run(unknowns))
     if not work.found:
         return batch, {}
-    data, weights = np.empty_like(batch.data), batch.system.weights
+    data, weights, offsets = np.empty_like(batch.data), batch.system.weights, None
     np.multiply(work.rows, work.used, out=as_rows(data, geometry))
     if work.found.keys() & {"dead", "frames"}:
         weights = np.ones_like(data) * (1 if weights is None else weights)
         as_rows(weights, geometry)[~work.used] = 0
-    return replace(batch, data=data, system=replace(batch.system, weights=weights)), work.found
+    if columns is not None or views is not None:
+        offsets = Offsets(columns, views, weights, geometry.ndim - 2)
+    system = replace(batch.system, weights=weights)
+    return replace(batch, data=data, system=system, offsets=offsets), work.found

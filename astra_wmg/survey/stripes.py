@@ -99,8 +99,10 @@ def _smooth_profile(profile: Array, level: float) -> Array:
     return smooth
 
 
-def find_stripes(rows: Array, order: Array, axis: float, faintest: Array, pooled: bool) -> Array:
-    """Return the offset of each column, zero where none can be told from noise or the object.
+def find_stripes(
+    rows: Array, order: Array, axis: float, faintest: Array, pooled: bool
+) -> tuple[Array, Array]:
+    """Return the offset of each column and their spread in each row, or zeros where not clear.
 
     `rows` are (rows, views, columns), and `order` lists the views in use by angle. `axis` is the
     column of the rotation axis, and `faintest`, per row, the least level of stripes that matters.
@@ -111,8 +113,9 @@ def find_stripes(rows: Array, order: Array, axis: float, faintest: Array, pooled
     level, doubt = _general_level(parts, axis)
     offsets = _lone_stripes(parts, axis, _LONE * np.maximum(np.maximum(level, doubt), faintest))
     striped = level > np.maximum(_SIGNIFICANT * doubt, faintest)
-    for row in np.flatnonzero(striped & (striped.mean() > 0.25 or not pooled)):
+    striped &= striped.mean() > 0.25 or not pooled
+    for row in np.flatnonzero(striped):
         profile = parts[row].mean(axis=0) - offsets[row]
         trust = 1 - (doubt[row] / level[row]) ** 2
         offsets[row] += trust * (profile - _smooth_profile(profile, level[row]))
-    return offsets
+    return offsets, level * striped

@@ -20,7 +20,7 @@ _SCALAR_SPARSITY = 3
 _KNEE = 0.34
 
 
-def _untapered(response: Response, system: System) -> Array:
+def untapered(response: Response, system: System) -> Array:
     """Return the symbol with its rise toward low frequencies, which the taper had flattened."""
     geometry = system.projector.plane.geometry
     along = None if geometry is None else geometry.rotation_axis
@@ -42,6 +42,37 @@ def wants_filter(system: System, sparsity: float) -> bool:
     return bool(system.lambda_gradient) or sparsity <= _SCALAR_SPARSITY
 
 
+class Convolution:
+    """Products in Fourier space, on a model's grid; if `coupled`, across a stack's slices too."""
+
+    def __init__(self, system: System, response: Response, coupled: bool) -> None:
+        plane = len(response.grid)
+        self._axes, self._grid = tuple(range(plane)), response.grid
+        self._waves = [
+            2 * np.sin(np.pi * each).reshape(*each.shape, *[1] * (len(system.dims) + 1 - plane))
+            for each in response.frequencies
+        ]
+        if coupled and len(system.dims) > plane:
+            # Slices of a stack are coupled by the penalty alone. The halved axis must come last.
+            slices = system.dims[-1]
+            self._axes, self._grid = (plane, *self._axes), (slices, *self._grid)
+            between = 2 * system.slice_gain * np.sin(np.pi * np.arange(slices) / slices)
+            self._waves.append(between[:, None].astype(np.float32))
+
+    @property
+    def laplacian(self) -> Array:
+        """The symbol of `grad^T grad`."""
+        return sum((wave**2 for wave in self._waves[1:]), self._waves[0] ** 2)
+
+    def apply(self, images: Array, gain: Array) -> Array:
+        """Multiply the spectra of a batch by `gain`."""
+        options = {"s": self._grid, "axes": self._axes, "workers": thread_count()}
+        spectrum = scipy.fft.rfftn(images, **options)
+        spectrum *= gain
+        padded = scipy.fft.irfftn(spectrum, overwrite_x=True, **options)
+        return np.ascontiguousarray(padded[tuple(map(slice, images.shape))])
+
+
 class DetailSolve:
     """A symmetric positive definite approximation to the inverse of a system's matrix.
 
@@ -58,7 +89,7 @@ class DetailSolve:
             return
         extra = (1,) * (len(system.dims) + 1 - len(response.grid))
         if alone or wants_filter(system, response.sparsity):
-            symbol = _untapered(response, system) if alone else response.symbol
+            symbol = untapered(response, system) if alone else response.symbol
             self._design_filter(system, response, symbol.reshape(symbol.shape + extra))
         if response.weight is not None:
             share = diagonal / (diagonal + system.lambda_identity + system.lambda_gradient)
@@ -66,17 +97,8 @@ class DetailSolve:
             self._scale = scale**-0.5 if self._scale is None else self._scale * scale**-0.5
 
     def _design_filter(self, system: System, response: Response, symbol: Array) -> None:
-        plane = len(response.grid)
-        self._axes, self._grid = tuple(range(plane)), response.grid
-        waves = [4 * np.sin(np.pi * frequency) ** 2 for frequency in response.frequencies]
-        laplacian = sum(waves[1:], waves[0]).reshape(symbol.shape)
-        if len(system.dims) > plane and system.lambda_gradient:
-            # Slices of a stack are coupled by the penalty alone. The halved axis must come last.
-            slices = system.dims[-1]
-            self._axes, self._grid = (plane, *self._axes), (slices, *self._grid)
-            between = 2 * system.slice_gain * np.sin(np.pi * np.arange(slices) / slices)
-            laplacian = laplacian + between[:, None].astype(symbol.dtype) ** 2
-        symbol = symbol + system.lambda_identity + system.lambda_gradient * laplacian
+        self._filter = Convolution(system, response, bool(system.lambda_gradient))
+        symbol = symbol + system.lambda_identity + system.lambda_gradient * self._filter.laplacian
         self._gain = (1 / np.where(symbol > 0, symbol, symbol.max() or 1)).astype(system.dtype)
 
     def apply(self, residual: Array) -> Array:
@@ -86,11 +108,7 @@ class DetailSolve:
         if self._gain is None:
             step = self._scalar * residual
         else:
-            options = {"s": self._grid, "axes": self._axes, "workers": thread_count()}
-            spectrum = scipy.fft.rfftn(residual, **options)
-            spectrum *= self._gain
-            padded = scipy.fft.irfftn(spectrum, overwrite_x=True, **options)
-            step = np.ascontiguousarray(padded[tuple(map(slice, residual.shape))])
+            step = self._filter.apply(residual, self._gain)
         if self._scale is not None:
             step *= self._scale
         return step

@@ -1,0 +1,83 @@
+"""Solve with the Fourier model of `W^T W` and a penalty whose weights vary from pixel to pixel.
+
+No filter inverts that sum, but a few steps of conjugate gradients do, and need no projection.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...objective.system import System
+from ...runtime.vectors import Array, add_scaled, dot, ratio
+from .detail import Convolution, untapered
+from .response import Response
+
+# The most steps, and the share of the first one's gain below which the next is the last.
+_STEPS, _ENOUGH = 6, 0.05
+# The filter is scaled on both sides by this power of the diagonal; 0.25 to 0.4 do alike.
+_POWER = 1 / 3
+
+
+class ModelSolve:
+    """An approximate inverse of `W^T diag(weights) W + lambda grad^T w grad + diag(stiffness)`."""
+
+    def __init__(self, system: System, response: Response) -> None:
+        self._system, self._diagonal = system, response.diagonal
+        extra = (1,) * (len(system.dims) + 1 - len(response.grid))
+        symbol = untapered(response, system)
+        self._symbol = symbol.reshape(symbol.shape + extra).astype(system.dtype)
+        self._plane, self._whole = (Convolution(system, response, each) for each in (False, True))
+        self._root = None
+        if response.weight is not None:
+            self._root = np.sqrt(response.weight).reshape(response.weight.shape + extra)
+
+    def _data_term(self, images: Array) -> Array:
+        if self._root is None:
+            return self._system.confine(self._plane.apply(images, self._symbol))
+        product = self._plane.apply(images * self._root, self._symbol)
+        product *= self._root
+        return self._system.confine(product)
+
+    def _filtered(self, residual: Array, scale: Array, gain: Array) -> Array:
+        filtered = self._whole.apply(residual * scale, gain)
+        filtered *= scale
+        return filtered
+
+    def apply(
+        self,
+        residual: Array,
+        regularization: float,
+        diffusivity: Array,
+        stiffness: Array | None,
+        add_penalty: Callable[[Array, Array], None],
+    ) -> Array:
+        """Return the step for a residual, which is overwritten.
+
+        `add_penalty(target, images)` adds all of the matrix but the data term.
+        """
+        neighbours = 4 * len(self._system.dims)
+        smoothing = regularization * np.float32(diffusivity.mean())
+        identity = 0 if stiffness is None else np.float32(stiffness.mean())
+        symbol = self._symbol + identity + smoothing * self._whole.laplacian
+        gain = 1 / np.where(symbol > 0, symbol, symbol.max() or 1)
+        usual = self._diagonal + neighbours * smoothing + identity or 1
+        local = diffusivity * np.float32(neighbours * regularization / usual)
+        local += np.float32(self._diagonal / usual) * (1 if self._root is None else self._root**2)
+        if stiffness is not None:
+            local += stiffness / np.float32(usual)
+        scale = self._system.confine(np.power(local + 1e-6, -_POWER, out=local))
+        step, direction = np.zeros_like(residual), self._filtered(residual, scale, gain)
+        size = first = dot(residual, direction)
+        for _ in range(_STEPS - 1):
+            product = self._data_term(direction)
+            add_penalty(product, direction)
+            length = ratio(size, dot(direction, product))
+            add_scaled(step, length, direction)
+            add_scaled(residual, -length, product)
+            product = self._filtered(residual, scale, gain)
+            size, before = dot(residual, product), size
+            add_scaled(direction, 1, product, keep=ratio(size, before))
+            if (size <= _ENOUGH * first).all():
+                break
+        add_scaled(step, length, direction)  # The last length is near enough, and saves a product.
+        return step

@@ -1,0 +1,66 @@
+"""Offsets of the detector's pixels and of whole views, as unknowns that are eliminated.
+
+An offset with the variance s^2, seen by rays of total weight n whose noise has the variance v, is
+best estimated as the share `n s^2 / (n s^2 + v)` of their mean misfit. The objective that is left
+is that of a misfit from which `1 - sqrt(1 - share)` of this mean has been taken.
+"""
+
+import scipy.fft
+
+from ..runtime.vectors import Array, ratio
+
+
+class Offsets:
+    """The offsets of a batch, by the ratio `n s^2 / v` for each of their cosine waves.
+
+    Parameters
+    ----------
+    columns, views
+        The ratios for waves along the columns and along the views, or None where there are no
+        such offsets. They broadcast against the data's means over the views, and over all else.
+    weights
+        Those of the rays.
+    view_axis
+        The axis of the views in the data. That of the columns is the next.
+    """
+
+    def __init__(
+        self, columns: Array | None, views: Array | None, weights: Array | None, view_axis: int
+    ) -> None:
+        self.columns, self.views, self._weights, self._view_axis = (
+            columns,
+            views,
+            weights,
+            view_axis,
+        )
+        detector = (*range(view_axis), view_axis + 1)
+        self._kinds = []
+        for ratios, summed, along in (
+            (columns, (view_axis,), view_axis + 1),
+            (views, detector, view_axis),
+        ):
+            if ratios is not None:
+                totals = None if weights is None else weights.sum(summed, keepdims=True) ** 0.5
+                self._kinds.append((1 - (1 + ratios) ** -0.5, summed, along, totals))
+
+    def binned(self, dimsd: tuple[int, ...], weights: Array | None) -> "Offsets":
+        """Return the offsets of a binned scan, which has the longer of these waves."""
+        axis, columns, views = self._view_axis, self.columns, self.views
+        return Offsets(
+            None if columns is None else columns.take(range(dimsd[axis + 1]), axis + 1),
+            None if views is None else views.take(range(dimsd[axis]), axis),
+            weights,
+            axis,
+        )
+
+    def remove(self, data: Array, transpose: bool = False) -> Array:
+        """Take the offsets' part out of a batch, in place. The transpose is that with weights."""
+        for taken, summed, along, roots in self._kinds[:: -1 if transpose else 1]:
+            if roots is None:
+                means = data.mean(summed, keepdims=True)
+            else:
+                means = ratio((data * self._weights).sum(summed, keepdims=True), roots)
+            waves = taken * scipy.fft.dct(means, axis=along)
+            found = scipy.fft.idct(waves, axis=along).astype(data.dtype)
+            data -= found if roots is None else ratio(found, roots)
+        return data

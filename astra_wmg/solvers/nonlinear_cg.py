@@ -1,0 +1,124 @@
+"""The Huber penalty by nonlinear conjugate gradients, at one pair of projections a step.
+
+Each step minimises the objective in the plane of the preconditioned gradient and the last move
+(Chouzenoux, Idier and Moussaoui 2011, doi:10.1109/TIP.2010.2103083), which needs no projection.
+Bounds enter as an augmented Lagrangian: `mu / 2` times the squared distance of `x + u` from them.
+"""
+
+import math
+
+import numpy as np
+
+from ..multigrid.cycles.base import Cycle
+from ..multigrid.cycles.model import ModelSolve
+from ..objective.bounds import Bounds
+from ..objective.huber import Huber
+from ..objective.offsets import Offsets
+from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
+from .base import LeastSquares
+from .stopping import Stopping
+
+# Each search minimises a quadratic that lies above the objective; a third gained next to nothing.
+_SEARCHES = 2
+# Mu, in diagonals of W^T W.
+_MU = 10
+
+
+class NonlinearCG(LeastSquares):
+    """Adds `penalty`, bounds and unknown offsets of the data to the objective."""
+
+    VECTORS = 14, 6
+
+    def __init__(
+        self,
+        cycle: Cycle,
+        stopping: Stopping,
+        penalty: Huber,
+        bounds: Bounds,
+        offsets: Offsets | None,
+    ) -> None:
+        super().__init__(cycle, stopping)
+        self._penalty, self._bounds, self._offsets = penalty, bounds, offsets
+        self._model = ModelSolve(cycle.system, cycle.response())
+        self._mu = _MU * (cycle.data_diagonal() or 1.0)
+
+    @property
+    def image(self) -> Array:
+        return self._bounds.clip(self._x)
+
+    def _begin(self) -> None:
+        self._multiplier = np.zeros_like(self._x) if self._bounds else None
+        self._resume()
+
+    def _resume(self) -> None:
+        self._last, self._shadow = np.zeros_like(self._x), np.zeros_like(self._misfit)
+        self._level(self._misfit)
+
+    def _level(self, data: Array) -> Array:
+        return self._offsets.remove(data) if self._offsets else data
+
+    def _excess(self, images: Array) -> Array:
+        """Return by how much images lie outside the bounds, once the multiplier has moved them."""
+        excess = images + self._multiplier
+        excess -= self._bounds.clip(excess)
+        return self.system.confine(excess)
+
+    def _direction(self) -> Array:
+        misfit = self._misfit
+        residual = self.system.back(
+            self._offsets.remove(misfit.copy(), transpose=True) if self._offsets else misfit
+        )
+        diffusivity, stiffness = self._penalty.diffusivity(self._x), None
+        self._penalty.add_diffusion(residual, -1, self._x, diffusivity)
+        if self._bounds:
+            excess = self._excess(self._x)
+            add_scaled(residual, -self._mu, excess)
+            stiffness = np.multiply(excess != 0, np.float32(self._mu), out=excess)
+
+        def add_penalty(target: Array, images: Array) -> None:
+            self._penalty.add_diffusion(target, 1, images, diffusivity)
+            if stiffness is not None:
+                target += stiffness * images
+
+        strength = self._penalty.regularization
+        return self._model.apply(residual, strength, diffusivity, stiffness, add_penalty)
+
+    def _bounds_in_plane(self, direction: Array, place: Array) -> Array:
+        point = self._x.copy()
+        add_scaled(point, place[0], direction)
+        add_scaled(point, place[1], self._last)
+        excess = self._excess(point)
+        one, other = (each * (excess != 0) for each in (direction, self._last))
+        pairs = (excess, one), (excess, other), (one, one), (one, other), (other, other)
+        return self._mu * np.array([dot(*pair) for pair in pairs])
+
+    def _search(self, direction: Array, projection: Array) -> Array:
+        """Return how far to go along the direction and along the last move."""
+        one, other = self.system.weigh(projection), self.system.weigh(self._shadow)
+        qq, qs, ss = dot(projection, one), dot(self._shadow, one), dot(self._shadow, other)
+        data_term = np.array([-dot(self._misfit, one), -dot(self._misfit, other), qq, qs, ss])
+        size = max(norm(self._x).max(), norm(direction).max())
+        unit, place = size / math.prod(self.system.dims) ** 0.5 or 1.0, np.zeros((2, len(qq)))
+        for _ in range(_SEARCHES):
+            sums = data_term + self._penalty.in_plane(self._x, direction, self._last, place, unit)
+            if self._bounds:
+                sums += self._bounds_in_plane(direction, place)
+            sums[:2] += np.einsum("ijb,jb->ib", [[qq, qs], [qs, ss]], place)
+            a, b, aa, ab, bb = sums
+            share = ratio(ab, aa)
+            rest = bb - share * ab
+            along = ratio(share * a - b, rest * (rest > 1e-4 * bb))
+            place += [-ratio(a, aa) - share * along, along]
+        return place * self._active
+
+    def _advance(self) -> Array:
+        direction = self._direction()
+        projection = self._level(self.system.forward(direction))
+        new, old = self._search(direction, projection)
+        add_scaled(self._last, new, direction, keep=old)
+        add_scaled(self._shadow, new, projection, keep=old)
+        add_scaled(self._misfit, -1, self._shadow)
+        self._x = np.add(self._x, self._last, out=direction)
+        if self._bounds:
+            self._multiplier = self._excess(self._x)
+        return self.system.size(self._last)
