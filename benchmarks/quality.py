@@ -238,26 +238,6 @@ def tv():
             )
 
 
-def svmbir():
-    import svmbir as library
-
-    yield "Method", "Error", "Time"
-    scan = scans.simulate(scans.shepp_logan(512), 512)
-    # svmbir counts its angles the other way round, from the other axis.
-    angles = -scan.proj_geom["ProjectionAngles"] - np.pi / 2
-
-    def theirs() -> np.ndarray:
-        return library.recon(scan.sinogram[:, None], angles, verbose=0)[0]
-
-    def ours() -> np.ndarray:
-        return solve(scan, Penalty="tv", MinConstraint=0).image
-
-    errors = [error(method(), scan.truth) for method in (theirs, ours)]
-    names = "svmbir at its defaults, warm", "WMG, TV, x >= 0, set-up included"
-    for name, miss, seconds in zip(names, errors, best_times(theirs, ours, repeats=2), strict=True):
-        yield name, f"{miss:.3f}", f"{seconds:.1f} s"
-
-
 def primal_dual(scan: scans.Scan, strength: float, iterations: int, balance: float, callback=None):
     """Minimise the TV objective with x >= 0 by PyProximal; `balance` trades the two step sizes."""
     import pyproximal

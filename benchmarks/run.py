@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import alignment
+import mbir
 import quality
 import scans
 import speed
@@ -27,7 +28,9 @@ TABLES = {
         ),
         (troubles.outside, troubles.rings, troubles.faults, troubles.full_turn),
         (alignment.centres, alignment.shifts, alignment.needle),
-        (quality.bounds, quality.tv, quality.splitting, quality.helsinki, quality.svmbir),
+        (quality.bounds, quality.tv, quality.splitting, quality.helsinki),
+        (mbir.mbir_quality, mbir.mbir_noise, mbir.mbir_rings, mbir.mbir_metal, mbir.mbir_speed),
+        (mbir.svmbir,),
         (volumes.stack_default, volumes.stack_memory),
         (volumes.cone_projectors, volumes.cone, volumes.large_cone, volumes.gpu_host, volumes.rtk),
     )
@@ -49,7 +52,8 @@ def main() -> None:
         print("ASTRA_WMG_DATA is not set, so the rows for measured scans are left out.")
     for kernel in ("linear", "strip"):  # Compile time is reported by `startup` alone.
         solve(scans.simulate(scans.shepp_logan(32), 32, kernel=kernel), Penalty="tv")
-    solve(scans.realistic("Foam", 256, 256))
+    for kind in ("WMG", "WMG-MBIR"):
+        solve(scans.realistic("Foam", 256, 256), kind=kind)
     for name in arguments.names or [name for name in TABLES if name not in ON_REQUEST]:
         print(f"\n{name}")
         lines = []

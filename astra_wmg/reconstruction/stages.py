@@ -40,7 +40,7 @@ def _nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
         return settings.nested
     if settings.names_cycle or settings.solver != "cg":
         return False
-    if settings.penalty == "huber":  # Only the binned scans bring its slow modes along.
+    if settings.penalty == "huber":
         return _can_bin(geometry)
     if on_gpu:  # The pruned cycle would project on the CPU.
         return max(geometry.dims) >= 2 * _SHORTEST_SIDE
@@ -58,6 +58,8 @@ def binned_scans(exact: Projector, settings: Settings, stacked: bool) -> tuple[B
     assert geometry is not None
     wedge = geometry.ndim == 2 and geometry.limited_angle and not exact.on_gpu
     limit = _COARSEST_WORK[geometry.ndim] * (_SLOW_FILTER if wedge else 1)
+    if settings.penalty == "huber":  # It has no cycle, so only small scans settle its slow modes.
+        limit = _COARSEST_WORK[geometry.ndim] / _SLOW_FILTER**2
     last = not _nests(geometry, settings, exact.on_gpu)
     fourier = settings.backend in ("auto", "fourier")
     while not last:

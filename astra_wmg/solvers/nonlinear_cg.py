@@ -20,8 +20,8 @@ from .stopping import Stopping
 
 # Each search minimises a quadratic that lies above the objective; a third gained next to nothing.
 _SEARCHES = 2
-# Mu, in diagonals of W^T W.
-_MU = 10
+# Mu in diagonals of W^T W, and the steps between moves of u. With less of both, wedges oscillate.
+_MU, _ROUND = 4, 2
 
 
 class NonlinearCG(LeastSquares):
@@ -119,6 +119,6 @@ class NonlinearCG(LeastSquares):
         add_scaled(self._shadow, new, projection, keep=old)
         add_scaled(self._misfit, -1, self._shadow)
         self._x = np.add(self._x, self._last, out=direction)
-        if self._bounds:
+        if self._bounds and self.iiter % _ROUND == _ROUND - 1:
             self._multiplier = self._excess(self._x)
         return self.system.size(self._last)

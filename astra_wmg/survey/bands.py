@@ -112,7 +112,8 @@ def band_spectrum(
     slope = even * np.arange(waves.shape[2])
     sure = slope / np.maximum(usual, 1e-14)
     odd -= slope * ratio(*((sure * each).sum(axis=2, keepdims=True) for each in (odd, slope)))
-    each_wave = odd**2, (odd - odd[0]) ** 2, usual, noise, waves.imag.mean(axis=1, dtype=float) ** 2
+    overall = waves.mean(axis=1, dtype=complex)
+    each_wave = odd**2, (odd - odd[0]) ** 2, usual, noise, overall.imag**2
     squares = tuple(np.add.reduceat(each, edges[:-1], -1) / np.diff(edges) for each in each_wave)
     if pooled:
         squares = tuple(each.mean(axis=-2, keepdims=True) for each in squares)
@@ -120,6 +121,9 @@ def band_spectrum(
     power, changes, usual, noise, mean = squares
     # Offsets are the same however many views show them, and are part of the mean over all.
     usual = np.maximum(usual, np.maximum(changes - usual[0], power - _DOUBT * mean))
+    # The pixels alias the finest detail of a round object, and that part does not mirror itself.
+    finest = np.square(overall.real[:, overall.shape[1] // 2 :]).mean(axis=1, keepdims=True)
+    usual = usual + (finest.mean() if pooled else finest) * (edges[1:] / edges[-1]) ** 2
     best = usual.argmin(axis=0)[None]
     power, usual = (np.take_along_axis(each, best, 0)[0] for each in (power, usual + 1e-14))
     # The longest waves together must pass what chance gives once in about 100,000 times.

@@ -26,6 +26,7 @@ _QUANTILES, _PIXELS = (0.2, 0.5, 0.9, 0.98), 50_000
 _CROWDED = 0.25
 # Below this share of edges the image is that of the linear filter.
 _FEWEST_EDGES = 0.01
+_LEAST_NOISE = 1e-5
 
 
 def _ramp_filtered(rows: Array) -> Array:
@@ -60,13 +61,15 @@ def edge_share(system: System, data: Array, geometry: Geometry, copies: float) -
         return image[corners].astype(float), np.square([*steps], dtype=float).sum(axis=0)
 
     (values, whole), (_, noise) = look(np.abs(signs)), look(signs)
-    values = scipy.ndimage.gaussian_filter(values, 2 / stride)
+    values = scipy.ndimage.gaussian_filter(values, 3 / stride)
     inside = np.abs(values) * np.abs(values).sum() >= np.square(values).sum() / 4
     if system.mask is not None and system.mask[corners].any():
         allowed = system.mask[corners][..., 0]
         inside = inside & allowed if (inside & allowed).any() else allowed
     whole, noise = (np.quantile(each[inside], _QUANTILES) for each in (whole, noise))
-    small, *large = whole / np.maximum(noise, 1e-12 * whole[-1] or 1) - 1
+    # A round object without noise leaves only rounding, whose quantiles mean nothing.
+    least = -np.log1p(np.negative(_QUANTILES)) * _LEAST_NOISE * (whole[-1] or 1)
+    small, *large = whole / np.maximum(noise, least) - 1
     return float(max(1 - (small - _CROWDED) / max(*large, small), 0)) if small > _CROWDED else 1.0
 
 

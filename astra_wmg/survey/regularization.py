@@ -26,6 +26,8 @@ _CANDIDATES = np.geomspace(1e-4, 1e4, 129)[:, None, None]
 _FAINT, _FAINT_COUNT = np.exp(-np.arange(1.0, 6)), 0.5
 # The share of the highest band's power that pixels cannot fit.
 _UNFITTED = 0.3
+# Where rays interpolate between slices too, that detail draws fringes. It then counts this much.
+_FRINGES = 1.6
 
 
 class Forecast(NamedTuple):
@@ -83,8 +85,9 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     variance, scale = float((spectra.shares * noise).sum()), spectra.weight * spectra.copies
     misfit = variance + spectra.rough + float((spectra.shares * left).sum())
     regularization = scale * diagonal * float(_CANDIDATES[best, 0, 0])
-    slope = scale * (diagonal * (variance + _UNFITTED * spectra.rough)) ** 0.5
+    detail = max(float(np.average(signal[:, -1], weights=spectra.shares[:, -1])), 0)
+    unfitted = _UNFITTED * spectra.rough + cover.solid * _FRINGES * detail / spectra.aperture**2
+    slope = scale * (diagonal * (variance + unfitted)) ** 0.5
     sizes = (np.sqrt(spectra.weight * power) for power in (variance, misfit))
-    return Forecast(
-        float(slope if penalty == "tv" else regularization), scale * diagonal, slope, *sizes
-    )
+    regularization = slope if penalty == "tv" else regularization
+    return Forecast(*map(float, (regularization, scale * diagonal, slope, *sizes)))

@@ -7,14 +7,15 @@ import numpy as np
 from ..geometry import Geometry
 from ..objective.batch import Batch
 from ..objective.offsets import Offsets
-from ..runtime.vectors import Array, ratio
+from ..runtime.vectors import Array
 from .bands import band_spectrum
 from .coverage import in_order
 from .frames import bad_frames, beam_levels
+from .freedom import offset_ratios
 from .gaps import dead_pixels
 from .outliers import replace_outliers
 from .stripes import find_stripes
-from .views import as_rows, bridged, spread
+from .views import as_rows, bridged, from_rows, spread
 
 # Relative to the mean signal: fainter stripes, levels and outliers did not show in any image.
 _FAINTEST_STRIPE, _FAINTEST_LEVEL, _LOWEST_OUTLIER = 5e-4, 2e-3, 0.08
@@ -22,9 +23,6 @@ _FAINTEST_STRIPE, _FAINTEST_LEVEL, _LOWEST_OUTLIER = 5e-4, 2e-3, 0.08
 _OUTLIER_NOISES = 4
 # With less of a scan than this, the object looks the same in every view, as stripes do.
 _FEWEST_VIEWS, _FEWEST_COLUMNS, _LEAST_TURN = 12, 24, 0.5
-# The Huber penalty pulls as hard on a round edge as on a ring, so offsets with all the freedom of
-# their spread would take in a centred tube. This much lets them move by about that spread.
-_FREEDOM = 0.25
 
 
 class _Repair:
@@ -45,6 +43,7 @@ class _Repair:
         self._stripes, self._flicker = np.zeros((2, len(self.rows)))
 
     def run(self, unknowns: bool) -> tuple[Array | None, Array | None]:
+        """Repair. With `unknowns`, return the ratios of `Offsets` for columns and for views."""
         self.order, self._angles = in_order(self._geometry, self.order)
         sample = self.rows[:, self.order[:: max(1, len(self.order) // 16)]]
         sizes = np.abs(sample, dtype=float)
@@ -61,7 +60,16 @@ class _Repair:
         self._replace_outliers(np.maximum(_LOWEST_OUTLIER * signal, _OUTLIER_NOISES * noise))
         if self._angles[-1] >= _LEAST_TURN:
             self._subtract_stripes(_FAINTEST_STRIPE * signal)
-        return self._offsets(_FAINTEST_STRIPE * signal) if unknowns else (None, None)
+        if not unknowns:
+            return None, None
+        bands = band_spectrum(self.rows, self.order, self._angles, self._geometry)
+        broad, noise = bands or (np.zeros((1, 1)), np.zeros(1))
+        broad = broad * (broad.mean(axis=1) > (_FAINTEST_STRIPE * signal) ** 2)[:, None]
+        if broad.any():
+            size = broad.mean() ** 0.5
+            self.found["bands"] = f"opposite views disagree by {size:.2g} rms; solved for"
+        variances = np.maximum(broad, self._stripes[:, None] ** 2), self._flicker[:, None] ** 2
+        return offset_ratios(self.rows, self.order, *variances, noise, self._geometry.ndim == 3)
 
     def _leave_out_dead(self, sample: Array, noise: Array, least: Array) -> None:
         dead = dead_pixels(sample, noise, least)
@@ -108,43 +116,6 @@ class _Repair:
             self.rows -= offsets[:, None].astype(self.rows.dtype)
             self.found["stripes"] = f"columns are off by {offsets.std():.2g} rms; subtracted"
 
-    def _offsets(self, faintest: Array) -> tuple[Array | None, Array | None]:
-        """Return the ratios of `Offsets` by row, for the columns and for the views."""
-        rows, (_, views, columns) = self.rows, self.rows.shape
-        sample = np.diff(rows[:, self.order[:: max(1, len(self.order) // 16)]], 4)
-        noise, spreads = (
-            np.square(sample, dtype=float).mean(axis=(1, 2)) / 70,
-            self._stripes[:, None],
-        )
-        if bands := band_spectrum(rows, self.order, self._angles, self._geometry):
-            broad = np.sqrt(bands[0]) * (bands[0].mean(axis=1) > faintest**2)[:, None]
-            noise, spreads = np.maximum(noise, bands[1]), np.maximum(spreads, broad)
-            if broad.any():
-                size = np.mean(broad**2) ** 0.5
-                self.found["bands"] = f"opposite views disagree by {size:.2g} rms; solved for"
-        pixels, flicker = columns, self._flicker[:, None]
-        if self._geometry.ndim == 3:
-            noise, spreads, flicker = (
-                each.mean(0, keepdims=True) for each in (noise, spreads, flicker)
-            )
-            pixels *= len(rows)
-        noise = np.sqrt(noise)[:, None]
-        waves, strong = (np.arange(columns) + 2) / (2 * columns), ratio(spreads, noise)
-        ratios = np.minimum(
-            views * strong**2, _FREEDOM * strong * (views / columns / waves**3) ** 0.5
-        )
-        levels = pixels * ratio(flicker, noise) ** 2 * (np.arange(views) > 0)
-        return ratios[:, None] if ratios.any() else None, levels[
-            ..., None
-        ] if levels.any() else None
-
-
-def _as_batch(rows: Array | None, like: Array, geometry: Geometry) -> Array | None:
-    """Undo `as_rows` for an array that broadcasts against rows."""
-    if rows is None or geometry.ndim == 3:
-        return None if rows is None else rows[..., None]
-    return np.moveaxis(rows, 0, -1).reshape(*rows.shape[1:], *like.shape[2:])
-
 
 def repair(
     batch: Batch, geometry: Geometry, unknowns: bool = False
@@ -156,7 +127,10 @@ def repair(
     work = _Repair(batch, geometry)
     if len(work.order) < _FEWEST_VIEWS or geometry.dimsd[-1] < _FEWEST_COLUMNS:
         return batch, {}
-    columns, views = (_as_batch(each, batch.data, geometry) for each in work.run(unknowns))
+    columns, views = (
+        None if each is None else from_rows(each, geometry, batch.data)
+        for each in work.run(unknowns)
+    )
     if not work.found:
         return batch, {}
     data, weights, offsets = np.empty_like(batch.data), batch.system.weights, None

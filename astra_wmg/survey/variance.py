@@ -27,6 +27,7 @@ _LONG = 1.6
 _WORTH_WEIGHING = 4
 # No ray has more than e to this power times the typical variance.
 _DARKEST = 9
+_ROUNDING = 1e-5
 
 
 def _levels(rows: Array) -> Array:
@@ -82,7 +83,8 @@ def fit_noise_model(
     """Fit the model to some batches of one. Unless it is `demanded`, it must matter."""
     levels, long, short = np.hstack([_readings(each, geometry) for each in samples])
     bins = np.array_split(np.argsort(levels), _BINS)
-    if len(bins[-1]) < _BINS or not all(sizes := [spread(long[each]) for each in bins]):
+    sizes = [spread(long[each]) for each in bins] if len(bins[-1]) >= _BINS else [0]
+    if min(sizes) <= _ROUNDING * np.abs(levels).max(initial=0):
         return Decision(None, "none; too few rays show noise")
     middles = np.array([np.median(levels[each]) for each in bins])
     offsets, above = middles - middles.mean(), np.maximum(levels - middles[0], 0)

@@ -24,6 +24,13 @@ def as_rows(values: Array, geometry: Geometry) -> Array:
     return np.moveaxis(values.reshape(*geometry.dimsd, -1), -1, 0)
 
 
+def from_rows(rows: Array, geometry: Geometry, like: Array) -> Array:
+    """Undo `as_rows` for an array that broadcasts against the rows of `like`."""
+    if geometry.ndim == 3:
+        return rows[..., None]
+    return np.moveaxis(rows, 0, -1).reshape(*rows.shape[1:], *like.shape[2:])
+
+
 def bridged(rows: Array, used: Array) -> Array:
     """Return a copy in which unused readings lie on the line between their neighbours."""
     rows, columns = rows.copy(), np.arange(rows.shape[2])

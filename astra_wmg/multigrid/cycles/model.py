@@ -14,6 +14,8 @@ from .response import Response
 
 # The most steps, and the share of the first one's gain below which the next is the last.
 _STEPS, _ENOUGH = 6, 0.05
+# The model blurs the rim of a missing wedge, so more steps than these gain nothing there.
+_WEDGE_STEPS = 3
 # The filter is scaled on both sides by this power of the diagonal; 0.25 to 0.4 do alike.
 _POWER = 1 / 3
 
@@ -27,7 +29,8 @@ class ModelSolve:
         symbol = untapered(response, system)
         self._symbol = symbol.reshape(symbol.shape + extra).astype(system.dtype)
         self._plane, self._whole = (Convolution(system, response, each) for each in (False, True))
-        self._root = None
+        geometry, self._root = system.projector.plane.geometry, None
+        self._steps = _WEDGE_STEPS if geometry and geometry.limited_angle else _STEPS
         if response.weight is not None:
             self._root = np.sqrt(response.weight).reshape(response.weight.shape + extra)
 
@@ -68,7 +71,7 @@ class ModelSolve:
         scale = self._system.confine(np.power(local + 1e-6, -_POWER, out=local))
         step, direction = np.zeros_like(residual), self._filtered(residual, scale, gain)
         size = first = dot(residual, direction)
-        for _ in range(_STEPS - 1):
+        for _ in range(self._steps - 1):
             product = self._data_term(direction)
             add_penalty(product, direction)
             length = ratio(size, dot(direction, product))

@@ -1,0 +1,168 @@
+"""The type WMG-MBIR, beside WMG, SIRT and svmbir."""
+
+from dataclasses import replace
+from functools import partial
+
+import astra
+import numpy as np
+import objects
+import phantoms
+import quality
+import scans
+import scipy.ndimage
+from harness import best_times, in_new_process, solve
+from scans import Scan, error
+
+mbir = partial(solve, kind="WMG-MBIR")
+SLICES = objects.TUNED + objects.HELD_OUT
+SOLIDS = objects.TUNED_SOLIDS + objects.HELD_OUT_SOLIDS
+
+
+def noisy_scan(name, size, views, kind="parallel", noise=0.01, how="white") -> Scan:
+    clean = objects.noiseless(name, size, views, kind)
+    return replace(clean, sinogram=objects.noisy(clean.sinogram, noise, how))
+
+
+def against_linear(scan: Scan) -> tuple[float, float, float]:
+    """Return the errors of WMG-MBIR and of WMG, and the former's pairs."""
+    ours, linear = mbir(scan), solve(scan)
+    return error(ours.image, scan.truth), error(linear.image, scan.truth), ours.projections / 2
+
+
+def _summary(cases: list) -> tuple:
+    ours, linear, pairs = np.transpose(cases)
+    ratios = ours / linear
+    means = (f"{np.exp(np.log(each).mean()):.2f}" for each in (ratios, ratios[len(ratios) // 2 :]))
+    return *means, f"{ratios.max():.2f}", f"{pairs.max():g}"
+
+
+def mbir_quality():
+    yield "Scan", "Geometric mean", "Held-out half", "Worst", "Most pairs"
+    for label, names, *scan in (
+        ("Dense, 0.2% noise", SLICES, 288, 288, "parallel", 0.002),
+        ("Dense, 1% noise", SLICES, 288, 288),
+        ("Dense, 4% noise", SLICES, 288, 288, "parallel", 0.04),
+        ("Dense, Poisson noise", SLICES, 288, 288, "parallel", 0.01, "Poisson"),
+        ("Dense, correlated noise", SLICES, 288, 288, "parallel", 0.01, "correlated"),
+        ("Fan", SLICES, 288, 432, "fan"),
+        ("N/6 views", SLICES, 288, 48),
+        ("120-degree wedge", SLICES, 288, 192, "wedge"),
+        ("Cone of 84", SOLIDS, 84, 126, "cone"),
+        ("Cone of 84, N/6 views", SOLIDS, 84, 14, "cone"),
+    ):
+        yield label, *_summary([against_linear(noisy_scan(name, *scan)) for name in names])
+    cones = (
+        scans.cone_scan(size, 3 * size // 2, noise) for size in (80, 112) for noise in (0.002, 0.01)
+    )
+    yield (
+        "Cones of 80 and 112, rays that sample points",
+        *_summary(list(map(against_linear, cones))),
+    )
+
+
+def with_bands(scan: Scan, width: float, level: float = 0.01, seed: int = 7) -> Scan:
+    """Add errors of the columns, blurred over `width`, of `level` times the largest datum."""
+    shape = (*scan.sinogram.shape[:-2], 1, scan.sinogram.shape[-1])
+    errors = np.random.default_rng(seed).standard_normal(shape)
+    errors = scipy.ndimage.gaussian_filter(errors, width)
+    errors *= level * scan.sinogram.max() / errors.std()
+    return replace(scan, sinogram=(scan.sinogram + errors).astype("f4"))
+
+
+def mbir_rings():
+    yield "Columns off by 1%", "Geometric mean", "Held-out half", "Worst", "Most pairs"
+    for label, width, names, *scan in (
+        ("Sharp", 0, SLICES, 224, 224),
+        ("Bands of 2 pixels", 2, SLICES, 224, 224),
+        ("Bands of 6 pixels", 6, SLICES, 224, 224),
+        ("Bands of 4 pixels, fan", 4, SLICES, 224, 336, "fan"),
+        ("Sharp, cone", 0, SOLIDS, 64, 96, "cone"),
+        ("Bands of 2 pixels, cone", 2, SOLIDS, 64, 96, "cone"),
+    ):
+        spoilt = (with_bands(noisy_scan(name, *scan), width) for name in names)
+        yield label, *_summary(list(map(against_linear, spoilt)))
+
+
+def noise_and_steepness(image: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
+    """Return the error in flat regions of the object, and the gradient on its edges over theirs."""
+    steps, ours = (np.array(np.gradient(each)) for each in (truth, image))
+    lengths = np.linalg.norm(steps, axis=0)
+    flat = (scipy.ndimage.maximum_filter(lengths, 9) < 1e-6) & (truth > 0)
+    return float((image - truth)[flat].std()), float(np.vdot(ours, steps) / np.vdot(steps, steps))
+
+
+def mbir_noise():
+    yield "Object", "Noise in flat regions: WMG-MBIR, WMG, SIRT(150)", "Steepness of edges"
+    for name in ("Shepp-Logan", "Foam", "Beads"):
+        scan = noisy_scan(name, 256, 256)
+        images = mbir(scan).image, solve(scan).image
+        images += (quality.sirt(scan.operator(), scan.sinogram, 150),)
+        noises, slopes = np.transpose([noise_and_steepness(x, scan.truth) for x in images])
+        yield name, ", ".join(f"{x:.4f}" for x in noises), ", ".join(f"{x:.0%}" for x in slopes)
+
+
+def metal_scan(size: int = 256, photons: float = 1e4) -> tuple[Scan, np.ndarray]:
+    """Return a foam with pins that harden the beam and starve it, and the pixels beside them."""
+    proj_geom, body = scans.projection_geometry("parallel", size, size), phantoms.foam(5, 40)
+    pins = np.array([[1, 0.06, 0.06, -0.3, 0.1, 0], [1, 0.04, 0.04, 0.35, -0.1, 0]])
+    soft, metal = (
+        phantoms.line_integrals(each, size / 2, phantoms.split_detector(proj_geom, 3))
+        for each in (body, pins)
+    )
+    scale = 2 / soft.max()
+    # Three energies, by their share of the photons and their attenuation in the two materials.
+    spectrum = (0.25, 1.2, 300), (0.5, 1, 140), (0.25, 0.85, 80)
+    beam = sum(share * np.exp(-a * scale * soft - b * metal / size) for share, a, b in spectrum)
+    counts = np.random.default_rng(0).poisson(photons * beam.reshape(size, size, 3).mean(axis=2))
+    truth = scale * phantoms.pixel_means(body, size / 2, size)
+    beside = ~scipy.ndimage.binary_dilation(phantoms.pixel_means(pins, size / 2, size), None, 5)
+    data = -np.log(np.maximum(counts, 1) / photons).astype("f4")
+    return Scan(data, proj_geom, astra.create_vol_geom(size, size), truth), beside
+
+
+def mbir_metal():
+    yield "Photons a ray", "WMG-MBIR", "`NoiseWeights` false", "WMG", "SIRT(150)"
+    for photons in (1e3, 1e4, 1e5):
+        scan, beside = metal_scan(photons=photons)
+        images = mbir(scan).image, mbir(scan, NoiseWeights=False).image, solve(scan).image
+        images += (quality.sirt(scan.operator(), scan.sinogram, 150),)
+        yield f"{photons:g}", *(f"{error(x[beside], scan.truth[beside]):.3f}" for x in images)
+
+
+def mbir_speed():
+    yield "Scan", "Pairs", "Time", "Over WMG's", "Peak memory over WMG's", "From the minimiser"
+    for label, make in (
+        ("512, 512 views", "scans.realistic('Foam', 512, 512)"),
+        ("512, fan", "scans.realistic('Foam', 512, 768, kind='fan')"),
+        ("512, N/6 views", "scans.realistic('Foam', 512, 85)"),
+        ("512, wedge", "scans.realistic('Foam', 512, 340, kind='wedge')"),
+        ("2048, 1800 views", "scans.realistic('Foam', 2048, 1800)"),
+        ("Cone of 128, 180 views", "scans.cone_scan(128, 180)"),
+    ):
+        scan = eval(make)
+        result = mbir(scan)
+        ours, linear = best_times(partial(mbir, scan), partial(solve, scan), repeats=2)
+        peaks = [
+            in_new_process(f"import harness, scans; harness.solve({make}, kind='{kind}')")["memory"]
+            for kind in ("WMG-MBIR", "WMG")
+        ]
+        limit = mbir(scan, 4 * result.iterations + 8, Tolerance=0, Backend="auto").image
+        costs = f"{ours:.1f} s", f"{ours / linear:.1f}", f"{peaks[0] / peaks[1]:.2f}"
+        yield label, f"{result.projections / 2:g}", *costs, f"{error(result.image, limit):.1%}"
+
+
+def svmbir():
+    import svmbir as library
+
+    def theirs(scan: Scan) -> np.ndarray:
+        # svmbir counts its angles the other way round, from the other axis.
+        angles = -scan.proj_geom["ProjectionAngles"] - np.pi / 2
+        return library.recon(scan.sinogram[:, None], angles, verbose=0)[0]
+
+    yield "Object", "Size", "Views", "WMG-MBIR", "svmbir", "Sooner by"
+    cases = [(name, 256, views) for name in SLICES for views in (256, 44)]
+    for name, size, views in (*cases, *((name, 1024, 900) for name in ("Foam", "Camera", "Moon"))):
+        scan = noisy_scan(name, size, views)
+        errors = (f"{error(image, scan.truth):.3f}" for image in (mbir(scan).image, theirs(scan)))
+        ours, other = best_times(partial(mbir, scan), partial(theirs, scan), repeats=1)
+        yield name, size, views, *errors, f"{other / ours:.1f}x"
