@@ -146,7 +146,7 @@ def mbir_speed():
             in_new_process(f"import harness, scans; harness.solve({make}, kind='{kind}')")["memory"]
             for kind in ("WMG-MBIR", "WMG")
         ]
-        limit = mbir(scan, 4 * result.iterations + 8, Tolerance=0, Backend="auto").image
+        limit = mbir(scan, 4 * result.iterations + 8, Tolerance=0).image
         costs = f"{ours:.1f} s", f"{ours / linear:.1f}", f"{peaks[0] / peaks[1]:.2f}"
         yield label, f"{result.projections / 2:g}", *costs, f"{error(result.image, limit):.1%}"
 
@@ -159,10 +159,12 @@ def svmbir():
         angles = -scan.proj_geom["ProjectionAngles"] - np.pi / 2
         return library.recon(scan.sinogram[:, None], angles, verbose=0)[0]
 
-    yield "Object", "Size", "Views", "WMG-MBIR", "svmbir", "Sooner by"
-    cases = [(name, 256, views) for name in SLICES for views in (256, 44)]
-    for name, size, views in (*cases, *((name, 1024, 900) for name in ("Foam", "Camera", "Moon"))):
-        scan = noisy_scan(name, size, views)
-        errors = (f"{error(image, scan.truth):.3f}" for image in (mbir(scan).image, theirs(scan)))
-        ours, other = best_times(partial(mbir, scan), partial(theirs, scan), repeats=1)
-        yield name, size, views, *errors, f"{other / ours:.1f}x"
+    yield "Scan", "Objects", "Error over svmbir's: best, worst", "Sooner by: least, most"
+    for size, views, names in ((256, 256, SLICES), (256, 44, SLICES), (1024, 900, SLICES[1::4])):
+        ratios, gains = [], []
+        for scan in (noisy_scan(name, size, views) for name in names):
+            ratios.append(error(mbir(scan).image, scan.truth) / error(theirs(scan), scan.truth))
+            ours, other = best_times(partial(mbir, scan), partial(theirs, scan), repeats=1)
+            gains.append(other / ours)
+        errors = f"{min(ratios):.2f}, {max(ratios):.2f}"
+        yield f"{size}, {views} views", len(names), errors, f"{min(gains):.1f}x, {max(gains):.1f}x"
