@@ -1,7 +1,8 @@
 """Wavelet multigrid reconstruction for the ASTRA toolbox.
 
-Importing this package registers the ASTRA algorithm types ``WMG``, ``WMG-BICGSTAB``,
-``BICGSTAB`` and ``SIRT-TIKHONOV``. The names in ``__all__`` are public; all submodules are private.
+Importing this package registers the ASTRA algorithm types ``WMG``, ``WMG-MBIR``,
+``WMG-BICGSTAB``, ``BICGSTAB`` and ``SIRT-TIKHONOV``. The names in ``__all__`` are public; all
+submodules are private.
 """
 
 from importlib import import_module as _import_module

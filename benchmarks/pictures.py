@@ -15,35 +15,23 @@ import astra_wmg
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
-def draw_measured() -> None:
-    figure = Figure(figsize=(12, 6.5), layout="constrained")
-    choices = {"default": {}, "tv, x >= 0": {"penalty": "tv", "min_value": 0}}
-    for column, (name, load) in zip(figure.subplots(2, 4).T, scans.MEASURED.items(), strict=True):
-        scan = load()
-        images = [astra_wmg.reconstruct(*scan.arguments, **each).image for each in choices.values()]
-        crop = slice(170, 490) if name == "tooth" else slice(None)
-        for axes, label, image in zip(column, choices, images, strict=True):
-            axes.imshow(image[crop, crop], cmap="gray", vmin=0, vmax=np.percentile(images[1], 99.9))
-            axes.set(title=f"{name}: {label}", xticks=[], yticks=[])
-    figure.savefig(IMAGES / "measured.png", dpi=80)
-
-
 def draw_beside_fbp() -> None:
     cases = {
         "tooth": (scans.tooth, np.s_[190:470, 190:470]),
         "drifting scan": (scans.drifting, np.s_[:]),
-        "neutron scan": (scans.neutron, np.s_[130:410, 130:410]),
+        "neutron scan": (scans.neutron, np.s_[150:450, 130:430]),
         "Helsinki disc": (scans.helsinki_full_turn, np.s_[110:390, 110:390]),
     }
-    figure = Figure(figsize=(12, 6.5), layout="constrained")
-    for column, (name, (load, crop)) in zip(figure.subplots(2, 4).T, cases.items(), strict=True):
+    figure = Figure(figsize=(14, 11.2), layout="constrained")
+    for column, (name, (load, crop)) in zip(figure.subplots(3, 4).T, cases.items(), strict=True):
         scan = load()
         images = {"FBP": troubles.fbp(scan), "WMG": astra_wmg.reconstruct(*scan.arguments).image}
+        images["WMG-MBIR"] = astra_wmg.reconstruct(*scan.arguments, penalty="huber").image
         low, high = np.percentile(images["WMG"][crop], [0.5, 99.8])
         for axes, (label, image) in zip(column, images.items(), strict=True):
             axes.imshow(image[crop], cmap="gray", vmin=low, vmax=high)
             axes.set(title=f"{name}: {label}", xticks=[], yticks=[])
-    figure.savefig(IMAGES / "beside-fbp.png", dpi=80)
+    figure.savefig(IMAGES / "beside-fbp.png", dpi=90)
 
 
 def draw_needle() -> None:
@@ -89,6 +77,5 @@ if __name__ == "__main__":
     draw_troubles()
     if not scans.data_folder():
         raise SystemExit("Set ASTRA_WMG_DATA to the folder of measured scans to draw those too.")
-    draw_measured()
     draw_beside_fbp()
     draw_needle()

@@ -30,11 +30,12 @@ objects = {
 choices = {
     "identity": {"penalty": "identity"},
     "gradient (default)": {},
+    "huber (WMG-MBIR)": {"penalty": "huber"},
     "tv, x >= 0": {"penalty": "tv", "min_value": 0},
 }
 
-figure = Figure(figsize=(12, 6.6), layout="constrained")
-for row, (name, truth) in zip(figure.subplots(2, 4), objects.items(), strict=True):
+figure = Figure(figsize=(15, 6.6), layout="constrained")
+for row, (name, truth) in zip(figure.subplots(2, 5), objects.items(), strict=True):
     sinogram = astra_wmg.Projection(proj_geom, vol_geom) @ truth
     sinogram += 0.01 * sinogram.max() * rng.standard_normal(sinogram.shape)
     panels = {name: truth}

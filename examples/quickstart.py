@@ -1,4 +1,4 @@
-"""Reconstruct a noisy phantom with ASTRA's SIRT and CGLS and with WMG, and draw them."""
+"""Reconstruct a noisy phantom with ASTRA's SIRT and CGLS and with both of our types."""
 
 import argparse
 import time
@@ -7,7 +7,7 @@ import astra
 import numpy as np
 from matplotlib.figure import Figure
 
-import astra_wmg  # Registers the type 'WMG'.
+import astra_wmg  # Registers the types 'WMG' and 'WMG-MBIR'.
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--size", type=int, default=256)
@@ -29,13 +29,12 @@ def simulate(size):
     return fine.reshape(size, 3, size, 3).mean(axis=(1, 3)), (projector_id, sinogram_id, vol_geom)
 
 
-def reconstruct(kind, iterations, options, projector_id, sinogram_id, vol_geom):
-    """An ordinary ASTRA script. Only `kind` and `options` differ between the methods."""
+def reconstruct(kind, iterations, projector_id, sinogram_id, vol_geom):
+    """An ordinary ASTRA script. Only `kind` and `iterations` differ between the methods."""
     config = astra.astra_dict(kind)
     config["ProjectorId"] = projector_id
     config["ProjectionDataId"] = sinogram_id
     config["ReconstructionDataId"] = astra.data2d.create("-vol", vol_geom)
-    config["option"] = options
     algorithm_id = astra.algorithm.create(config)
     astra.algorithm.run(algorithm_id, iterations)
     astra.algorithm.delete(algorithm_id)
@@ -44,22 +43,23 @@ def reconstruct(kind, iterations, options, projector_id, sinogram_id, vol_geom):
 
 print("Loading the kernels; the first run ever compiles them.", flush=True)
 phantom, scan = simulate(arguments.size)
-reconstruct("WMG", 1, {}, *scan)
+reconstruct("WMG", 1, *scan)
+reconstruct("WMG-MBIR", 1, *scan)
 astra_wmg.clear_cache()
 
 figure = Figure(figsize=(14, 4.2), layout="constrained")
 methods = (
-    ("SIRT", 150, {}, "150 iterations"),
-    ("CGLS", 20, {}, "20 iterations"),
-    ("WMG", 150, {}, "no options"),
-    ("WMG", 150, {"Penalty": "tv", "MinConstraint": 0}, "total variation, x >= 0"),
+    ("SIRT", 150, "150 iterations"),
+    ("CGLS", 20, "20 iterations"),
+    ("WMG", 150, "no options"),
+    ("WMG-MBIR", 150, "no options"),
 )
-for axes, (kind, iterations, options, note) in zip(figure.subplots(1, 4), methods, strict=True):
+for axes, (kind, iterations, note) in zip(figure.subplots(1, 4), methods, strict=True):
     started = time.perf_counter()
-    image = reconstruct(kind, iterations, options, *scan)
+    image = reconstruct(kind, iterations, *scan)
     seconds = time.perf_counter() - started
     error = np.linalg.norm(image - phantom) / np.linalg.norm(phantom)
-    print(f"{kind:5} error {error:.3f} in {seconds:.2f} s ({note})", flush=True)
+    print(f"{kind:8} error {error:.3f} in {seconds:.2f} s ({note})", flush=True)
     axes.imshow(image, cmap="gray", vmin=0, vmax=0.6)
     axes.set(title=f"{kind}, {note}\nerror {error:.3f}, {seconds:.2f} s", xticks=[], yticks=[])
 figure.savefig(arguments.output, dpi=80)

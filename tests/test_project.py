@@ -39,7 +39,7 @@ LAYERS = {
 @pytest.mark.parametrize(
     ("command", "pictures", "printed"),
     [
-        ("quickstart.py --size 48", 1, "WMG   error 0."),
+        ("quickstart.py --size 48", 1, "WMG-MBIR error 0."),
         ("penalties.py --size 48", 1, "Textured, tv"),
         ("paper --quick", 4, "Table 3"),
         ("check_joseph.py", 0, "fan-beam"),
@@ -84,7 +84,7 @@ def test_tutorial():
         names,
     )
     errors = names["errors"]
-    assert 1.5 * errors["tv"] < min(errors["swapped"], errors["smoother"]) < errors["before"]
+    assert 1.5 * errors["mbir"] < min(errors["swapped"], errors["smoother"]) < errors["before"]
     assert errors["swapped"] < errors["before"]
 
 
