@@ -166,81 +166,82 @@ def _gather_parallel(
 
 
 @inline
-def _gather(
-    footprint: Any, image: Array, place: Any, tables: Any, rays: Any, taps: int, windows: int
-) -> None:
-    """Back-project along one row, for any rays. `tables` has their positions in that row."""
-    like = zeros(image, 0)
-    origin, left, right = place
-    packed, positions, lines = tables
-    offset, count, n0, n2, d0, d2, reach, slanted, source = rays
+def _first_rays(rays: Any, left: int, right: int, out: Array) -> None:
+    """Write the first ray that may touch each pixel of a row.
+
+    In the loop that uses them, every load would wait for this division.
+    """
+    like = zeros(out, 0)
+    count, n0, n2, d0, d2, reach = rays
     column = lane_numbers(like) + left
-    lowest = float(left + (0 if n2 * d0 > n0 * d2 else width(like) - 1))
-    for index in range(origin + left, origin + right, width(like)):
+    for index in range(left, right, width(like)):
         ray = floor((column * n2 + n0) / (column * d2 + d0) + (1 - reach))
-        if windows:
-            base = math.floor((n0 + lowest * n2) / (d0 + lowest * d2) + (1 - reach - _SLACK))
-        else:
-            base = -taps - 1
-            ray = minimum(maximum(ray, base), count)
-        ray -= base
-        sums = before = like
-        # All taps permute the same windows, which are then loaded once.
-        at = offset + base
-        for tap in range(taps + is_wide(footprint)):
-            gap = column - lookup(positions, PADDING + base, ray, windows)
-            slant = absolute(lookup(lines.slope, at, ray, windows))
-            steep = lookup(lines.steep, at, ray, windows)
-            share = after = cover(footprint, gap, slant, steep)
-            if falls_short(footprint) and slanted:
-                share += shortfall(gap, slant, steep)
-                after -= shortfall(0 - gap, slant, steep)
-            if not is_wide(footprint):
-                sums += share * lookup(packed, at, ray, windows)
-            elif tap:
-                sums += (before - share) * lookup(packed, at - 1, ray, windows)
-            before, ray = after, ray + 1
-        sums = dimmed(footprint, sums, like + source[0], column - source[1])
-        store(image, index, load(image, index, like) + sums)
+        store(out, index, minimum(maximum(ray, -PADDING // 2), count))
         column += width(like)
-        lowest += width(like)
 
 
 @inline
-def _gather_linear(
-    image: Array, place: Any, scaled: Array, rays: Any, taps: int, windows: int
+def _gather(
+    footprint: Any, image: Array, place: Any, tables: Any, rays: Any, taps: int, windows: int
 ) -> None:
-    """Back-project Joseph's footprint along one row, with no tables but the values of `_scale`.
+    """Back-project along one row, for any rays. `tables` has what `_prepare` made of them.
 
-    Ray r passes a pixel at `(n - r d) / (n2 - r d2)` columns, in the terms of `Sweep.maps`.
+    Joseph's need no positions: ray r passes a pixel at `(n - r d) / (n2 - r d2)` columns, in the
+    terms of `Sweep.maps`.
     """
     like = zeros(image, 0)
     origin, left, right = place
-    count, n0, n2, d0, d2, reach = rays
+    packed, prepared, firsts, lines, offset, slanted, source = tables
+    _, n0, n2, d0, d2, _ = rays
     column, growth = lane_numbers(like) + left, -d2 if n2 > 0 else d2
-    lowest = float(left + (0 if n2 * d0 > n0 * d2 else width(like) - 1))
+    lowest = (0 if n2 * d0 > n0 * d2 else width(like) - 1) - origin
     for index in range(origin + left, origin + right, width(like)):
-        across, depth = column * n2 + n0, column * d2 + d0
-        ray = floor(across / depth + (1 - reach))
-        if windows:
-            base = math.floor((n0 + lowest * n2) / (d0 + lowest * d2) + (1 - reach - _SLACK))
-        else:
-            base = -taps - 1
-            ray = minimum(maximum(ray, base), count)
-        gap, radius, sums = across - ray * depth, ray * growth + abs(n2), load(image, index, like)
-        ray -= base
+        ray = load(firsts, index - origin, like)
+        base = int(firsts[np.uint64(index + lowest)]) if windows else -PADDING // 2
+        depth, radius = column * d2 + d0, ray * growth + abs(n2)
+        gap, sums, before = column * n2 + n0 - ray * depth, like, like + 1
+        ray, own, at = ray - base, PADDING + base, offset + base
         for tap in range(taps):
-            value = lookup(scaled, PADDING + base + tap, ray, windows)
-            sums += maximum(radius - absolute(gap), 0) * value
-            gap, radius = gap - depth, radius + growth
-        store(image, index, sums)
+            if is_linear(footprint):
+                value = lookup(prepared, own + tap, ray, windows)
+                sums += maximum(radius - absolute(gap), 0) * value
+                gap, radius = gap - depth, radius + growth
+                continue
+            if not is_wide(footprint):
+                gap = column - lookup(prepared, own + tap, ray, windows)
+                weight = maximum(1 - absolute(gap), 0)
+            elif tap == taps - 1:  # The pixel lies wholly between the first line and the last.
+                weight = before
+            else:
+                gap = column - lookup(prepared, own + tap + 1, ray, windows)
+                slant = absolute(lookup(lines.slope, at + tap + 1, ray, windows))
+                steep = lookup(lines.steep, at + tap + 1, ray, windows)
+                after = cover(footprint, gap, slant, steep)
+                weight, before = before - after, after
+                if falls_short(footprint) and slanted:
+                    weight -= shortfall(gap, slant, steep)
+                    before -= shortfall(0 - gap, slant, steep)
+            sums += weight * lookup(packed, at + tap, ray, windows)
+        sums = dimmed(footprint, sums, like + source[0], column - source[1])
+        store(image, index, load(image, index, like) + sums)
         column += width(like)
-        lowest += width(like)
+
+
+@inline
+def _prepare(footprint: Any, lines: Lines, offset: int, count: int, row: int, out: Array) -> None:
+    """Write where a run's lines cross a row; a thin one, where Joseph's would weigh the same."""
+    like = zeros(out, 0)
+    for ray in range(offset, offset + count + is_wide(footprint), width(like)):
+        position = load(lines.start, ray, like) + (like + row) * load(lines.slope, ray, like)
+        if not is_wide(footprint):
+            pixel, steep = floor(position), load(lines.steep, ray, like)
+            position = pixel + right_share(footprint, position - pixel, steep)
+        store(out, PADDING + ray - offset, position)
 
 
 @inline
 def _scale(packed: Array, offset: int, count: int, n2: float, d2: float, scaled: Array) -> None:
-    """Copy a run and the zeros after it, over the divisor that `_gather_linear` leaves out."""
+    """Copy a run and the zeros after it, over the divisor that `_gather` leaves out."""
     like = zeros(packed, 0)
     for first in range(0, count + PADDING, width(like)):
         ray = minimum(lane_numbers(like) + first, count - 1)
@@ -256,10 +257,12 @@ def back(
     packed: Array,
     part: Any,
     scratch: Array,
+    firsts: Array,
 ) -> None:
     """Add the back projection of `packed` to the rows in `range(*part)`.
 
     `scratch` starts as zeros, and holds PADDING, the longest run, and twice PADDING more.
+    `firsts` is as long as a row.
     """
     like, runs, maps = zeros(image, 0), sweep.runs, sweep.maps
     lanes, size, wide = width(like), image.shape[1] - 2 * PADDING, is_wide(footprint)
@@ -285,8 +288,9 @@ def back(
                 source = row - sweep.sources[index, 0], sweep.sources[index, 1]
                 n0 = maps[index, 0] + row * maps[index, 1]
                 d0 = maps[index, 3] + row * maps[index, 4]
-                near, far = d0 + left * d2, d0 + (right + lanes) * d2
-                density = 1 / min(abs(near), abs(far))  # At most this many rays a column.
+                near, far = d0 + (left - extent) * d2, d0 + (right + lanes + extent) * d2
+                # At most this many rays a column.
+                density = abs(n2 * d0 - n0 * d2) / min(near * near, far * far)
                 reach = reach_of(footprint, extent * density)
                 if near * far <= 0 or not 2 * reach <= _MAX_TAPS:
                     # Close to the source, or very fine detectors: scatter ray by ray.
@@ -298,7 +302,7 @@ def back(
                             image[row, PADDING + column] += share * packed[ray]
                     continue
                 taps = math.ceil(2 * reach - 1e-7)
-                span = (lanes - 1) * abs(n2 * d0 - n0 * d2) * density * density
+                span = (lanes - 1) * density
                 if sweep.parallel and span <= 2 * lanes - 1.001:
                     even = offset, n0 / d0, n2 / d0, reach, slant, steep
                     if span > lanes - 1.0001:
@@ -310,36 +314,18 @@ def back(
                     else:
                         _gather_parallel(footprint, image, place, packed, even, taps, np.int64(1))
                     continue
-                if is_linear(footprint):
-                    fan = count, n0, n2, d0, d2, reach
-                    span += 1 + 2 * _SLACK
-                    if span >= 2 * lanes:
-                        _gather_linear(image, place, scratch, fan, taps, np.int64(0))
-                    elif taps == 2 and span < lanes:
-                        _gather_linear(image, place, scratch, fan, np.int64(2), np.int64(1))
-                    elif taps == 2:
-                        _gather_linear(image, place, scratch, fan, np.int64(2), np.int64(2))
-                    elif taps == 3:
-                        _gather_linear(image, place, scratch, fan, np.int64(3), np.int64(2))
-                    else:
-                        _gather_linear(image, place, scratch, fan, taps, np.int64(2))
-                    continue
-                for ray in range(0, count + wide, lanes):
-                    starts, slopes = (
-                        load(lines.start, offset + ray, like),
-                        load(lines.slope, offset + ray, like),
-                    )
-                    store(scratch, PADDING + ray, starts + (like + row) * slopes)
-                tables, rays = (
-                    (packed, scratch, lines),
-                    (offset, count, n0, n2, d0, d2, reach, slant > 1, source),
-                )
-                span += taps + wide + 2 * _SLACK
+                if not is_linear(footprint):
+                    _prepare(footprint, lines, offset, count, row, scratch)
+                tables = packed, scratch, firsts, lines, offset, slant > 1, source
+                rays, span = (count, n0, n2, d0, d2, reach), span + 1 + _SLACK
+                _first_rays(rays, left, right, firsts)
                 if span >= 2 * lanes:
                     _gather(footprint, image, place, tables, rays, taps, np.int64(0))
-                elif taps == 2 and not wide:
-                    _gather(footprint, image, place, tables, rays, np.int64(2), np.int64(2))
-                elif taps == 3:
-                    _gather(footprint, image, place, tables, rays, np.int64(3), np.int64(2))
+                elif taps == 2 + wide and span < lanes:
+                    _gather(footprint, image, place, tables, rays, 2 + wide, np.int64(1))
+                elif taps == 2 + wide:
+                    _gather(footprint, image, place, tables, rays, 2 + wide, np.int64(2))
+                elif taps == 3 + wide:
+                    _gather(footprint, image, place, tables, rays, 3 + wide, np.int64(2))
                 else:
                     _gather(footprint, image, place, tables, rays, taps, np.int64(2))

@@ -99,7 +99,8 @@ class Planar(Projector):
         def project(first: int, stop: int) -> None:
             rays = sweep, self.tables.lines, packed.ravel()
             scratch = aligned_zeros((self.dimsd[1] + 3 * PADDING,), self.dtype)
-            kernels2d.back(self._footprint, padded, *rays, (first, stop), scratch)
+            firsts = aligned_zeros(padded.shape[1:], self.dtype)
+            kernels2d.back(self._footprint, padded, *rays, (first, stop), scratch, firsts)
             image[first:stop, :, 0] += padded[first:stop, PADDING:-PADDING]
 
         parallel_ranges(project, len(padded), self._work / 8)

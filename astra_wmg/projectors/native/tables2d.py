@@ -48,8 +48,8 @@ class Sweep(NamedTuple):
     runs
         Packed offset and number of rays of each run.
     maps
-        Per run, (n0, n1, n2, d0, d1, d2). Pixel (i, j) lies on ray `n / d` of the run, and rays
-        there are at least `|d|` columns apart, where `n = n0 + i n1 + j n2`, likewise d.
+        Per run, (n0, n1, n2, d0, d1, d2). Pixel (i, j) lies on ray `n / d` of the run, where
+        `n = n0 + i n1 + j n2`, likewise d.
     sources
         Per run, the row and column of the source.
     bundles
