@@ -160,7 +160,7 @@ def svmbir():
         return library.recon(scan.sinogram[:, None], angles, verbose=0)[0]
 
     yield "Scan", "Objects", "Error over svmbir's: best, worst", "Sooner by: least, most"
-    for size, views, names in ((256, 256, SLICES), (256, 44, SLICES), (1024, 900, SLICES[1::4])):
+    for size, views, names in ((256, 256, SLICES), (256, 44, SLICES), (1024, 256, SLICES[1::4])):
         ratios, gains = [], []
         for scan in (noisy_scan(name, size, views) for name in names):
             ratios.append(error(mbir(scan).image, scan.truth) / error(theirs(scan), scan.truth))

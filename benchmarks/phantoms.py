@@ -105,17 +105,25 @@ def cone_integrals(shapes: np.ndarray, scale: float, proj_geom: dict) -> np.ndar
     """Return the exact integrals of ellipsoids, whose unit is `scale`, for a cone beam."""
     vectors = (proj_geom if "Vectors" in proj_geom else astra.geom_2vec(proj_geom))["Vectors"]
     data = np.zeros(astra.geom_size(proj_geom), np.float32)
-    _add_chords(shapes, vectors.reshape(-1, 4, 3)[..., ::-1] / scale, data)
+    frames = vectors[:, :12].reshape(-1, 4, 3)[..., ::-1] / scale
+    across = np.arange(data.shape[2]) - (data.shape[2] - 1) / 2
+    sag, normals = 0 * across, np.cross(frames[:, 2], frames[:, 3])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    normals *= np.sign(((frames[:, 0] - frames[:, 1]) * normals).sum(axis=1, keepdims=True))
+    if proj_geom["type"] == "cyl_cone_vec":
+        radius = vectors[0, 12] / scale
+        step = np.linalg.norm(frames[0, 2]) / radius
+        across, sag = np.sin(across * step) / step, radius * (1 - np.cos(across * step))
+    _add_chords(shapes, frames, across, sag, normals, data)
     data *= scale
     return data
 
 
 @numba.njit(fastmath=True)
-def _add_chords(shapes, vectors, data):
+def _add_chords(shapes, vectors, across, sag, normals, data):
     rows, views, columns = data.shape
-    across = np.arange(columns) - (columns - 1) / 2
     for view, row in np.ndindex(views, rows):
-        source, centre, u, v = vectors[view]
+        (source, centre, u, v), n = vectors[view], normals[view]
         z0, y0, x0 = centre + (row - (rows - 1) / 2) * v - source
         for shape in shapes:
             a, b, c = 1 / shape[1], 1 / shape[2], 1 / shape[3]
@@ -125,8 +133,12 @@ def _add_chords(shapes, vectors, data):
                 (source[2] - shape[6]) * c,
             )
             for column in range(columns):
-                t = across[column]
-                z, y, x = z0 + t * u[0], y0 + t * u[1], x0 + t * u[2]
+                t, s = across[column], sag[column]
+                z, y, x = (
+                    z0 + t * u[0] + s * n[0],
+                    y0 + t * u[1] + s * n[1],
+                    x0 + t * u[2] + s * n[2],
+                )
                 square = (z * a) ** 2 + (y * b) ** 2 + (x * c) ** 2
                 room = (p * z * a + q * y * b + r * x * c) ** 2 - square * (
                     p * p + q * q + r * r - 1

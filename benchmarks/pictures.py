@@ -1,4 +1,4 @@
-"""Draw the manual's pictures of measured scans, and of three troubles of real scans."""
+"""Draw the manual's pictures of measured scans, of slabs, and of three troubles of real scans."""
 
 from pathlib import Path
 
@@ -7,6 +7,7 @@ import numpy as np
 import quality
 import scans
 import troubles
+import volumes
 from harness import cgls_iterates
 from matplotlib.figure import Figure
 
@@ -51,6 +52,20 @@ def draw_needle() -> None:
     figure.savefig(IMAGES / "needle.png", dpi=80)
 
 
+def draw_slabs() -> None:
+    scan = volumes.orbit_scan("circle", (192,) * 3, 240)
+    whole, cut = (
+        astra_wmg.reconstruct(*scan.arguments, max_memory=budget).image[:, 96]
+        for budget in (None, volumes.whole_bytes(scan) // 4)
+    )
+    figure = Figure(figsize=(12, 4.3), layout="constrained")
+    images = {"whole": whole, "in slabs": cut, "difference, 10 times": 0.3 + 10 * (cut - whole)}
+    for axes, (label, image) in zip(figure.subplots(1, 3), images.items(), strict=True):
+        axes.imshow(image, cmap="gray", vmin=0, vmax=0.6)
+        axes.set(title=label, xticks=[], yticks=[])
+    figure.savefig(IMAGES / "slabs.png", dpi=80)
+
+
 def draw_troubles() -> None:
     cases = {
         "Detail below the pixel size": scans.realistic("Foam", 160, 240, 0.001, averaged=False),
@@ -75,6 +90,7 @@ def draw_troubles() -> None:
 
 if __name__ == "__main__":
     draw_troubles()
+    draw_slabs()
     if not scans.data_folder():
         raise SystemExit("Set ASTRA_WMG_DATA to the folder of measured scans to draw those too.")
     draw_beside_fbp()

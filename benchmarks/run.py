@@ -8,6 +8,7 @@ import alignment
 import mbir
 import quality
 import scans
+import slabs
 import speed
 import troubles
 import volumes
@@ -33,10 +34,11 @@ TABLES = {
         (mbir.svmbir,),
         (volumes.stack_default, volumes.stack_memory),
         (volumes.cone_projectors, volumes.cone, volumes.large_cone, volumes.gpu_host, volumes.rtk),
+        (slabs.slabs, slabs.dear_scans, slabs.on_disk),
     )
     for table in group
 }
-ON_REQUEST = ("svmbir", "rtk", "large_cone")
+ON_REQUEST = ("svmbir", "rtk", "large_cone", "on_disk")
 
 
 def main() -> None:

@@ -33,15 +33,6 @@ def _kernel_scan(kernel, views):
     return scans.realistic("Shepp-Logan", 512, views, kind=kind, kernel=kernel)
 
 
-def projectors():
-    yield "Kernel", "ASTRA's pair", "Our pair", "Ratio"
-    for kernel in KERNELS:
-        scan = _kernel_scan(kernel, 720)
-        (ours,) = best_times(partial(_pair, scan.operator(), scan.truth), repeats=15)
-        theirs = astra_pair_time(scan, 1)
-        yield f"`{kernel}`", f"{theirs:.2f} s", f"{ours:.3f} s", f"{theirs / ours:.0f}x"
-
-
 def swap():
     yield (
         "Kernel", "WMG", "CGLS(20)", "SIRT(150)", "Against CGLS", "Against SIRT",
@@ -56,6 +47,35 @@ def swap():
         errors = ", ".join(f"{scans.error(image, scan.truth):.3f}" for image in images)
         times = f"{ours:.2f} s", f"{cgls:.0f} s", f"{sirt:.0f} s"
         yield f"`{kernel}`", *times, f"{cgls / ours:.0f}x", f"{sirt / ours:.0f}x", errors
+
+
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+sse4.2,+popcnt,+lzcnt,+f16c,+movbe",
+}
+
+
+def kernel_times(kernel):
+    """Return the time of our pair with 720 views, and of a default run with 512."""
+    scan, swapped = _kernel_scan(kernel, 720), _kernel_scan(kernel, 512)
+    (pair,) = best_times(partial(_pair, scan.operator(), scan.truth), repeats=15, cold=False)
+    return pair, *best_times(partial(solve, swapped), repeats=5)
+
+
+def at_both_widths(call):
+    """Return the value of a call as compiled for this CPU, and for AVX2 alone."""
+    code = f"import speed, volumes\nout['value'] = {call}"
+    return [in_new_process(code, {**os.environ, **env})["value"] for env in ({}, AVX2)]
+
+
+def projectors():
+    yield "Kernel", "ASTRA's pair", "Our pair", "On AVX2", "The swap over CGLS(20)", "On AVX2"
+    for kernel in KERNELS:
+        pairs, runs = zip(*at_both_widths(f"speed.kernel_times({kernel!r})"), strict=True)
+        theirs = astra_pair_time(_kernel_scan(kernel, 720), 1)
+        cgls = _astra_time(_kernel_scan(kernel, 512), "CGLS", 20)
+        ratios = *(theirs / each for each in pairs), *(cgls / each for each in runs)
+        yield f"`{kernel}`", f"{theirs:.2f} s", *(f"{each:.0f}x" for each in ratios)
 
 
 def _astra_time(scan, kind, iterations):

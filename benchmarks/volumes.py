@@ -6,11 +6,16 @@ from functools import partial
 
 import astra
 import numpy as np
+import phantoms
 import scans
 import stand_in
 from harness import astra_pair_time, best_times, in_new_process, solve
+from speed import at_both_widths
 
 import astra_wmg
+from astra_wmg.geometry import from_astra
+from astra_wmg.reconstruction.assembly import working_bytes
+from astra_wmg.reconstruction.settings import make_settings
 
 
 def stack_default():
@@ -60,14 +65,19 @@ def rolled(scan, degrees=0.5):
     return replace(scan, proj_geom=proj_geom)
 
 
+def cone_pair_times():
+    scan = scans.cone_scan(256, 180)
+    return [_pair_time(each, 3) for each in (scan, rolled(scan, 0.3), rolled(scan, 12))]
+
+
 def cone_projectors():
-    yield "Projector", "Pair", "Voxel-views a second", "Against ASTRA's 2D `linear`"
-    plane, scan = scans.realistic("Foam", 256, 180, kernel="linear"), scans.cone_scan(256, 180)
-    theirs = 256**2 * 180 / astra_pair_time(plane)
-    for name, each in (("Upright detector", scan), ("Rolled detector", rolled(scan))):
-        seconds = _pair_time(each, 2)
-        rate = 256**3 * 180 / seconds
-        yield name, f"{seconds:.2f} s", f"{rate / 1e6:.0f} million", f"{rate / theirs:.0f}x"
+    yield "Detector", "Pair", "Voxel-views a second", "Against ASTRA's 2D `linear`", "On AVX2"
+    theirs = 256**2 * 180 / astra_pair_time(scans.realistic("Foam", 256, 180, kernel="linear"))
+    names = "Upright", "Rolled by 0.3 degrees", "Rolled by 12 degrees: the general kernel"
+    for name, *times in zip(names, *at_both_widths("volumes.cone_pair_times()"), strict=True):
+        rates = [256**3 * 180 / seconds for seconds in times]
+        ratios = (f"{rate / theirs:.0f}x" for rate in rates)
+        yield name, f"{times[0]:.2f} s", f"{rates[0] / 1e6:.0f} million", *ratios
 
 
 def _default_cone(size, views):
@@ -157,3 +167,56 @@ def rtk():
             lambda m=method, i=images: i.append(m()), repeats=1 + ("10" not in name)
         )
         yield name, f"{seconds:.1f} s", f"{scans.error(images[0], scan.truth):.3f}"
+
+
+ORBITS = ("circle", "offset", "short", "helix", "curved")
+
+
+def orbit_scan(
+    orbit: str, shape: tuple, views: int, roll: float = 0, stretch: float = 1
+) -> scans.Scan:
+    """Return ellipsoids that fill a grid, with 1% noise; `views` are those of one turn.
+
+    The cone is 19 degrees high, or half that for a helix. `stretch` widens the object.
+    """
+    slices, size = shape[0], min(shape[1:])
+    rows, columns, distance = slices, max(shape[1:]), 3 * max(shape)
+    angles = np.arange(views) * (1.25 if orbit == "short" else 2) * np.pi / views
+    if orbit == "helix":
+        rows = size // 2
+        angles = np.arange(round(views * (slices + rows) / (0.75 * rows))) * 2 * np.pi / views
+    columns = round(0.65 * columns) if orbit == "offset" else columns
+
+    def geometry(fine: int) -> dict:
+        sizes = *[1.5 / fine] * 2, fine * rows, fine * columns
+        circle = astra.create_proj_geom("cone", *sizes, angles, distance, distance / 2)
+        if orbit in ("circle", "short") and not roll:
+            return circle
+        moved = astra.geom_2vec(circle)
+        source, centre, across, up = moved["Vectors"].reshape(-1, 4, 3).swapaxes(0, 1)
+        centre += fine * (max(shape[1:]) - columns) / 2 * across
+        if orbit == "helix":
+            source[:, 2] = centre[:, 2] = np.linspace(-0.5, 0.5, len(angles)) * (slices + rows)
+        cos, sin = np.cos(np.deg2rad(roll)), np.sin(np.deg2rad(roll))
+        across[:], up[:] = cos * across + sin * up, cos * up - sin * across
+        if orbit == "curved":
+            vectors = np.column_stack([moved["Vectors"], np.full(len(angles), 1.5 * size)])
+            return astra.create_proj_geom("cyl_cone_vec", fine * rows, fine * columns, vectors)
+        return moved
+
+    shapes = phantoms.head() * [1, *[slices / size, stretch, stretch] * 2]
+    data = phantoms.cone_integrals(shapes, size / 2, geometry(2))
+    data = data.reshape(rows, 2, -1, columns, 2).mean(axis=(1, 4))
+    truth = phantoms.voxel_means(shapes / [1, *np.tile(shape, 2) / size], shape, 2)
+    vol_geom = astra.create_vol_geom(*shape[1:], slices)
+    return scans.Scan(scans.add_noise(data, 0.01), geometry(1), vol_geom, truth)
+
+
+def truncated_cone(size: int, views: int) -> scans.Scan:
+    return orbit_scan("circle", (size,) * 3, views, stretch=1.7)
+
+
+def whole_bytes(scan: scans.Scan, **options) -> int:
+    """Return the least budget with which a scan is solved in one piece."""
+    settings = make_settings({name: options.get(name) for name in ("penalty", "cycle")})
+    return working_bytes(settings, "min_value" in options, from_astra(*scan.arguments[1:]))

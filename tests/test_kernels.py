@@ -90,6 +90,17 @@ def test_float64_transposes(kernel):
     )
 
 
+def test_the_rounding_of_strip_fanflat_is_astras():
+    """The shadow of a constant image is smooth, away from that of its corners."""
+    proj_geom = astra.create_proj_geom("fanflat", 1.55, 160, np.array([0.02, 0.03]), 920, 460)
+    ours, theirs = (
+        Projection(proj_geom, astra.create_vol_geom(460), "strip_fanflat", way)
+        @ np.ones((460, 460))
+        for way in ("auto", "astra")
+    )
+    assert error(ours, theirs) < 0.005 and np.abs(np.diff(ours, 4)).max() < 0.01
+
+
 @pytest.mark.parametrize(("pitch", "detectors"), [(12, 12), (6, 24)])
 def test_a_matrix_that_astra_cut_short_is_not_trusted(pitch, detectors):
     proj_geom = astra.create_proj_geom("fanflat", pitch, detectors, np.arange(20) * 0.31, 300, 0)

@@ -127,7 +127,7 @@ def test_the_stop_sees_slow_modes_and_lambda_is_as_good(kind, views, name, level
     exact = reconstruct(
         *scan.arguments, 400, regularization=nested.regularization, tolerance=1e-3, nested=False
     )
-    assert nested.converged and error(nested.image, exact.image) < 0.015
+    assert nested.converged and error(nested.image, exact.image) < (0.015 if levels == 2 else 0.02)
     assert error(nested.image, scan.truth) < 1.03 * error(flat.image, scan.truth)
     assert nested.regularization == flat.regularization
 

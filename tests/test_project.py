@@ -31,8 +31,8 @@ LAYERS = {
     "operators plugin io cli __init__",
     "projectors": "__init__ base stack native toolbox fourier fourier_merits equivalent choice",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
-    "reconstruction": "__init__ result settings slabs problem plan stages assembly planning start "
-    "trial deciding sampling solve job lazy api",
+    "reconstruction": "__init__ result settings slabs cuts stages outside surroundings problem "
+    "plan assembly planning cutting start trial sampling deciding solve job lazy api",
 }
 
 

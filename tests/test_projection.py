@@ -130,7 +130,7 @@ def test_geometry_is_a_value():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"type": "cyl_cone_vec"}, "'cyl_cone_vec' is not supported"),
+        ({"type": "sparse_matrix"}, "'sparse_matrix' is not supported"),
         ({"type": "cone"}, "is 3D but the volume"),
         ({"DetectorWidth": 0}, "do not cross the detector"),
         ({"DetectorCount": 0}, "DetectorCount"),

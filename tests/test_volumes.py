@@ -229,9 +229,8 @@ def test_dask_is_lazy_and_equal(stack, coupled):
     assert error(lazy.image.compute(), eager.image) < 1e-5
 
 
-def test_dask_refuses_what_does_not_separate():
-    scan, _ = small_volume("cone")
-    with pytest.raises(ValueError, match="cross slices"):
+def test_dask_refuses_a_lone_slice(scan):
+    with pytest.raises(ValueError, match="one slice"):
         reconstruct(dask.array.from_array(scan.sinogram), *scan.arguments[1:])
 
 
@@ -309,14 +308,3 @@ def test_a_default_cone_run_takes_20_pairs():
     )
     assert result.converged and result.projections <= 40
     assert error(result.image, exact.image) < 0.015
-
-
-def test_a_cone_past_the_budget_is_refused_at_once():
-    proj_geom = astra.create_proj_geom("cone", 1.5, 1.5, 512, 512, np.arange(720) / 115, 1536, 768)
-    arguments = (
-        np.broadcast_to(np.float32(0), (512, 720, 512)),
-        proj_geom,
-        astra.create_vol_geom(512, 512, 512),
-    )
-    with pytest.raises(MemoryError, match=r"about (9|10|11)\.?\d* GB"):
-        reconstruct(*arguments, max_memory=8e9)

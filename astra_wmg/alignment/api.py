@@ -9,7 +9,7 @@ import numpy as np
 from ..geometry import from_astra
 from ..reconstruction.problem import Arrays, make_problem
 from .fits import Scan, find_centre, find_views
-from .offsets import Offsets
+from .offsets import Shifts
 
 _FITS = {"centre": find_centre, "center": find_centre, "views": find_views}
 
@@ -61,4 +61,4 @@ def align(
             "reconstruct with a 3D one, such as 'parallel3d'.",
             stacklevel=2,
         )
-    return Offsets(offsets.across).applied(proj_geom)
+    return Shifts(offsets.across).applied(proj_geom)

@@ -11,7 +11,7 @@ from .bands import all_bands, count_rows, is_cut_off, spread_bands
 from .images import FEWEST_ROWS, Images
 from .matching import Unknowns, match_projections
 from .moments import fit_circle, fit_roll
-from .offsets import Finding, Offsets
+from .offsets import Finding, Shifts
 from .opposites import has_opposites, match_mirror, match_opposites
 from .orbit import Orbit, find_orbit
 
@@ -33,7 +33,7 @@ class Scan(NamedTuple):
 
     def geometry(self, across: float = 0.0) -> Geometry:
         """Return the geometry for images moved `across`; in a stack, that of one slice."""
-        whole = from_astra(Offsets(across).applied(self.proj_geom), self.vol_geom)
+        whole = from_astra(Shifts(across).applied(self.proj_geom), self.vol_geom)
         return whole.slice_geometry() or whole
 
 
@@ -53,11 +53,11 @@ def _too_small(geometry: Geometry) -> bool:
 
 
 def _unchanged(why: str) -> Finding:
-    return Finding(Offsets(), "unchanged", why)
+    return Finding(Shifts(), "unchanged", why)
 
 
-def _by_misfit(scan: Scan, rolls: bool, near: Offsets | None = None) -> Finding:
-    start = near or Offsets()
+def _by_misfit(scan: Scan, rolls: bool, near: Shifts | None = None) -> Finding:
+    start = near or Shifts()
     geometry = scan.geometry(float(start.across))
     columns = geometry.dimsd[-1]
     slices, stack, volume = (min(most, max(columns // 2, 63)) for most in _CENTRE_COLUMNS)
@@ -66,7 +66,7 @@ def _by_misfit(scan: Scan, rolls: bool, near: Offsets | None = None) -> Finding:
         return _unchanged("the data are blank")
     unknowns = Unknowns(False, roll=rolls)
     found = match_projections(
-        levels[-2 if near else 0 :], geometry, unknowns, Offsets(roll=start.roll)
+        levels[-2 if near else 0 :], geometry, unknowns, Shifts(roll=start.roll)
     )
     doubt = "the object is cut off" * found.cut_off
     if found.change > _UNSETTLED_CENTRE:
@@ -128,7 +128,7 @@ def find_views(scan: Scan) -> Finding:
     if not np.ptp(levels[-1].data):
         return _unchanged("the data are blank")
     unknowns = Unknowns(True, along=count_rows(scan.sinogram) >= FEWEST_ROWS)
-    found = match_projections(levels, geometry, unknowns, Offsets())
+    found = match_projections(levels, geometry, unknowns, Shifts())
     # The axis of a tilt series is seldom upright in its images.
     if unknowns.along and orbit and not (geometry.divergent or found.cut_off):
         roll = fit_roll(levels[-1], found.offsets, orbit)

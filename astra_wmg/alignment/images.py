@@ -7,7 +7,7 @@ import scipy.ndimage
 
 from ..geometry import Geometry, from_index_space
 from ..runtime.vectors import Array
-from .offsets import Offsets
+from .offsets import Shifts
 
 # Columns of the coarsest level, on which 5% of the width is about a pixel.
 _COARSEST = 16
@@ -53,9 +53,7 @@ class Images(NamedTuple):
             self.data.shape[2]
         ) * wide - middle[1]
 
-    def moved(
-        self, offsets: Offsets, rows: Array, rises: bool
-    ) -> tuple[Array, Array | None, Array]:
+    def moved(self, offsets: Shifts, rows: Array, rises: bool) -> tuple[Array, Array | None, Array]:
         """Return some rows without the offsets, their slope along the axis, and which were seen."""
         height, views, columns = self.data.shape
         (tall, wide), middle = self.bins, (self.detector - self.bins) / 2
@@ -78,7 +76,9 @@ class Images(NamedTuple):
         """Return the scan of this level. Unlike in the solver's hierarchy, all views stay apart."""
         tall, wide = self.bins if whole.ndim == 3 else (1, self.bins[1])
         sides = np.array([tall, wide, wide])
-        source, first, across, up = whole.vectors.transpose(1, 0, 2)
+        source, first, across, up = whole.touching((wide * self.data.shape[2] - 1) / 2).transpose(
+            1, 0, 2
+        )
         grid = -(-whole.grid // sides)
         origin = (whole.grid - 1) / 2 - (grid - 1) / 2 * sides
         first = first + (wide - 1) / 2 * across + (tall - 1) / 2 * up
@@ -89,4 +89,5 @@ class Images(NamedTuple):
             whole.divergent,
             np.stack(vectors, axis=1) / sides,
             whole.spacing * sides,
+            whole.radii,
         )

@@ -25,7 +25,7 @@ from ..survey.margin import find_margin
 from .bands import is_cut_off
 from .images import Images
 from .moments import centres_of_mass
-from .offsets import Offsets
+from .offsets import Shifts
 
 # The most slices of a stack that are solved.
 _SLICES = 32
@@ -53,7 +53,7 @@ class Unknowns(NamedTuple):
 class Match(NamedTuple):
     """Offsets, by how many pixels the finest level changed them, and if the object is cut off."""
 
-    offsets: Offsets
+    offsets: Shifts
     change: float
     cut_off: bool
 
@@ -127,7 +127,7 @@ class _JointFit:
         )
         return system.forward(self._object.reshape(self._shape))
 
-    def _linearised(self, offsets: Offsets) -> tuple[Array, Array, list[Array]]:
+    def _linearised(self, offsets: Shifts) -> tuple[Array, Array, list[Array]]:
         """Return the moved data, which of them were seen, and their change for each unknown."""
         images, (_, along, roll) = self._images, self._unknowns
         data, rise, seen = images.moved(offsets, self._rows, along or roll)
@@ -144,7 +144,7 @@ class _JointFit:
             changes.append(_to_batch(rise, self._geometry))
         return data, seen, changes
 
-    def step(self, offsets: Offsets, start: Offsets) -> Array:
+    def step(self, offsets: Shifts, start: Shifts) -> Array:
         """Return the change of the unknowns in binned pixels, as (unknown, view)."""
         data, seen, parts = self._linearised(offsets)
         view_axis = self._geometry.ndim - 2
@@ -194,16 +194,16 @@ def _object_shifts(geometry: Geometry, along: bool) -> Array:
     return vectors[:, sizes > 0.1 * sizes.max()]
 
 
-def _centred(images: Images, geometry: Geometry) -> Offsets:
+def _centred(images: Images, geometry: Geometry) -> Shifts:
     """Return the shifts with which the centre of mass moves as one point of the object would."""
     wide, gauge = images.bins[1], _object_shifts(geometry, along=False)
     columns = centres_of_mass(images.data) * wide + (wide - 1) / 2
     shifts = np.nan_to_num(columns - geometry.pixels_of(geometry.origin)[:, 1])
-    return Offsets(shifts - gauge @ (shifts @ gauge))
+    return Shifts(shifts - gauge @ (shifts @ gauge))
 
 
 def match_projections(
-    levels: list[Images], geometry: Geometry, unknowns: Unknowns, offsets: Offsets
+    levels: list[Images], geometry: Geometry, unknowns: Unknowns, offsets: Shifts
 ) -> Match:
     """Improve `offsets` on each of the levels, the coarsest first."""
     probe = levels[min(1, len(levels) - 1)]
@@ -221,7 +221,7 @@ def match_projections(
             if unknowns.per_view:
                 step -= (gauge @ (step.ravel() @ gauge)).reshape(step.shape)
             across, second = step[[0, -1]] if unknowns.per_view else step[[0, -1], 0]
-            offsets = Offsets(
+            offsets = Shifts(
                 offsets.across + across,
                 offsets.along + second if unknowns.along else offsets.along,
                 offsets.roll + second if unknowns.roll else offsets.roll,

@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.vectors import Array
 from .bands import Bands, is_cut_off
 from .images import Images
-from .offsets import Finding, Offsets
+from .offsets import Finding, Shifts
 from .orbit import Orbit
 
 # Above this standard error in pixels, the axis is in doubt.
@@ -38,11 +38,11 @@ def centres_of_mass(data: Array) -> Array:
 def fit_circle(bands: Bands, orbit: Orbit) -> Finding:
     """Return the shift of the axis."""
     if is_cut_off(bands.data):
-        return Finding(Offsets(), "unchanged", "no ray returns, and the object is cut off")
+        return Finding(Shifts(), "unchanged", "no ray returns, and the object is cut off")
     centres = centres_of_mass(bands.data) - orbit.axis
     seen = np.isfinite(centres)
     if seen.sum() < 5:
-        return Finding(Offsets(), "unchanged", "the data are blank")
+        return Finding(Shifts(), "unchanged", "the data are blank")
     centres, circle = centres[seen], _circle(orbit.angles[seen])
     inverse = np.linalg.pinv(circle)
     fitted = inverse @ centres
@@ -51,7 +51,7 @@ def fit_circle(bands: Bands, orbit: Orbit) -> Finding:
         doubt = f"the data fix it only to about {2 * error:.1f} pixels"
     elif orbit.spread:
         doubt = "no ray returns, and a divergent beam shifts the centre of mass"
-    return Finding(Offsets(float(fitted[0])), "a fit to the centre of mass", doubt)
+    return Finding(Shifts(float(fitted[0])), "a fit to the centre of mass", doubt)
 
 
 def _lean(data: Array, heights: Array, circle: Array) -> tuple[float, float]:
@@ -68,7 +68,7 @@ def _lean(data: Array, heights: Array, circle: Array) -> tuple[float, float]:
     return float(slope), float(np.sqrt(covariance[0, 0]))
 
 
-def fit_roll(images: Images, offsets: Offsets, orbit: Orbit) -> float:
+def fit_roll(images: Images, offsets: Shifts, orbit: Orbit) -> float:
     """Return the roll with which all rows of a parallel beam circle one axis, if any shows."""
     level = images._replace(data=images.data - _air(images.data))
     rows, roll = np.arange(len(level.data)), 0.0

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..geometry.dicts import world_vectors
+from ..geometry.curved import Cylinder
+from ..geometry.dicts import detector_radii, vector_dict, world_vectors
 from ..runtime.vectors import Array
 
 
-class Offsets(NamedTuple):
+class Shifts(NamedTuple):
     """Each image is turned by `roll` about the detector's middle, and then moved.
 
     Attributes
@@ -35,19 +36,21 @@ class Offsets(NamedTuple):
             cos * across - sin * up / aspect,
             cos * up + sin * across * aspect,
         )
-        for shift, step in ((self.across, vectors[:, 2]), (self.along, vectors[:, 3])):
-            vectors[:, 1] -= np.reshape(shift, (-1, 1)) * step
+        vectors[:, 1] -= np.reshape(self.along, (-1, 1)) * vectors[:, 3]
+        if (radii := detector_radii(proj_geom)) is None:
+            vectors[:, 1] -= np.reshape(self.across, (-1, 1)) * vectors[:, 2]
+        else:
+            source, middle, across, up = vectors.swapaxes(0, 1)
+            curve = Cylinder.of(source, middle, across, up, radii)
+            vectors[:, 1], vectors[:, 2] = curve.tangent(-np.asarray(self.across))
         counts = ("DetectorCount",) if ndim == 2 else ("DetectorRowCount", "DetectorColCount")
-        return {
-            "type": proj_geom["type"].removesuffix("_vec") + "_vec",
-            **{name: proj_geom[name] for name in counts},
-            "Vectors": vectors[:, : ndim + 1, :ndim].reshape(len(vectors), -1),
-        }
+        detector = tuple(proj_geom[name] for name in counts)
+        return vector_dict(vectors, detector, "parallel" not in proj_geom["type"], radii)
 
 
 class Finding(NamedTuple):
     """Offsets, how they were found, and why they may be wrong; `doubt` is empty if they are not."""
 
-    offsets: Offsets
+    offsets: Shifts
     method: str
     doubt: str = ""

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from ..runtime.vectors import Array
 from .bands import Bands
-from .offsets import Finding, Offsets
+from .offsets import Finding, Shifts
 from .orbit import Orbit
 
 # Columns of the coarsest level, and the most of the level that is searched.
@@ -243,7 +243,7 @@ def _combine(
 
 def _finding(estimate: AxisFit | None, bands: Bands, orbit: Orbit) -> Finding:
     if estimate is None:
-        return Finding(Offsets(), "unchanged", "no two opposite views look alike")
+        return Finding(Shifts(), "unchanged", "no two opposite views look alike")
     (column, roll), information, mismatch = estimate
     lever = np.array([1, np.ptp(bands.rows) * orbit.aspect / 2])[: len(information)]
     error, doubt = float(np.sqrt(np.diag(np.linalg.inv(information)) @ lever**2)), ""
@@ -251,16 +251,16 @@ def _finding(estimate: AxisFit | None, bands: Bands, orbit: Orbit) -> Finding:
         doubt = "opposite views match poorly"
     elif error > _LARGE_ERROR:
         doubt = f"the data fix it only to about {2 * error:.1f} pixels"
-    offsets = Offsets(float(column - np.median(orbit.axis)), 0.0, float(roll - orbit.roll))
+    offsets = Shifts(float(column - np.median(orbit.axis)), 0.0, float(roll - orbit.roll))
     return Finding(offsets, "from opposite rays", doubt)
 
 
-def _start(orbit: Orbit, offsets: Offsets) -> Array:
+def _start(orbit: Orbit, offsets: Shifts) -> Array:
     return np.array([np.median(orbit.axis) + offsets.across, orbit.roll + offsets.roll])
 
 
 def match_opposites(
-    bands: Bands, orbit: Orbit, rolls: bool = False, near: Offsets | None = None
+    bands: Bands, orbit: Orbit, rolls: bool = False, near: Shifts | None = None
 ) -> Finding:
     """Return the shift, and if it `rolls` the turn, with which opposite rays agree best.
 
@@ -277,7 +277,7 @@ def match_opposites(
     return _finding(_combine(levels, bands, orbit, start, rolls) if column else None, bands, orbit)
 
 
-def match_mirror(mean: Bands, orbit: Orbit, near: Offsets) -> Finding:
+def match_mirror(mean: Bands, orbit: Orbit, near: Shifts) -> Finding:
     """Return the offsets of a full turn from its mean image, which mirrors itself in the axis.
 
     In a cone beam only this is exact in all rows; single rays return only in the source's plane.

@@ -26,6 +26,8 @@ class Orbit(NamedTuple):
         angle `atan(spread * t)`. On the true detector it lies `t / (1 - yaw * t)` from the axis.
     roll, aspect
         The turn of the axis in the images, and the pitch of rows over that of columns.
+    bend
+        The angle between the columns of a curved detector, seen from its axis.
     """
 
     angles: Array
@@ -35,6 +37,7 @@ class Orbit(NamedTuple):
     yaw: float
     roll: float
     aspect: float
+    bend: float = 0.0
 
     @property
     def span(self) -> float:
@@ -61,7 +64,9 @@ class Orbit(NamedTuple):
 
     def opposite(self, places: Array) -> Array:
         """Return the turn after which the rays at `places` are measured again, at `-places`."""
-        return np.pi + 2 * np.arctan(self.spread * places)
+        sideways = self.spread * places * np.sinc(self.bend * places / np.pi)
+        sag = abs(self.spread) * places * np.sinc(self.bend * places / (2 * np.pi))
+        return np.pi + 2 * np.arctan2(sideways, 1 - sag * np.sin(self.bend * places / 2))
 
 
 def find_orbit(geometry: Geometry) -> Orbit | None:
@@ -87,8 +92,8 @@ def find_orbit(geometry: Geometry) -> Orbit | None:
     aspect = float(np.linalg.norm(up[0]) / np.linalg.norm(across[0]))
     spread = yaw = 0.0
     if geometry.divergent:
-        first = geometry.vectors[0, 1] * geometry.spacing
-        ray = (first + low[0, 0] * up[0] + low[0, 1] * across[0] - source[0])[1:]
+        _, first, across, _ = (geometry.touching(low[0, 1]) * geometry.spacing).transpose(1, 0, 2)
+        ray = (first[0] + low[0, 0] * up[0] + low[0, 1] * across[0] - source[0])[1:]
         spread = (ray[0] * across[0, 2] - ray[1] * across[0, 1]) / (ray @ ray)
         yaw = ray @ across[0, 1:] / (ray @ ray)
     angles = np.arctan2(rays[:, 2], rays[:, 1])
@@ -97,4 +102,5 @@ def find_orbit(geometry: Geometry) -> Orbit | None:
     angles = (angles - ordered[gaps.argmax()]) % (2 * np.pi)
     roll = -float(np.arctan(np.median(slopes) / aspect))
     middle = low[:, 0] - (geometry.detector[0] - 1) / 2
-    return Orbit(angles, axis, middle, float(spread), float(yaw), roll, aspect)
+    bend = float(curve.step[0, 0]) if (curve := geometry.cylinder) else 0.0
+    return Orbit(angles, axis, middle, float(spread), float(yaw), roll, aspect, bend)

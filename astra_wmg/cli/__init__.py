@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
             run(arguments)
     except KeyboardInterrupt:
-        _one_line("interrupted", "no partial output was kept.")
+        _one_line("interrupted", "the output was not written.")
         return 130
     except ModuleNotFoundError as error:
         extra = "dask" if str(error.name).startswith(("dask", "distributed")) else "cli"

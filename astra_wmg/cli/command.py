@@ -1,10 +1,12 @@
 """`astra-wmg reconstruct`, from the scan's name to the finished file."""
 
+import itertools
 import math
 import time
 from argparse import Namespace
 from contextlib import ExitStack
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import astra
@@ -14,13 +16,18 @@ from ..io import output
 from ..io.correction import Correction, LazySinograms
 from ..io.decisions.settling import settle
 from ..io.preview import write_preview
+from ..io.resuming import JournalledVolume, resumable, run_name
 from ..reconstruction.api import reconstruct
+from ..reconstruction.lazy import PERSIST
 from ..reconstruction.result import Result
 from ..reconstruction.settings import KEYWORDS, make_settings
 from ..reconstruction.slabs import INDEPENDENT_SLICES
 from ..runtime import status
 from ..runtime.notes import say
 from ..runtime.threads import CORES
+
+# Flags that may change when a run is taken up again.
+_SAME_IMAGE = ("force", "progress", "preview", "threads", "max_memory", "scheduler")
 
 
 def _check_targets(flags: Namespace) -> None:
@@ -44,9 +51,7 @@ def _arrays(corrected: Correction, rows: range) -> dict[str, Any]:
     return {"sinogram": sinogram, "sinogram_mask": mask}
 
 
-def _solve_with_dask(
-    arguments: dict[str, Any], volume: output.VolumeFile, scheduler: str
-) -> Result:
+def _solve_with_dask(arguments: dict[str, Any], volume: JournalledVolume, scheduler: str) -> Result:
     """Compute a few slabs at a time on the scheduler, and write them from this process."""
     import dask
     import dask.array
@@ -59,6 +64,7 @@ def _solve_with_dask(
             )
     with ExitStack() as stack:
         workers = CORES
+        stack.enter_context(dask.config.set({PERSIST: True}))
         if scheduler in ("threads", "processes"):
             stack.enter_context(dask.config.set(scheduler=scheduler))
         elif ":" not in scheduler:
@@ -71,17 +77,30 @@ def _solve_with_dask(
             workers = max(1, sum(stack.enter_context(Client(scheduler)).nthreads().values()))
         result = reconstruct(**arguments)
         status.stage("solving on the scheduler")
-        blocks, done = result.image.to_delayed().ravel(), 0
-        for first in range(0, len(blocks), workers):
-            for images in dask.compute(*blocks[first : first + workers]):
-                volume[done : done + len(images)] = images
-                done += len(images)
-                status.progress(done / volume.shape[0])
+        edges = np.cumsum([0, *result.image.chunks[0]]).tolist()
+        tasks = zip(result.image.to_delayed().ravel(), itertools.pairwise(edges), strict=True)
+        left = [(block, slice(*ends)) for block, ends in tasks if ends[1] > volume.finished]
+        volume.begin()
+        for first in range(0, len(left), workers):
+            blocks, places = zip(*left[first : first + workers], strict=True)
+            for images, place in zip(dask.compute(*blocks), places, strict=True):
+                volume[place] = images
+                volume.finish(place.stop, True, result.rings)
+                status.progress(place.stop / volume.shape[0])
     return result
 
 
 def run(flags: Namespace) -> None:
     """Reconstruct one scan."""
+    spool = output.scratch_beside(flags.output)
+    try:
+        # The workers of a cluster may not see the output's folder.
+        _run(flags, None if ":" in (flags.scheduler or "") else spool)
+    finally:
+        spool.unlink(missing_ok=True)
+
+
+def _run(flags: Namespace, spool: Path | None) -> None:
     started = time.perf_counter()
     kind = output.output_format(flags.output)
     _check_targets(flags)
@@ -90,7 +109,9 @@ def run(flags: Namespace) -> None:
         options, labels={name: f"--{name.replace('_', '-')}" for name in options}
     )
 
-    flags, corrected, beam, rows, size, flat = settle(flags, settings)
+    given = sorted(item for item in vars(flags).items() if item[0] not in _SAME_IMAGE)
+    flags, corrected, beam, rows, size, flat, files = settle(flags, settings, spool)
+    name = run_name((version("astra-wmg"), given), [*filter(None, [flags.angles]), *files])
     voxel = flags.voxel_size or beam.at_axis
     say("geometry", f"{beam.kind} beam, {size} x {size} pixels of size {voxel:g}")
     proj_geom, vol_geom = beam.geometries(rows, size, voxel)
@@ -106,8 +127,7 @@ def run(flags: Namespace) -> None:
 
     slices, height, width = (len(rows), *astra.geom_size(vol_geom))[-3:]
     flat = flat and slices == 1
-    with output.atomic(flags.output, flags.force) as scratch:
-        volume = output.VolumeFile(scratch, kind, (slices, height, width), flat)
+    with resumable(flags.output, flags.force, name, kind, (slices, height, width), flat) as volume:
         if flags.scheduler:
             result = _solve_with_dask(arguments, volume, flags.scheduler)
         else:

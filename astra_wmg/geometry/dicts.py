@@ -20,6 +20,39 @@ def volume_dict(dims: tuple[int, ...], low: Array, high: Array) -> dict[str, Any
     return {**dict(zip(GRID_COUNTS[-len(dims) :], dims, strict=True)), "option": sides}
 
 
+def vector_dict(
+    vectors: Array, detector: tuple[int, ...], divergent: bool, radii: Array | None = None
+) -> dict[str, Any]:
+    """Return ASTRA's `*_vec` dict for `world_vectors`, and the columns or rows and columns."""
+    if len(detector) == 1:
+        kind = "fanflat_vec" if divergent else "parallel_vec"
+        return {
+            "type": kind,
+            "DetectorCount": detector[0],
+            "Vectors": vectors[:, :3, :2].reshape(-1, 6),
+        }
+    kind, flat = "cone_vec" if divergent else "parallel3d_vec", vectors.reshape(-1, 12)
+    return {
+        "type": kind if radii is None else "cyl_cone_vec",
+        "DetectorRowCount": detector[0],
+        "DetectorColCount": detector[1],
+        "Vectors": flat if radii is None else np.column_stack([flat, radii]),
+    }
+
+
+def detector_radii(proj_geom: Mapping[str, Any]) -> Array | None:
+    """Return, per view, the radius of a curved detector."""
+    if proj_geom["type"] != "cyl_cone_vec":
+        return None
+    radii = np.array(proj_geom["Vectors"], np.float64, ndmin=2)[:, 12]
+    if not (np.isfinite(radii) & (radii > 0)).all():
+        raise ValueError(
+            "The radius of a curved detector, the last of each view's Vectors, must be above 0. "
+            "For a flat detector use 'cone_vec'."
+        )
+    return radii
+
+
 def whole_number(geometry: Mapping[str, Any], name: str) -> int:
     """Return a count of pixels, checked."""
     value = geometry[name]
@@ -45,14 +78,15 @@ def world_vectors(proj_geom: Mapping[str, Any], ndim: int) -> Array:
     kind = proj_geom["type"]
     if kind.endswith("_vec"):
         given = np.array(proj_geom["Vectors"], np.float64, ndmin=2)
-        if given.ndim != 2 or given.shape[1] != 6 * (ndim - 1):
+        numbers = 6 * (ndim - 1) + kind.startswith("cyl")
+        if given.ndim != 2 or given.shape[1] != numbers:
             raise ValueError(
-                f"Vectors of a {kind!a} geometry need {6 * (ndim - 1)} numbers a view, "
+                f"Vectors of a {kind!a} geometry need {numbers} numbers a view, "
                 f"but have shape {given.shape}."
             )
         vectors = np.zeros((len(given), 4, 3))
         vectors[:, 3, 2] = 1
-        vectors[:, : ndim + 1, :ndim] = given.reshape(-1, ndim + 1, ndim)
+        vectors[:, : ndim + 1, :ndim] = given[:, :12].reshape(-1, ndim + 1, ndim)
     else:
         angles = np.asarray(proj_geom["ProjectionAngles"], np.float64).ravel()
         with np.errstate(invalid="ignore"):

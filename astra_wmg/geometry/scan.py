@@ -10,10 +10,19 @@ import numpy as np
 
 from ..runtime.cache import digest
 from ..runtime.vectors import Array
-from .dicts import GRID_COUNTS, volume_dict, whole_number, window, world_vectors
+from .curved import Cylinder
+from .dicts import (
+    GRID_COUNTS,
+    detector_radii,
+    vector_dict,
+    volume_dict,
+    whole_number,
+    window,
+    world_vectors,
+)
 
 TYPES_2D = ("parallel", "parallel_vec", "fanflat", "fanflat_vec")
-TYPES_3D = ("parallel3d", "parallel3d_vec", "cone", "cone_vec")
+TYPES_3D = ("parallel3d", "parallel3d_vec", "cone", "cone_vec", "cyl_cone_vec")
 # How far, in voxels, a ray may stray from the middle of a slice and still belong to it alone.
 _SLICE_TOLERANCE = 1e-3
 # Rays whose mean cosine with an axis is below this count as perpendicular to it.
@@ -35,7 +44,8 @@ class Geometry:
     vectors
         Per view: the source (or ray direction), the centre of the first detector pixel, and
         the steps to the next detector column and row. Each is (slice, row, column); a 2D
-        scan is the plane at slice 0.
+        scan is the plane at slice 0. For a curved detector they describe the plane that touches
+        its middle column.
     spacing
         Voxel size along the same three axes, in world units.
     proj_geom, vol_geom
@@ -56,7 +66,7 @@ class Geometry:
             array = np.array(getattr(self, name), np.float64, order="C")
             array.flags.writeable = False
             object.__setattr__(self, name, array)
-        key = digest(self.dims, self.dimsd, self.divergent, self.vectors, self.spacing)
+        key = digest(self.dims, self.dimsd, self.divergent, self.traced, self.spacing)
         object.__setattr__(self, "key", key)
 
     @property
@@ -73,6 +83,49 @@ class Geometry:
     def detector(self) -> Array:
         """Detector rows, views and detector columns."""
         return np.array((1, *self.dimsd)[-3:], np.int64)
+
+    @cached_property
+    def radii(self) -> Array | None:
+        """Per view, the radius of a curved detector, in world units."""
+        return detector_radii(self.proj_geom)
+
+    @cached_property
+    def cylinder(self) -> Cylinder | None:
+        """The first row of a curved detector."""
+        if self.radii is None:
+            return None
+        source, first, across, up = (self.vectors * self.spacing).transpose(1, 0, 2)
+        return Cylinder.of(source, first + (self.dimsd[2] - 1) / 2 * across, across, up, self.radii)
+
+    @cached_property
+    def traced(self) -> Array:
+        """`vectors`, and if curved two more: to the axis, and (angle a column, middle column)."""
+        if not (curve := self.cylinder):
+            return self.vectors
+        numbers = curve.step * [1, 0, 0] + [0, (self.dimsd[2] - 1) / 2, 0]
+        return np.hstack([self.vectors, np.stack([curve.inward / self.spacing, numbers], axis=1)])
+
+    def points(self, row: float, columns: Array) -> Array:
+        """Return where some pixels of a detector row lie, as (view, column, axis)."""
+        _, first, across, up = self.vectors.transpose(1, 0, 2)[:, :, None]
+        if curve := self.cylinder:
+            return curve.points(columns - (self.dimsd[2] - 1) / 2) / self.spacing + row * up
+        return first + columns[:, None] * across + row * up
+
+    def touching(self, column: float) -> Array:
+        """Return `vectors` for the plane that touches the detector at a column."""
+        vectors = self.vectors.copy()
+        if curve := self.cylinder:
+            point, across = curve.tangent(column - (self.dimsd[2] - 1) / 2)
+            vectors[:, 1:3] = np.stack([point - column * across, across], axis=1) / self.spacing
+        return vectors
+
+    @cached_property
+    def pitch(self) -> float:
+        """The distance between the rays of neighbouring columns at the grid's centre, in pixels."""
+        centre = (self.grid - 1) / 2
+        moves = [self.pixels_of(centre + step) - self.pixels_of(centre) for step in np.eye(3)]
+        return 1 / float(np.median(np.nan_to_num(np.linalg.norm(moves, axis=0)[:, 1], nan=1)))
 
     @cached_property
     def rotation_axis(self) -> int | None:
@@ -93,8 +146,7 @@ class Geometry:
     def corner_rays(self) -> tuple[Array, Array]:
         """Per view, the detector's four corner pixels, and unit vectors along their rays."""
         rows, _, columns = self.detector - 1
-        corners = np.array([[1, 0, 0], [1, columns, 0], [1, 0, rows], [1, columns, rows]])
-        points = np.einsum("cp,vpa->vca", corners, self.vectors[:, 1:])
+        points = np.hstack([self.points(row, np.array([0, columns])) for row in (0, rows)])
         rays = self.vectors[:, :1] - points * self.divergent
         return points, rays / np.linalg.norm(rays, axis=-1, keepdims=True)
 
@@ -128,6 +180,9 @@ class Geometry:
         ray = source - point * self.divergent
         normals = np.cross(across, ray), np.cross(up, ray)
         with np.errstate(divide="ignore", invalid="ignore"):  # The point may be a source.
+            if curve := self.cylinder:
+                shadows = curve.pixels(source * self.spacing, point * self.spacing)
+                return shadows + np.array([0, (self.dimsd[2] - 1) / 2])
             places = [
                 ((point - first) * normal).sum(axis=1) / (step * normal).sum(axis=1)
                 for normal, step in zip(normals, (up, across), strict=True)
@@ -142,6 +197,17 @@ class Geometry:
         growth = ((0, *widths)[-3:] * self.spacing)[::-1]
         dims = tuple(size + 2 * width for size, width in zip(self.dims, widths, strict=True))
         return from_astra(self.proj_geom, volume_dict(dims, low - growth, high + growth))
+
+    def cropped(self, slices: slice, rows: slice, views: slice) -> "Geometry":
+        """Return some slices of a 3D scan, with some of its detector rows and views."""
+        own, seen = range(self.dims[0])[slices], range(self.dimsd[0])[rows]
+        vectors = world_vectors(self.proj_geom, 3)[views]
+        vectors[:, 1] += (seen.start + seen.stop - self.dimsd[0]) / 2 * vectors[:, 3]
+        radii = None if self.radii is None else self.radii[views]
+        proj_geom = vector_dict(vectors, (len(seen), self.dimsd[2]), self.divergent, radii)
+        low, high = window(self.vol_geom, self.dims)
+        low[2], high[2] = low[2] + self.spacing[0] * np.array([own.start, own.stop])
+        return from_astra(proj_geom, volume_dict((len(own), *self.dims[1:]), low, high))
 
     def view_subset(self, views: Array | slice) -> dict[str, Any]:
         """Return ASTRA's projection geometry for some of the views."""
@@ -163,13 +229,10 @@ class Geometry:
         if max(np.abs(stray).max() for stray in strays) > _SLICE_TOLERANCE:
             return None
         # 2D rows run down in y and 3D rows up, so the 2D dicts describe the mirrored plane.
-        world = world_vectors(self.proj_geom, 3)[:, :3, :2] * [1, -1]
+        proj_geom = vector_dict(
+            world_vectors(self.proj_geom, 3) * [1, -1, 1], self.dimsd[2:], False
+        )
         low, high = window(self.vol_geom, self.dims)
-        proj_geom = {
-            "type": "parallel_vec",
-            "DetectorCount": self.dimsd[2],
-            "Vectors": world.reshape(-1, 6),
-        }
         low[1], high[1] = -high[1], -low[1]
         return from_astra(proj_geom, volume_dict(self.dims[1:], low, high))
 
@@ -202,7 +265,12 @@ def from_astra(proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> Geo
 
 
 def from_index_space(
-    dims: tuple[int, ...], dimsd: tuple[int, ...], divergent: bool, vectors: Array, spacing: Array
+    dims: tuple[int, ...],
+    dimsd: tuple[int, ...],
+    divergent: bool,
+    vectors: Array,
+    spacing: Array,
+    radii: Array | None = None,
 ) -> Geometry:
     """Return the scan with these attributes, and dicts for it in which the grid is centred."""
     ndim, (rows, _, columns) = len(dims), (1, *dimsd)[-3:]
@@ -211,14 +279,7 @@ def from_index_space(
     world[:, 1] += (columns - 1) / 2 * world[:, 2] + (rows - 1) / 2 * world[:, 3]
     world[:, 0 if divergent else 1 : 2] -= (grid - 1) / 2
     world = (world * spacing * [1, -1 if ndim == 2 else 1, 1])[..., ::-1]
-    proj_geom: dict[str, Any] = {
-        "type": (TYPES_2D if ndim == 2 else TYPES_3D)[1 + 2 * divergent],
-        "Vectors": world[:, : ndim + 1, :ndim].reshape(len(world), -1),
-    }
-    if ndim == 2:
-        proj_geom["DetectorCount"] = columns
-    else:
-        proj_geom.update(DetectorRowCount=rows, DetectorColCount=columns)
+    proj_geom = vector_dict(world, (rows, columns)[1 - ndim :], divergent, radii)
     half = (grid * spacing / 2)[::-1]
     return from_astra(proj_geom, volume_dict(dims, -half, half))
 
@@ -232,7 +293,7 @@ def _convert(proj_geom: dict[str, Any], vol_geom: dict[str, Any], ndim: int) -> 
     dims = tuple(whole_number(vol_geom, name) for name in GRID_COUNTS[-ndim:])
     columns = whole_number(proj_geom, "DetectorCount" if ndim == 2 else "DetectorColCount")
     rows = 1 if ndim == 2 else whole_number(proj_geom, "DetectorRowCount")
-    divergent = proj_geom["type"].startswith(("fan", "cone"))
+    divergent = proj_geom["type"].startswith(("fan", "cone", "cyl"))
 
     low, high = window(vol_geom, dims)
     spacing = (high - low) / (*dims[::-1], 1)[:3]

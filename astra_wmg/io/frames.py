@@ -37,11 +37,15 @@ def reading(path: Path) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Frames:
-    """Images of shape (count, rows, columns). `load` opens the `files` anew, so this pickles."""
+    """Images of shape (count, rows, columns). `load` opens the `files` anew, so this pickles.
+
+    If they are `packed`, it decodes whole images however few of their rows are wanted.
+    """
 
     shape: tuple[int, int, int]
     load: Callable[[Index], Array]
     files: tuple[Path, ...] = ()
+    packed: bool = False
 
     def __post_init__(self) -> None:
         count, rows, columns = self.shape
@@ -62,7 +66,8 @@ class Frames:
         order = [0, 1, 2]
         order[one], order[other] = other, one
         count, rows, columns = (self.shape[axis] for axis in order)
-        return Frames((count, rows, columns), partial(_load_swapped, self.load, order), self.files)
+        load, packed = partial(_load_swapped, self.load, order), self.packed and order[0] == 0
+        return Frames((count, rows, columns), load, self.files, packed)
 
     def binned(self, factor: int) -> "Frames":
         """Return the means of `factor` columns and, if there are that many, of `factor` rows."""

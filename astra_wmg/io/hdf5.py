@@ -85,7 +85,8 @@ def _frames(path: Path, file: Any, name: str, numbers: Array | None = None) -> F
     numbers = np.arange(count) if numbers is None else numbers
     files = (path, *(_sources(dataset, name) if dataset.is_virtual else ()))
     load = partial(_load, path.resolve(), name, numbers)
-    return Frames((len(numbers), rows, columns), load, files)
+    packed = bool(dataset.chunks) and dataset.chunks[-2] > max(rows // 4, 32)
+    return Frames((len(numbers), rows, columns), load, files, packed)
 
 
 def _angles(file: Any, name: str) -> tuple[Array, str | None]:

@@ -40,17 +40,27 @@ def protect(targets: Iterable[Path | None], inputs: Sequence[Path | None]) -> No
             raise ValueError(f"{target} is part of the scan. Choose another name for the output.")
 
 
+def scratch_beside(path: Path) -> Path:
+    """Return a new hidden name in the same folder."""
+    return path.with_name(f".{secrets.token_hex(6)}.partial")
+
+
+def publish(scratch: Path, path: Path, force: bool) -> None:
+    """Give a finished file its name."""
+    with scratch.open("r+b") as file:
+        os.fsync(file.fileno())
+    check_target(path, force)
+    scratch.replace(path)
+
+
 @contextmanager
 def atomic(path: Path, force: bool) -> Iterator[Path]:
     """Yield a scratch name, which becomes `path` if the block ends well and is removed if not."""
     check_target(path, force)
-    scratch = path.with_name(f".{secrets.token_hex(6)}.partial")
+    scratch = scratch_beside(path)
     try:
         yield scratch
-        with scratch.open("r+b") as file:
-            os.fsync(file.fileno())
-        check_target(path, force)
-        scratch.replace(path)
+        publish(scratch, path, force)
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -70,20 +80,29 @@ def output_format(path: Path) -> str:
 
 
 class VolumeFile:
-    """Takes slabs of `shape` (slices, rows, columns); a `flat` volume is stored as one image."""
+    """Takes slabs of `shape` (slices, rows, columns); a `flat` volume is stored as one image.
+
+    With an `offset` the file has been laid out before, and its values start there.
+    """
 
     dtype = _DTYPE
 
-    def __init__(self, path: Path, kind: str, shape: tuple[int, int, int], flat: bool) -> None:
+    def __init__(
+        self,
+        path: Path,
+        kind: str,
+        shape: tuple[int, int, int],
+        flat: bool,
+        offset: int | None = None,
+    ) -> None:
         self._path, self._kind, self.shape = path, kind, shape
         size, free = math.prod(shape) * _DTYPE.itemsize, shutil.disk_usage(path.parent).free
-        if size > free:
+        if size > free and not offset:
             raise OSError(
                 f"The output needs {memory.readable(size)}, but the disk has "
                 f"{memory.readable(free)} free. Free some space, or use --slices."
             )
-        self._offset = self._lay_out(shape[1:] if flat else shape)
-        self._range, self._sums = [math.inf, -math.inf], np.zeros(2)
+        self.offset = offset or self._lay_out(shape[1:] if flat else shape)
 
     def _lay_out(self, shape: tuple[int, ...]) -> int:
         """Create the file, and return where its values start."""
@@ -119,17 +138,12 @@ class VolumeFile:
         values = np.ascontiguousarray(values, _DTYPE)
         first = 0 if slices is Ellipsis else slices.start
         with self._path.open("r+b") as file:
-            file.seek(self._offset + first * values[0].nbytes)
+            file.seek(self.offset + first * values[0].nbytes)
             file.write(values.data)
-        self._range = [min(self._range[0], values.min()), max(self._range[1], values.max())]
-        self._sums += (
-            values.sum(dtype=float),
-            sum(np.square(one, dtype=float).sum() for one in values),
-        )
 
     def view(self) -> Array:
         """Return the values written so far, read-only."""
-        return np.memmap(self._path, _DTYPE, "r", self._offset, self.shape)
+        return np.memmap(self._path, _DTYPE, "r", self.offset, self.shape)
 
     def describe(self, settings: Mapping[str, Any], voxel_size: float) -> None:
         """Store the settings where the format has room. JSON keeps any file name plain text."""
@@ -147,11 +161,22 @@ class VolumeFile:
         elif self._kind == "mrc":
             import mrcfile
 
-            mean, square = self._sums / math.prod(self.shape)
+            low, high, means, squares = np.transpose(
+                [
+                    (
+                        one.min(),
+                        one.max(),
+                        one.mean(dtype=float),
+                        np.square(one, dtype=float).mean(),
+                    )
+                    for one in self.view()
+                ]
+            )
+            mean, square = means.mean(), squares.mean()
             words = " ".join(f"{name}={json.dumps(value)}" for name, value in settings.items())
             with mrcfile.mmap(self._path, "r+") as file:
                 header, file.voxel_size = file.header, voxel_size
-                header.dmin, header.dmax = self._range
+                header.dmin, header.dmax = low.min(), high.max()
                 header.dmean, header.rms = mean, math.sqrt(max(square - mean**2, 0))
                 for label in textwrap.wrap(f"astra_wmg {words}", 80, max_lines=9):
                     file.add_label(label)

@@ -120,4 +120,6 @@ def tiff_frames(paths: Sequence[Path]) -> Frames:
         for page in range(shape[0])
     ]
     load = partial(_load, pages, len(paths) == 1)
-    return Frames((len(pages), *shapes[0][1:]), load, tuple(paths))
+    with _open(paths[0], len(paths) == 1) as file:
+        packed = file.series[0].dataoffset is None or len(file.series) > 1
+    return Frames((len(pages), *shapes[0][1:]), load, tuple(paths), packed)

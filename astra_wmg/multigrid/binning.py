@@ -58,7 +58,7 @@ def _halves(values: Array, axis: int, count: int) -> tuple[Array, Array]:
     return values[(*before, slice(0, 2 * count, 2))], values[(*before, slice(1, 2 * count, 2))]
 
 
-def _cubic(size: int, dtype: np.dtype) -> csr_array:
+def cubic(size: int, dtype: np.dtype) -> csr_array:
     """Return the interpolation along one axis, from binned pixels to `size` fine ones."""
     fine = np.arange(size)[:, None]
     toward = np.where(fine % 2, 1, -1)
@@ -67,11 +67,16 @@ def _cubic(size: int, dtype: np.dtype) -> csr_array:
     return csr_array((np.tile(_CUBIC, size).astype(dtype), places), shape=(size, (size + 1) // 2))
 
 
+def oversampled(geometry: Geometry) -> bool:
+    """Say whether the rays are so far apart that they suit the next coarser grid as they are."""
+    return geometry.pitch >= 1.5
+
+
 class Binning:
     """The step from a scan to one of half its resolution, and back.
 
     An odd grid grows by a pixel, and an odd detector loses its last one. The slices of a stack
-    stay as they are.
+    stay as they are, and so do the data without `rays`.
 
     Attributes
     ----------
@@ -81,11 +86,15 @@ class Binning:
         The cost of a binned projection relative to a fine one, by rays times steps.
     """
 
-    def __init__(self, fine: Geometry) -> None:
-        self.fine, self._pairs = fine, _pair_views(fine)
+    def __init__(self, fine: Geometry, rays: bool = True) -> None:
+        self.fine, self._bins_rays = fine, rays
+        self._pairs = (
+            _pair_views(fine) if rays else np.arange(fine.detector[1]).repeat(2).reshape(-1, 2)
+        )
         sides = np.array([fine.ndim - 1, 2, 2])
-        rows, columns = np.minimum(fine.detector[::2], 2)
-        source, first, across, up = fine.vectors[self._pairs].mean(axis=1).transpose(1, 0, 2)
+        rows, columns = np.minimum(fine.detector[::2], 1 + rays)
+        plane = fine.touching((fine.detector[2] // columns * columns - 1) / 2)
+        source, first, across, up = plane[self._pairs].mean(axis=1).transpose(1, 0, 2)
         first = first + (columns - 1) / 2 * across + (rows - 1) / 2 * up
         origin = (sides - 1) / 2
         vectors = source - origin * fine.divergent, first - origin, columns * across, rows * up
@@ -96,6 +105,7 @@ class Binning:
             fine.divergent,
             np.stack(vectors, axis=1) / sides,
             fine.spacing * sides,
+            None if fine.radii is None else fine.radii[self._pairs].mean(axis=1),
         )
         self._counts = 1 + (self._pairs[:, 0] != self._pairs[:, 1])
         self.rays = int(rows * columns) * float(self._counts.mean())
@@ -109,20 +119,23 @@ class Binning:
         view_axis = self.fine.ndim - 2
         for axis, count in enumerate(self.coarse.dimsd):
             if axis != view_axis:
-                values = np.add(*_halves(values, axis, count))
+                values = np.add(*_halves(values, axis, min(count, max(values.shape[axis] // 2, 1))))
         means = values.take(self._pairs[:, 0], view_axis)
         means += values.take(self._pairs[:, 1], view_axis)
         means *= 0.5**self.fine.ndim
         return means
 
-    def _bin_rays(self, data: Array, weights: Array | None) -> tuple[Array, Array | None]:
+    def bin_rays(self, data: Array, weights: Array | None) -> tuple[Array, Array | None]:
+        """Return binned data and weights, for all detector rows or for some."""
+        if not self._bins_rays:
+            return data, weights
         if weights is None:
             data = self._ray_means(data)
         else:
             data, weights = self._ray_means(data * weights), self._ray_means(weights)
             data = ratio(data, weights)
         if np.ptp(self._counts) and (self._counts == 1).mean() > _FEW_SINGLES:
-            shape = (*self.coarse.dimsd, *[1] * (data.ndim - self.fine.ndim))
+            shape = (*data.shape[: self.fine.ndim], *[1] * (data.ndim - self.fine.ndim))
             counts = (self._counts / self._counts.mean()).astype(data.dtype)
             counts = counts.reshape(-1, *[1] * (data.ndim - self.fine.ndim + 1))
             weights = counts * (np.ones(shape, data.dtype) if weights is None else weights)
@@ -132,15 +145,15 @@ class Binning:
         """Return the means of blocks of pixels. A number stays what it is."""
         if np.ndim(images) == 0:
             return images
-        for axis, count in enumerate(self.coarse.dims):
-            one, other = _halves(images, axis, count)
+        for axis in range(self.fine.ndim):
+            one, other = _halves(images, axis, (images.shape[axis] + 1) // 2)
             images = one | other if images.dtype == bool else (one + other) / 2
         return np.ascontiguousarray(images)
 
     def bin(self, batch: Batch, plane: Projector) -> Batch:
         """Return the binned problems. `plane` projects the geometry `coarse`."""
         system, start = batch.system, batch.masked_start()
-        data, weights = self._bin_rays(batch.data, system.weights)
+        data, weights = self.bin_rays(batch.data, system.weights)
         coupled = system.projector.plane is not system.projector
         binned = System(
             system.projected_by(plane).projector,
@@ -158,7 +171,7 @@ class Binning:
 
     @cached_property
     def _interpolation(self) -> Transfer:
-        return Transfer(tuple(_cubic(size, np.dtype(np.float32)) for size in self.fine.dims))
+        return Transfer(tuple(cubic(size, np.dtype(np.float32)) for size in self.fine.dims))
 
     def interpolate(self, images: Array, mask: Array | None = None) -> Array:
         """Return binned images on the fine grid. `mask` is theirs; nothing outside it is read."""

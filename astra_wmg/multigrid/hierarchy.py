@@ -75,6 +75,13 @@ def _finer_response(level: Level, system: System) -> Response:
     return replace(response, kernel=gain * response.kernel, weight=weight).on(system.planar())
 
 
+def filtered(batch: Batch, scan: BinnedScan) -> Level:
+    """Return full size with the filter alone, whose response is measured on the binned scan."""
+    binned = scan.binning.bin(batch, scan.projector)
+    below = Level(binned, Filtered(binned.system), (scan.binning,))
+    return Level(batch, Filtered(batch.system, partial(_finer_response, below, batch.system)))
+
+
 def nest(
     batch: Batch, scans: Sequence[BinnedScan], finest: Cycle | None, wavelet: str, allowed: float
 ) -> Hierarchy:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..geometry import Geometry
 from ..runtime.vectors import Array
 from .bounds import Bounds
 from .offsets import Offsets
@@ -14,7 +15,8 @@ from .system import System
 class Batch:
     """Checked input in the layout of the solvers. `start` also holds the masked-out pixels.
 
-    `offsets` are those of the data that are unknowns too.
+    `offsets` are those of the data that are unknowns too. A part of a volume is judged by the
+    `typical` value of the whole, if that is above its own.
     """
 
     system: System
@@ -22,6 +24,14 @@ class Batch:
     start: Array | None
     bounds: Bounds
     offsets: Offsets | None = None
+    typical: float = 0.0
+
+    @property
+    def geometry(self) -> Geometry:
+        """The scan of one problem; in a stack, of one slice."""
+        geometry = self.system.projector.plane.geometry
+        assert geometry is not None
+        return geometry
 
     def masked_start(self) -> Array | None:
         """Return the start as solvers need it, zero outside the mask."""

@@ -25,26 +25,33 @@ def open_sides(mask: Array, ndim: int) -> Array:
     return sides
 
 
+def _pad(values: Array, widths: tuple[int, ...], **how: Any) -> Array:
+    rest = [(0, 0)] * (values.ndim - len(widths))
+    return np.pad(values, [(width, width) for width in widths] + rest, **how)
+
+
+def widened_mask(mask: Array, widths: tuple[int, ...]) -> Array:
+    """Return a mask that goes on through its open sides, and is closed beyond the others."""
+    sides, mask = open_sides(mask, len(widths)), _pad(mask, widths, mode="edge")
+    for axis, end in zip(*np.nonzero(~sides), strict=True):
+        np.moveaxis(mask, axis, 0)[:: 1 - 2 * end][: widths[axis]] = False
+    return mask
+
+
 def widen(batch: Batch, widths: tuple[int, ...], plane: Projector) -> Batch:
     """Return a batch with `widths` more pixels at both ends of each axis, as `plane` has."""
 
-    def pad(values: Array, **how: Any) -> Array:
-        rest = [(0, 0)] * (values.ndim - len(widths))
-        return np.pad(values, [(width, width) for width in widths] + rest, **how)
-
     def loosest(side: Array | None, extreme: Any) -> Array | None:
-        return side if side is None or side.ndim == 0 else pad(side, constant_values=extreme(side))
+        if side is None or side.ndim == 0:
+            return side
+        return _pad(side, widths, constant_values=extreme(side))
 
-    mask = batch.system.mask
-    if mask is not None:
-        sides, mask = open_sides(mask, len(widths)), pad(mask, mode="edge")
-        for axis, end in zip(*np.nonzero(~sides), strict=True):
-            np.moveaxis(mask, axis, 0)[:: 1 - 2 * end][: widths[axis]] = False
+    mask = None if batch.system.mask is None else widened_mask(batch.system.mask, widths)
     focus = tuple(slice(w, size + w) for w, size in zip(widths, batch.system.dims, strict=False))
     return Batch(
         replace(batch.system.projected_by(plane), mask=mask, focus=focus),
         batch.data,
-        None if batch.start is None else pad(batch.start, mode="edge"),
+        None if batch.start is None else _pad(batch.start, widths, mode="edge"),
         Bounds(loosest(batch.bounds.lower, np.min), loosest(batch.bounds.upper, np.max)),
         batch.offsets,
     )

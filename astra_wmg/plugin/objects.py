@@ -68,9 +68,10 @@ def named_projector(request: Request, geometry: Geometry) -> tuple[Geometry, Pre
                 f"The {role} has shape {ours}, but the projector was made for {theirs}. Create "
                 "both from the same geometry."
             )
-    same = own.divergent == geometry.divergent and np.allclose(
-        own.vectors, geometry.vectors, rtol=1e-5, atol=1e-3
-    )
+    same = (own.divergent, own.traced.shape) == (
+        geometry.divergent,
+        geometry.traced.shape,
+    ) and np.allclose(own.traced, geometry.traced, rtol=1e-5, atol=1e-3)
     if same:
         return own, Preference(
             "cuda" if is_cuda else None, request.projector_id, request.cuda_options

@@ -26,6 +26,9 @@ class Projector(ABC):
         The scan, if known.
     on_gpu
         Whether it runs there. Its back projection then only approximates the transpose.
+    deviation
+        If it only stands in for an exact one: how far their minimisers may lie apart, relative to
+        the norm of the image's Laplacian.
     """
 
     name: str
@@ -36,6 +39,7 @@ class Projector(ABC):
     kernel: str | None = None
     geometry: Geometry | None = None
     on_gpu = False
+    deviation = 0.0
 
     @abstractmethod
     def forward(self, images: Array) -> Array:

@@ -24,6 +24,10 @@ from .base import Projector
 from .native.planar import Planar
 
 KERNELS = ("linear", "line", "strip", "distance_driven")
+# `Projector.deviation`, as measured on dense, sparse and wedge scans, lambda 0.1 to 3 diagonals.
+_DEVIATION = {"linear": 0.025, "strip": 0.016, "distance_driven": 0.025, "line": 0.08}
+# With this many rays a pixel and no missing wedge, it was at most that share of the above.
+_DENSE, _DENSE_SHARE = 0.7, 0.6
 # The accuracy asked of the non-uniform FFT: well below what the left-out aliases cost.
 _EPSILON = 1e-3
 # The spectrum is sampled up to this many cycles per pixel, or more to complete an alias.
@@ -163,6 +167,13 @@ class Fourier(Projector):
         self.dims, self.dimsd = geometry.dims, geometry.dimsd
         self.key = digest(self.name, kernel, geometry.key, dtype)
         self._plans: dict[int, _Transform] = {}
+        dense = (
+            math.prod(self.dimsd) >= _DENSE * math.prod(self.dims) and not geometry.limited_angle
+        )
+        self.deviation = _DEVIATION[kernel] * (_DENSE_SHARE if dense else 1)
+        # ASTRA's kernels are not all right on oblong pixels, and their Fourier forms are.
+        if not math.isclose(*geometry.spacing[1:], rel_tol=1e-5):
+            self.deviation = math.inf
 
     @property
     def model(self) -> Projector:

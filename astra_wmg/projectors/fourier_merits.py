@@ -1,16 +1,10 @@
-"""When the Fourier projector is quicker than an exact one, and how far off its image is."""
+"""When the Fourier projector is quicker than an exact one."""
 
 import math
 
 from ..geometry import Geometry
-from .base import Projector
 from .fourier import KERNELS, sample_counts
 
-# The distance between the minimisers for a kernel and for its Fourier form was at most this times
-# the image's roughness. Measured on dense, sparse and wedge scans, lambda 0.1 to 3 diagonals.
-_DEVIATION = {"linear": 0.025, "strip": 0.016, "distance_driven": 0.025, "line": 0.08}
-# With this many rays a pixel and no missing wedge, it was at most that share of the above.
-_DENSE, _DENSE_SHARE = 0.7, 0.6
 # The time of a sample of the spectrum, and of a pixel, in steps of our Joseph kernel.
 _SAMPLE_COST, _PIXEL_COST = 110, 110
 # A step of each kernel, in the same unit; on a stack, steps cost less.
@@ -32,16 +26,3 @@ def is_quicker(geometry: Geometry, kernel: str | None, stacked: bool = False) ->
     fourier = _SAMPLE_COST * views * sample_counts(geometry)[1] + _PIXEL_COST * pixels
     exact = steps * _STEP_COST[kernel] * (_STACK_DISCOUNT if stacked else 1)
     return steps >= _FEWEST_STEPS and 2 * fourier < exact
-
-
-def deviation(fourier: Projector) -> float:
-    """Bound the distance from the exact minimiser, relative to the norm of its Laplacian."""
-    geometry = fourier.geometry
-    assert geometry is not None and fourier.kernel is not None
-    # ASTRA's kernels are not all right on oblong pixels, and their Fourier forms are.
-    if not math.isclose(*geometry.spacing[1:], rel_tol=1e-5):
-        return math.inf
-    dense = math.prod(geometry.dimsd) >= _DENSE * math.prod(geometry.dims)
-    return _DEVIATION[fourier.kernel] * (
-        _DENSE_SHARE if dense and not geometry.limited_angle else 1
-    )

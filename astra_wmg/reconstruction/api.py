@@ -11,8 +11,8 @@ from ..geometry import from_astra
 from ..projectors.choice import Preference
 from ..runtime import checks, memory
 from .job import Job
-from .lazy import is_dask_array, lazy_image
-from .problem import Arrays, make_problem
+from .lazy import lazy_image, with_lazy_arrays
+from .problem import Arrays, is_dask_array, make_problem
 from .result import Result
 from .settings import KEYWORDS, make_settings
 from .solve import Observers
@@ -112,6 +112,7 @@ def reconstruct(
     arrays = Arrays(sinogram, **{name: keywords.pop(name, None) for name in _ARRAY_KEYWORDS})
     settings = make_settings(keywords)
     problem = make_problem(from_astra(proj_geom, vol_geom), arrays)
+    problem = with_lazy_arrays(problem) if is_dask_array(sinogram) else problem
     job = Job(problem, settings, Preference())
     if is_dask_array(sinogram):
         if out is not None or callback is not None:

@@ -6,12 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..geometry import Geometry
+from ..multigrid.binning import Binning
 from ..multigrid.cycles.choice import build_cycle
-from ..multigrid.hierarchy import Hierarchy, Level, nest
+from ..multigrid.cycles.pruned import Pruned
+from ..multigrid.hierarchy import BinnedScan, Hierarchy, Level, filtered, nest
 from ..objective.batch import Batch
 from ..objective.huber import Huber
 from ..objective.widening import widen
+from ..projectors.choice import joseph
 from ..runtime import status
+from ..runtime.vectors import Array
 from ..solvers.admm import ADMM, admm_weights
 from ..solvers.base import LeastSquares
 from ..solvers.bicgstab import BiCGStab
@@ -20,8 +24,11 @@ from ..solvers.nonlinear_cg import NonlinearCG
 from ..solvers.sirt import SIRT
 from ..solvers.stationary import Stationary
 from ..solvers.stopping import Stopping
+from .outside import Outside
 from .plan import Plan
 from .settings import Settings
+from .stages import rough_projector
+from .surroundings import Surroundings
 
 _SOLVERS: dict[str, type[LeastSquares]] = {
     "cg": CG,
@@ -42,22 +49,54 @@ def working_bytes(settings: Settings, bounded: bool, geometry: Geometry) -> int:
     return 4 * (images * math.prod(geometry.dims) + data * math.prod(geometry.dimsd))
 
 
-def build_hierarchy(plan: Plan, batch: Batch) -> Hierarchy:
-    """Return the levels for a batch on the user's grid. Full size has its first projector."""
-    status.stage("setting up")
-    settings, allowed = plan.settings, plan.allowed
+def _at_full_size(plan: Plan, batch: Batch) -> Batch:
+    """Return a batch with its margin and its first projector."""
     # A start that holds an image is judged, and continued, on the exact kernel.
     warm = batch.start is not None and np.ptp(batch.start) > 0
     plane = plan.projector if warm else plan.fourier or plan.projector
-    if any(plan.margin):
-        batch = widen(batch, plan.margin, plane)
-    batch = replace(batch, system=batch.system.projected_by(plane))
+    if any(plan.near):
+        return widen(batch, plan.near, plane)
+    return replace(batch, system=batch.system.projected_by(plane))
+
+
+def build_hierarchy(plan: Plan, batch: Batch) -> Hierarchy:
+    """Return the levels for a batch on the user's grid."""
+    status.stage("setting up")
+    settings, allowed, batch = plan.settings, plan.allowed, _at_full_size(plan, batch)
     if plan.binned and not settings.names_cycle:
         return nest(batch, plan.binned, None, settings.wavelet, allowed)
     cycle = build_cycle(batch.system, settings.cycle, settings.levels, settings.wavelet, allowed)
     if plan.binned:
         return nest(batch, plan.binned, cycle, settings.wavelet, allowed - cycle.nbytes)
     return Hierarchy([Level(batch, cycle)])
+
+
+def outside_hierarchy(plan: Plan, outside: Outside, batch: Batch) -> Hierarchy:
+    """Return the levels on which a far margin is solved."""
+    status.stage("setting up")
+    wavelet, dtype = plan.settings.wavelet, plan.projector.dtype
+    for binning in outside.binnings:
+        batch = binning.bin(replace(batch, start=None), joseph(binning.coarse, dtype))
+    if plan.binned:
+        batch = widen(batch, outside.far, rough_projector(plan.projector, outside.geometry))
+        levels = nest(batch, plan.binned, None, wavelet, plan.allowed).levels
+    else:
+        batch = widen(batch, outside.far, joseph(outside.geometry, dtype))
+        levels = [Level(batch, Pruned(batch.system, None, wavelet, plan.allowed))]
+    return Hierarchy([replace(each, binnings=outside.binnings + each.binnings) for each in levels])
+
+
+def surrounded(plan: Plan, batch: Batch, around: Surroundings) -> tuple[Hierarchy, Array]:
+    """Return the one level of a grid whose rays see more than it, and its start."""
+    status.stage("subtracting what lies around")
+    settings = plan.settings
+    batch, start = around.subtract(_at_full_size(plan, batch))
+    if settings.names_cycle:
+        options = settings.cycle, settings.levels, settings.wavelet, plan.allowed
+        return Hierarchy([Level(batch, build_cycle(batch.system, *options))]), start
+    binning = Binning(batch.geometry)
+    scan = BinnedScan(binning, rough_projector(plan.projector, binning.coarse))
+    return Hierarchy([filtered(batch, scan)]), start
 
 
 def rough_contrast(level: Level) -> float:
@@ -88,9 +127,12 @@ def make_solver(
     """
     bounds, geometry = level.batch.bounds, level.batch.system.projector.plane.geometry
     assert geometry is not None
+    least = level.batch.typical * math.prod(level.batch.system.focus_dims) ** 0.5
     if settings.penalty == "huber":
         quickest = _WEDGE_RATE if geometry.limited_angle else _HUBER_RATE
-        stopping = Stopping(settings.tolerance, nested=True, slow_modes=True, quickest=quickest)
+        stopping = Stopping(
+            settings.tolerance, True, slow_modes=True, quickest=quickest, least=least
+        )
         penalty = huber(level, regularization, scale)
         return NonlinearCG(level.cycle, stopping, penalty, bounds, level.batch.offsets)
     regularization *= level.lambda_factor(settings.penalty)
@@ -99,7 +141,7 @@ def make_solver(
     )
     # Without smoothing, what lies between sparse views is as slow as a wedge.
     slow_modes = geometry.limited_angle or not gradient
-    stopping = Stopping(settings.tolerance, level.cycle.needs_start, slow_modes)
+    stopping = Stopping(settings.tolerance, level.cycle.needs_start, slow_modes, least=least)
     if settings.solver == "sirt":
         return SIRT(
             level.cycle.penalised(identity, gradient), stopping, settings.relaxation, bounds

@@ -16,12 +16,13 @@ from ..survey.extent import Widths, shortest_form
 from ..survey.margin import find_margin
 from ..survey.regularization import Forecast, forecast
 from ..survey.repairs import repair
-from ..survey.spectra import Spectra, measure_spectra
+from ..survey.spectra import Spectra, measure_spectra, pooled_spectra
 from ..survey.variance import fit_noise_model
 from ..survey.views import as_rows
 from .plan import Plan
 from .planning import affordable, draft
 from .problem import Problem
+from .sampling import Samples
 from .settings import WARN, Settings
 from .trial import pixel_noise
 
@@ -41,11 +42,13 @@ def _advise(trouble: str, option: str, off: str) -> None:
     )
 
 
-def _choose_margin(problem: Problem, settings: Settings, samples: list[Batch]) -> Decision[Widths]:
+def _choose_margin(problem: Problem, settings: Settings, samples: Samples) -> Decision[Widths]:
     """Return the margin that the samples call for, if it was left to them and fits."""
     status.stage("looking for matter outside the grid")
-    found = [find_margin(batch) for batch in samples]
-    widths = tuple(map(max, zip(*(each.value for each in found), strict=True)))
+    found = [find_margin(batch) for batch in samples.overviews]
+    widths = tuple(
+        samples.scale * max(axis) for axis in zip(*(e.value for e in found), strict=True)
+    )
     if settings.margin == WARN and any(widths):
         _advise("show matter outside the grid, which spoils the image", "Margin", "0")
         return Decision((0,) * len(widths), "none, as lambda was given")
@@ -63,8 +66,7 @@ def _starts_exact(batch: Batch) -> bool:
 
 
 def _spectra(plan: Plan, batch: Batch) -> Spectra | None:
-    geometry, weights, mask = plan.projector.geometry, batch.system.weights, batch.system.mask
-    assert geometry is not None
+    geometry, weights, mask = plan.grid, batch.system.weights, batch.system.mask
     rows = as_rows(batch.data, geometry)
     if weights is not None:
         weights = np.broadcast_to(as_rows(weights, geometry), rows.shape)
@@ -81,7 +83,7 @@ def _worth_a_trial(plan: Plan, spectra: Spectra) -> bool:
     # Telling takes an excess of rays. A sparse slice without noise is harmless to misjudge.
     excess = math.prod(dimsd) / math.prod(dims)
     telling = excess > 1.1 and math.prod(dims) < _SMALL_IMAGE and _WORTH_A_TRIAL * pixels < real
-    ruled_out = any(plan.margin) or plan.projector.on_gpu or not plan.settings.quadratic
+    ruled_out = any(plan.margin) or plan.cut or plan.projector.on_gpu or not plan.settings.quadratic
     return (telling or (noiseless and (excess > 1 or len(dims) == 2))) and not ruled_out
 
 
@@ -89,26 +91,31 @@ def _choose_edge_scale(
     plan: Plan, sample: Batch, found: Forecast, copies: float
 ) -> Decision[float]:
     status.stage("looking for edges")
-    geometry, system = sample.system.projector.geometry, sample.system
-    assert geometry is not None
+    system = sample.system
     if plan.fourier and not any(plan.margin):
         system = system.projected_by(plan.fourier)
-    edges = edge_share(system, sample.data, geometry, copies)
+    edges = edge_share(system, sample.data, sample.geometry, copies)
     delta = edge_scale(found, edges)
     return Decision(
         delta, f"{delta:.3g}; {edges:.0%} of the steep gradients are edges, not texture"
     )
 
 
-def _choose_penalty(
-    plan: Plan, samples: list[Batch], blocks: list[Batch]
-) -> tuple[Plan, dict[str, str]]:
-    """Return the median lambda of some `blocks`: the samples, with any slices coupled to them."""
+def _measure(plan: Plan, samples: Samples) -> list[tuple[Batch, Spectra]]:
+    """Return the samples that need a penalty, each with its spectra."""
+    if samples.pooled:
+        found = [each for block in samples.blocks if (each := _spectra(plan, block))]
+        return [(samples.slices[0], pooled_spectra(found, len(samples.blocks)))] if found else []
+    pairs = zip(samples.slices, samples.blocks, strict=True)
+    pairs_left = ((sample, block) for sample, block in pairs if not _starts_exact(sample))
+    return [(sample, each) for sample, block in pairs_left if (each := _spectra(plan, block))]
+
+
+def _choose_penalty(plan: Plan, samples: Samples) -> tuple[Plan, dict[str, str]]:
+    """Return a plan with the numbers that suit the median sample, and their reasons."""
     status.stage("measuring the noise")
     settings, penalty = plan.settings, plan.settings.penalty
-    pairs = [pair for pair in zip(samples, blocks, strict=True) if not _starts_exact(pair[0])]
-    measured = [(sample, each) for sample, block in pairs if (each := _spectra(plan, block))]
-    if not measured:
+    if not (measured := _measure(plan, samples)):
         delta = settings.edge_scale or (1.0 if penalty == "huber" else None)
         plan = replace(plan, regularization=settings.regularization or 0.0, edge_scale=delta)
         reason = f"{plan.regularization:g}; the data are empty or the start fits them exactly"
@@ -142,31 +149,26 @@ def _choose_penalty(
     return plan, reasons
 
 
-def complete(
-    plan: Plan, problem: Problem, projector: Projector, samples: list[Batch], blocks: list[Batch]
-) -> Plan:
+def complete(plan: Plan, problem: Problem, projector: Projector, samples: Samples) -> Plan:
     """Return a draft with its margin and lambda. `projector` is that of the user's own grid."""
     settings, notes = plan.settings, []
     huber = settings.penalty == "huber"
     unasked = huber and settings.regularization is None and problem.arrays.weights is None
     weighs = unasked if settings.noise_weights is None else settings.noise_weights
-    if settings.rings == WARN and any(repair(each, problem.geometry, huber)[1] for each in samples):
+    rays = samples.blocks if samples.pooled else samples.slices
+    if settings.rings == WARN and any(repair(each, huber)[1] for each in rays):
         _advise("have faults that draw rings or streaks", "Rings", "False")
     if isinstance(settings.margin, str):
         margin, reason = _choose_margin(problem, settings, samples)
         plan = draft(problem, settings, projector, margin) if any(margin) else plan
         notes.append(say("margin", reason))
-    if weighs and (
-        model := fit_noise_model(samples, problem.geometry, bool(settings.noise_weights))
-    ):
-        plan = replace(plan, noise_model=model.value)
-        notes.append(say("noise weights", model.reason))
-    if plan.noise_model:
-        weighed = {
-            id(each): plan.noise_model.weigh(each, problem.geometry) for each in samples + blocks
-        }
-        samples, blocks = ([weighed[id(each)] for each in group] for group in (samples, blocks))
+    if weighs:
+        model, reason = fit_noise_model(rays, bool(settings.noise_weights))
+        plan = replace(plan, noise_model=model)
+        notes.append(say("noise weights", reason))
     if settings.chooses:
-        plan, reasons = _choose_penalty(plan, samples, blocks)
+        if plan.noise_model:
+            samples = samples._replace(blocks=list(map(plan.noise_model.weigh, samples.blocks)))
+        plan, reasons = _choose_penalty(plan, samples)
         notes += [say(*each) for each in reasons.items()]
     return replace(plan, notes=(*notes, say("plan", str(plan))))

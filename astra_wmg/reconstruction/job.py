@@ -2,28 +2,32 @@
 
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..objective.batch import Batch
-from ..projectors.choice import Preference, exact_projector
-from ..runtime import status
+from ..projectors.base import Projector
+from ..projectors.choice import Preference, exact_projector, regridded
+from ..runtime import memory, status
 from ..runtime.notes import say
 from ..runtime.threads import limit_threads, side_by_side
 from ..survey.extent import shortest_form
 from ..survey.repairs import repair
-from . import deciding, planning
+from . import cutting, deciding, planning
 from .problem import Problem
 from .result import Result
-from .sampling import sample_slices
+from .sampling import sample_slices, stack_samples, volume_samples
 from .settings import Settings
-from .slabs import THINNEST_COUPLED, Slab
+from .slabs import Resumable, Slab
 from .solve import Observers, SlabSolve
 
 # Clean scans ended below this many times the expected misfit.
 _FAR_ABOVE = 2
+# The cost of a binned projection in 3D, relative to one at full size.
+_BINNED_SHARE = 1 / 16
 
 
 class Job:
@@ -39,6 +43,7 @@ class Job:
         with status.showing(settings.progress and None):
             status.stage("choosing the projector")
             preference = preference.for_slices() if problem.from_3d else preference
+            self._preference = preference
             self._projector = exact_projector(problem.geometry, preference, settings.backend)
             self.plan = self._draft = planning.draft(problem, settings, self._projector, margin)
         self._residuals: list[float] = []
@@ -53,13 +58,15 @@ class Job:
         if not same_data:
             self.plan, self._surveyed, self._doubted = self._draft, self.settings.uncut, False
             self._repaired, self._notes = False, dict[str, str]()
+            self._binned: Problem | None = None
+            self._binned_image: cutting.BinnedSolution | None = None
 
     def _read(self, part: Problem, coupled: bool) -> Batch:
         """Return a batch on the user's grid, its data repaired if that is wanted."""
         status.stage("reading the data")
-        batch = part.load(self._projector, coupled)
+        batch = part.load(self._projector_of(part), coupled)
         if self.settings.rings is True:
-            batch, found = repair(batch, part.geometry, self.settings.penalty == "huber")
+            batch, found = repair(batch, self.settings.penalty == "huber")
             self._repaired |= bool(found)
             # A part of a Dask stack leaves the talking to the whole.
             for topic in found if not self.settings.uncut else ():
@@ -67,24 +74,57 @@ class Job:
                 self._notes[topic] = self._notes.get(topic) or say(topic, found[topic])
         return batch
 
-    def _around(self, index: int) -> Batch:
-        first = max(0, min(index - THINNEST_COUPLED // 2, self.problem.dims[0] - THINNEST_COUPLED))
-        return self._read(self.problem.part(slice(first, first + THINNEST_COUPLED)), coupled=True)
+    def _projector_of(self, part: Problem) -> Projector:
+        whole = part.geometry is self.problem.geometry
+        return self._projector if whole else regridded(self._projector, part.geometry)
 
-    def survey(self, indices: list[int]) -> Batch:
-        """Complete the plan by some slices, or by a problem that is no stack; return the first."""
-        problem, chooses = self.problem, self.settings.chooses
+    def _binned_problem(self) -> Problem:
+        budget = memory.budget(self.settings.max_memory)
+        rings = self.settings.rings is True
+        self._binned = self._binned or cutting.binned_problem(self.problem, rings, budget)
+        return self._binned
+
+    def survey(self, indices: list[int]) -> Batch | None:
+        """Complete the plan by some slices; return the batch if that is the whole problem."""
+        problem, settings = self.problem, self.settings
         if (problem.slices or 1) > 1:
             self._notes["slices"] = say("slices", f"{indices} stand for those with the specimen")
-        samples = [self._read(problem.part(slice(i, i + 1)), coupled=False) for i in indices]
-        blocks = list(map(self._around, indices)) if self.plan.coupled and chooses else samples
-        if self.settings.rings is True and not self._repaired:
+        if self.plan.cut and not planning.fits_whole(problem, settings):
+            samples = volume_samples(problem, self._read)
+            if isinstance(settings.margin, str):
+                overview, scale = cutting.overview(self._binned_problem())
+                samples = samples._replace(overviews=[overview], scale=2 * scale)
+        else:
+            coupled = self.plan.coupled and settings.chooses
+            samples = stack_samples(problem, indices, coupled, self._read)
+        if settings.rings is True and not self._repaired:
             self._notes["rings"] = say("rings", "nothing corrected; no fault stands out so far")
-        self.plan = deciding.complete(self._draft, problem, self._projector, samples, blocks)
-        spent = sum(each.system.tally.take() for each in samples)
-        self._projections += spent / (problem.slices or 1)
+        self.plan = deciding.complete(self._draft, problem, self._projector, samples)
+        spent = sum(each.system.tally.take() for each in samples.slices)
+        self._projections += spent / (problem.slices or 1) * (not samples.pooled)
         self._surveyed = True
-        return samples[0]
+        return samples.slices[0] if (problem.slices or 1) == 1 and not self.plan.cut else None
+
+    def binned_job(self) -> "Job":
+        """Return the job whose solution surrounds the slabs of a cut scan."""
+        binned, self._binned = cutting.widened_problem(self._binned_problem(), self.plan), None
+        budget = memory.budget(self.settings.max_memory)
+        settings = cutting.binned_settings(self.problem, self.plan, budget)
+        job = Job(binned, settings, self._preference)
+        job.plan, job._surveyed = replace(job.plan, noise_model=self.plan.noise_model), True
+        return job
+
+    def _solve_binned(self) -> cutting.BinnedSolution:
+        if self._binned_image is None:
+            job = self.binned_job()
+            image = cutting.scratch(job.problem.dims, memory.budget(self.settings.max_memory))
+            with status.part("the binned scan", 0, _BINNED_SHARE):
+                job.run(cutting.BINNED_ITERATIONS, image)
+            self._projections += (
+                job._projections * _BINNED_SHARE * image.size * 8 / math.prod(self.problem.dims)
+            )
+            self._binned_image = cutting.BinnedSolution.of(image)
+        return self._binned_image
 
     def result(self, image: Any) -> Result:
         """Return the state so far."""
@@ -111,7 +151,6 @@ class Job:
                 indices = sample_slices(self.problem, self.plan.slabs, thorough=True)
             if iterations > 0 and not self._surveyed:
                 batch = self.survey(indices)
-                batch = batch if (self.problem.slices or 1) == 1 else None
             if iterations <= 0:
                 self._write_start(out)
             elif len(self.plan.slabs) == 1:
@@ -121,21 +160,28 @@ class Job:
 
     def _write_start(self, out: Any) -> None:
         for slab in self.plan.slabs:
-            part = self.problem.part(slab.kept)
+            part = self.problem.slab(slab.kept) if self.plan.cut else self.problem.part(slab.kept)
             _, start, bounds = part.read_volume()
             images = np.zeros((*part.geometry.dims, part.slices or 1), np.float32)
             images = bounds.clip(images if start is None else images + start)
-            out[... if part.slices is None else slab.kept] = part.to_user(images)
+            out[slab.kept] = part.to_user(images)
 
     def _begin(self, slab: Slab, batch: Batch | None = None) -> SlabSolve:
-        part = self.problem.part(slab.solved)
-        batch = batch or self._read(part, self.plan.coupled)
+        plan, part = self.plan, self.problem.part(slab.solved)
+        if plan.cut:
+            part = cutting.surrounded_slab(part, plan, slab, self._solve_binned())
+            settings = cutting.slab_settings(plan)
+            margin = planning.stated_margin(part, settings)
+            plan = planning.draft(part, settings, self._projector_of(part), margin)
+        batch = batch or self._read(part, plan.coupled)
         if self.plan.noise_model:
-            batch = self.plan.noise_model.weigh(batch, part.geometry)
-        return SlabSolve(self.plan, part, slab, batch)
+            batch = self.plan.noise_model.weigh(batch)
+        return SlabSolve(plan, self.problem, part, slab, batch)
 
     def _check_misfit(self, run: SlabSolve) -> None:
-        expected = self.plan.expected_misfit
+        # The misfit also holds the detail that binned surroundings lack.
+        surrounded = self.plan.cut or self.plan.outside or self.problem.surroundings
+        expected = math.inf if surrounded else self.plan.expected_misfit
         if run.converged and run.misfit > _FAR_ABOVE * expected and not self._doubted:
             self._doubted = True
             warnings.warn(
@@ -165,7 +211,7 @@ class Job:
         finally:
             for run in runs:
                 histories.append(run.take_residuals())
-                self._projections += run.take_projections() / (self.problem.slices or 1)
+                self._projections += run.take_projections()
         for run in runs:
             run.write(out)
             self._check_misfit(run)
@@ -187,13 +233,20 @@ class Job:
     def _run_slabs(self, iterations: int, out: Any, observers: Observers) -> None:
         together = 1 if observers.functions or observers.callbacks else self.plan.together
         histories: list[list[float]] = []
-        iterate, converged = partial(self._iterate, iterations, out, observers, histories), True
+        iterate = partial(self._iterate, iterations, out, observers, histories)
+        record = out if isinstance(out, Resumable) else Resumable()
+        slabs = [slab for slab in self.plan.slabs if slab.kept.stop > record.finished]
+        self._repaired |= record.repaired
+        if self.plan.cut:
+            self._solve_binned()
+        record.begin()
         try:
-            for first in range(0, len(self.plan.slabs), together):
-                group = self.plan.slabs[first : first + together]
-                converged &= iterate(side_by_side(self._begin, group))
-                status.progress(group[-1].kept.stop / (self.problem.slices or 1))
-            self._converged = converged
+            for first in range(0, len(slabs), together):
+                group = slabs[first : first + together]
+                converged = iterate(side_by_side(self._begin, group))
+                record.finish(group[-1].kept.stop, converged, self._repaired)
+                status.progress(record.finished / self.problem.dims[0])
+            self._converged = record.converged
         finally:
             self._residuals += _combine_histories(histories)
 

@@ -8,14 +8,18 @@ from ..runtime import memory
 from ..runtime.threads import CORES
 from ..survey.extent import Widths, per_axis
 from .assembly import working_bytes
+from .cuts import plan_cuts, rays_through
+from .outside import Outside, plan_outside, split_margin
 from .plan import Plan
 from .problem import Problem
-from .settings import Settings
-from .slabs import THINNEST_COUPLED, plan_slabs
-from .stages import binned_scans, fourier_stage
+from .settings import TOLERANCE, Settings
+from .slabs import THINNEST_COUPLED, Slab, plan_slabs
+from .stages import binned_scans, can_bin, fourier_stage, rough_projector
 
 # The solvers' vectors take at most this share of the budget where there is a choice.
 _VECTORS_SHARE = 0.6
+# The share of the budget that a cut scan keeps for the binned data and their solution.
+SCRATCH_SHARE = 0.15
 
 
 def _is_coupled(problem: Problem, settings: Settings) -> bool:
@@ -28,11 +32,49 @@ def stated_margin(problem: Problem, settings: Settings) -> Widths:
     return per_axis(problem.geometry, 0 if isinstance(settings.margin, str) else settings.margin)
 
 
+def _outside(problem: Problem, settings: Settings, margin: Widths) -> Outside | None:
+    return None if problem.surroundings else plan_outside(problem.geometry, settings, margin)
+
+
+def _slice_bytes(problem: Problem, settings: Settings, margin: Widths) -> int:
+    """Return the memory that one slice of a stack takes, or a scan that is no stack."""
+    outside = _outside(problem, settings, margin)
+    grids = [problem.geometry.widened(outside.near if outside else margin)]
+    grids += [outside.geometry] if outside else []
+    return max(working_bytes(settings, problem.bounded, grid) for grid in grids)
+
+
+def fits_whole(problem: Problem, settings: Settings, margin: Widths = (0, 0, 0)) -> bool:
+    """Say whether a scan that is no stack can be solved in one piece."""
+    return _slice_bytes(problem, settings, margin) <= memory.budget(settings.max_memory)
+
+
+def _cuts(problem: Problem, settings: Settings, margin: Widths) -> tuple[Slab, ...]:
+    """Return the slabs of a scan whose rays cross slices, or none if it is not to be cut."""
+    geometry = problem.geometry
+    if geometry.rotation_axis != 0 or settings.uncut or settings.solver == "sirt":
+        return ()
+    if not can_bin(geometry) or fits_whole(problem, settings, margin):
+        return ()
+    near = split_margin(geometry, margin, 2)[1]
+
+    def needed(slices: slice) -> float:
+        part = geometry.cropped(slices, *rays_through(geometry, slices, near))
+        return working_bytes(settings, problem.bounded, part.widened(near))
+
+    budget = memory.budget(settings.max_memory)
+    slabs, most = plan_cuts(geometry.dims[0], needed, (1 - SCRATCH_SHARE) * budget)
+    cure = "Bin the data or use a smaller volume"
+    memory.require(most / (1 - SCRATCH_SHARE), budget, "The thinnest slab of this scan", cure)
+    return slabs
+
+
 def check_memory(problem: Problem, settings: Settings, margin: Widths) -> tuple[int, int, int]:
     """Refuse what cannot fit. Return the budget, a slice's bytes, and the slices that fit."""
-    geometry, slices = problem.geometry.widened(margin), problem.slices or 1
-    budget = memory.budget(settings.max_memory)
-    each = working_bytes(settings, problem.bounded, geometry)
+    slices, budget = problem.slices or 1, memory.budget(settings.max_memory)
+    each = _slice_bytes(problem, settings, margin)
+    if _cuts(problem, settings, margin):
+        return budget, each, 1
     fewest = min(slices, THINNEST_COUPLED if _is_coupled(problem, settings) else 1)
     fewest = slices if settings.uncut else fewest
     cure = "Use a smaller Margin" if any(margin) else "Bin the data or use a smaller volume"
@@ -45,27 +87,45 @@ def draft(problem: Problem, settings: Settings, projector: Projector, margin: Wi
     budget, each, fitting = check_memory(problem, settings, margin)
     coupled, together = _is_coupled(problem, settings), 1
     # Slices share no work in Fourier space, so each is solved while it fits in cache.
-    if not (coupled or settings.uncut) and fourier_stage(projector, settings, stacked=False):
+    if (
+        problem.slices
+        and not (coupled or settings.uncut)
+        and fourier_stage(projector, settings, stacked=False)
+    ):
         fitting, together = 1, min(fitting, problem.slices or 1, settings.threads or CORES)
     slabs = tuple(plan_slabs(problem.slices or 1, coupled, fitting))
-    thickness = slabs[0].solved.stop
+    thickness, cuts = slabs[0].solved.stop, _cuts(problem, settings, margin)
+    if problem.slices is None:
+        slabs = (Slab(*[slice(0, problem.dims[0])] * 2),)
+    if len(cuts) > 1 and 0 < settings.tolerance < TOLERANCE:
+        warnings.warn(
+            "This scan is solved in slabs, which end about 1% from the minimiser whatever the "
+            "Tolerance. Raise MaxMemory (max_memory) to solve it whole.",
+            stacklevel=1,
+        )
+    outside = None if cuts else _outside(problem, settings, margin)
     if any(margin):
-        before, projector = projector.name, regridded(projector, problem.geometry.widened(margin))
+        near = problem.geometry.widened(outside.near if outside else margin)
+        before, projector = projector.name, regridded(projector, near)
         if projector.name != before:
             warnings.warn(
                 f"On the grid with its margin, '{projector.name}' projects in the place of "
                 f"'{before}', which may differ or be slower. Set Margin to 0 to keep that.",
                 stacklevel=1,
             )
+    whole = rough_projector(projector, outside.geometry) if outside else projector
     vectors = together * thickness * each
     return Plan(
         settings,
         projector,
         fourier_stage(projector, settings, thickness > 1),
-        binned_scans(projector, settings, thickness > 1),
+        () if cuts or problem.surroundings else binned_scans(whole, settings, thickness > 1),
         margin,
+        problem.geometry.widened(margin),
+        outside,
         coupled,
-        slabs,
+        cuts or slabs,
+        bool(cuts),
         together,
         (budget - vectors) / together,
         settings.regularization,

@@ -1,5 +1,6 @@
 """The user's arrays: their checks, and their way into and out of the solvers' layout."""
 
+import sys
 import warnings
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from ..projectors.base import Projector
 from ..projectors.stack import Stack
 from ..runtime.vectors import Array
 from ..survey.extent import field_radius, in_plane
+from .surroundings import Surroundings
 
 _RAY_ARRAYS = ("sinogram", "weights", "sinogram_mask")
 _LABELS = {
@@ -30,6 +32,13 @@ _LABELS = {
 _SMALLEST, _LARGEST = 1e-25, 1e25
 # No scan needs a grid of more fields of view than this.
 _WIDEST_GRID = 5
+_ALL = slice(None)
+
+
+def is_dask_array(value: object) -> bool:
+    """Say so without importing Dask."""
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(value, module.Array)
 
 
 def check_scale(peak: float) -> None:
@@ -39,6 +48,23 @@ def check_scale(peak: float) -> None:
             f"The sinogram reaches {peak:.3g}, beyond what float32 sums can hold. Rescale it "
             f"to between {_SMALLEST:g} and {_LARGEST:g}."
         )
+
+
+class _Window:
+    """A part of an array on disk, which is read only when it is indexed."""
+
+    def __init__(self, array: Any, index: tuple[slice, ...]) -> None:
+        self._array, self._index = array, index
+        self.shape = np.broadcast_to(0, array.shape)[index if array.shape else ()].shape
+
+    def lazily(self) -> Any:
+        """Return the part itself where that reads nothing, and else this window on it."""
+        if isinstance(self._array, np.ndarray) or is_dask_array(self._array) or not self.shape:
+            return self._array[self._index] if self.shape else self._array
+        return self
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._array[self._index][index]
 
 
 @dataclass(frozen=True)
@@ -70,12 +96,16 @@ class Problem:
         shared by all slices.
     from_3d
         Whether the stack stands for a 3D geometry, whose slices are neighbours.
+    surroundings
+        For a slab of a scan whose rays cross slices, what else those rays see.
     """
 
     geometry: Geometry
     arrays: Arrays
     slices: int | None = None
     from_3d: bool = False
+    surroundings: Surroundings | None = None
+    is_part: bool = False
 
     @cached_property
     def dims(self) -> tuple[int, ...]:
@@ -94,6 +124,20 @@ class Problem:
         given = self.arrays.given().items()
         arrays = {name: value[slices] if len(value.shape) == 3 else value for name, value in given}
         return replace(self, arrays=Arrays(**arrays), slices=len(range(self.slices)[slices]))
+
+    def slab(self, slices: slice, rows: slice = _ALL, views: slice = _ALL) -> "Problem":
+        """Return some slices of a 3D scan with some of its rays, without reading any yet."""
+        arrays = {
+            name: _Window(value, (rows, views) if name in _RAY_ARRAYS else (slices,)).lazily()
+            for name, value in self.arrays.given().items()
+        }
+        return Problem(self.geometry.cropped(slices, rows, views), Arrays(**arrays), is_part=True)
+
+    def rows(self, rows: slice) -> "Problem":
+        """Return some detector rows of a 3D scan, with none of the volume's arrays."""
+        given = self.slab(_ALL, rows).arrays.given()
+        rays = Arrays(**{name: given[name] for name in _RAY_ARRAYS if name in given})
+        return Problem(self.geometry.cropped(_ALL, rows, _ALL), rays, is_part=True)
 
     def every(self, step: int) -> "Problem":
         """Return a stack with only some views of its data, for `read_data`."""
@@ -133,14 +177,17 @@ class Problem:
                     "unusable rays the weight 0."
                 )
             data = np.where(weights > 0, data, 0)
+            weights = None if weights.min() == weights.max() == 1 else weights
         if bad := np.count_nonzero(~np.isfinite(data)):
             raise ValueError(
                 f"The sinogram holds {bad} NaN or infinite values. Mask them with SinogramMaskId "
                 "(sinogram_mask in Python), or replace them."
             )
         peak = max(data.max(), -data.min())
-        # Some slices of a stack may be next to zero.
-        check_scale(peak if self.slices is None else max(float(peak), _SMALLEST))
+        # Some slices of a stack, and some rows of a detector, may be next to zero.
+        check_scale(
+            peak if self.slices is None and not self.is_part else max(float(peak), _SMALLEST)
+        )
         return data, weights
 
     def read_volume(self, coupled: bool = False) -> tuple[Array | None, Array | None, Bounds]:

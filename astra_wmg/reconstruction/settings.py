@@ -22,6 +22,8 @@ WORDS = {
     "backend": BACKENDS,
 }
 
+# The default, and about as near the minimiser as a solve within binned surroundings ends.
+TOLERANCE = 0.01
 _PLAIN = {"penalty": "identity", "regularization": 0.0, "tolerance": 0.0}
 PRESETS: dict[str, dict[str, Any]] = {
     "WMG": {},
@@ -43,7 +45,7 @@ class Settings:
 
     regularization: float | None = None
     penalty: str = "gradient"
-    tolerance: float = 0.01
+    tolerance: float = TOLERANCE
     cycle: str = "pruned"
     solver: str = "cg"
     levels: int | None = None

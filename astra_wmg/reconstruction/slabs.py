@@ -20,6 +20,20 @@ class Slab(NamedTuple):
         return slice(self.kept.start - self.solved.start, self.kept.stop - self.solved.start)
 
 
+class Resumable:
+    """An `out` that may hold the first slices already, and is told as more are finished."""
+
+    finished, converged, repaired = 0, True, False
+
+    def begin(self) -> None:
+        """Note that the first slab starts."""
+
+    def finish(self, stop: int, converged: bool, repaired: bool) -> None:
+        """Note that all slices before `stop` are final."""
+        self.finished = stop
+        self.converged, self.repaired = self.converged and converged, self.repaired or repaired
+
+
 def plan_slabs(slices: int, coupled: bool, fitting: int) -> list[Slab]:
     """Cover a stack with slabs of at most `fitting` slices. Coupled slabs overlap.
 

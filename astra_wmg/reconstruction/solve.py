@@ -10,14 +10,13 @@ import numpy as np
 
 from ..multigrid.hierarchy import Hierarchy
 from ..objective.batch import Batch
-from ..projectors.fourier_merits import deviation
 from ..runtime import status
 from ..runtime.vectors import Array
-from .assembly import build_hierarchy, make_solver, rough_contrast
+from .assembly import build_hierarchy, make_solver, surrounded
 from .plan import Plan
 from .problem import Arrays, Problem
 from .slabs import Slab
-from .start import best_start
+from .start import best_start, penalty_scale, solve_outside
 
 # The Fourier stage is judged this near its minimiser, or at the tolerance if that comes first. It
 # may take this share of the tolerance; the two errors add up in squares.
@@ -39,11 +38,22 @@ class Observers:
 class SlabSolve:
     """A solver with its start, which can iterate any number of times."""
 
-    def __init__(self, plan: Plan, part: Problem, slab: Slab, batch: Batch) -> None:
+    def __init__(self, plan: Plan, whole: Problem, part: Problem, slab: Slab, batch: Batch) -> None:
+        self._length, self._rays = (
+            whole.dims[0],
+            math.prod(whole.geometry.dimsd) * (whole.slices or 1),
+        )
         # Only the layout is kept: the plugin's arrays are views that may not outlive this run.
-        self._plan, self._part, self._slab = plan, replace(part, arrays=Arrays(None)), slab
+        self._plan, self._part, self._slab = (
+            plan,
+            replace(part, arrays=Arrays(None), surroundings=None),
+            slab,
+        )
         settings, regularization = plan.settings, plan.regularization or 0.0
-        hierarchy = build_hierarchy(plan, batch)
+        if around := (solve_outside(plan, batch) if plan.outside else part.surroundings):
+            hierarchy, known = surrounded(plan, batch, around)
+        else:
+            hierarchy, known = build_hierarchy(plan, batch), None
         finest, *binned = hierarchy.levels
         if (
             finest.batch.system.projector.plane is plan.fourier
@@ -53,13 +63,11 @@ class SlabSolve:
             cycle = finest.cycle.projected_by(plan.projector)
             finest = replace(finest, batch=replace(finest.batch, system=cycle.system), cycle=cycle)
             hierarchy = Hierarchy([finest, *binned])
-        scale = (
-            rough_contrast(hierarchy.levels[-1]) if settings.penalty == "tv" else plan.edge_scale
-        )
-        image, misfit = best_start(plan, hierarchy, scale or 0.0) or (None, None)
+        scale = penalty_scale(plan, hierarchy)
+        image, misfit = best_start(plan, hierarchy, scale, known) or (None, None)
         self._batch, self._solver = (
             finest.batch,
-            make_solver(finest, settings, regularization, scale or 0.0),
+            make_solver(finest, settings, regularization, scale),
         )
         self._setup: dict[str, Any] | None = {"x0": image, "misfit": misfit}
         self._reported = 1
@@ -89,7 +97,7 @@ class SlabSolve:
         solver, fourier = self._solver, self._plan.fourier
         solver.step()
         if fourier and solver.system.projector.plane is fourier and solver.within(_NEAR):
-            allowed = _FOURIER_SHARE * solver.tol / deviation(fourier)
+            allowed = _FOURIER_SHARE * solver.tol / fourier.deviation
             if self._roughness() > allowed or not solver.tol:
                 solver.continue_with(solver.cycle.projected_by(self._plan.projector))
 
@@ -131,17 +139,18 @@ class SlabSolve:
         return self._solver.cost[-1] / math.sqrt(self._batch.data.size)
 
     def take_projections(self) -> float:
-        """Return the projections of single slices since the last call."""
-        return self._batch.system.tally.take() * (self._part.slices or 1)
+        """Return the projections since the last call, in those of the whole problem."""
+        solved = self._slab.solved
+        return self._batch.system.tally.take() * (solved.stop - solved.start) / self._length
 
     def take_residuals(self) -> list[float]:
         """Return the norms of the misfit after the iterations since the last call."""
         if self._setup is not None:
             return []
         costs, self._reported = self._solver.cost[self._reported :], len(self._solver.cost)
-        # The overlap is in the norm too; scale it to the kept slices.
-        share = (self._slab.kept.stop - self._slab.kept.start) / (self._part.slices or 1)
-        return [math.sqrt(share) * cost for cost in costs]
+        # Slabs share rays, so each stands for as many as its kept slices' share of all.
+        rays = self._rays * (self._slab.kept.stop - self._slab.kept.start) / self._length
+        return [math.sqrt(rays / self._batch.data.size) * cost for cost in costs]
 
     def write(self, out: Any) -> None:
         """Put the kept slices of the current iterate, if there is one yet, into `out`."""
@@ -150,7 +159,4 @@ class SlabSolve:
         images = self._image()
         if not np.isfinite(images).all():
             raise FloatingPointError("The solve overflowed. Rescale the data nearer to 1.")
-        if self._part.slices is None:
-            out[...] = images
-        else:
-            out[self._slab.kept] = np.ascontiguousarray(images[self._slab.inner])
+        out[self._slab.kept] = np.ascontiguousarray(images[self._slab.inner])

@@ -27,7 +27,8 @@ def _work(geometry: Geometry) -> int:
     return math.prod(geometry.dimsd) * max(geometry.dims)
 
 
-def _can_bin(geometry: Geometry) -> bool:
+def can_bin(geometry: Geometry) -> bool:
+    """Say whether a scan is large enough to have a binned level."""
     sides = [size for axis, size in enumerate(geometry.dims) if axis != geometry.rotation_axis]
     return (
         min(*sides, geometry.dimsd[-1]) >= 2 * _SHORTEST_SIDE
@@ -35,21 +36,34 @@ def _can_bin(geometry: Geometry) -> bool:
     )
 
 
-def _nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
+def is_large(geometry: Geometry, times: float = 1) -> bool:
+    """Say whether a scan is too much work for the pruned cycle, even given `times` as much."""
+    return can_bin(geometry) and _work(geometry) > times * _COARSEST_WORK[geometry.ndim]
+
+
+def nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
+    """Say whether the solve starts from a binned scan."""
     if settings.nested is not None:
         return settings.nested
     if settings.names_cycle or settings.solver != "cg":
         return False
     if settings.penalty == "huber":
-        return _can_bin(geometry)
+        return can_bin(geometry)
     if on_gpu:  # The pruned cycle would project on the CPU.
         return max(geometry.dims) >= 2 * _SHORTEST_SIDE
     # A user's lambda for the identity may be low, and nothing then smooths what no ray sees.
     rough = settings.regularization == 0 or (
         settings.penalty == "identity" and settings.regularization is not None
     )
-    limit = _COARSEST_WORK[geometry.ndim] * (_SLOW_FILTER if rough else 1)
-    return _can_bin(geometry) and _work(geometry) > limit
+    return is_large(geometry, _SLOW_FILTER if rough else 1)
+
+
+def rough_projector(exact: Projector, geometry: Geometry) -> Projector:
+    """Return a projector for a binned grid, where any kernel will do."""
+    # Smaller scans take hundredths of a second on the CPU, where the transpose is exact.
+    if exact.on_gpu and _work(geometry) > _COARSEST_WORK[2]:
+        return regridded(exact, geometry)
+    return joseph(geometry, exact.dtype)
 
 
 def binned_scans(exact: Projector, settings: Settings, stacked: bool) -> tuple[BinnedScan, ...]:
@@ -57,21 +71,17 @@ def binned_scans(exact: Projector, settings: Settings, stacked: bool) -> tuple[B
     geometry, scans = exact.geometry, []
     assert geometry is not None
     wedge = geometry.ndim == 2 and geometry.limited_angle and not exact.on_gpu
-    limit = _COARSEST_WORK[geometry.ndim] * (_SLOW_FILTER if wedge else 1)
+    times: float = _SLOW_FILTER if wedge else 1
     if settings.penalty == "huber":  # It has no cycle, so only small scans settle its slow modes.
-        limit = _COARSEST_WORK[geometry.ndim] / _SLOW_FILTER**2
-    last = not _nests(geometry, settings, exact.on_gpu)
+        times = _SLOW_FILTER**-2
+    last = not nests(geometry, settings, exact.on_gpu)
     fourier = settings.backend in ("auto", "fourier")
     while not last:
         binning = Binning(geometry)
         geometry = binning.coarse
-        last = _work(geometry) <= limit or not _can_bin(geometry)
-        # A binned level only makes a start, so any kernel will do.
-        projector = joseph(geometry, exact.dtype)
-        # Smaller levels take hundredths of a second on the CPU, where the transpose is exact.
-        if exact.on_gpu and not last and _work(geometry) > _COARSEST_WORK[2]:
-            projector = regridded(exact, geometry)
-        elif fourier and not last and is_quicker(geometry, "linear", stacked):
+        last = not is_large(geometry, times)
+        projector = joseph(geometry, exact.dtype) if last else rough_projector(exact, geometry)
+        if fourier and not (last or projector.on_gpu) and is_quicker(geometry, "linear", stacked):
             projector = Fourier(geometry, exact.dtype)
         scans.append(BinnedScan(binning, projector))
     return tuple(scans)
@@ -83,7 +93,7 @@ def fourier_stage(exact: Projector, settings: Settings, stacked: bool) -> Projec
     assert geometry is not None
     # The pruned cycle needs the projector whose W P it holds, and the footprint of `line` has
     # edges so sharp that its Fourier form is hardly ever accurate enough.
-    filtered = _nests(geometry, settings, exact.on_gpu) and not settings.names_cycle
+    filtered = nests(geometry, settings, exact.on_gpu) and not settings.names_cycle
     suits = settings.backend == "auto" and kernel != "line" and not isinstance(exact, AstraCpu)
     if settings.backend == "fourier" or (
         filtered and suits and is_quicker(geometry, kernel, stacked)

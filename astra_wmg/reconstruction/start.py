@@ -1,6 +1,7 @@
 """The start at full size: the solution of the binned scans, or the user's if that is better."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from ..objective.bounds import Bounds
 from ..runtime import status
 from ..runtime.vectors import Array, dot
 from ..solvers.base import LeastSquares
-from .assembly import make_solver
+from .assembly import make_solver, outside_hierarchy, rough_contrast
 from .plan import Plan
+from .surroundings import Surroundings
 
 # Binned levels are cheap, and must settle the slow modes for those above. These are their tolerance
 # and their most iterations. ADMM starts afresh on each, so it does few but on the coarsest.
@@ -21,6 +23,8 @@ _TOLERANCE, _MOST, _MOST_ADMM = 0.005, 50, 8
 _LEAST_BINNED = 0.01
 # The iterations of the linear image from which the Huber penalty starts.
 _MOST_LINEAR = 4
+# The last level of a far margin gives only its shadow, which settles long before its pixels do.
+_OUTSIDE_TOLERANCE = 0.02
 
 
 class Start(NamedTuple):
@@ -53,32 +57,50 @@ def _linear_image(plan: Plan, level: Level) -> Array:
     return _iterated(solver, batch, None, _MOST_LINEAR)
 
 
-def _own_start(plan: Plan, hierarchy: Hierarchy, scale: float) -> Start | None:
-    levels, regularization, penalty = (
-        hierarchy.levels,
-        plan.regularization or 0.0,
-        plan.settings.penalty,
+def _solve_level(
+    plan: Plan, hierarchy: Hierarchy, scale: float, level: Level, start: Array | None
+) -> Array:
+    status.stage(f"solving {level.place}")
+    batch, top, penalty = level.batch, hierarchy.levels[0], plan.settings.penalty
+    regularization = plan.regularization or 0.0
+    if penalty != "tv":
+        diagonal = top.cycle.data_diagonal() / top.lambda_factor("gradient")
+        regularization = max(regularization, _LEAST_BINNED * diagonal / 8 ** len(top.binnings))
+    if start is None and penalty == "huber":
+        start = _linear_image(plan, level)
+    start = batch.start if start is None else batch.system.confine(start)
+    splits = penalty == "tv" or (batch.bounds and penalty != "huber")
+    brief = splits and level is not hierarchy.levels[-1] and level is not top
+    settings = replace(
+        plan.settings, solver="cg", tolerance=_OUTSIDE_TOLERANCE if level is top else _TOLERANCE
     )
-    if len(levels) > 1 and penalty != "tv":
-        regularization = max(regularization, _LEAST_BINNED * levels[0].cycle.data_diagonal())
+    solver = make_solver(level, settings, regularization, scale)
+    return _iterated(solver, batch, start, _MOST_ADMM if brief else _MOST)
 
-    def solve(level: Level, start: Array | None) -> Array:
-        status.stage(f"solving {level.place}")
-        batch = level.batch
-        if start is None and penalty == "huber":
-            start = _linear_image(plan, level)
-        start = batch.start if start is None else batch.system.confine(start)
-        brief = level is not levels[-1] and (
-            penalty == "tv" or (batch.bounds and penalty != "huber")
-        )
-        settings = replace(plan.settings, solver="cg", tolerance=_TOLERANCE)
-        solver = make_solver(level, settings, regularization, scale)
-        return _iterated(solver, batch, start, _MOST_ADMM if brief else _MOST)
 
-    image = hierarchy.ascend(solve)
-    if image is None and penalty == "huber":
-        image = _linear_image(plan, levels[0])
-    return None if image is None else _start_at(levels[0].batch, image)
+def penalty_scale(plan: Plan, hierarchy: Hierarchy) -> float:
+    """Return the `scale` of `make_solver`."""
+    if plan.settings.penalty == "tv":
+        return rough_contrast(hierarchy.levels[-1])
+    return plan.edge_scale or 0.0
+
+
+def solve_outside(plan: Plan, batch: Batch) -> Surroundings:
+    """Solve the binned scan with all its margin."""
+    assert plan.outside is not None
+    binnings, far, near = plan.outside
+    hierarchy = outside_hierarchy(plan, plan.outside, batch)
+    solve = partial(_solve_level, plan, hierarchy, penalty_scale(plan, hierarchy))
+    corner = tuple(wide - (close >> len(binnings)) for wide, close in zip(far, near, strict=True))
+    return Surroundings(solve(hierarchy.levels[0], hierarchy.ascend(solve)), corner, len(binnings))
+
+
+def _own_start(plan: Plan, hierarchy: Hierarchy, scale: float) -> Start | None:
+    finest = hierarchy.levels[0]
+    image = hierarchy.ascend(partial(_solve_level, plan, hierarchy, scale))
+    if image is None and plan.settings.penalty == "huber":
+        image = _linear_image(plan, finest)
+    return None if image is None else _start_at(finest.batch, image)
 
 
 def _objective(batch: Batch, start: Start, plan: Plan) -> Array:
@@ -97,9 +119,16 @@ def _objective(batch: Batch, start: Start, plan: Plan) -> Array:
     return dot(misfit, system.weigh(misfit)) + (plan.regularization or 0) * size
 
 
-def best_start(plan: Plan, hierarchy: Hierarchy, scale: float) -> Start | None:
-    """Return, for each problem, the better of the user's start and our own."""
-    batch, own = hierarchy.levels[0].batch, _own_start(plan, hierarchy, scale)
+def best_start(
+    plan: Plan, hierarchy: Hierarchy, scale: float, known: Array | None = None
+) -> Start | None:
+    """Return, for each problem, the better of the user's start and ours, which may be `known`."""
+    batch = hierarchy.levels[0].batch
+    own = (
+        _own_start(plan, hierarchy, scale)
+        if known is None
+        else _start_at(batch, batch.system.confine(known))
+    )
     image = batch.masked_start()
     warm = None if image is None else _start_at(batch, image)
     if own is None or warm is None:

@@ -119,7 +119,7 @@ def maximum(left: Any, right: Any) -> Any:
 
 _binary(lambda b, x, y: b.fadd(x, y, flags=["contract"]), operator.add, operator.iadd)
 _binary(lambda b, x, y: b.fsub(x, y, flags=["contract"]), operator.sub, operator.isub)
-_binary(lambda b, x, y: b.fmul(x, y, flags=["contract"]), operator.mul)
+_binary(lambda b, x, y: b.fmul(x, y, flags=["contract"]), operator.mul, operator.imul)
 _binary(lambda b, x, y: b.fdiv(x, y), operator.truediv)
 _binary(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y), minimum)
 _binary(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y), maximum)

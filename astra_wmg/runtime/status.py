@@ -12,7 +12,7 @@ from numba.core import event
 
 # The line appears after this many seconds, and is redrawn at that interval.
 _QUIET, _INTERVAL = 1.0, 0.5
-_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
 
 
 class _Status(event.Listener):
@@ -21,6 +21,7 @@ class _Status(event.Listener):
     def __init__(self) -> None:
         self.stage, self.done = "starting", 0.0
         self.bar: Any = None
+        self.within, self.span = "", (0.0, 1.0)
         self._compiling, self._started = 0, time.time()
         self.ended, self.lock = threading.Event(), threading.Lock()
 
@@ -33,7 +34,9 @@ class _Status(event.Listener):
     def draw(self) -> None:
         from tqdm.auto import tqdm
 
-        text = "WMG: " + ("compiling, on first use only" if self._compiling > 0 else self.stage)
+        text = "WMG: " + (
+            "compiling, on first use only" if self._compiling > 0 else self.within + self.stage
+        )
         with self.lock:
             if self.bar is None:
                 self.bar = tqdm(total=100, desc=text, bar_format=_FORMAT, leave=False)
@@ -84,7 +87,24 @@ def stage(name: str) -> None:
 def progress(done: float) -> None:
     """Say how much of the whole run is done, from 0 to 1."""
     if status := _current.get():
-        status.done = min(max(done, status.done), 1.0)
+        low, high = status.span
+        status.done = max(low + (high - low) * min(done, 1.0), status.done)
+
+
+@contextmanager
+def part(name: str, first: float, last: float) -> Iterator[None]:
+    """Let the progress within the block stand for a part of the present one."""
+    if not (status := _current.get()):
+        yield
+        return
+    before = status.within, status.span
+    low, high = status.span
+    status.within += f"{name}: "
+    status.span = low + (high - low) * first, low + (high - low) * last
+    try:
+        yield
+    finally:
+        status.within, status.span = before
 
 
 @contextmanager

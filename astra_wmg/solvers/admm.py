@@ -151,7 +151,7 @@ class ADMM(LeastSquares):
         rested = (length < self._shortest_round) & (self._idle_rounds < _PATIENCE)
         self._idle_rounds = np.where(rested, 0, self._idle_rounds + 1)
         self._shortest_round = np.minimum(self._shortest_round, length)
-        size = np.maximum(self.system.size(self._x), self.system.size(image))
+        size = np.maximum(self._size(self._x), self._size(image))
         if self._rho:  # TV leaves next to nothing of an empty slice; judge that by its noise.
             faint = self._variation / max(self._rho, self.cycle.data_diagonal())
             size = np.maximum(size, faint * math.prod(self.system.focus_dims) ** 0.5)

@@ -135,7 +135,10 @@ class LeastSquares(ABC):
 
     def _distance_left(self, change: Array) -> Array:
         """Estimate each problem's relative distance from its minimiser."""
-        return self._distance.update(change, self.system.size(self._x))
+        return self._distance.update(change, self._size(self._x))
+
+    def _size(self, images: Array) -> Array:
+        return np.maximum(self.system.size(images), self._stopping.least)
 
     def _misfit_norm(self) -> float:
         return float(np.sqrt(dot(self._misfit, self.system.weigh(self._misfit)).sum()))

@@ -28,12 +28,15 @@ class Stopping(NamedTuple):
         Whether some are left all the same, so that the rate of the first steps counts.
     quickest
         The quickest rate that is believed.
+    least
+        The distance is relative to the norm of the image, or to this if it is larger.
     """
 
     tolerance: float = 0.0
     nested: bool = False
     slow_modes: bool = False
     quickest: float = _QUICKEST_RATE
+    least: float = 0.0
 
 
 def series_tail(

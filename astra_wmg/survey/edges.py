@@ -50,7 +50,7 @@ def edge_share(system: System, data: Array, geometry: Geometry, copies: float) -
         used = as_rows(system.weights, geometry) > 0
         rows, views = bridged(rows, used), views[used.any(axis=(0, 2))]
     signs[in_order(geometry, views)[0], 0] = 1 - 2 * (np.arange(len(views)) // round(copies) % 2)
-    filtered = _ramp_filtered(rows / np.abs(rows).max()).reshape(data.shape)
+    filtered = _ramp_filtered(rows / (np.abs(rows).max() or 1)).reshape(data.shape)
     plain = System(system.projector, tally=system.tally)
     stride = max(1, int((plain.shape[1] / _PIXELS) ** (1 / geometry.ndim)))
     corners = tuple(slice(0, max(size - 1, 1), stride) for size in plain.dims)

@@ -10,16 +10,17 @@ _STILL, _WILD = 0.02, 4
 _STEP = 3
 
 
-def dead_pixels(sample: Array, noise: Array, least: Array) -> Array:
+def dead_pixels(sample: Array, noise: Array, least: Array, wild: bool = True) -> Array:
     """Say which (row, column) of (rows, some views, columns) are dead.
 
     `noise` and `least` are per row; the latter is the smallest step to the living that matters.
+    Without `wild`, only those that stand still are sought.
     """
-    variation, columns = sample.std(axis=1), sample.shape[2]
+    variation, columns = sample.std(axis=1, dtype=float), sample.shape[2]
     typical = np.quantile(variation, 0.75, axis=1, keepdims=True)
     still = variation <= _STILL * np.minimum(noise[:, None], typical)
     changes = np.sort(np.abs(np.diff(sample, axis=1)), axis=1)
-    odd = still | (changes[:, changes.shape[1] // 2] > _WILD * typical)
+    odd = still | (wild & (changes[:, changes.shape[1] // 2] > _WILD * typical))
     # Where even air is noisy, a pixel that stands still is dead whatever it reads.
     dead = still & (variation[:, [0, -1]] > _STILL * noise[:, None]).all(axis=1, keepdims=True)
     for row in np.flatnonzero(odd.any(axis=1) & (typical[:, 0] > 0)):

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..geometry import Geometry
-from ..multigrid.binning import Binning
+from ..multigrid.binning import Binning, oversampled
 from ..multigrid.cycles.pruned import Pruned
 from ..objective.batch import Batch
 from ..objective.bounds import Bounds
@@ -103,8 +103,8 @@ class _Miniature:
         self.scale, batch = 1, replace(batch, start=None, bounds=Bounds())
         batch = replace(batch, system=replace(batch.system, mask=None))
         columns = np.clip(0.4 * geometry.dimsd[-1], *_MINIATURE[geometry.ndim])
-        while max(geometry.dimsd[-1], max(geometry.dims) / 2) > columns:
-            binning = Binning(geometry)
+        while max(geometry.dimsd[-1], max(geometry.dims) / 2) > columns or oversampled(geometry):
+            binning = Binning(geometry, rays=not oversampled(geometry))
             geometry, self.scale = binning.coarse, 2 * self.scale
             batch = binning.bin(batch, joseph(geometry, batch.system.dtype))
         self._batch, self._geometry = batch, geometry

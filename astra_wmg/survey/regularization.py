@@ -26,7 +26,7 @@ _CANDIDATES = np.geomspace(1e-4, 1e4, 129)[:, None, None]
 _FAINT, _FAINT_COUNT = np.exp(-np.arange(1.0, 6)), 0.5
 # The share of the highest band's power that pixels cannot fit.
 _UNFITTED = 0.3
-# Where rays interpolate between slices too, that detail draws fringes. It then counts this much.
+# Where rays interpolate between slices too, Huber draws it as fringes. It then counts this much.
 _FRINGES = 1.6
 
 
@@ -86,7 +86,8 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     misfit = variance + spectra.rough + float((spectra.shares * left).sum())
     regularization = scale * diagonal * float(_CANDIDATES[best, 0, 0])
     detail = max(float(np.average(signal[:, -1], weights=spectra.shares[:, -1])), 0)
-    unfitted = _UNFITTED * spectra.rough + cover.solid * _FRINGES * detail / spectra.aperture**2
+    fringes = cover.solid * (_UNFITTED if penalty == "tv" else _FRINGES)
+    unfitted = _UNFITTED * spectra.rough + fringes * detail / spectra.aperture**2
     slope = scale * (diagonal * (variance + unfitted)) ** 0.5
     sizes = (np.sqrt(spectra.weight * power) for power in (variance, misfit))
     regularization = slope if penalty == "tv" else regularization

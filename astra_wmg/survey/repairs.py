@@ -75,9 +75,9 @@ class _Repair:
         dead = dead_pixels(sample, noise, least)
         # Without noise, a dead row cannot be told from air between two objects.
         if self._geometry.ndim == 3 and np.quantile(np.ptp(sample, axis=1), 0.25) > 0:
-            dead |= dead_pixels(
-                sample.T, *(np.full(sample.shape[2], np.median(each)) for each in (noise, least))
-            ).T
+            noise, least = (np.full(sample.shape[2], np.median(each)) for each in (noise, least))
+            # Where the object begins, a row may well vary far more than those before it.
+            dead |= dead_pixels(sample.T, noise, least, wild=False).T
         if dead.any():
             self.used &= ~dead[:, None]
             self.rows = bridged(self.rows, self.used)
@@ -117,13 +117,12 @@ class _Repair:
             self.found["stripes"] = f"columns are off by {offsets.std():.2g} rms; subtracted"
 
 
-def repair(
-    batch: Batch, geometry: Geometry, unknowns: bool = False
-) -> tuple[Batch, dict[str, str]]:
+def repair(batch: Batch, unknowns: bool = False) -> tuple[Batch, dict[str, str]]:
     """Return a repaired batch, and by topic what was wrong with this one.
 
     With `unknowns`, what may be left of the offsets of columns and views goes to the solve.
     """
+    geometry = batch.geometry
     work = _Repair(batch, geometry)
     if len(work.order) < _FEWEST_VIEWS or geometry.dimsd[-1] < _FEWEST_COLUMNS:
         return batch, {}

@@ -242,3 +242,14 @@ def measure_spectra(
         weight=weight,
         copies=copies,
     )
+
+
+def pooled_spectra(parts: list[Spectra], count: int) -> Spectra:
+    """Return the spectra of `count` like blocks of rows, of which all but `parts` hold nothing."""
+    signal, noise, rough = (
+        np.sum([getattr(each, name) for each in parts], axis=0) / count
+        for name in ("signal", "noise", "rough")
+    )
+    fullest = max(parts, key=lambda each: float(each.signal[0, -3:].sum()))
+    weight = float(np.mean([each.weight for each in parts]))
+    return fullest._replace(signal=signal, noise=noise, rough=rough, weight=weight)

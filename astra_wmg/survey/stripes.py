@@ -74,7 +74,9 @@ def _lone_stripes(parts: Array, axis: float, least: Array) -> Array:
     size = np.abs(height)
     steady = (heights * np.sign(height)[:, None]).min(axis=1) > 0.6 * size
     highest = size >= scipy.ndimage.maximum_filter1d(size, 5)
-    lone = steady & highest & (size > least[:, None])
+    least = np.outer(least, np.ones(size.shape[1]))
+    least[:, [0, -1]] *= 2  # With neighbours on one side only, the guess is twice as noisy.
+    lone = steady & highest & (size > least)
     if lone.any():
         bends = scipy.ndimage.maximum_filter1d(np.abs(parts - mean).max(axis=1), 5)
         inside, mirror = _mirrored(bends, axis)
@@ -111,6 +113,7 @@ def find_stripes(
     means = [rows[:, views].mean(axis=1, dtype=float) for views in np.array_split(order, _PARTS)]
     parts = np.stack(means, axis=1)
     level, doubt = _general_level(parts, axis)
+    doubt = np.maximum(doubt, pooled * np.median(doubt))
     offsets = _lone_stripes(parts, axis, _LONE * np.maximum(np.maximum(level, doubt), faintest))
     striped = level > np.maximum(_SIGNIFICANT * doubt, faintest)
     striped &= striped.mean() > 0.25 or not pooled

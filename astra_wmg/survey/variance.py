@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from ..geometry import Geometry
 from ..objective.batch import Batch
 from ..runtime.notes import Decision
 from ..runtime.vectors import Array
@@ -41,9 +40,9 @@ class NoiseModel(NamedTuple):
     growth: float
     typical: float
 
-    def weigh(self, batch: Batch, geometry: Geometry) -> Batch:
+    def weigh(self, batch: Batch) -> Batch:
         """Return a batch with these weights, times any that it has."""
-        weights, given = np.empty_like(batch.data), batch.system.weights
+        weights, given, geometry = np.empty_like(batch.data), batch.system.weights, batch.geometry
         logs = self.growth * (_levels(as_rows(batch.data, geometry)) - self.typical)
         as_rows(weights, geometry)[...] = 2 / (1 + np.exp(np.minimum(logs, _DARKEST)))
         if given is not None:
@@ -52,8 +51,9 @@ class NoiseModel(NamedTuple):
         return replace(batch, system=replace(batch.system, weights=weights), offsets=offsets)
 
 
-def _readings(batch: Batch, geometry: Geometry) -> Array:
+def _readings(batch: Batch) -> Array:
     """Return the levels of some readings, and what alternates there in long and short waves."""
+    geometry = batch.geometry
     rows, weights = as_rows(batch.data, geometry), batch.system.weights
     rows = rows[:: (stride := max(1, len(rows) // 16))]
     views, angles = in_order(geometry, np.arange(rows.shape[1]))
@@ -77,11 +77,9 @@ def _readings(batch: Batch, geometry: Geometry) -> Array:
     return np.array([levels[used], long[used], short[used]], float)
 
 
-def fit_noise_model(
-    samples: list[Batch], geometry: Geometry, demanded: bool
-) -> Decision[NoiseModel | None]:
+def fit_noise_model(samples: list[Batch], demanded: bool) -> Decision[NoiseModel | None]:
     """Fit the model to some batches of one. Unless it is `demanded`, it must matter."""
-    levels, long, short = np.hstack([_readings(each, geometry) for each in samples])
+    levels, long, short = np.hstack([_readings(each) for each in samples])
     bins = np.array_split(np.argsort(levels), _BINS)
     sizes = [spread(long[each]) for each in bins] if len(bins[-1]) >= _BINS else [0]
     if min(sizes) <= _ROUNDING * np.abs(levels).max(initial=0):

@@ -8,7 +8,7 @@ from typing import Any
 import astra
 import numpy as np
 
-from ...alignment.offsets import Offsets
+from ...alignment.offsets import Shifts
 from ...runtime.vectors import Array
 from ..frames import Setup
 
@@ -26,7 +26,7 @@ class Beam:
     facing
         The column that faces the source, if the axis was moved aside and not the detector.
     roll
-        The turn of the images in radians, as in `Offsets`.
+        The turn of the images in radians, as in `Shifts`.
     across, along
         Further shifts of each view.
     """
@@ -72,7 +72,7 @@ class Beam:
             along=self.along / tall,
         )
 
-    def moved(self, offsets: Offsets) -> "Beam":
+    def moved(self, offsets: Shifts) -> "Beam":
         """Return the scan with offsets that were found on its whole detector."""
         height = (self.centre_row - (self.rows - 1) / 2) * self.aspect
         mean = float(np.mean(offsets.across))
@@ -100,7 +100,7 @@ class Beam:
             circle = astra.create_proj_geom(
                 kind, self.pitch, self.columns, self.angles, *self.distances
             )
-            return Offsets(across).applied(self._aside(circle)), astra.create_vol_geom(
+            return Shifts(across).applied(self._aside(circle)), astra.create_vol_geom(
                 size, size, *window
             )
 
@@ -108,7 +108,7 @@ class Beam:
         detector = self.pitch, self.pitch * self.aspect, len(rows), self.columns
         circle = astra.create_proj_geom("cone", *detector, self.angles, *self.distances)
         height = (rows.start + rows.stop - 1) / 2 - self.centre_row
-        proj_geom = Offsets(across, self.along - height, self.roll).applied(self._aside(circle))
+        proj_geom = Shifts(across, self.along - height, self.roll).applied(self._aside(circle))
         proj_geom["Vectors"][:, 1::3] *= -1  # 3D rows run up in y; mirror to match the 2D images.
         row = self.at_axis * self.aspect
         slices = max(1, round(len(rows) * row / voxel))

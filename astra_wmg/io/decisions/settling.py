@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +14,19 @@ from ..correction import Correction
 from ..formats import files_of_scan, open_scan
 from ..frames import RawScan
 from ..output import protect
+from ..spooling import spooled
 from ..steadying import Steadying
 from . import motion, readings, sizing
 from .beam import Beam, make_beam
+
+# So few rows are read in one or two pieces anyway.
+_FEW_ROWS = 64
 
 
 class Settled(NamedTuple):
     """The completed flags, the binned scan, its rows to solve, and the image's side.
 
-    The scan is `flat` if its file holds a single image.
+    The scan is `flat` if its file holds a single image. `files` are all that it is read from.
     """
 
     flags: Namespace
@@ -30,21 +35,23 @@ class Settled(NamedTuple):
     rows: range
     size: int
     flat: bool
+    files: list[Path]
 
 
-def _open(flags: Namespace) -> RawScan:
+def _open(flags: Namespace) -> tuple[RawScan, list[Path]]:
     references = [*(flags.flats or ()), *(flags.darks or ())]
     scan = open_scan(flags.scan, references, flags.entry)
-    protect((flags.output, flags.preview), files_of_scan(scan, references))
+    files = files_of_scan(scan, references)
+    protect((flags.output, flags.preview), files)
     say("scan", f"{flags.scan} ({scan.kind})")
     if scan.left_out:
         more = f" and {len(scan.left_out) - 8} more" if len(scan.left_out) > 8 else ""
         say("left out", ", ".join(scan.left_out[:8]) + more)
     if scan.setup.shifts and flags.align is False:
-        return replace(scan, setup=scan.setup._replace(shifts=None))
+        return replace(scan, setup=scan.setup._replace(shifts=None)), files
     if scan.setup.shifts:
         say("shifts", "one for each view, from the file (see --no-align)")
-    return scan
+    return scan, files
 
 
 def _chosen_rows(beam: Beam, flags: Namespace) -> range:
@@ -67,10 +74,13 @@ def _levelled(corrected: Correction, beam: Beam) -> tuple[Correction, Beam]:
     return replace(corrected, steadying=steadying), replace(beam, along=0.0, roll=0.0)
 
 
-def settle(flags: Namespace, settings: Settings) -> Settled:
-    """Open the scan, and decide all that the solver needs to know of it."""
+def settle(flags: Namespace, settings: Settings, spool: Path | None = None) -> Settled:
+    """Open the scan, and decide all that the solver needs to know of it.
+
+    Images that are slow to read by rows are copied to `spool`, which the caller removes.
+    """
     status.stage("reading the scan")
-    scan = _open(flags)
+    scan, files = _open(flags)
     setup, flags = scan.setup, readings.with_setup(flags, scan.setup)
     listed = readings.listed_angles(scan, flags)
     images, transposed = readings.arrange(scan, listed, flags)
@@ -79,6 +89,8 @@ def settle(flags: Namespace, settings: Settings) -> Settled:
     whole = make_beam(images.shape, guessed if angles is None else angles, setup, flags)
     rows = _chosen_rows(whole, flags)
     sizing.check_memory(whole, rows, settings, flags)
+    if spool and images.packed and len(rows) > _FEW_ROWS:
+        images = spooled(images, spool, 4 * len(rows) * (whole.columns // flags.bin) ** 2)
 
     beam, rows = whole.binned(flags.bin), sizing.binned_rows(rows, whole, flags.bin)
     if flags.bin > 1:
@@ -100,4 +112,4 @@ def settle(flags: Namespace, settings: Settings) -> Settled:
             motion.hint_at_jitter(corrected, beam, scan)
         beam = motion.find_axis(corrected, beam, rows, setup, flags)
     size = flags.size or motion.grid_size(bands, beam)
-    return Settled(flags, corrected, beam, rows, size, scan.images.shape[0] == 1)
+    return Settled(flags, corrected, beam, rows, size, scan.images.shape[0] == 1, files)

@@ -46,7 +46,7 @@ def _frames(file: Any, path: Path, names: list[str], kind: int | None) -> Frames
         if file.get_size(name) != rows * columns * np.dtype(_TYPES[kind]).itemsize:
             raise ValueError(f"{name} does not hold {rows} x {columns} pixels")
     load = partial(_load, path.resolve(), names, _TYPES[kind], columns)
-    return Frames((len(names), rows, columns), load)
+    return Frames((len(names), rows, columns), load, packed=True)
 
 
 def _flats(file: Any, path: Path, kind: int | None) -> Frames | None:

@@ -182,7 +182,7 @@ def _block_states(grid: Array, blocks: Array, mask: Array | None) -> Array:
 
 def _pattern(geometry: Geometry, blocks: Array, first_view: int, stop_view: int) -> tuple[Any, ...]:
     """Return rays, major axes, lines, touched blocks and their number, for some views."""
-    scan = geometry.vectors, geometry.spacing, geometry.divergent
+    scan = geometry.traced, geometry.spacing, geometry.divergent
     # Rays share more blocks in a square than in a line, unless the blocks are flat.
     height = 4 if geometry.detector[0] >= 4 and blocks[0] > 1 else 1
     rays, majors, lines = _gather_rays(scan, geometry.detector, height, first_view, stop_view)

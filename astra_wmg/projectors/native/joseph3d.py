@@ -122,7 +122,7 @@ class Joseph3D(Projector):
 
     @cached_property
     def _scan(self) -> tuple[Array, Array, bool, Array]:
-        rays = self.geometry.vectors, self.geometry.spacing, self.geometry.divergent
+        rays = self.geometry.traced, self.geometry.spacing, self.geometry.divergent
         return *rays, major_axes(*rays, self.geometry.detector)
 
     @cached_property

@@ -37,21 +37,15 @@ from .footprints import (
     right_share,
     shortfall,
 )
+from .rays import POINT, fixed
 from .single_rays import pixel_range, weight_of
 from .tables2d import PADDING, Lines, Sweep
 
 # Rows handled together, so that they stay in cache while all rays pass.
 STRIP = 32
 _MAX_TAPS = 15
-# Window addresses are followed in fixed point: taking them from the vector of positions would
-# put every load at the end of a long dependency chain. The slack covers the vector's rounding.
-_POINT = 42
+# Covers the rounding of a vector of positions, against the same number in fixed point.
 _SLACK = 0.02
-
-
-@inline
-def _fixed(value: float) -> int:
-    return int(value * 2.0**_POINT)
 
 
 @inline
@@ -72,14 +66,14 @@ def _integrate(
     if is_wide(footprint):
         slants = lane(slant, 0), lane(slant, last), lane(next_slant, last)
         lead = 0.5 - 0.5 * blur(footprint, max(slants))
-    one_step, other_step = _fixed(lane(slope, 0)), _fixed(lane(slope, last))
-    one = _fixed(lane(start, 0) + lead - _SLACK) + first * one_step
-    other = _fixed(lane(start, last) + lead - _SLACK) + first * other_step
+    one_step, other_step = fixed(lane(slope, 0)), fixed(lane(slope, last))
+    one = fixed(lane(start, 0) + lead - _SLACK) + first * one_step
+    other = fixed(lane(start, last) + lead - _SLACK) + first * other_step
     row = like + first
     for origin in range(first * stride + PADDING, stop * stride + PADDING, stride):
         position = start + row * slope
         if windows:
-            base = min(one, other) >> _POINT
+            base = min(one, other) >> POINT
         else:
             base = -taps - 1
             position = minimum(maximum(position, base + 1), stride - 2 * PADDING + 1)
@@ -144,12 +138,12 @@ def _gather_parallel(
     pitch, slants, steeps = like + 1 / abs(rate), like + slant, like + steep
     lead = min(0.0, rate * (width(like) - 1))
     ramp = maximum(lane_numbers(like) * rate - lead, 0)  # Rounding could leave it just below.
-    position = _fixed(ray_at_zero + left * rate + lead + 1 - reach)
-    step = _fixed(rate * width(like))
+    position = fixed(ray_at_zero + left * rate + lead + 1 - reach)
+    step = fixed(rate * width(like))
     nearest = pitch * (reach - (0.5 if is_wide(footprint) else 1))
     for index in range(origin + left, origin + right, width(like)):
-        base = offset + (position >> _POINT)
-        offsets = ramp + (like + (position & (2**_POINT - 1))) * 2.0**-_POINT
+        base = offset + (position >> POINT)
+        offsets = ramp + (like + (position & (2**POINT - 1))) * 2.0**-POINT
         gap, sums = (offsets - floor(offsets)) * pitch + nearest, load(image, index, like)
         before = like + 1  # The pixel lies wholly beyond the first ray's first line.
         for tap in range(taps):

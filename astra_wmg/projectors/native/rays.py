@@ -20,6 +20,15 @@ from ...runtime.vectors import Array
 _ENTRIES_PER_BLOCK = 4_000_000
 # Keeps rounding from settling a tie between two axes differently in different kernels.
 TIE_MARGIN = 1 + 1e-9
+# Window addresses are followed in fixed point: taking them from the vector of positions would
+# put every load at the end of a long dependency chain.
+POINT = 42
+
+
+@inline
+def fixed(value: float) -> int:
+    """Return a position in fixed point."""
+    return int(value * 2.0**POINT)
 
 
 @inline
@@ -33,9 +42,21 @@ def trace(
     vectors: Array, spacing: Array, divergent: bool, row: int, view: int, column: int
 ) -> tuple[int, float, float, float, float, float]:
     """Return major axis, outer start and slope, inner start and slope, and length of a step."""
-    z = vectors[view, 1, 0] + column * vectors[view, 2, 0] + row * vectors[view, 3, 0]
-    y = vectors[view, 1, 1] + column * vectors[view, 2, 1] + row * vectors[view, 3, 1]
-    x = vectors[view, 1, 2] + column * vectors[view, 2, 2] + row * vectors[view, 3, 2]
+    z, y, x, across = vectors[view, 1, 0], vectors[view, 1, 1], vectors[view, 1, 2], float(column)
+    if vectors.shape[1] > 4:  # A curved detector; see `Geometry.traced`.
+        step, middle = vectors[view, 5, 0], vectors[view, 5, 1]
+        across, sag = (
+            middle + math.sin((column - middle) * step) / step,
+            1 - math.cos((column - middle) * step),
+        )
+        z, y, x = (
+            z + sag * vectors[view, 4, 0],
+            y + sag * vectors[view, 4, 1],
+            x + sag * vectors[view, 4, 2],
+        )
+    z += across * vectors[view, 2, 0] + row * vectors[view, 3, 0]
+    y += across * vectors[view, 2, 1] + row * vectors[view, 3, 1]
+    x += across * vectors[view, 2, 2] + row * vectors[view, 3, 2]
     dz, dy, dx = vectors[view, 0, 0], vectors[view, 0, 1], vectors[view, 0, 2]
     if divergent:
         dz, dy, dx = z - dz, y - dy, x - dx
@@ -129,5 +150,5 @@ def row_blocks(
 
 def joseph_rows(geometry: Geometry, dtype: np.dtype[Any]) -> Iterator[csr_array]:
     """Yield the Joseph matrix in consecutive blocks of rows."""
-    scan = geometry.vectors, geometry.spacing, geometry.divergent, geometry.grid, geometry.detector
+    scan = geometry.traced, geometry.spacing, geometry.divergent, geometry.grid, geometry.detector
     return row_blocks(geometry, dtype, 2 ** (geometry.ndim - 1), partial(_fill_rows, *scan))

@@ -1,7 +1,10 @@
-"""Our Joseph projector for circular, helical, offset and yawed cone beams: an upright detector."""
+"""Our Joseph projector for circular, helical, offset and yawed cone beams.
+
+The detector is flat or curved, and its columns are upright or lean a little.
+"""
 
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,15 +12,17 @@ from ...geometry import Geometry
 from ...runtime.simd import REGISTER_BYTES
 from ...runtime.threads import parallel_map, parallel_ranges, thread_count
 from ...runtime.vectors import Array, aligned_zeros
-from . import kernels_upright
+from . import kernels_leaning, kernels_upright
 from .joseph3d import Joseph3D
 from .rays import TIE_MARGIN
 
 # A strip should stay in the last cache, and deeper ones gained nothing.
 _STRIP_BYTES, _DEPTHS = 5e6, (4, 16)
 _TILE = 8, 16
-# A detector column may lean by this many voxels over its length.
-_LEAN = 1e-5
+# A detector column that leans by this many voxels over its length counts as upright.
+_UPRIGHT = 1e-5
+# Beyond this slope of a column, the general projector is as quick.
+_STEEPEST_LEAN = 0.15
 
 
 class _Columns(NamedTuple):
@@ -28,15 +33,23 @@ class _Columns(NamedTuple):
     numbers: Array
 
 
+def _sway(geometry: Geometry) -> float:
+    return float(np.abs(geometry.vectors[:, 3, 1:]).max()) * geometry.dimsd[0]
+
+
 def is_upright(geometry: Geometry) -> bool:
-    """Say whether the upright kernels give Joseph's weights on a 3D scan."""
+    """Say whether the kernels along z give Joseph's weights on a 3D scan."""
     source, first, across, up = geometry.vectors.transpose(1, 0, 2)
-    rise = up[:, 0] * np.sign(up[0, 0])
-    if np.abs(up[:, 1:]).max() * geometry.dimsd[0] > _LEAN or rise.min() <= 0:
+    rise, (rows, _, columns) = up[:, 0] * np.sign(up[0, 0]), geometry.dimsd
+    if not (np.hypot(up[:, 1], up[:, 2]) < _STEEPEST_LEAN * rise).all():
         return False
     # Within a view, rays are flattest against their major axis where they run along a diagonal.
-    rays = np.abs(geometry.corner_rays[1])
-    if (rays[..., 0] > 0.65 * np.hypot(rays[..., 1], rays[..., 2])).any():
+    points = np.hstack(
+        [geometry.points(row, np.linspace(0, columns - 1, 9)) for row in (0, rows - 1)]
+    )
+    rays = np.abs(source[:, None] - points * geometry.divergent)
+    level = np.hypot(rays[..., 1], rays[..., 2])
+    if (rays[..., 0] > 0.65 * level).any():
         return False
     if geometry.divergent:  # Rows draw together toward the source, and cross there.
         normal = np.stack([across[:, 2], -across[:, 1]], axis=1)
@@ -44,36 +57,73 @@ def is_upright(geometry: Geometry) -> bool:
         half = np.array(geometry.dims[1:]) / 2
         centre = ((half - 0.5 - source[:, 1:]) * normal).sum(axis=1) / depth
         rise = rise * (centre - np.abs(normal) @ (half + 1) / np.abs(depth))
+        # The rays of a leaning column turn a little, and must not turn by much within the grid.
+        reach = (
+            rows
+            + 32
+            + (geometry.dims[0] + 32 + np.abs(source[:, 0] + first[:, 0]).max()) / rise.min()
+        )
+        if _sway(geometry) * abs(reach) / rows > 0.2 * level.min():
+            return False
     return bool(rise.min() > 2 / kernels_upright.MOST_TAPS)
+
+
+def _paths(points: Array, rays: Array, up: Array, turn: Array, axis: int) -> Array:
+    """Return the paths of detector columns, from their first row and its change to the next."""
+    (z, along, beside), (dz, run, sideways), step, change = (
+        each[:, [0, axis, 3 - axis]].T for each in (points, rays, up, turn)
+    )
+    # The normal of the plane in which a column's rays lie.
+    normal = np.cross(np.array([dz, run, sideways]), step, axis=0)
+    lean, slope = -normal[:2] / normal[2]
+    rise = step[0] * run + z * change[1] - step[1] * dz - along * change[0]
+    heights = z - along * dz / run, dz / run, rise / run, change[0] / run
+    return np.column_stack(
+        [beside - along * slope - z * lean, slope, *heights, lean, change[1] / run]
+    )
+
+
+def _own_rows(rays: Array, turn: Array, rows: int, axis: int) -> Array:
+    """Return, for each detector column, the range of rows that step along an axis."""
+    low, high = (
+        np.abs(each[:, 2]) - TIE_MARGIN * np.abs(each[:, 1])
+        for each in (rays, rays + (rows - 1) * turn)
+    )
+    opens, closes = (low > 0) == (axis == 2), (high > 0) == (axis == 2)
+    change = np.ceil((rows - 1) * low / np.where(opens == closes, 1, low - high))
+    return np.column_stack(
+        [np.where(closes & ~opens, change, 0), np.where(closes, rows, opens * change)]
+    )
 
 
 class Upright(Joseph3D):
     """The same matrix as the general projector's, many times as fast."""
 
     @cached_property
+    def _kernels(self) -> Any:
+        return kernels_leaning if _sway(self.geometry) > _UPRIGHT else kernels_upright
+
+    @cached_property
     def _rays(self) -> tuple[list[_Columns], Array, int]:
-        """The sweeps, the terms of the step lengths, and the direction in which rows go up."""
+        """The sweeps, each column's first ray and its change, and the order of rising rows."""
         geometry, (rows, _, columns) = self.geometry, self.dimsd
-        source, first, across, up = geometry.vectors.transpose(1, 0, 2)[:, :, None]
-        order = 1 if up[0, 0, 0] > 0 else -1
-        points = first + np.arange(columns)[:, None] * across + (order < 0) * (rows - 1) * up
-        rays = (points - source if geometry.divergent else source + 0 * points).reshape(-1, 3)
-        points, rise = points.reshape(-1, 3), np.abs(up[:, 0, 0]).repeat(columns)
-        flat = np.abs(rays[:, 2]) > TIE_MARGIN * np.abs(rays[:, 1])
-        major, minor = (np.where(flat, v[:, 2:0:-1].T, v[:, 1:].T) for v in (points, rays))
-        (along, beside), (run, sideways) = major, minor
-        # From one row to the next the direction rises, if rays diverge, and the point always does.
-        slopes = np.array([sideways, rays[:, 0], rise * geometry.divergent]) / run
-        starts = np.array([beside, points[:, 0], rise]) - along * slopes
-        paths = np.stack([starts, slopes], axis=2).transpose(1, 0, 2).reshape(-1, 6)
-        level = np.square(rays[:, 1:] * geometry.spacing[1:]).sum(axis=1) / run**2
-        lengths = np.column_stack([level, *slopes[1:] * geometry.spacing[0]])
+        source, _, _, up = geometry.vectors.transpose(1, 0, 2)
+        order = 1 if up[0, 0] > 0 else -1
+        source, up = source.repeat(columns, axis=0), order * up.repeat(columns, axis=0)
+        if self._kernels is kernels_upright:
+            up[:, 1:] = 0
+        points = geometry.points((order < 0) * (rows - 1), np.arange(columns)).reshape(-1, 3)
+        rays, turn = (points - source, up) if geometry.divergent else (source, 0 * up)
         # Neighbouring views cross the same voxels, so tiles of the sinogram keep them in cache.
-        view, column = np.divmod(np.arange(len(paths)), columns)
-        tiled = np.lexsort((column // _TILE[1], view // _TILE[0]))
-        numbers = [tiled[flat[tiled] == (axis == 2)] for axis in (1, 2)]
-        sweeps = [_Columns(k, paths[own], own) for k, own in enumerate(numbers, 1) if own.size]
-        return sweeps, lengths, order
+        view, column = np.divmod(np.arange(len(points)), columns)
+        tiled, sweeps = np.lexsort((column // _TILE[1], view // _TILE[0])), []
+        for axis in (1, 2):
+            ranges = _own_rows(rays, turn, rows, axis)
+            if (own := tiled[ranges[tiled, 0] < ranges[tiled, 1]]).size:
+                paths = _paths(points[own], rays[own], up[own], turn[own], axis)
+                sweeps.append(_Columns(axis, np.column_stack([paths, ranges[own]]).copy("C"), own))
+        directions = np.hstack([rays, turn]) / np.abs(rays).max(axis=1, keepdims=True)
+        return sweeps, directions.astype(self.dtype), order
 
     def _whole_vectors(self, count: int) -> int:
         return count + -count % (REGISTER_BYTES // self.dtype.itemsize)
@@ -82,10 +132,10 @@ class Upright(Joseph3D):
         rows, views, columns = self.dimsd
         return aligned_zeros((views * columns, self._whole_vectors(rows)), self.dtype)
 
-    def _strip_shape(self, axis: int) -> tuple[int, int, int]:
+    def _strip_shape(self, axis: int, head: int = 0) -> tuple[int, int, int]:
         plane = self.dims[3 - axis] + 2, self._whole_vectors(self.dims[0])
         depth = int(np.clip(_STRIP_BYTES / (plane[0] * plane[1] * self.dtype.itemsize), *_DEPTHS))
-        return min(depth, -(-self.dims[axis] // thread_count())), *plane
+        return min(depth, -(-self.dims[axis] // thread_count())), plane[0], head + plane[1]
 
     @staticmethod
     def _facing(volume: Array, strip: Array, axis: int, top: int) -> tuple[Array, Array]:
@@ -97,34 +147,38 @@ class Upright(Joseph3D):
 
     def _move_data(self, data: Array, packed: Array, unpack: bool) -> None:
         """Copy the data into packed lines, or add those to the data, times the step lengths."""
-        (rows, views, columns), (_, lengths, order) = self.dimsd, self._rays
+        (rows, views, columns), (_, rays, order) = self.dimsd, self._rays
 
         def move(first: int, stop: int) -> None:
             part = slice(first * columns, stop * columns)
             lines = packed[part].reshape(-1, columns, packed.shape[1])
+            scale = partial(
+                kernels_upright.scale, packed[part], rows, rays[part], self.geometry.spacing
+            )
             if unpack:
-                kernels_upright.scale(packed[part], rows, lengths[part])
+                scale()
             kernels_upright.turn(data[::order, first:stop], lines, unpack)
             if not unpack:
-                kernels_upright.scale(packed[part], rows, lengths[part])
+                scale()
 
         parallel_ranges(move, views, 4 * data.size)
 
     def _forward_one(self, volume: Array, data: Array) -> None:
         packed, rows = self._packed(), self.dimsd[0]
+        head = self._kernels.HEAD
 
         def fill(voxels: Array, places: Array, first: int, stop: int) -> None:
             kernels_upright.turn(voxels[:, first:stop], places[first:stop], False)
 
         def project(strip: Array, top: int, sweep: _Columns, first: int, stop: int) -> None:
             paths, numbers = sweep.paths[first:stop], sweep.numbers[first:stop]
-            kernels_upright.forward(strip, top, paths, numbers, packed, rows)
+            self._kernels.forward(strip, top, paths, numbers, packed, rows)
 
         for sweep in self._rays[0]:
-            buffer = aligned_zeros(self._strip_shape(sweep.axis), self.dtype)
+            buffer = aligned_zeros(self._strip_shape(sweep.axis, head), self.dtype)
             for top in range(0, self.dims[sweep.axis], len(buffer)):
                 strip, count = buffer[: self.dims[sweep.axis] - top], len(sweep.paths)
-                voxels, places = self._facing(volume, strip, sweep.axis, top)
+                voxels, places = self._facing(volume, strip[..., head:], sweep.axis, top)
                 parallel_ranges(partial(fill, voxels, places), len(places), 4 * strip.size)
                 parallel_ranges(
                     partial(project, strip, top, sweep), count, count * rows * len(strip) / 4
@@ -137,7 +191,7 @@ class Upright(Joseph3D):
 
         def project(sweep: _Columns, shape: tuple[int, int, int], top: int) -> None:
             strip = aligned_zeros(shape, self.dtype)[: self.dims[sweep.axis] - top]
-            kernels_upright.back(strip, top, sweep.paths, sweep.numbers, packed, self.dimsd[0])
+            self._kernels.back(strip, top, sweep.paths, sweep.numbers, packed, self.dimsd[0])
             kernels_upright.turn(*self._facing(volume, strip, sweep.axis, top), True)
 
         for sweep in self._rays[0]:  # Each thread owns its planes, so it needs no atomics.

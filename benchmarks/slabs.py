@@ -1,0 +1,123 @@
+"""Cone beams in slabs, and scans with a wide margin or a roll."""
+
+from dataclasses import replace
+from functools import partial
+
+import astra
+import numpy as np
+import phantoms
+import scans
+import volumes
+from harness import best_times, in_new_process
+from scans import error
+
+from astra_wmg import reconstruct
+
+
+def _race(*runs, repeats=1):
+    """Return the results of some runs, and their times."""
+    results = {}
+    keep = (lambda k=k, run=run: results.update({k: run()}) for k, run in enumerate(runs))
+    times = best_times(*keep, repeats=repeats)
+    return list(results.values()), times
+
+
+def slabs(size=256, views=240):
+    yield (
+        "Scan",
+        "Type",
+        "Slabs",
+        "From the whole solve",
+        "Worst slice",
+        "Error ratio",
+        "Time ratio",
+    )
+    for orbit, penalty in (
+        *((each, "gradient") for each in volumes.ORBITS[:4]),
+        ("circle", "huber"),
+    ):
+        scan = volumes.orbit_scan(orbit, (size,) * 3, views)
+        run = partial(reconstruct, *scan.arguments, penalty=penalty)
+        budget = volumes.whole_bytes(scan, penalty=penalty) // 4
+        (whole, cut), times = _race(run, partial(run, max_memory=budget))
+        by_slice = np.linalg.norm(cut.image - whole.image, axis=(1, 2))
+        worst = by_slice.max() / np.linalg.norm(whole.image, axis=(1, 2)).max()
+        yield (
+            orbit, "WMG" + "-MBIR" * (penalty == "huber"), cut.notes[-1].split()[5],
+            f"{error(cut.image, whole.image):.1%}", f"{worst:.1%}",
+            f"{error(cut.image, scan.truth) / error(whole.image, scan.truth):.2f}",
+            f"{times[1] / times[0]:.2f}",
+        )  # fmt: skip
+
+
+def zoomed(size, views, zoom=4):
+    """Return a fan scan of a foam, and the same with a finer window of half the pixels a side."""
+    plain = scans.realistic("Foam", size, views, 0.002, kind="fan")
+    first, side = size * zoom * 9 // 16, size // 2
+    low, high = np.array([first, first + side]) / zoom - size / 2
+    truth = scans.realistic("Foam", size * zoom, 2, 0).truth[
+        first : first + side, first : first + side
+    ]
+    window = astra.create_vol_geom(side, side, low, high, -high, -low)
+    return plain, replace(plain, vol_geom=window, truth=truth)
+
+
+def dear_scans():
+    yield "Scan", "Margin", "Time", "Over the plain scan's", "Error", "Of the minimiser"
+    plain = volumes.orbit_scan("circle", (192,) * 3, 240)
+    for name, easy, hard in (
+        ("Cone of 192, object 1.7 times as wide", plain, volumes.truncated_cone(192, 240)),
+        (
+            "The same, rolled by 0.3 degrees",
+            plain,
+            volumes.orbit_scan("circle", (192,) * 3, 240, 0.3),
+        ),
+        ("Fan of 256, window zoomed 4 times", *zoomed(256, 360)),
+        ("Fan of 768, window zoomed 4 times", *zoomed(768, 1000)),
+    ):
+        runs = (partial(reconstruct, *each.arguments) for each in (easy, hard))
+        (_, ours), times = _race(*runs, repeats=2)
+        given = {"regularization": ours.regularization, "margin": ours.margin, "rings": ours.rings}
+        exact = reconstruct(*hard.arguments, tolerance=0.009, **given)
+        errors = (f"{error(each.image, hard.truth):.3f}" for each in (ours, exact))
+        yield name, ours.margin, f"{times[1]:.2f} s", f"{times[1] / times[0]:.2f}", *errors
+
+
+def on_disk(size=768, views=360):
+    yield "Volume", "Views", "Plan", "Pairs", "Time", "Peak memory", "Error of the middle cut"
+    out = in_new_process(f"""
+        import tempfile, time, h5py, harness, slabs, scans, astra_wmg
+        astra_wmg.reconstruct(*scans.cone_scan(64, 90).arguments, 1)
+        with tempfile.TemporaryFile() as scratch, h5py.File(scratch, "w") as file:
+            geometries, truth = slabs.write_scan(file, {size}, {views})
+            volume = file.create_dataset("x", ({size},) * 3, "f4")
+            started = time.perf_counter()
+            result = astra_wmg.reconstruct(file["data"], *geometries, out=volume, max_memory=5e9)
+            out.update(time=time.perf_counter() - started, pairs=result.projections / 2)
+            out.update(plan=result.notes[-1], error=scans.error(volume[:, {size} // 2], truth))
+    """)
+    yield (
+        f"{size} x {size} x {size}", views, out["plan"].split(", ")[1].split(" within")[0][5:],
+        f"{out['pairs']:g}", f"{out['time']:.0f} s", f"{out['memory']:.2f} GB",
+        f"{out['error']:.3f}",
+    )  # fmt: skip
+
+
+def write_scan(file, size, views):
+    """Write a noisy cone scan view by view. Return its geometries and a true vertical cut."""
+    angles, rng = np.arange(views) * 2 * np.pi / views, np.random.default_rng(0)
+    data = file.create_dataset("data", (size, views, size), "f4")
+
+    def circle(angles):
+        return astra.create_proj_geom("cone", 1.5, 1.5, size, size, angles, 3 * size, 1.5 * size)
+
+    sigma = 0.01 * phantoms.cone_integrals(phantoms.head(), size / 2, circle(angles[::45])).max()
+    for first in range(0, views, 20):
+        clean = phantoms.cone_integrals(
+            phantoms.head(), size / 2, circle(angles[first : first + 20])
+        )
+        data[:, first : first + 20] = clean + sigma * rng.standard_normal(clean.shape, "f4")
+    axis = (np.arange(size) + 0.5) * 2 / size - 1
+    points = np.stack(np.broadcast_arrays(axis[:, None], axis[size // 2], axis), axis=-1)
+    truth = sum(e[0] * (np.square((points - e[4:]) / e[1:4]).sum(-1) < 1) for e in phantoms.head())
+    return (circle(angles), astra.create_vol_geom(size, size, size)), truth
