@@ -168,7 +168,7 @@ def _unspread(
             n * np.array([np.sum(sizes * bands.power(each)), each[..., [0, -1]].var((0, 1)).min()])
             for n, each in ((chosen[0], rests), (merged, coarser[0]))
         )
-        if (after > 1.5 * before).all():
+        if (after > np.maximum(1.5 * before, _ROUNDING**2)).all():
             (rests, middles), chosen = coarser, (merged, angles, images)
     return chosen[1], rests, chosen[0] * middles, chosen[2][middles]
 
