@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING
 from .alignment.api import align
 from .plugin.algorithm import register as _register
 from .plugin.algorithm import result
+from .plugin.cuda_on_cpu.api import cuda_on_cpu
 from .reconstruction.api import reconstruct
+from .reconstruction.fbp import fbp
 from .reconstruction.result import Result
 from .runtime.cache import clear_cache
 
@@ -19,7 +21,17 @@ if TYPE_CHECKING:
     from .operators.projection import Projection
     from .operators.wmg import WMG
 
-__all__ = ["WMG", "Projection", "Result", "align", "clear_cache", "reconstruct", "result"]
+__all__ = [
+    "WMG",
+    "Projection",
+    "Result",
+    "align",
+    "clear_cache",
+    "cuda_on_cpu",
+    "fbp",
+    "reconstruct",
+    "result",
+]
 
 # These import pylops, which takes a second that an ASTRA script should not wait for.
 _OPERATORS = {"WMG": ".operators.wmg", "Projection": ".operators.projection"}

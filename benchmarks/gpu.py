@@ -7,12 +7,18 @@ import argparse
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 
+import astra
+import numpy as np
 import scans
 from harness import algorithm, solve
 from scans import error
 
+from astra_wmg import reconstruct
 from astra_wmg.projectors.toolbox import astra_calls
+from astra_wmg.runtime import devices
+from astra_wmg.runtime.devices import HOST
 
 RIVALS = (("SIRT3D_CUDA", 150), ("CGLS3D_CUDA", 20))
 
@@ -40,14 +46,50 @@ def check() -> bool:
     return passed
 
 
+def check_device() -> bool:
+    """Compare solves on the device, from host and from device arrays, with those on the CPU."""
+    try:
+        device = devices.gpu()
+    except (ImportError, ValueError) as reason:
+        print(f"The solver on the device is NOT checked. {reason}")
+        return True
+    passed = True
+    for name, scan in (
+        ("slice", scans.realistic("Foam", 96, 120)),
+        ("cone", scans.cone_scan(48, 72)),
+    ):
+        for penalty in ("gradient", "huber", "tv"):
+            run = partial(
+                reconstruct, proj_geom=scan.proj_geom, vol_geom=scan.vol_geom, penalty=penalty
+            )
+            there = run(device.put(scan.sinogram)).image
+            images = run(scan.sinogram, device="gpu").image, HOST.put(there)
+            ours = max(error(image, scan.truth) for image in images)
+            theirs = error(run(scan.sinogram, backend="joseph").image, scan.truth)
+            good = ours < 1.15 * theirs and not isinstance(there, np.ndarray)
+            passed &= good
+            print(
+                f"{name}, {penalty}, on the device: image error {ours:.3f}, on the CPU "
+                f"{theirs:.3f}: {'ok' if good else 'FAILED'}"
+            )
+    return passed
+
+
 def race(size: int, views: int, rivals: tuple = RIVALS) -> None:
     scan = replace(scans.cone_scan(size, views), kernel="cuda3d")
-    for kind, iterations in (("WMG", 150), *rivals):
-        started = time.perf_counter()
-        with algorithm(scan, kind) as running:
-            image = running.run(iterations)
+    ours = [
+        (kind, 150, {"Device": each}) for kind in ("WMG", "WMG-MBIR") for each in ("cpu", "gpu")
+    ]
+    for kind, iterations, options in (*ours, *((*rival, {}) for rival in rivals)):
+        started, name = time.perf_counter(), kind + " on the device" * ("gpu" in options.values())
+        try:
+            with algorithm(scan, kind, **options) as running:
+                image = running.run(iterations)
+        except astra.log.AstraError as reason:
+            print(f"{name}: did not run. {str(reason).strip().splitlines()[-1]}")
+            continue
         print(
-            f"{kind}: error {error(image, scan.truth):.3f} in {time.perf_counter() - started:.1f} s"
+            f"{name}: error {error(image, scan.truth):.3f} in {time.perf_counter() - started:.1f} s"
         )
 
 
@@ -58,6 +100,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if not astra_calls.gpu_present():
         sys.exit("ASTRA finds no GPU on this machine.")
-    good = check()
+    good = check() & check_device()
     race(arguments.size, arguments.views)
     sys.exit(not good)

@@ -26,7 +26,8 @@ def draw_beside_fbp() -> None:
     figure = Figure(figsize=(14, 11.2), layout="constrained")
     for column, (name, (load, crop)) in zip(figure.subplots(3, 4).T, cases.items(), strict=True):
         scan = load()
-        images = {"FBP": troubles.fbp(scan), "WMG": astra_wmg.reconstruct(*scan.arguments).image}
+        images = {"FBP": astra_wmg.fbp(*scan.arguments)}
+        images["WMG"] = astra_wmg.reconstruct(*scan.arguments).image
         images["WMG-MBIR"] = astra_wmg.reconstruct(*scan.arguments, penalty="huber").image
         low, high = np.percentile(images["WMG"][crop], [0.5, 99.8])
         for axes, (label, image) in zip(column, images.items(), strict=True):

@@ -88,7 +88,7 @@ def _astra_time(scan, kind, iterations):
 def synchrotron():
     from algotom.rec.reconstruction import fbp_reconstruction
 
-    yield "Method", "Time a slice", "In Joseph pairs", "Error"
+    yield "Method", "Time a slice", "In `fbp` times", "Error"
     clean = scans.realistic("Shepp-Logan", 2048, 1800, 0, averaged=False)
     data = np.stack([scans.add_noise(clean.sinogram, 0.01, seed=seed) for seed in range(32)])
     scan = replace(clean, sinogram=data[0], kernel="linear")
@@ -100,19 +100,23 @@ def synchrotron():
 
     fbp(data[0, ::30, ::32])
     solve(scans.realistic("Foam", 900, 900, averaged=False))
+    solve(scans.realistic("Foam", 900, 900, averaged=False), kind="WMG-MBIR")
+    ours = partial(astra_wmg.fbp, *scan.arguments, "hann")
     methods = {
+        "`fbp`, Hann window": ours,
         "WMG": lambda: solve(scan).image,
+        "WMG-MBIR": lambda: solve(scan, kind="WMG-MBIR").image,
         "WMG, in a stack of 32": lambda: astra_wmg.reconstruct(data, *scan.arguments[1:]).image,
         "WMG, `Backend` `'joseph'`": lambda: solve(scan, Backend="joseph").image,
         "Algotom's FBP, Hann window": lambda: fbp(data[0]),
     }
-    pair = partial(_pair, scan.operator(), scan.truth)
+    ours()
     for name, method in methods.items():
         images = []
-        seconds, unit = best_times(lambda m=method, i=images: i.append(m()), pair, repeats=1)
+        seconds, unit = best_times(lambda m=method, i=images: i.append(m()), ours, repeats=1)
         images = images[0].reshape(-1, 2048, 2048)
         seconds, miss = seconds / len(images), scans.error(images[0], scan.truth)
-        yield name, f"{seconds:.1f} s", f"{seconds / unit:.1f}", f"{miss:.3f}"
+        yield name, f"{seconds:.2f} s", f"{seconds / unit:.1f}", f"{miss:.3f}"
 
 
 def solver_cases():

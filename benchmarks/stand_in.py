@@ -4,9 +4,10 @@ Like ASTRA's, the back projection interpolates linearly on the detector and weig
 of the rays, so it is close to the transpose without being it.
 """
 
+import inspect
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 from unittest.mock import patch
@@ -18,6 +19,7 @@ import numpy as np
 from astra_wmg.geometry import from_astra
 from astra_wmg.projectors.choice import joseph
 from astra_wmg.projectors.toolbox import astra_calls
+from astra_wmg.runtime.devices import HOST, Device, device_of
 from astra_wmg.runtime.threads import parallel_ranges
 
 # True while the stand-in works, so that tests can tell its projections from the host's.
@@ -80,7 +82,11 @@ def gpu() -> Iterator[list[Call]]:
         if cuda_options is None:
             return real(source, back, proj_geom, vol_geom, projector_id, ray_mask=ray_mask)
         started, token = time.perf_counter(), BUSY.set(True)
-        geometry, source = from_astra(proj_geom, vol_geom), np.ascontiguousarray(source, np.float32)
+        geometry, device = from_astra(proj_geom, vol_geom), device_of(source)
+        # As by DLPack, a device's memory is used where it is, and must be contiguous.
+        source = np.asarray(getattr(source, "_array", source))
+        assert device is HOST or (source.flags.c_contiguous and source.dtype == np.float32)
+        source = np.ascontiguousarray(source, np.float32)
         if geometry.ndim == 2 and not np.isclose(*geometry.spacing[1:]):
             raise astra.log.AstraError("the 2D CUDA kernels need square pixels")
         if projector_id is not None:
@@ -91,6 +97,7 @@ def gpu() -> Iterator[list[Call]]:
             result = _back_project(source, geometry).reshape(geometry.dims)
         else:
             result = joseph(geometry, source.dtype).forward(source[..., None])[..., 0]
+        result = result if device is HOST else device.xp.asarray(result, device=device.place)
         BUSY.reset(token)
         calls.append(
             Call(back, geometry.dims, projector_id, cuda_options, time.perf_counter() - started)
@@ -99,3 +106,52 @@ def gpu() -> Iterator[list[Call]]:
 
     with patch.multiple(astra_calls, project=project, gpu_present=lambda: True):
         yield calls
+
+
+def strict_device() -> Device:
+    """Return a device that NumPy cannot read from, so that any hidden copy raises."""
+    import array_api_strict as xp
+
+    return device_of(xp.zeros(1, device=xp.Device("device1")))
+
+
+@contextmanager
+def crossings() -> Iterator[list[int]]:
+    """Yield the list of the sizes of all arrays that go between host and device."""
+    sizes, put = [], Device.put
+
+    def counted(self, array):
+        if array is not None and device_of(getattr(array, "array", array)) != self:
+            sizes.append(int(np.prod(array.shape)))
+        return put(self, array)
+
+    with patch.object(Device, "put", counted):
+        yield sizes
+
+
+@contextmanager
+def device_time() -> Iterator[list[float]]:
+    """Yield the list of the times of the strict device's operations, outside projections."""
+    import array_api_strict as xp
+
+    times = []
+
+    def timed(function):
+        def wrapped(*arguments, **keywords):
+            if BUSY.get():
+                return function(*arguments, **keywords)
+            started, token = time.perf_counter(), BUSY.set(True)
+            try:
+                return function(*arguments, **keywords)
+            finally:
+                BUSY.reset(token)
+                times.append(time.perf_counter() - started)
+
+        return wrapped
+
+    with ExitStack() as patches:
+        for owner in (xp, xp.fft, type(xp.zeros(1))):
+            for name, function in list(vars(owner).items()):
+                if inspect.isfunction(function):
+                    patches.enter_context(patch.object(owner, name, timed(function)))
+        yield times

@@ -107,17 +107,6 @@ def rings():
             yield name, trouble, *(f"{error(image, scan.truth):.3f}" for image in images)
 
 
-def fbp(scan: Scan) -> np.ndarray:
-    """Return the back projection of ramp-filtered views, scaled to fit the data best."""
-    columns = scan.sinogram.shape[1]
-    padded = np.pad(scan.sinogram, ((0, 0), (columns, columns)), "edge")
-    filtered = np.fft.irfft(np.fft.rfft(padded) * np.fft.rfftfreq(3 * columns), 3 * columns)
-    operator = scan.operator()
-    image = operator.H @ filtered[:, columns:-columns]
-    shadow = operator @ image
-    return image * np.vdot(shadow, scan.sinogram) / np.vdot(shadow, shadow)
-
-
 def full_turn_subsets():
     """Yield parts of the measured full turn, with the pixels on which to compare them."""
     whole = scans.helsinki_full_turn()

@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 from functools import partial
+from unittest.mock import patch
 
 import astra
 import numpy as np
@@ -16,6 +17,7 @@ import astra_wmg
 from astra_wmg.geometry import from_astra
 from astra_wmg.reconstruction.assembly import working_bytes
 from astra_wmg.reconstruction.settings import make_settings
+from astra_wmg.runtime import devices
 
 
 def stack_default():
@@ -112,25 +114,47 @@ def large_cone():
 
 
 def gpu_host():
-    yield "Calls to the GPU at full size", "Pairs in all", "Time on the host", "Error", "On the CPU"
-    scan = scans.cone_scan(256, 180)
-    with stand_in.gpu():
-        solve(scans.cone_scan(64, 90), 1)
-    with stand_in.gpu() as calls:
-        started = time.perf_counter()
-        result = solve(scan)
-        seconds = time.perf_counter() - started - sum(call.seconds for call in calls)
-    errors = (f"{scans.error(each.image, scan.truth):.3f}" for each in (result, solve(scan)))
-    count = sum(call.dims == scan.truth.shape for call in calls)
-    yield count, f"{result.projections / 2:g}", f"{seconds:.1f} s", *errors
+    yield (
+        "Type", "Vectors on", "Pairs", "Arrays of full size that cross", "Time on the host",
+        "Error", "On the CPU",
+    )  # fmt: skip
+    scan, small, device = (
+        scans.cone_scan(256, 180),
+        scans.cone_scan(80, 90),
+        stand_in.strict_device(),
+    )
+    for kind, penalty in (("WMG", "gradient"), ("WMG-MBIR", "huber")):
+        run = partial(astra_wmg.reconstruct, penalty=penalty)
+        on_cpu = scans.error(run(*scan.arguments).image, scan.truth)
+        for where in ("cpu", "gpu"):
+            with stand_in.gpu() as calls, patch.object(devices, "gpu", lambda: device):
+                run(*small.arguments, 1, device=where)
+                calls.clear()
+                with stand_in.crossings() as sizes, stand_in.device_time() as busy:
+                    started = time.perf_counter()
+                    result = run(*scan.arguments, device=where)
+                    seconds = time.perf_counter() - started
+            seconds -= sum(call.seconds for call in calls) + sum(busy)
+            crossed = sum(size >= scan.sinogram.size for size in sizes)
+            crossed += 2 * sum(call.dims == scan.truth.shape for call in calls) * (where == "cpu")
+            yield (
+                f"`{kind}`", "the host" if where == "cpu" else "the device",
+                f"{result.projections / 2:g}", crossed, f"{seconds:.1f} s",
+                f"{scans.error(result.image, scan.truth):.3f}", f"{on_cpu:.3f}",
+            )  # fmt: skip
 
 
 def rtk():
+    yield "Size", "Method", "Time", "In `fbp` times", "Error"
+    for size in (128, 256):
+        yield from _beside_rtk(size)
+
+
+def _beside_rtk(size):
     import itk
     from itk import RTK
 
-    yield "Method", "Time", "Error"
-    size, kind = 128, itk.Image[itk.F, 3]
+    kind = itk.Image[itk.F, 3]
     scan, geometry = scans.cone_scan(size, 180), RTK.ThreeDCircularProjectionGeometry.New()
     for angle in np.rad2deg(scan.proj_geom["ProjectionAngles"]):
         geometry.AddProjection(3 * size, 4.5 * size, angle)
@@ -157,16 +181,19 @@ def rtk():
         return itk.array_from_image(method.GetOutput()).swapaxes(0, 1)[:, ::-1]
 
     methods = {
-        "WMG, no options": lambda: solve(scan).image,
+        "`fbp`": partial(astra_wmg.fbp, *scan.arguments),
         "RTK's FDK": partial(theirs, 0),
-        "RTK's conjugate gradients, 10 iterations": partial(theirs, 10),
+        "`WMG`": lambda: solve(scan).image,
+        "`WMG-MBIR`": lambda: solve(scan, kind="WMG-MBIR").image,
     }
+    if size == 128:
+        methods["RTK's conjugate gradients, 10 iterations"] = partial(theirs, 10)
+    times = []
     for name, method in methods.items():
-        images = []
-        (seconds,) = best_times(
-            lambda m=method, i=images: i.append(m()), repeats=1 + ("10" not in name)
-        )
-        yield name, f"{seconds:.1f} s", f"{scans.error(images[0], scan.truth):.3f}"
+        images, repeats = [], 3 if len(times) < 2 else 1 + (size == 128 and "10" not in name)
+        times += best_times(lambda m=method, i=images: i.append(m()), repeats=repeats)
+        cells = f"{times[-1]:.2f} s", f"{times[-1] / times[0]:.1f}"
+        yield size, name, *cells, f"{scans.error(images[0], scan.truth):.3f}"
 
 
 ORBITS = ("circle", "offset", "short", "helix", "curved")

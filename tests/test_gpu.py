@@ -21,6 +21,7 @@ from astra_wmg import WMG, Projection
 from astra_wmg.multigrid.cycles.pruned import Pruned
 from astra_wmg.projectors.native.joseph3d import Joseph3D
 from astra_wmg.projectors.toolbox import astra_calls
+from astra_wmg.runtime import devices
 
 pytestmark = pytest.mark.skipif(
     not astra.has_feature("cuda"), reason="ASTRA was built without CUDA"
@@ -33,10 +34,11 @@ def calls():
         yield made
 
 
-def test_the_users_check_passes_and_races(calls, capsys):
-    assert users_check.check()
+def test_the_users_check_passes_and_races(calls, capsys, monkeypatch):
+    monkeypatch.setattr(devices, "gpu", stand_in.strict_device)
+    assert users_check.check() and users_check.check_device()
     users_check.race(24, 30, rivals=())
-    assert "WMG: error 0." in capsys.readouterr().out
+    assert "WMG-MBIR on the device: error 0." in capsys.readouterr().out
 
 
 def test_full_size_work_stays_on_the_gpu_and_takes_20_pairs(calls, monkeypatch):
@@ -107,7 +109,7 @@ def slab():
 def test_a_slab_is_one_3d_call_with_the_users_projector(calls, slab):
     ours, cpu = (solve(slab, Regularization=10, Backend=b).image for b in ("auto", "joseph"))
     assert error(ours, cpu) < 0.05
-    assert {call.dims for call in calls} == {(20, 16, 16), (1, 16, 16)}
+    assert {call.dims for call in calls} == {(20, 16, 16)}
     assert len({call.projector_id for call in calls}) == 1 and calls[0].projector_id is not None
 
 
@@ -117,6 +119,42 @@ def test_supersampling_goes_into_a_projector_and_gpus_may_be_a_list(calls, slab,
     solve(replace(slab, kernel=None), 2, Regularization=10, GPUindex=[0, 1], VoxelSuperSampling=2)
     assert all(call.options == {"GPUindex": [0, 1]} for call in calls)
     assert len(made) == len(calls) and made[0][::3] == ("cuda3d", {"VoxelSuperSampling": 2})
+
+
+def test_astra_gets_pixels_of_one_whatever_the_unit(calls, monkeypatch):
+    scan, project, windows = scans.realistic("Foam", 30, 20), astra_calls.project, []
+    monkeypatch.setattr(astra_calls, "project", lambda *a: windows.append(a[3]) or project(*a))
+    proj_geom = {**scan.proj_geom, "DetectorWidth": 74.8}
+    vol_geom = astra.create_vol_geom(30, 30, *74.8 * np.array([-15, 15, -15, 15]))
+    ours, plain = (
+        Projection(*each, "cuda") @ scan.truth
+        for each in ((proj_geom, vol_geom), scan.arguments[1:])
+    )
+    assert error(ours, 74.8 * plain) < 1e-5 and windows[0] == windows[1]
+
+
+def test_older_astra_is_told_its_gpus_globally(monkeypatch):
+    scan, told, configs = scans.cone_scan(8, 6), [], []
+    monkeypatch.setattr(astra_calls, "_RELEASE", (2, 4))
+    monkeypatch.setattr(astra, "set_gpu_index", told.append)
+    monkeypatch.setattr(astra.algorithm, "create", lambda config: configs.append(config) or 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        astra_calls.project(scan.truth, False, *scan.arguments[1:], None, {"GPUindex": [0, 1]})
+    assert told == [[0, 1]] and configs[0]["option"] == {}
+
+
+def test_the_gain_follows_the_thickness_of_a_slab(calls, slab, monkeypatch):
+    project = astra_calls.project
+
+    def leaking(source, back, *rest):  # As sub-rays do that pass by the ends of a slab.
+        result = project(source, back, *rest)
+        result[0] *= 1 if back else 0.5
+        return result
+
+    monkeypatch.setattr(astra_calls, "project", leaking)
+    operator = slab.operator()
+    x, y = np.ones(operator.dims), np.ones(operator.dimsd)
+    assert np.vdot(operator.H @ y, x) == pytest.approx(np.vdot(y, operator @ x), 0.01)
 
 
 def test_threads_take_turns_on_the_gpu(calls, monkeypatch):

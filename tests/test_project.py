@@ -27,12 +27,14 @@ SOURCES = sorted((ROOT / "astra_wmg").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the bottom up, for the package and for the folders that have folders.
 LAYERS = {
-    "": "runtime geometry projectors objective multigrid solvers survey reconstruction alignment "
-    "operators plugin io cli __init__",
-    "projectors": "__init__ base stack native toolbox fourier fourier_merits equivalent choice",
+    "": """runtime geometry projectors objective multigrid solvers survey analytic reconstruction
+        alignment operators plugin io cli __init__""",
+    "projectors": """__init__ base stack supersampled native toolbox fourier fourier_merits
+        equivalent choice""",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
-    "reconstruction": "__init__ result settings slabs cuts stages outside surroundings problem "
-    "plan assembly planning cutting start trial sampling deciding solve job lazy api",
+    "reconstruction": """__init__ result settings slabs cuts stages outside surroundings problem
+        plan assembly planning placement sampling cutting start trial deciding solve job lazy
+        outputs api fbp""",
 }
 
 
@@ -108,6 +110,8 @@ def test_public_names():
         "WMG",
         "align",
         "clear_cache",
+        "cuda_on_cpu",
+        "fbp",
         "reconstruct",
         "result",
     ]

@@ -20,7 +20,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scans import error
 
-from astra_wmg import reconstruct
+from astra_wmg import fbp, reconstruct
 from astra_wmg.geometry import from_astra
 from astra_wmg.survey.spectra import measure_spectra
 
@@ -95,6 +95,10 @@ def test_copied_views_do_not_hide_the_noise(how):
     result = reconstruct(data, {**scan.proj_geom, "ProjectionAngles": angles}, scan.vol_geom)
     assert error(result.image, scan.truth) < 1.07 * error(solve(scan).image, scan.truth)
     assert "independent" in "".join(result.notes)
+
+
+def test_a_smooth_scan_without_noise_is_not_taken_for_an_interpolated_one():
+    assert spectra_of(scans.realistic("Photograph", 144, 216, 0)).copies == 1
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -237,6 +241,6 @@ def test_a_margin_that_changes_the_projector_warns():
 def test_the_pore_of_the_drifting_scan_is_as_deep_as_in_its_fbp(data):
     scan = scans.drifting()
     with pytest.warns(UserWarning, match="views that moved"):
-        images = solve(scan).image, troubles.fbp(scan)
+        images = solve(scan).image, fbp(*scan.arguments)
     ours, plain = (image[35:46, 39:50].mean() - image[38:42, 42:47].min() for image in images)
     assert ours > 0.7 * plain > 0

@@ -10,6 +10,7 @@ from typing import Any
 from ..reconstruction.settings import WORDS
 
 _WORD_HELP = {
+    "device": "where the solver keeps its vectors; default: on the host",
     "penalty": "on roughness; huber keeps edges (WMG-MBIR); default: gradient",
     "cycle": "the preconditioner; default: pruned, below binned levels",
     "solver": "default: cg",

@@ -49,9 +49,11 @@ class Cylinder(NamedTuple):
 
     def pixels(self, source: Array, point: Array) -> Array:
         """Return the row and column on which a point casts its shadow, from those of `middle`."""
-        basis = np.stack([self.across / self.step, -self.inward, self.up], axis=2)
-        ends = np.stack([source - self.middle - self.inward, point - source], axis=2)
-        start, ray = np.linalg.solve(basis, ends).transpose(2, 1, 0)
+        duals = np.linalg.inv(np.stack([self.across / self.step, -self.inward, self.up], axis=2))
+        start, ray = (
+            np.einsum("...ij,...j->i...", duals, each)
+            for each in (source - self.middle - self.inward, point - source)
+        )
         square, along = (ray[:2] ** 2).sum(axis=0), (start * ray)[:2].sum(axis=0)
         room = np.maximum(along**2 - square * ((start[:2] ** 2).sum(axis=0) - 1), 0)
         sine, cosine, row = start + ray * (np.sqrt(room) - along) / square

@@ -1,10 +1,10 @@
 """Bin a scan by two: pixels, detector pixels, and views that are close neighbours."""
 
 import math
+import operator
 from functools import cached_property
 
 import numpy as np
-import scipy.ndimage
 from scipy.sparse import csr_array
 
 from ..geometry import Geometry, from_index_space
@@ -12,6 +12,8 @@ from ..objective.batch import Batch
 from ..objective.bounds import Bounds
 from ..objective.system import System
 from ..projectors.base import Projector
+from ..runtime.arrays import contiguous, correlated, on_axis, reshape
+from ..runtime.devices import HOST, device_of, namespace
 from ..runtime.vectors import Array, ratio
 from .transfers import Transfer
 
@@ -53,9 +55,12 @@ def _pair_views(geometry: Geometry) -> Array:
 def _halves(values: Array, axis: int, count: int) -> tuple[Array, Array]:
     """Return the first and second members of `count` pairs; an odd last one pairs with itself."""
     if values.shape[axis] < 2 * count:
-        values = np.concatenate([values, values.take([-1], axis)], axis)
-    before = (slice(None),) * axis
-    return values[(*before, slice(0, 2 * count, 2))], values[(*before, slice(1, 2 * count, 2))]
+        values = namespace(values).concat(
+            [values, values[on_axis(axis, slice(-1, None))]], axis=axis
+        )
+    return values[on_axis(axis, slice(0, 2 * count, 2))], values[
+        on_axis(axis, slice(1, 2 * count, 2))
+    ]
 
 
 def cubic(size: int, dtype: np.dtype) -> csr_array:
@@ -116,12 +121,14 @@ class Binning:
         return 2 ** (self.fine.ndim - {"identity": 0, "tv": 1}.get(penalty, 2)) / self.rays
 
     def _ray_means(self, values: Array) -> Array:
-        view_axis = self.fine.ndim - 2
+        view_axis, device = self.fine.ndim - 2, device_of(values)
         for axis, count in enumerate(self.coarse.dimsd):
             if axis != view_axis:
-                values = np.add(*_halves(values, axis, min(count, max(values.shape[axis] // 2, 1))))
-        means = values.take(self._pairs[:, 0], view_axis)
-        means += values.take(self._pairs[:, 1], view_axis)
+                values = operator.add(
+                    *_halves(values, axis, min(count, max(values.shape[axis] // 2, 1)))
+                )
+        means = device.xp.take(values, device.put(self._pairs[:, 0]), axis=view_axis)
+        means += device.xp.take(values, device.put(self._pairs[:, 1]), axis=view_axis)
         means *= 0.5**self.fine.ndim
         return means
 
@@ -136,22 +143,23 @@ class Binning:
             data = ratio(data, weights)
         if np.ptp(self._counts) and (self._counts == 1).mean() > _FEW_SINGLES:
             shape = (*data.shape[: self.fine.ndim], *[1] * (data.ndim - self.fine.ndim))
-            counts = (self._counts / self._counts.mean()).astype(data.dtype)
-            counts = counts.reshape(-1, *[1] * (data.ndim - self.fine.ndim + 1))
-            weights = counts * (np.ones(shape, data.dtype) if weights is None else weights)
+            counts = (self._counts / self._counts.mean()).astype(np.float32)
+            device = device_of(data)
+            counts = device.put(counts.reshape(-1, *[1] * (data.ndim - self.fine.ndim + 1)))
+            weights = counts * (device.zeros(shape) + 1 if weights is None else weights)
         return data, weights
 
     def restrict(self, images: Array) -> Array:
         """Return the means of blocks of pixels. A number stays what it is."""
-        if np.ndim(images) == 0:
+        if images.ndim == 0:
             return images
         for axis in range(self.fine.ndim):
             one, other = _halves(images, axis, (images.shape[axis] + 1) // 2)
-            images = one | other if images.dtype == bool else (one + other) / 2
-        return np.ascontiguousarray(images)
+            images = one | other if images.dtype == namespace(images).bool else (one + other) / 2
+        return contiguous(images)
 
     def bin(self, batch: Batch, plane: Projector) -> Batch:
-        """Return the binned problems. `plane` projects the geometry `coarse`."""
+        """Return the binned problems. They go to the host unless `plane` projects on a GPU."""
         system, start = batch.system, batch.masked_start()
         data, weights = self.bin_rays(batch.data, system.weights)
         coupled = system.projector.plane is not system.projector
@@ -162,12 +170,14 @@ class Binning:
             slice_gain=system.slice_gain * (2 if coupled else 1),
             focus=tuple(slice(part.start // 2, -(-part.stop // 2)) for part in system.focus),
             tally=system.tally.scaled(self.share),
+            device=system.device,
         )
         sides = batch.bounds.lower, batch.bounds.upper
         bounds = Bounds(*(None if side is None else self.restrict(side) for side in sides))
         start = None if start is None else self.restrict(start)
         offsets = batch.offsets and batch.offsets.binned(self.coarse.dimsd, weights)
-        return Batch(binned, data, start, bounds, offsets)
+        result = Batch(binned, data, start, bounds, offsets)
+        return result if plane.on_gpu else result.moved(HOST)
 
     @cached_property
     def _interpolation(self) -> Transfer:
@@ -176,11 +186,10 @@ class Binning:
     def interpolate(self, images: Array, mask: Array | None = None) -> Array:
         """Return binned images on the fine grid. `mask` is theirs; nothing outside it is read."""
         if mask is not None:
-            box = [5] * self.fine.ndim + [1] * (images.ndim - self.fine.ndim)
-            sums, shares = (
-                scipy.ndimage.uniform_filter(each, box)
-                for each in (images, mask.astype(images.dtype))
-            )
-            images = np.where(mask, images, sums / np.maximum(shares, 1e-3))
-        fine = self._interpolation.prolong(images)
-        return np.ascontiguousarray(fine).reshape(*self.fine.dims, *images.shape[self.fine.ndim :])
+            xp, sums = namespace(images), images
+            shares = xp.astype(mask, images.dtype)
+            for axis in range(self.fine.ndim):
+                sums, shares = (correlated(each, [0.2] * 5, axis) for each in (sums, shares))
+            images = xp.where(mask, images, sums / xp.clip(shares, 1e-3, None))
+        fine = contiguous(self._interpolation.prolong(images))
+        return reshape(fine, *self.fine.dims, *images.shape[self.fine.ndim :])

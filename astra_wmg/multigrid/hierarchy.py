@@ -1,5 +1,6 @@
 """A scan and its binned versions, each with a preconditioner."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ from typing import NamedTuple
 from ..objective.batch import Batch
 from ..objective.system import System
 from ..projectors.base import Projector
+from ..runtime.devices import HOST
 from ..runtime.vectors import Array
 from .binning import Binning
 from .cycles.base import Cycle
@@ -59,8 +61,11 @@ class Hierarchy:
     def ascend(self, solve: Callable[[Level, Array | None], Array]) -> Array | None:
         """Solve the binned levels from the coarsest up, each from the last; return a start."""
         start = None
-        for level in self.levels[:0:-1]:
-            start = level.binnings[-1].interpolate(solve(level, start), level.batch.system.mask)
+        for level, finer in itertools.pairwise(self.levels[::-1]):
+            put = finer.batch.system.device.put
+            start = level.binnings[-1].interpolate(
+                put(solve(level, start)), put(level.batch.system.mask)
+            )
         return start
 
 
@@ -71,7 +76,8 @@ def _finer_response(level: Level, system: System) -> Response:
     gain = binning.rays / 2 ** (binning.fine.ndim + 1)
     weight = response.weight
     if weight is not None:
-        weight = binning.interpolate(weight).clip(weight.min())
+        xp, least = system.device.xp, float(response.device.xp.min(weight))
+        weight = xp.clip(binning.interpolate(system.device.put(weight)), least, None)
     return replace(response, kernel=gain * response.kernel, weight=weight).on(system.planar())
 
 
@@ -89,11 +95,13 @@ def nest(
     batches, steps = [batch], [scan.binning for scan in scans]
     for binning, projector in scans:
         batches.append(binning.bin(batches[-1], projector))
-    cycles: list[Cycle] = [Filtered(each.system) for each in batches[1:-1]]
-    cycles.append(Pruned(batches[-1].system, None, wavelet, allowed))
-    binned = [
-        Level(each, cycle, tuple(steps[:depth]))
-        for depth, (each, cycle) in enumerate(zip(batches[1:], cycles, strict=True), 1)
-    ]
-    finest = finest or Filtered(batch.system, partial(_finer_response, binned[0], batch.system))
-    return Hierarchy([Level(batch, finest), *binned])
+    levels = [Level(batches[-1], Pruned(batches[-1].system, None, wavelet, allowed), tuple(steps))]
+    for depth in reversed(range(len(steps))):
+        system = batches[depth].system
+        # Measuring a response takes a pair on the CPU, which only its own binned levels can spare.
+        measures = depth > 0 and system.device is HOST
+        cycle = Filtered(system, None if measures else partial(_finer_response, levels[0], system))
+        levels.insert(
+            0, Level(batches[depth], cycle if depth else finest or cycle, tuple(steps[:depth]))
+        )
+    return Hierarchy(levels)

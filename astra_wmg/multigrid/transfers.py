@@ -11,6 +11,7 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from ..objective.differences import gradient_matrix
+from ..runtime.arrays import along, reshape
 from ..runtime.vectors import Array
 
 WAVELETS = ("haar", "db2")
@@ -99,14 +100,14 @@ class Transfer:
         """Apply P^T."""
         values = images.reshape(*self.fine, -1)
         for axis, matrix in enumerate(self._transposes):
-            values = _along(matrix, values, axis)
+            values = along(matrix, values, axis)
         return np.ascontiguousarray(values).reshape(self.size, -1)
 
     def prolong(self, coefficients: Array) -> Array:
         """Apply P."""
-        values = coefficients.reshape(*self.coarse, -1)
+        values = reshape(coefficients, *self.coarse, -1)
         for axis in reversed(range(len(self.axes))):
-            values = _along(self.axes[axis], values, axis)
+            values = along(self.axes[axis], values, axis)
         return values
 
     def then(self, inner: "Transfer") -> "Transfer":
@@ -135,12 +136,6 @@ class Transfer:
         return _kron(masses), sum(terms[1:], terms[0])
 
 
-def _along(matrix: csr_array, values: Array, axis: int) -> Array:
-    moved = values.swapaxes(0, axis)
-    product = matrix @ moved.reshape(len(moved), -1)
-    return product.reshape(-1, *moved.shape[1:]).swapaxes(0, axis)
-
-
 def bands(dims: tuple[int, ...], wavelet: str, dtype: np.dtype[Any]) -> list[Transfer]:
     """Return one level's transfers in the order LL, LH, HL, HH, without empty bands."""
     halves = [[half.astype(dtype) for half in split_axis(size, wavelet)] for size in dims]
@@ -164,7 +159,7 @@ def low_band(
     """Return the transfer down the LL branch to the last of `levels` levels."""
     depths = [0 if axis == whole_axis else levels - 1 for axis in range(len(dims))]
 
-    def along(size: int, depth: int) -> csr_array:
+    def one_axis(size: int, depth: int) -> csr_array:
         # Haar's blocks are made directly, so that ragged ones at the edge are constant too.
         block = 2**depth if wavelet == "haar" else 1
         entries = np.full(size, block**-0.5), np.arange(size) // block, np.arange(size + 1)
@@ -174,4 +169,4 @@ def low_band(
         return matrix.astype(dtype)
 
     blocks = tuple(2**depth for depth in depths) if wavelet == "haar" else None
-    return Transfer(tuple(map(along, dims, depths)), blocks)
+    return Transfer(tuple(map(one_axis, dims, depths)), blocks)

@@ -1,10 +1,10 @@
 """Problems that are solved together, with their data, start and bounds."""
 
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import dataclass, replace
 
 from ..geometry import Geometry
+from ..runtime.arrays import copy
+from ..runtime.devices import Device
 from ..runtime.vectors import Array
 from .bounds import Bounds
 from .offsets import Offsets
@@ -35,10 +35,26 @@ class Batch:
 
     def masked_start(self) -> Array | None:
         """Return the start as solvers need it, zero outside the mask."""
-        return None if self.start is None else self.system.confine(self.start.copy())
+        return None if self.start is None else self.system.confine(copy(self.start))
 
     def finished(self, images: Array) -> Array:
         """Return the user's part of a solver's images: masked pixels put back, inside bounds."""
         if self.system.mask is not None:
-            images = np.where(self.system.mask, images, 0 if self.start is None else self.start)
-        return self.bounds.clip(images)[self.system.focus]
+            rest = 0.0 if self.start is None else self.start
+            images = self.system.device.xp.where(self.system.mask, images, rest)
+        return self.system.focused(self.bounds.clip(images))
+
+    def moved(self, device: Device) -> "Batch":
+        """Return the same problems on a device."""
+        if device == self.system.device:
+            return self
+        put = device.put
+        weights, mask = put(self.system.weights), put(self.system.mask)
+        return Batch(
+            replace(self.system, weights=weights, mask=mask, device=device),
+            put(self.data),
+            put(self.start),
+            Bounds(put(self.bounds.lower), put(self.bounds.upper)),
+            self.offsets and self.offsets.binned(self.geometry.dimsd, weights),
+            self.typical,
+        )

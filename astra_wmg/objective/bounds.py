@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from ..runtime.devices import namespace
 from ..runtime.vectors import Array
 
 
@@ -19,4 +18,6 @@ class Bounds:
 
     def clip(self, images: Array) -> Array:
         """Return the nearest images inside the bounds."""
-        return np.clip(images, self.lower, self.upper) if self else images
+        xp = namespace(images)
+        images = images if self.lower is None else xp.maximum(images, self.lower)
+        return images if self.upper is None else xp.minimum(images, self.upper)

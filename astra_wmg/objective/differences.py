@@ -1,16 +1,19 @@
 """Forward differences in pixel units, none across the border of the image or of its mask."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 
+from ..runtime.arrays import as_factor, on_axis
+from ..runtime.devices import device_of, namespace
 from ..runtime.jit import kernel
 from ..runtime.threads import parallel_ranges
 from ..runtime.vectors import Array
 
 
-def _neighbours(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
-    before = (slice(None),) * axis
-    return (*before, slice(-1)), (*before, slice(1, None))
+def _neighbours(axis: int) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    return on_axis(axis, slice(-1)), on_axis(axis, slice(1, None))
 
 
 def gradient(images: Array, mask: Array | None, last_gain: float = 1.0) -> Array:
@@ -18,22 +21,27 @@ def gradient(images: Array, mask: Array | None, last_gain: float = 1.0) -> Array
 
     Those along the last axis of the image are multiplied by `last_gain`.
     """
-    field = np.zeros((images.ndim - 1, *images.shape), images.dtype)
-    for axis, component in enumerate(field):
+    device = device_of(images)
+    field = device.xp.zeros(
+        (images.ndim - 1, *images.shape), dtype=images.dtype, device=device.place
+    )
+    for axis in range(images.ndim - 1):
         here, there = _neighbours(axis)
-        np.subtract(images[there], images[here], out=component[here])
+        steps = images[there] - images[here]
         if mask is not None:
-            component[here] *= mask[here] & mask[there]
+            steps *= as_factor(mask[here] & mask[there])
+        field[axis, *here] = steps
     if last_gain != 1:
-        field[-1] *= last_gain
+        field[-1, ...] *= last_gain
     return field
 
 
 def gradient_transpose(field: Array, last_gain: float = 1.0) -> Array:
     """Apply the transpose of `gradient` to a field that is zero wherever `gradient` is."""
-    images = np.zeros_like(field[0])
-    for axis, component in enumerate(field):
-        if last_gain != 1 and axis == len(field) - 1:
+    images = namespace(field).zeros_like(field[0, ...])
+    for axis in range(field.shape[0]):
+        component = field[axis, ...]
+        if last_gain != 1 and axis == field.shape[0] - 1:
             component = last_gain * component
         here, there = _neighbours(axis)
         images -= component
@@ -68,7 +76,7 @@ def apply_penalty(
     """Apply `identity * I + laplacian * grad^T grad` to a batch."""
     if laplacian == 0:
         return identity * images
-    if mask is not None:
+    if mask is not None or namespace(images) is not np:
         field = gradient(images, mask, last_gain)
         return identity * images + laplacian * gradient_transpose(field, last_gain)
     batch = images.shape[-1]

@@ -5,9 +5,17 @@ best estimated as the share `n s^2 / (n s^2 + v)` of their mean misfit. The obje
 is that of a misfit from which `1 - sqrt(1 - share)` of this mean has been taken.
 """
 
+import math
+
 import scipy.fft
 
+from ..runtime.devices import HOST, device_of, namespace
 from ..runtime.vectors import Array, ratio
+
+
+def _sums(values: Array, axes: tuple[int, ...]) -> Array:
+    """Return sums that are few enough for the host."""
+    return HOST.put(namespace(values).sum(values, axis=axes, keepdims=True))
 
 
 class Offsets:
@@ -40,7 +48,7 @@ class Offsets:
             (views, detector, view_axis),
         ):
             if ratios is not None:
-                totals = None if weights is None else weights.sum(summed, keepdims=True) ** 0.5
+                totals = None if weights is None else _sums(weights, summed) ** 0.5
                 self._kinds.append((1 - (1 + ratios) ** -0.5, summed, along, totals))
 
     def binned(self, dimsd: tuple[int, ...], weights: Array | None) -> "Offsets":
@@ -57,10 +65,10 @@ class Offsets:
         """Take the offsets' part out of a batch, in place. The transpose is that with weights."""
         for taken, summed, along, roots in self._kinds[:: -1 if transpose else 1]:
             if roots is None:
-                means = data.mean(summed, keepdims=True)
+                means = _sums(data, summed) / math.prod(data.shape[axis] for axis in summed)
             else:
-                means = ratio((data * self._weights).sum(summed, keepdims=True), roots)
+                means = ratio(_sums(data * self._weights, summed), roots)
             waves = taken * scipy.fft.dct(means, axis=along)
-            found = scipy.fft.idct(waves, axis=along).astype(data.dtype)
-            data -= found if roots is None else ratio(found, roots)
+            found = scipy.fft.idct(waves, axis=along).astype(means.dtype)
+            data -= device_of(data).put(found if roots is None else ratio(found, roots))
         return data

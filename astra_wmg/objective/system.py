@@ -10,7 +10,9 @@ import numpy as np
 
 from ..projectors.base import Projector
 from ..projectors.stack import Stack
+from ..runtime.arrays import any_of, as_factor, contiguous, reshape
 from ..runtime.cache import digest
+from ..runtime.devices import HOST, Device
 from ..runtime.vectors import Array, norm, ratio
 from .differences import apply_penalty, gradient
 
@@ -44,7 +46,7 @@ class System:
     Arrays are batches, and images are zero outside the mask. The last axis of `weights` and
     of the boolean `mask` has length 1 if all problems of a batch share them. `slice_gain`
     multiplies the differences between the slices of a stack whose pixels are binned. `focus` is
-    the part of a widened grid that the user asked for.
+    the part of a widened grid that the user asked for. All arrays are on the `device`.
     """
 
     projector: Projector
@@ -55,6 +57,7 @@ class System:
     tally: Tally = field(default_factory=Tally)
     slice_gain: float = 1.0
     focus: tuple[slice, ...] = ()
+    device: Device = HOST
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -83,9 +86,13 @@ class System:
         """Shape of the part that the user asked for."""
         return np.broadcast_to(0, self.dims)[self.focus].shape
 
+    def focused(self, images: Any) -> Array:
+        """Return the part of a batch that the user asked for."""
+        return images[*self.focus, ...]
+
     def size(self, images: Array) -> Array:
         """Return the norm of each image, within the focus."""
-        return norm(np.ascontiguousarray(images[self.focus]))
+        return norm(contiguous(self.focused(images)) if self.focus else images)
 
     def penalised(self, identity: float, gradient: float) -> "System":
         """Return the same scan with other penalty coefficients."""
@@ -112,7 +119,7 @@ class System:
     def confine(self, images: Array) -> Array:
         """Zero a batch outside the mask, in place."""
         if self.mask is not None:
-            images *= self.mask
+            images *= as_factor(self.mask)
         return images
 
     def back(self, data: Array) -> Array:
@@ -148,22 +155,31 @@ class System:
 
         For a stack or a batch that is one slice, with the mean weights and the union of the masks.
         """
-        plane = self.projector.plane
+        plane, xp = self.projector.plane, self.device.xp
         weights, mask = self.weights, self.mask
         if weights is not None:
-            weights = weights.reshape(*plane.dimsd, -1)
+            weights = reshape(weights, *plane.dimsd, -1)
             if same_in_all_slices(weights, math.prod(plane.dimsd)):
-                weights = np.ascontiguousarray(weights[..., :1])
+                weights = contiguous(weights[..., :1])
             else:
-                weights = weights.mean(axis=-1, keepdims=True)
+                weights = xp.mean(weights, axis=-1, keepdims=True)
         if mask is not None:
-            mask = np.any(mask.reshape(*plane.dims, -1), axis=-1)[..., None]
-        return System(plane.model, weights, mask, *self.plane_penalty, self.tally, focus=self.focus)
+            mask = xp.any(reshape(mask, *plane.dims, -1), axis=-1)[..., None]
+        return System(
+            plane.model,
+            weights,
+            mask,
+            *self.plane_penalty,
+            self.tally,
+            1.0,
+            self.focus,
+            self.device,
+        )
 
 
 def same_in_all_slices(values: Array | None, size: int) -> bool:
     """Say whether weights or a mask, with `size` entries a slice, do not depend on the slice."""
-    if values is None or values.size == size:
+    if values is None or math.prod(values.shape) == size:
         return True
-    columns = values.reshape(size, -1)
-    return bool((columns == columns[:, :1]).all())
+    columns = reshape(values, size, -1)
+    return not any_of(columns != columns[:, :1])

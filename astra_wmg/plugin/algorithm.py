@@ -1,8 +1,6 @@
 """The plugin classes that ASTRA instantiates."""
 
-import _thread
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import astra
@@ -12,6 +10,7 @@ from ..reconstruction.problem import Arrays, Problem, make_problem
 from ..reconstruction.result import Result
 from ..runtime.cache import digest
 from . import objects, options
+from .base import Plugin, answering_for_ours, plugin_of
 
 _HELP = """{summary}
 
@@ -35,6 +34,7 @@ Options, in cfg['option']:
   Margin                'auto' or pixels: solve on a wider grid, for matter outside this one
   Rings                 'auto', True or False: repair the scanner's faults in the data
   Backend               'auto', 'astra', 'joseph' or 'fourier'
+  Device                'auto', 'cpu' or 'gpu': where the solver keeps its vectors
   MaxMemory, Threads, Progress
                         bytes; a count; True or False
 """
@@ -47,29 +47,11 @@ _SUMMARIES = {
 }
 
 
-class _Interrupt:
-    """Raises KeyboardInterrupt in the caller when ASTRA drops it.
-
-    ASTRA would turn the exception itself into an AstraError, which `except Exception` swallows.
-    """
-
-    __del__ = staticmethod(_thread.interrupt_main)
-
-
-class _Algorithm(astra.plugin.base):
-    astra_name: str
-
-    def astra_init(self, cfg: Mapping[str, Any]) -> _Interrupt | None:
-        try:
-            self.initialize(cfg)
-        except KeyboardInterrupt:
-            return _Interrupt()
-        return None
-
+class _Algorithm(Plugin):
     def initialize(self, cfg: Mapping[str, Any]) -> None:
         self._request = request = options.parse(cfg, self.astra_name)
         self._geometry, preference = objects.named_projector(
-            request, objects.scan_geometry(request)
+            request, objects.scan_geometry(request.ids["sinogram"], request.volume_id)
         )
         self._job = Job(self._problem(), request.settings, preference)
         if request.cuda_options and not self._job.plan.projector.on_gpu:
@@ -82,13 +64,6 @@ class _Algorithm(astra.plugin.base):
         ids = {**self._request.ids, "x0": self._request.volume_id}
         arrays = {name: objects.shared_array(data_id, name) for name, data_id in ids.items()}
         return make_problem(self._geometry, Arrays(**arrays, **self._request.bounds))
-
-    def run(self, iterations: int) -> _Interrupt | None:
-        try:
-            self._run(iterations)
-        except KeyboardInterrupt:
-            return _Interrupt()
-        return None
 
     def _run(self, iterations: int) -> None:
         problem = self._problem()
@@ -111,28 +86,9 @@ class _Algorithm(astra.plugin.base):
         return self._job.result(objects.shared_array(self._request.volume_id, "volume").copy())
 
 
-def _our_algorithm(algorithm_id: int) -> _Algorithm | None:
-    try:
-        algorithm = astra.algorithm.get_plugin_object(algorithm_id)
-    except Exception:  # ASTRA raises for its built-in types and for unknown ids.
-        return None
-    return algorithm if isinstance(algorithm, _Algorithm) else None
-
-
-def _answering_for_ours(get_res_norm: Callable[[int], float]) -> Callable[[int], float]:
-    """Wrap ASTRA's function, which raises for every plugin."""
-
-    @functools.wraps(get_res_norm)
-    def wrapped(i: int) -> float:
-        algorithm = _our_algorithm(i)
-        return get_res_norm(i) if algorithm is None else algorithm.residual_norm()
-
-    return wrapped
-
-
 def register() -> None:
     """Make the algorithm types known to ASTRA."""
-    astra.algorithm.get_res_norm = _answering_for_ours(astra.algorithm.get_res_norm)
+    astra.algorithm.get_res_norm = answering_for_ours(astra.algorithm.get_res_norm)
     for name, summary in _SUMMARIES.items():
         text = _HELP.format(summary=summary)
 
@@ -157,7 +113,7 @@ def result(algorithm_id: int) -> Result:
     Result
         The state after all runs so far, with a copy of the volume as its image.
     """
-    if (algorithm := _our_algorithm(algorithm_id)) is None:
+    if not isinstance(algorithm := plugin_of(algorithm_id), _Algorithm):
         raise ValueError(
             f"{algorithm_id!a} is not the id of a live algorithm of type "
             f"{', '.join(_SUMMARIES)}. Ask for the result before astra.algorithm.delete."

@@ -34,15 +34,16 @@ def shared_array(data_id: int, role: str) -> Array:
     if array is None or array.flags.owndata:
         raise ValueError(
             f"The id {data_id}, given for the {role}, is linked to GPU memory, which WMG cannot "
-            "read: its vectors live on the host. Link or create the object from a NumPy array."
+            "reach through an id. Create the object from a NumPy array, or give the arrays to "
+            "astra_wmg.reconstruct."
         )
     return array
 
 
-def scan_geometry(request: Request) -> Geometry:
+def scan_geometry(sinogram_id: int, volume_id: int) -> Geometry:
     """Return the geometry of the sinogram and volume objects."""
-    proj_geom = _data_object(request.ids["sinogram"], "sinogram")[1]
-    vol_geom = _data_object(request.volume_id, "volume")[1]
+    proj_geom = _data_object(sinogram_id, "sinogram")[1]
+    vol_geom = _data_object(volume_id, "volume")[1]
     if "type" not in proj_geom or "GridRowCount" not in vol_geom:
         raise ValueError(
             "ProjectionDataId must name a '-sino' object and ReconstructionDataId a '-vol' "

@@ -24,14 +24,14 @@ _CUDA_DEFAULTS = {
     "PixelSuperSampling": 1,
     "VoxelSuperSampling": 1,
 }
-_BOUND_OPTIONS = tuple(
+BOUND_OPTIONS = tuple(
     pattern.format(side)
     for side in ("Min", "Max")
     for pattern in ("{}Constraint", "Use{}Constraint", "{}ConstraintValue")
 )
 # astra.create_reconstruction sends ProjectionOrder to every algorithm.
-_WITHOUT_EFFECT = ("ProjectionOrder", "ProjectionOrderList")
-OPTIONS = (*_LABELS.values(), *ID_OPTIONS, *_CUDA_DEFAULTS, *_BOUND_OPTIONS, *_WITHOUT_EFFECT)
+WITHOUT_EFFECT = ("ProjectionOrder", "ProjectionOrderList")
+OPTIONS = (*_LABELS.values(), *ID_OPTIONS, *_CUDA_DEFAULTS, *BOUND_OPTIONS, *WITHOUT_EFFECT)
 _TRUTH = {
     **dict.fromkeys(("1", "yes", "true", "on"), True),
     **dict.fromkeys(("0", "no", "false", "off"), False),
@@ -51,35 +51,37 @@ class Request:
     cuda_options: dict[str, int | list[int]]
 
 
-def _present(config: Mapping[str, Any]) -> dict[str, Any]:
+def present(config: Mapping[str, Any]) -> dict[str, Any]:
     """Drop the values that were None; 'none' in lower case is a cycle."""
     return {name: value for name, value in config.items() if value != "None"}
 
 
-def _flag(name: str, value: Any) -> bool:
+def flag(name: str, value: Any) -> bool:
+    """Read true or false in any of ASTRA's spellings."""
     word = str(value).lower()
     if word not in _TRUTH:
         raise ValueError(f"{name} must be True or False, not {value!a}.")
     return _TRUTH[word]
 
 
-def _bounds(options: Mapping[str, Any]) -> dict[str, float]:
-    bounds = {}
+def bounds(options: Mapping[str, Any]) -> dict[str, float]:
+    """Return the numeric bounds, by keyword."""
+    found = {}
     for side, legacy_default in (("Min", 0), ("Max", 255)):
         name = f"{side}Constraint"
         if name in options:
             value = options[name]
-        elif _flag(f"Use{name}", options.get(f"Use{name}", 0)):
+        elif flag(f"Use{name}", options.get(f"Use{name}", 0)):
             value = options.get(f"{name}Value", legacy_default)
         else:
             continue
         if f"{side}MaskId" in options:
             raise ValueError(f"Give either {name} or {side}MaskId, not both.")
         try:
-            bounds[f"{side.lower()}_value"] = float(value)
+            found[f"{side.lower()}_value"] = float(value)
         except (TypeError, ValueError):
             raise ValueError(f"{name} must be a number, not {value!a}.") from None
-    return bounds
+    return found
 
 
 def _cuda_option(name: str, value: Any, lowest: int) -> int | list[int]:
@@ -111,8 +113,8 @@ def warn(message: str) -> None:
 
 def parse(config: Mapping[str, Any], preset: str) -> Request:
     """Check a config for the algorithm type `preset`."""
-    config = _present(config)
-    options = _present(config.get("options", {}))
+    config = present(config)
+    options = present(config.get("options", {}))
     _check_names(config, options)
     for name in ("ProjectionDataId", "ReconstructionDataId"):
         if name not in config:
@@ -120,7 +122,7 @@ def parse(config: Mapping[str, Any], preset: str) -> Request:
     given = {name: options[label] for name, label in _LABELS.items() if label in options}
     for name in ("progress", "nested", "rings", "noise_weights"):
         if str(given.get(name)).lower() in _TRUTH:
-            given[name] = _flag(_LABELS[name], given[name])
+            given[name] = flag(_LABELS[name], given[name])
     settings = make_settings(given, preset, _LABELS)
     if settings.relaxation != 1 and settings.solver != "sirt":
         warn(f"Relaxation has no effect on {preset}, which finds its own step lengths.")
@@ -140,6 +142,6 @@ def parse(config: Mapping[str, Any], preset: str) -> Request:
         checks.count("ReconstructionDataId", config["ReconstructionDataId"], 0),
         None if projector_id == -1 else checks.count("ProjectorId", projector_id, 0),
         ids,
-        _bounds(options),
+        bounds(options),
         cuda_options,
     )

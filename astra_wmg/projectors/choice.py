@@ -81,9 +81,10 @@ def choose_projector(
                 "The 'astra' back end needs a GPU for CUDA and 3D projectors, and there is "
                 "none. Use the back end 'auto' or 'joseph'."
             )
-        if named_cuda:
+        if named_cuda and not astra_calls.CUDA_ON_CPU.is_set():
             warnings.warn(
-                "astra_wmg found no GPU, so its Joseph kernels stand in for the CUDA projector.",
+                "astra_wmg found no GPU, so its Joseph kernels stand in for the CUDA projector. "
+                "Call astra_wmg.cuda_on_cpu() first, and the script's other CUDA calls run too.",
                 stacklevel=1,
             )
         return joseph(geometry, dtype)

@@ -1,5 +1,6 @@
 """Slices that share a 2D scan, as one 3D problem."""
 
+from ..runtime.arrays import reshape
 from ..runtime.vectors import Array
 from .base import Projector
 
@@ -17,7 +18,7 @@ class Stack(Projector):
         return self._plane
 
     def forward(self, images: Array) -> Array:
-        return self._plane.forward(images.reshape(*self._plane.dims, -1)).reshape(*self.dimsd, -1)
+        return reshape(self._plane.forward(reshape(images, *self._plane.dims, -1)), *self.dimsd, -1)
 
     def back(self, data: Array) -> Array:
-        return self._plane.back(data.reshape(*self._plane.dimsd, -1)).reshape(*self.dims, -1)
+        return reshape(self._plane.back(reshape(data, *self._plane.dimsd, -1)), *self.dims, -1)

@@ -1,17 +1,15 @@
 """`reconstruct`: arrays in, image out."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
-
 from ..geometry import from_astra
 from ..projectors.choice import Preference
-from ..runtime import checks, memory
+from ..runtime import checks
 from .job import Job
 from .lazy import lazy_image, with_lazy_arrays
+from .outputs import output_for
 from .problem import Arrays, is_dask_array, make_problem
 from .result import Result
 from .settings import KEYWORDS, make_settings
@@ -39,6 +37,7 @@ def reconstruct(
     sinogram : array
         Line integrals as (angles, detectors), or (slices or detector rows, angles, detectors).
         A stack may be a memory map or an HDF5, Zarr or Dask array. It is never changed.
+        A PyTorch or CuPy array gives an image of its own kind.
     proj_geom, vol_geom : dict
         From ``astra.create_proj_geom`` and ``astra.create_vol_geom``. With a 2D geometry, the
         slices of a stack are independent.
@@ -85,6 +84,8 @@ def reconstruct(
         By default 'auto' with an automatic lambda, and otherwise False.
     wavelet : {'haar', 'db2'}
     backend : {'auto', 'astra', 'joseph', 'fourier'}
+    device : {'auto', 'cpu', 'gpu'}
+        Where the solver keeps its vectors. 'auto' is where the sinogram is.
     max_memory : int, optional
         Bytes. By default, a share of what is free.
     threads : int, optional
@@ -121,24 +122,9 @@ def reconstruct(
                 "with dask.array.store."
             )
         return job.result(lazy_image(job, iterations))
-    if out is None:
-        size = 4 * math.prod(problem.dims)
-        memory.require(size, memory.budget(None), "The image", "Pass an array on disk as out")
-        out = np.zeros(problem.dims, np.float32)
-    else:
-        _check_out(out, problem.dims, sinogram)
-    job.run(iterations, out, observers)
-    return job.result(out)
-
-
-def _check_out(out: Any, dims: tuple[int, ...], sinogram: Any) -> None:
-    if tuple(getattr(out, "shape", ())) != dims or np.dtype(out.dtype).kind != "f":
-        raise ValueError(f"out must be a floating-point array of shape {dims}.")
-    if isinstance(out, np.ndarray) and not out.flags.writeable:
-        raise ValueError("out is read-only. Open it for writing.")
-    both_numpy = isinstance(out, np.ndarray) and isinstance(sinogram, np.ndarray)
-    if out is sinogram or (both_numpy and np.may_share_memory(out, sinogram)):
-        raise ValueError("out would overwrite the sinogram. Give it an array of its own.")
+    image, target = output_for(out, problem.dims, sinogram)
+    job.run(iterations, target, observers)
+    return job.result(image)
 
 
 def _observers(callback: Any) -> Observers:

@@ -12,9 +12,11 @@ from ..multigrid.cycles.pruned import Pruned
 from ..multigrid.hierarchy import BinnedScan, Hierarchy, Level, filtered, nest
 from ..objective.batch import Batch
 from ..objective.huber import Huber
+from ..objective.huber_compiled import CompiledHuber
 from ..objective.widening import widen
 from ..projectors.choice import joseph
 from ..runtime import status
+from ..runtime.devices import HOST
 from ..runtime.vectors import Array
 from ..solvers.admm import ADMM, admm_weights
 from ..solvers.base import LeastSquares
@@ -46,13 +48,15 @@ def working_bytes(settings: Settings, bounded: bool, geometry: Geometry) -> int:
     images, data = (ADMM if splits else _SOLVERS[settings.solver]).VECTORS
     if settings.penalty == "huber":
         images, data = np.add(NonlinearCG.VECTORS, (4 * bounded, 0)).tolist()
+    if settings.vectors is not HOST:  # Its operations leave temporaries that our loops avoid.
+        images, data = images + 10 + 12 * (settings.penalty == "huber"), data + 5
     return 4 * (images * math.prod(geometry.dims) + data * math.prod(geometry.dimsd))
 
 
 def _at_full_size(plan: Plan, batch: Batch) -> Batch:
     """Return a batch with its margin and its first projector."""
     # A start that holds an image is judged, and continued, on the exact kernel.
-    warm = batch.start is not None and np.ptp(batch.start) > 0
+    warm = plan.fourier and batch.start is not None and np.ptp(batch.start) > 0
     plane = plan.projector if warm else plan.fourier or plan.projector
     if any(plan.near):
         return widen(batch, plan.near, plane)
@@ -115,7 +119,8 @@ def rough_contrast(level: Level) -> float:
 def huber(level: Level, regularization: float, edge_scale: float) -> Huber:
     """Return a level's penalty, from the numbers at full size."""
     factor = level.lambda_factor("huber")
-    return Huber(level.batch.system, factor * regularization, edge_scale * 2 ** len(level.binnings))
+    kind = CompiledHuber if level.batch.system.device is HOST else Huber
+    return kind(level.batch.system, factor * regularization, edge_scale * 2 ** len(level.binnings))
 
 
 def make_solver(

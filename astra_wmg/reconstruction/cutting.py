@@ -14,6 +14,7 @@ from ..objective.batch import Batch
 from ..objective.widening import widened_mask
 from ..projectors.choice import joseph
 from ..runtime import memory, status
+from ..runtime.devices import HOST
 from ..runtime.vectors import Array
 from ..survey.repairs import repair
 from .cuts import heights_crossed, rays_through
@@ -21,6 +22,7 @@ from .outside import split_margin
 from .plan import Plan
 from .planning import SCRATCH_SHARE
 from .problem import Arrays, Problem, is_dask_array
+from .sampling import OVERVIEW
 from .settings import TOLERANCE, Settings
 from .slabs import Slab
 from .stages import can_bin
@@ -30,8 +32,6 @@ from .surroundings import Surroundings
 _ROWS = 32
 # The binned scan must settle the slow modes for all slabs.
 BINNED_ITERATIONS = 50
-# The most columns of the scan in which a margin is sought.
-_OVERVIEW = 64
 
 
 def scratch(shape: tuple[int, ...], budget: float) -> Array:
@@ -100,7 +100,7 @@ def binned_problem(problem: Problem, rings: bool, budget: float) -> Problem:
 def overview(problem: Problem) -> tuple[Batch, int]:
     """Return a scan binned until it is small, and by what factor."""
     scale = 1
-    while problem.geometry.dimsd[-1] > _OVERVIEW and can_bin(problem.geometry):
+    while problem.geometry.dimsd[-1] > OVERVIEW and can_bin(problem.geometry):
         problem, scale = binned_problem(problem, False, memory.budget(None)), 2 * scale
     return problem.load(joseph(problem.geometry, np.dtype(np.float32)), coupled=False), scale
 
@@ -123,6 +123,7 @@ def slab_settings(plan: Plan) -> Settings:
         noise_weights=False,
         nested=bool(plan.binned or plan.outside or plan.cut),
         uncut=True,
+        vectors=HOST,
         progress=False,
     )
 

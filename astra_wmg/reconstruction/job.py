@@ -12,14 +12,16 @@ from ..objective.batch import Batch
 from ..projectors.base import Projector
 from ..projectors.choice import Preference, exact_projector, regridded
 from ..runtime import memory, status
+from ..runtime.devices import HOST
 from ..runtime.notes import say
 from ..runtime.threads import limit_threads, side_by_side
 from ..survey.extent import shortest_form
 from ..survey.repairs import repair
 from . import cutting, deciding, planning
+from .placement import place
 from .problem import Problem
 from .result import Result
-from .sampling import sample_slices, stack_samples, volume_samples
+from .sampling import device_overview, sample_slices, stack_samples, volume_samples
 from .settings import Settings
 from .slabs import Resumable, Slab
 from .solve import Observers, SlabSolve
@@ -37,6 +39,7 @@ class Job:
     """
 
     def __init__(self, problem: Problem, settings: Settings, preference: Preference) -> None:
+        settings, preference = place(problem, settings, preference)
         self.problem, self.settings = problem, settings
         margin = planning.stated_margin(problem, settings)
         planning.check_memory(problem, settings, margin)
@@ -74,6 +77,14 @@ class Job:
                 self._notes[topic] = self._notes.get(topic) or say(topic, found[topic])
         return batch
 
+    def _load(self, part: Problem, coupled: bool) -> Batch:
+        """Return a batch where it is solved. Repairs need the host, so they must be called for."""
+        device, repairs = self.settings.vectors, self.settings.rings is True
+        if device is HOST or (repairs and (self._repaired or self.settings.uncut)):
+            return self._read(part, coupled).moved(device)
+        status.stage("reading the data")
+        return part.load(self._projector_of(part), coupled, device)
+
     def _projector_of(self, part: Problem) -> Projector:
         whole = part.geometry is self.problem.geometry
         return self._projector if whole else regridded(self._projector, part.geometry)
@@ -86,7 +97,7 @@ class Job:
 
     def survey(self, indices: list[int]) -> Batch | None:
         """Complete the plan by some slices; return the batch if that is the whole problem."""
-        problem, settings = self.problem, self.settings
+        problem, settings, whole = self.problem, self.settings, None
         if (problem.slices or 1) > 1:
             self._notes["slices"] = say("slices", f"{indices} stand for those with the specimen")
         if self.plan.cut and not planning.fits_whole(problem, settings):
@@ -94,16 +105,23 @@ class Job:
             if isinstance(settings.margin, str):
                 overview, scale = cutting.overview(self._binned_problem())
                 samples = samples._replace(overviews=[overview], scale=2 * scale)
+        elif settings.vectors is not HOST and problem.geometry.ndim == 3:
+            samples, whole = volume_samples(problem, self._read), self._load(problem, False)
+            if isinstance(settings.margin, str):
+                overview, scale = device_overview(whole)
+                samples = samples._replace(overviews=[overview], scale=scale)
         else:
             coupled = self.plan.coupled and settings.chooses
             samples = stack_samples(problem, indices, coupled, self._read)
+            if (problem.slices or 1) == 1 and not self.plan.cut:
+                whole = samples.slices[0].moved(settings.vectors)
         if settings.rings is True and not self._repaired:
             self._notes["rings"] = say("rings", "nothing corrected; no fault stands out so far")
         self.plan = deciding.complete(self._draft, problem, self._projector, samples)
         spent = sum(each.system.tally.take() for each in samples.slices)
         self._projections += spent / (problem.slices or 1) * (not samples.pooled)
         self._surveyed = True
-        return samples.slices[0] if (problem.slices or 1) == 1 and not self.plan.cut else None
+        return whole
 
     def binned_job(self) -> "Job":
         """Return the job whose solution surrounds the slabs of a cut scan."""
@@ -148,7 +166,9 @@ class Job:
         with limit_threads(self.settings.threads), status.showing(self.settings.progress):
             indices, batch = [0], None
             if self.problem.slices and not self.settings.uncut:  # Before anything is written.
-                indices = sample_slices(self.problem, self.plan.slabs, thorough=True)
+                indices = sample_slices(
+                    self.problem, self.plan.slabs, self.settings.vectors is HOST
+                )
             if iterations > 0 and not self._surveyed:
                 batch = self.survey(indices)
             if iterations <= 0:
@@ -173,7 +193,7 @@ class Job:
             settings = cutting.slab_settings(plan)
             margin = planning.stated_margin(part, settings)
             plan = planning.draft(part, settings, self._projector_of(part), margin)
-        batch = batch or self._read(part, plan.coupled)
+        batch = batch or self._load(part, plan.coupled)
         if self.plan.noise_model:
             batch = self.plan.noise_model.weigh(batch)
         return SlabSolve(plan, self.problem, part, slab, batch)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..geometry import Geometry
 from ..multigrid.binning import Binning, oversampled
+from ..runtime.devices import HOST
 from ..survey.extent import Widths
 from .settings import TOLERANCE, Settings
 from .stages import is_large
@@ -39,7 +40,7 @@ def plan_outside(geometry: Geometry, settings: Settings, margin: Widths) -> Outs
     """Return how a margin stays coarse, unless it is narrow or the minimiser itself is wanted."""
     if not any(margin) or settings.tolerance < TOLERANCE or settings.names_cycle:
         return None
-    if settings.nested is False or settings.solver != "cg":
+    if settings.nested is False or settings.solver != "cg" or settings.vectors is not HOST:
         return None
 
     def pixels(scan: Geometry, widths: Widths) -> int:

@@ -7,6 +7,7 @@ from ..geometry import Geometry
 from ..multigrid.hierarchy import BinnedScan
 from ..projectors.base import Projector
 from ..runtime import memory
+from ..runtime.devices import HOST
 from ..survey.extent import Widths
 from ..survey.variance import NoiseModel
 from .outside import Outside
@@ -84,4 +85,6 @@ class Plan:
         return (
             f"{slabs * (len(self.slabs) > 1)}{', then '.join(steps)}; "
             f"up to {memory.readable(self.allowed)} for preconditioners"
+            + f"; vectors on {self.settings.vectors.place}"
+            * (self.settings.vectors is not HOST)
         )

@@ -5,6 +5,7 @@ import warnings
 from ..projectors.base import Projector
 from ..projectors.choice import regridded
 from ..runtime import memory
+from ..runtime.devices import HOST
 from ..runtime.threads import CORES
 from ..survey.extent import Widths, per_axis
 from .assembly import working_bytes
@@ -46,13 +47,15 @@ def _slice_bytes(problem: Problem, settings: Settings, margin: Widths) -> int:
 
 def fits_whole(problem: Problem, settings: Settings, margin: Widths = (0, 0, 0)) -> bool:
     """Say whether a scan that is no stack can be solved in one piece."""
-    return _slice_bytes(problem, settings, margin) <= memory.budget(settings.max_memory)
+    return _slice_bytes(problem, settings, margin) <= settings.budget
 
 
 def _cuts(problem: Problem, settings: Settings, margin: Widths) -> tuple[Slab, ...]:
     """Return the slabs of a scan whose rays cross slices, or none if it is not to be cut."""
     geometry = problem.geometry
     if geometry.rotation_axis != 0 or settings.uncut or settings.solver == "sirt":
+        return ()
+    if settings.vectors is not HOST:
         return ()
     if not can_bin(geometry) or fits_whole(problem, settings, margin):
         return ()
@@ -62,7 +65,7 @@ def _cuts(problem: Problem, settings: Settings, margin: Widths) -> tuple[Slab, .
         part = geometry.cropped(slices, *rays_through(geometry, slices, near))
         return working_bytes(settings, problem.bounded, part.widened(near))
 
-    budget = memory.budget(settings.max_memory)
+    budget = settings.budget
     slabs, most = plan_cuts(geometry.dims[0], needed, (1 - SCRATCH_SHARE) * budget)
     cure = "Bin the data or use a smaller volume"
     memory.require(most / (1 - SCRATCH_SHARE), budget, "The thinnest slab of this scan", cure)
@@ -71,13 +74,15 @@ def _cuts(problem: Problem, settings: Settings, margin: Widths) -> tuple[Slab, .
 
 def check_memory(problem: Problem, settings: Settings, margin: Widths) -> tuple[int, int, int]:
     """Refuse what cannot fit. Return the budget, a slice's bytes, and the slices that fit."""
-    slices, budget = problem.slices or 1, memory.budget(settings.max_memory)
+    slices, budget = problem.slices or 1, settings.budget
     each = _slice_bytes(problem, settings, margin)
     if _cuts(problem, settings, margin):
         return budget, each, 1
     fewest = min(slices, THINNEST_COUPLED if _is_coupled(problem, settings) else 1)
     fewest = slices if settings.uncut else fewest
     cure = "Use a smaller Margin" if any(margin) else "Bin the data or use a smaller volume"
+    if settings.vectors is not HOST:
+        cure = f"Set the device to 'cpu', which keeps the vectors on the host. {cure}"
     memory.require(fewest * each, budget, "This reconstruction", cure)
     return budget, each, max(fewest, int(_VECTORS_SHARE * budget / each))
 

@@ -14,6 +14,8 @@ from ..objective.bounds import Bounds
 from ..objective.system import System
 from ..projectors.base import Projector
 from ..projectors.stack import Stack
+from ..runtime.arrays import any_of, copy, reshape
+from ..runtime.devices import HOST, Device, Resident, namespace, unwrapped
 from ..runtime.vectors import Array
 from ..survey.extent import field_radius, in_plane
 from .surroundings import Surroundings
@@ -145,91 +147,95 @@ class Problem:
         rays = {name: given[name][..., ::step, :] for name in _RAY_ARRAYS if name in given}
         return replace(self, arrays=Arrays(**rays))
 
-    def _read(self, name: str, coupled: bool) -> Array | None:
-        value = getattr(self.arrays, name)
-        if value is None:
+    def _read(self, name: str, coupled: bool, device: Device) -> Array | None:
+        if (value := getattr(self.arrays, name)) is None:
             return None
-        array = np.asarray(value[...] if value.shape else value)
-        if name.endswith("mask"):
-            if np.isnan(array).any():
+        xp, array, is_mask = device.xp, value[...] if value.shape else value, name.endswith("mask")
+        if not isinstance(array, Resident):
+            array = np.asarray(array, None if device is HOST else np.float32)
+        array = device.put(array)
+        if is_mask and array.dtype != xp.bool:
+            if any_of(array != array):
                 raise ValueError(f"{_LABELS[name]} holds NaN. Use 0 to leave out, 1 to keep.")
             array = array != 0
         if array.ndim > self.geometry.ndim:
-            array = np.moveaxis(array, 0, -1)
+            array = xp.moveaxis(array, 0, -1)
         elif array.ndim:
             array = array[..., None]
+        result = device.zeros(array.shape, bool if is_mask else np.float32)
         with np.errstate(over="ignore"):
-            array = np.array(
-                array, bool if array.dtype == bool and "mask" in name else np.float32, order="C"
-            )
-        return array[..., None] if coupled and array.ndim else array
+            result[...] = array if device is HOST else xp.astype(array, result.dtype, copy=False)
+        return result[..., None] if coupled and result.ndim else result
 
-    def read_data(self, coupled: bool = False) -> tuple[Array, Array | None]:
+    def read_data(self, coupled: bool = False, device: Device = HOST) -> tuple[Array, Array | None]:
         """Return the checked data, zero where it does not count, and the weights, mask included."""
-        data, weights, mask = (self._read(name, coupled) for name in _RAY_ARRAYS)
+        data, weights, mask = (self._read(name, coupled, device) for name in _RAY_ARRAYS)
+        xp = device.xp
         assert data is not None
-        if mask is not None and not mask.all():
-            weights = mask.astype(np.float32) if weights is None else np.where(mask, weights, 0)
+        if mask is not None and not xp.all(mask):
+            weights = (
+                xp.astype(mask, xp.float32) if weights is None else xp.where(mask, weights, 0.0)
+            )
         if weights is not None:
-            if bad := np.count_nonzero(~(np.isfinite(weights) & (weights >= 0))):
+            if bad := int(xp.count_nonzero(~(xp.isfinite(weights) & (weights >= 0)))):
                 raise ValueError(
                     f"{_LABELS['weights']} must be finite and >= 0, but {bad} are not. Give "
                     "unusable rays the weight 0."
                 )
-            data = np.where(weights > 0, data, 0)
-            weights = None if weights.min() == weights.max() == 1 else weights
-        if bad := np.count_nonzero(~np.isfinite(data)):
+            data = xp.where(weights > 0, data, 0.0)
+            weights = weights if any_of(weights != 1) else None
+        if bad := int(xp.count_nonzero(~xp.isfinite(data))):
             raise ValueError(
                 f"The sinogram holds {bad} NaN or infinite values. Mask them with SinogramMaskId "
                 "(sinogram_mask in Python), or replace them."
             )
-        peak = max(data.max(), -data.min())
+        peak = max(float(xp.max(data)), -float(xp.min(data)))
         # Some slices of a stack, and some rows of a detector, may be next to zero.
-        check_scale(
-            peak if self.slices is None and not self.is_part else max(float(peak), _SMALLEST)
-        )
+        check_scale(peak if self.slices is None and not self.is_part else max(peak, _SMALLEST))
         return data, weights
 
-    def read_volume(self, coupled: bool = False) -> tuple[Array | None, Array | None, Bounds]:
+    def read_volume(
+        self, coupled: bool = False, device: Device = HOST
+    ) -> tuple[Array | None, Array | None, Bounds]:
         """Return the checked mask, start and bounds."""
-        mask, start, lower, upper = (
-            self._read(name, coupled) for name in ("volume_mask", "x0", "min_value", "max_value")
-        )
-        if start is not None and (bad := np.count_nonzero(~np.isfinite(start))):
+        names, xp = ("volume_mask", "x0", "min_value", "max_value"), device.xp
+        mask, start, lower, upper = (self._read(name, coupled, device) for name in names)
+        if start is not None and (bad := int(xp.count_nonzero(~xp.isfinite(start)))):
             raise ValueError(f"{_LABELS['x0']} holds {bad} NaN or infinite values. Set them to 0.")
         for name, bound, unusable in (("min_value", lower, np.inf), ("max_value", upper, -np.inf)):
-            if bound is not None and (np.isnan(bound) | (bound == unusable)).any():
+            if bound is not None and any_of(xp.isnan(bound) | (bound == unusable)):
                 raise ValueError(f"{_LABELS[name]} cannot be NaN or {unusable}. Give a number.")
-        if lower is not None and upper is not None and (lower > upper).any():
+        if lower is not None and upper is not None and any_of(lower > upper):
             raise ValueError(
                 "The lower bound (MinConstraint) lies above the upper (MaxConstraint). Swap them."
             )
         return (
-            None if mask is None or mask.all() else mask,
-            start if start is not None and start.any() else None,
+            None if mask is None or xp.all(mask) else mask,
+            start if start is not None and any_of(start) else None,
             Bounds(lower, upper),
         )
 
-    def load(self, projector: Projector, coupled: bool) -> Batch:
+    def load(self, projector: Projector, coupled: bool, device: Device = HOST) -> Batch:
         """Read everything into a batch: of independent slices, or of one `coupled` stack."""
-        data, weights = self.read_data(coupled)
-        mask, start, bounds = self.read_volume(coupled)
+        data, weights = self.read_data(coupled, device)
+        mask, start, bounds = self.read_volume(coupled, device)
         projector = Stack(projector, self.slices or 1) if coupled else projector
         shape = (*projector.dims, data.shape[-1])
         if start is not None and start.shape != shape:
-            start = np.broadcast_to(start, shape).copy()
+            start = copy(device.xp.broadcast_to(start, shape))
         if coupled and mask is not None:  # Differences between slices index the mask by slice.
-            mask = np.broadcast_to(mask, shape).copy()
-        return Batch(System(projector, weights, mask), data, start, bounds)
+            mask = copy(device.xp.broadcast_to(mask, shape))
+        return Batch(System(projector, weights, mask, device=device), data, start, bounds)
 
     def to_user(self, images: Array) -> Array:
-        """Return a view of a batch in the user's axis order."""
+        """Return a batch in the user's axis order."""
         if self.slices is None:
-            return images.reshape(self.dims)
-        return np.moveaxis(images.reshape(*self.geometry.dims, -1), -1, 0)
+            return reshape(images, *self.dims)
+        return namespace(images).moveaxis(reshape(images, *self.geometry.dims, -1), -1, 0)
 
 
 def _as_array(name: str, value: Any) -> Any:
+    value = unwrapped(value)
     if np.ma.isMaskedArray(value):
         if np.ma.is_masked(value):
             raise TypeError(
@@ -264,7 +270,7 @@ def make_problem(geometry: Geometry, arrays: Arrays) -> Problem:
         raise TypeError("The sinogram must be an array, not None.")
     given = {name: _as_array(name, value) for name, value in arrays.given().items()}
     for name, absent in (("min_value", -np.inf), ("max_value", np.inf)):
-        if name in given and given[name].shape == () and given[name] == absent:
+        if name in given and given[name].shape == () and np.asarray(given[name]) == absent:
             del given[name]
     shape = tuple(given["sinogram"].shape)
     plane = geometry.slice_geometry()

@@ -1,21 +1,30 @@
 """The parts of a problem that the survey looks at."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..multigrid.binning import Binning
 from ..objective.batch import Batch
+from ..objective.bounds import Bounds
+from ..projectors.choice import regridded
 from ..runtime import status
+from ..runtime.devices import HOST
 from .cuts import rays_through
 from .problem import Problem, check_scale
 from .slabs import THINNEST_COUPLED, Slab
+from .stages import can_bin
 
 # Slices that are surveyed, of those with this share of the fullest one's energy, by some views.
 _SAMPLES, _FILLED, _VIEWS = 3, 0.25, 8
 # Of a scan too large to read whole: the most blocks of rows, their least and most rows, and the
 # slices of a slab in which to look for edges.
 _BLOCKS, _ROWS, _SLICES = 6, (8, 32), 12
+
+# The most columns of the scan in which a margin is sought.
+OVERVIEW = 64
 
 Reader = Callable[[Problem, bool], Batch]
 
@@ -64,6 +73,16 @@ def volume_samples(problem: Problem, read: Reader) -> Samples:
 
     fullest = max(map(thin, (0.5, 0.3, 0.7)), key=lambda each: each.data[:, 0].std(dtype=float))
     return Samples([fullest], blocks, [], pooled=True)
+
+
+def device_overview(batch: Batch) -> tuple[Batch, int]:
+    """Bin a scan on its device until it is small. Return it on the host, and the factor."""
+    scale, batch = 1, replace(batch, start=None, bounds=Bounds())
+    while batch.geometry.dimsd[-1] > OVERVIEW and can_bin(batch.geometry):
+        binning, scale = Binning(batch.geometry), 2 * scale
+        batch = binning.bin(batch, regridded(batch.system.projector, binning.coarse))
+    system = batch.system.projected_by(batch.system.projector.model)
+    return replace(batch, system=system).moved(HOST), scale
 
 
 def sample_slices(problem: Problem, slabs: tuple[Slab, ...], thorough: bool) -> list[int]:

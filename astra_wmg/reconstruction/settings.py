@@ -9,7 +9,8 @@ import numpy as np
 from ..multigrid.cycles.choice import CYCLES, NONSYMMETRIC_CYCLES
 from ..multigrid.transfers import WAVELETS
 from ..projectors.choice import BACKENDS
-from ..runtime import checks
+from ..runtime import checks, memory
+from ..runtime.devices import HOST, Device
 
 WARN = "warn"
 PENALTIES = ("identity", "gradient", "huber", "tv")
@@ -20,6 +21,7 @@ WORDS = {
     "solver": SOLVERS,
     "wavelet": WAVELETS,
     "backend": BACKENDS,
+    "device": ("auto", "cpu", "gpu"),
 }
 
 # The default, and about as near the minimiser as a solve within binned surroundings ends.
@@ -40,7 +42,7 @@ class Settings:
 
     `names_cycle` says that the user or the type asked for a cycle or for its levels. `margin`
     is pixels or 'auto'. It and `rings` may be WARN: do nothing, but say so if the data call for it.
-    An `uncut` stack is one slab already.
+    An `uncut` stack is one slab already. `vectors` is the device that was settled on.
     """
 
     regularization: float | None = None
@@ -59,9 +61,16 @@ class Settings:
     rings: bool | str = True
     edge_scale: float | None = None
     noise_weights: bool | None = None
+    device: str = "auto"
     relaxation: float = 1.0
     names_cycle: bool = False
     uncut: bool = False
+    vectors: Device = HOST
+
+    @property
+    def budget(self) -> int:
+        """The bytes that the solve may take where its vectors are."""
+        return memory.budget(self.max_memory, self.vectors)
 
     @property
     def chooses(self) -> bool:
@@ -77,7 +86,7 @@ class Settings:
 KEYWORDS = tuple(
     field.name
     for field in fields(Settings)
-    if field.name not in ("relaxation", "names_cycle", "uncut")
+    if field.name not in ("relaxation", "names_cycle", "uncut", "vectors")
 )
 
 

@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from ..multigrid.hierarchy import Hierarchy
 from ..objective.batch import Batch
 from ..runtime import status
+from ..runtime.arrays import any_of, contiguous
+from ..runtime.devices import HOST, Resident, namespace
 from ..runtime.vectors import Array
 from .assembly import build_hierarchy, make_solver, surrounded
 from .plan import Plan
@@ -86,8 +86,11 @@ class SlabSolve:
         """The estimated distances from the minimiser, by iteration."""
         return self._solver.distances
 
-    def _image(self) -> Array:
+    def _images(self) -> Array:
         return self._part.to_user(self._batch.finished(self._solver.image))
+
+    def _image(self) -> Array:
+        return HOST.put(self._images())
 
     def _roughness(self) -> float:
         return float(self._solver.system.roughness(self._solver.image).max())
@@ -136,7 +139,7 @@ class SlabSolve:
     @property
     def misfit(self) -> float:
         """The root mean square of the weighted misfit."""
-        return self._solver.cost[-1] / math.sqrt(self._batch.data.size)
+        return self._solver.cost[-1] / math.sqrt(math.prod(self._batch.data.shape))
 
     def take_projections(self) -> float:
         """Return the projections since the last call, in those of the whole problem."""
@@ -150,13 +153,13 @@ class SlabSolve:
         costs, self._reported = self._solver.cost[self._reported :], len(self._solver.cost)
         # Slabs share rays, so each stands for as many as its kept slices' share of all.
         rays = self._rays * (self._slab.kept.stop - self._slab.kept.start) / self._length
-        return [math.sqrt(rays / self._batch.data.size) * cost for cost in costs]
+        return [math.sqrt(rays / math.prod(self._batch.data.shape)) * cost for cost in costs]
 
     def write(self, out: Any) -> None:
         """Put the kept slices of the current iterate, if there is one yet, into `out`."""
         if self._setup is not None:
             return
-        images = self._image()
-        if not np.isfinite(images).all():
+        images = self._images()[self._slab.inner, ...]
+        if any_of(~namespace(images).isfinite(images)):
             raise FloatingPointError("The solve overflowed. Rescale the data nearer to 1.")
-        out[self._slab.kept] = np.ascontiguousarray(images[self._slab.inner])
+        out[self._slab.kept] = images if isinstance(out, Resident) else contiguous(HOST.put(images))

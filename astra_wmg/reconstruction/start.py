@@ -4,12 +4,12 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from ..multigrid.hierarchy import Hierarchy, Level
 from ..objective.batch import Batch
 from ..objective.bounds import Bounds
 from ..runtime import status
+from ..runtime.arrays import copy, reshape
+from ..runtime.devices import HOST
 from ..runtime.vectors import Array, dot
 from ..solvers.base import LeastSquares
 from .assembly import make_solver, outside_hierarchy, rough_contrast
@@ -106,16 +106,17 @@ def _own_start(plan: Plan, hierarchy: Hierarchy, scale: float) -> Start | None:
 def _objective(batch: Batch, start: Start, plan: Plan) -> Array:
     """Return twice the objective of each problem."""
     system, penalty, misfit = batch.system, plan.settings.penalty, start.misfit
+    xp = system.device.xp
     if plan.settings.quadratic:
         values = start.image if penalty == "identity" else system.gradient(start.image)
         size = dot(values, values)
     else:
-        squares = np.square(system.gradient(start.image), dtype=float).sum(axis=0)
+        squares = xp.sum(xp.astype(system.gradient(start.image), xp.float64) ** 2, axis=0)
         delta = plan.edge_scale
-        terms = squares / (1 + np.sqrt(1 + squares / delta**2)) if delta else np.sqrt(squares)
-        size = 2 * terms.reshape(-1, terms.shape[-1]).sum(axis=0)
+        terms = squares / (1 + xp.sqrt(1 + squares / delta**2)) if delta else xp.sqrt(squares)
+        size = 2 * HOST.put(xp.sum(reshape(terms, -1, terms.shape[-1]), axis=0))
     if batch.offsets:
-        misfit = batch.offsets.remove(misfit.copy())
+        misfit = batch.offsets.remove(copy(misfit))
     return dot(misfit, system.weigh(misfit)) + (plan.regularization or 0) * size
 
 
@@ -133,5 +134,6 @@ def best_start(
     warm = None if image is None else _start_at(batch, image)
     if own is None or warm is None:
         return own or warm
-    keep = _objective(batch, warm, plan) <= _objective(batch, own, plan)
-    return Start(*(np.where(keep, *pair) for pair in zip(warm, own, strict=True)))
+    device = batch.system.device
+    keep = device.put(_objective(batch, warm, plan) <= _objective(batch, own, plan))
+    return Start(*(device.xp.where(keep, *pair) for pair in zip(warm, own, strict=True)))

@@ -19,6 +19,8 @@ def digest(*parts: object) -> str:
         if isinstance(part, np.ndarray):
             state.update(repr((part.shape, part.dtype.str)).encode())
             state.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+        elif hasattr(part, "__dlpack__"):
+            raise TypeError("The repr of a device's array does not tell it from others.")
         else:
             state.update(repr(part).encode())
     return state.hexdigest()

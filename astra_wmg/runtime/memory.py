@@ -6,6 +6,8 @@ from pathlib import Path
 
 import psutil
 
+from .devices import HOST, Device
+
 _SHARE_OF_FREE = 0.7
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -30,10 +32,12 @@ def _cgroup_limits() -> Iterator[int]:
                 yield int((root / folder / name).read_text())
 
 
-def budget(max_memory: int | None) -> int:
+def budget(max_memory: int | None, device: Device = HOST) -> int:
     """Return the user's limit, or else a share of what this process may still take."""
     if max_memory is not None:
         return max_memory
+    if free := device.free_bytes():
+        return int(_SHARE_OF_FREE * free)
     process = psutil.Process()
     used = process.memory_info()
     room = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]

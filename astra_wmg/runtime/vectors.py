@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .arrays import contiguous, reshape
+from .devices import HOST, device_of, namespace
 from .jit import kernel
 from .threads import parallel_ranges
 
+# In the solvers it may be the array of a device instead; see devices.py.
 Array = NDArray[Any]
 
 
@@ -48,6 +51,8 @@ def _combine(target: Array, keep: Array, source: Array, gain: Array) -> None:
 def dot(left: Array, right: Array) -> Array:
     """Return one inner product per problem, in float64 so that no scale of data overflows."""
     batch = left.shape[-1]
+    if (xp := namespace(left)) is not np:
+        return HOST.put(xp.sum(reshape(xp.astype(left, xp.float64) * right, -1, batch), axis=0))
     lefts, rights = left.reshape(-1, batch), right.reshape(-1, batch)
     sums = parallel_ranges(
         lambda start, stop: _dot(lefts[start:stop].ravel(), rights[start:stop].ravel(), batch),
@@ -68,6 +73,10 @@ def add_scaled(
 ) -> None:
     """Set `target = keep * target + gain * source` in place, with factors per problem."""
     batch = target.shape[-1]
+    if (device := device_of(target)) is not HOST:
+        target *= device.put(np.full(batch, keep, np.float32))
+        target += device.put(np.full(batch, gain, np.float32)) * source
+        return
     assert target.flags.c_contiguous and target.shape == source.shape
     targets, sources = target.reshape(-1, batch), source.reshape(-1, batch)
     keeps, gains = np.full(batch, keep, target.dtype), np.full(batch, gain, target.dtype)
@@ -82,6 +91,8 @@ def add_scaled(
 
 def ratio(numerator: Array, denominator: Array) -> Array:
     """Divide, giving zero where the denominator is zero."""
+    if (xp := namespace(numerator)) is not np:
+        return numerator / xp.where(denominator != 0, denominator, np.inf)
     result = np.zeros(np.broadcast(numerator, denominator).shape, np.result_type(numerator, 1.0))
     return np.divide(numerator, denominator, out=result, where=denominator != 0)
 
@@ -106,7 +117,9 @@ def one_by_one(batch: Array) -> Array:
     """Return a batch with its last axis first, so that each problem is contiguous."""
     shape = batch.shape[-1], *batch.shape[:-1]
     if shape[0] == 1:
-        return batch.reshape(shape)
+        return reshape(batch, *shape)
+    if (xp := namespace(batch)) is not np:
+        return contiguous(xp.moveaxis(batch, -1, 0))
     source, target = batch.reshape(-1, shape[0]), np.empty(shape, batch.dtype)
     parallel_ranges(
         partial(_transpose, source, target.reshape(shape[0], -1)), len(source), batch.size
@@ -118,6 +131,8 @@ def as_batch(problems: Sequence[Array]) -> Array:
     """Return contiguous arrays as one batch."""
     if len(problems) == 1:
         return problems[0][..., None]
+    if (xp := namespace(problems[0])) is not np:
+        return xp.stack(problems, axis=-1)
     source, target = (
         np.reshape(problems, (len(problems), -1)),
         np.empty((*problems[0].shape, len(problems)), problems[0].dtype),

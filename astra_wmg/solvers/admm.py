@@ -13,6 +13,8 @@ import numpy as np
 from ..multigrid.cycles.base import Cycle
 from ..objective.bounds import Bounds
 from ..objective.differences import gradient_transpose
+from ..runtime.arrays import any_of, copy
+from ..runtime.devices import namespace
 from ..runtime.vectors import Array, add_scaled, dot, ratio
 from .base import LeastSquares, SearchLine
 from .stopping import Stopping, series_tail
@@ -47,8 +49,9 @@ def admm_weights(
 def shrink(field: Array, threshold: float) -> Array:
     """Shorten each pixel's vector by `threshold`: the proximal map of isotropic TV."""
     scaled = field / threshold  # Squares of the field itself could leave float32's range.
-    length = np.sqrt(np.einsum("i...,i...->...", scaled, scaled))
-    return field * (1 - 1 / np.maximum(length, 1))
+    scaled *= scaled
+    xp = namespace(field)
+    return field * (1 - 1 / xp.sqrt(xp.clip(xp.sum(scaled, axis=0), 1.0, None)))
 
 
 class ADMM(LeastSquares):
@@ -80,13 +83,13 @@ class ADMM(LeastSquares):
         self._round_start, self._round_length = self._x, np.zeros(len(self._active))
         self._shortest_round = np.full(len(self._active), np.inf)
         self._idle_rounds = np.zeros(len(self._active))
-        if not self._x.any():
+        if not any_of(self._x):
             super()._begin()
         if self._rho:
             self._edge_argument = self.system.gradient(self._x)
             self._edges = shrink(self._edge_argument, self._variation / self._rho)
         if self._mu:
-            self._box_argument = self._x.copy()
+            self._box_argument = copy(self._x)
             self._box = self.system.confine(self._bounds.clip(self._x))
 
     def _resume(self) -> None:
@@ -95,7 +98,7 @@ class ADMM(LeastSquares):
     def _advance(self) -> Array:
         self._penalty_residual = -self.system.penalty(self._x)
         if self._rho:
-            target = self._edge_argument.copy()
+            target = copy(self._edge_argument)
             add_scaled(target, 2, self._edges, keep=-1)
             add_scaled(
                 self._penalty_residual,
@@ -118,7 +121,8 @@ class ADMM(LeastSquares):
             add_scaled(gap, -1, self._edges)
             add_scaled(self._edge_argument, _RELAXATION, gap)
             self._edges = shrink(self._edge_argument, self._variation / self._rho)
-            self._gap_squares += sum(self.system.size(part) ** 2 for part in gap) / (4 * len(gap))
+            sizes = [self.system.size(gap[axis, ...]) for axis in range(gap.shape[0])]
+            self._gap_squares += np.square(sizes).mean(axis=0) / 4
         if self._mu:
             gap = self._x - self._box
             add_scaled(self._box_argument, _RELAXATION, gap)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..multigrid.cycles.base import Cycle
+from ..runtime.arrays import any_of, copy
 from ..runtime.vectors import Array, add_scaled, dot, ratio
 from .stopping import DistanceEstimate, Stopping
 
@@ -45,9 +46,13 @@ class LeastSquares(ABC):
     def setup(self, y: Array, x0: Array | None = None, misfit: Array | None = None) -> None:
         """Start from `x0`. `misfit` is `y - W x0` if that is known; the solver takes it over."""
         self.y = y
-        self._x = np.zeros((*self.system.dims, y.shape[-1]), y.dtype) if x0 is None else x0
+        self._x = (
+            self.system.device.zeros((*self.system.dims, y.shape[-1]), self.system.dtype)
+            if x0 is None
+            else x0
+        )
         if misfit is None:
-            misfit = y - self.system.forward(self._x) if self._x.any() else y.copy()
+            misfit = y - self.system.forward(self._x) if any_of(self._x) else copy(y)
         self._misfit = misfit
         self._penalty_residual = -self.system.penalty(self._x)
         self._active = np.ones(y.shape[-1], bool)
@@ -160,7 +165,7 @@ class LeastSquares(ABC):
 
     def _move(self, line: SearchLine, length: Array) -> Array:
         length = np.where(self._active, length, 0)
-        moved = self._x.copy()
+        moved = copy(self._x)
         add_scaled(moved, length, line.direction)
         add_scaled(self._misfit, -length, line.projection)
         add_scaled(self._penalty_residual, -length, line.penalised)

@@ -14,6 +14,7 @@ from ..multigrid.cycles.model import ModelSolve
 from ..objective.bounds import Bounds
 from ..objective.huber import Huber
 from ..objective.offsets import Offsets
+from ..runtime.arrays import as_factor, copy
 from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
 from .base import LeastSquares
 from .stopping import Stopping
@@ -47,11 +48,11 @@ class NonlinearCG(LeastSquares):
         return self._bounds.clip(self._x)
 
     def _begin(self) -> None:
-        self._multiplier = np.zeros_like(self._x) if self._bounds else None
+        self._multiplier = self.system.device.xp.zeros_like(self._x) if self._bounds else None
         self._resume()
 
     def _resume(self) -> None:
-        self._last, self._shadow = np.zeros_like(self._x), np.zeros_like(self._misfit)
+        self._last, self._shadow = map(self.system.device.xp.zeros_like, (self._x, self._misfit))
         self._level(self._misfit)
 
     def _level(self, data: Array) -> Array:
@@ -66,14 +67,14 @@ class NonlinearCG(LeastSquares):
     def _direction(self) -> Array:
         misfit = self._misfit
         residual = self.system.back(
-            self._offsets.remove(misfit.copy(), transpose=True) if self._offsets else misfit
+            self._offsets.remove(copy(misfit), transpose=True) if self._offsets else misfit
         )
         diffusivity, stiffness = self._penalty.diffusivity(self._x), None
         self._penalty.add_diffusion(residual, -1, self._x, diffusivity)
         if self._bounds:
             excess = self._excess(self._x)
             add_scaled(residual, -self._mu, excess)
-            stiffness = np.multiply(excess != 0, np.float32(self._mu), out=excess)
+            stiffness = self._mu * self.system.device.xp.astype(excess != 0, excess.dtype)
 
         def add_penalty(target: Array, images: Array) -> None:
             self._penalty.add_diffusion(target, 1, images, diffusivity)
@@ -84,11 +85,11 @@ class NonlinearCG(LeastSquares):
         return self._model.apply(residual, strength, diffusivity, stiffness, add_penalty)
 
     def _bounds_in_plane(self, direction: Array, place: Array) -> Array:
-        point = self._x.copy()
+        point = copy(self._x)
         add_scaled(point, place[0], direction)
         add_scaled(point, place[1], self._last)
         excess = self._excess(point)
-        one, other = (each * (excess != 0) for each in (direction, self._last))
+        one, other = (each * as_factor(excess != 0) for each in (direction, self._last))
         pairs = (excess, one), (excess, other), (one, one), (one, other), (other, other)
         return self._mu * np.array([dot(*pair) for pair in pairs])
 
@@ -118,7 +119,8 @@ class NonlinearCG(LeastSquares):
         add_scaled(self._last, new, direction, keep=old)
         add_scaled(self._shadow, new, projection, keep=old)
         add_scaled(self._misfit, -1, self._shadow)
-        self._x = np.add(self._x, self._last, out=direction)
+        del direction, projection  # Frees their memory first.
+        self._x = self._x + self._last
         if self._bounds and self.iiter % _ROUND == _ROUND - 1:
             self._multiplier = self._excess(self._x)
         return self.system.size(self._last)

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..objective.batch import Batch
+from ..runtime.arrays import on_axis, padded
 from ..runtime.notes import Decision
 from ..runtime.vectors import Array
 from .coverage import in_order
@@ -29,9 +30,10 @@ _DARKEST = 9
 _ROUNDING = 1e-5
 
 
-def _levels(rows: Array) -> Array:
+def _levels(rows: Array, axis: int = 1) -> Array:
     """Return the means of neighbours, since a weight that follows a ray's own noise biases it."""
-    return scipy.ndimage.uniform_filter1d(rows, 3, mode="nearest")
+    wider, size = padded(rows, (0,) * axis + (1,)), rows.shape[axis]
+    return (wider[on_axis(axis, slice(size))] + rows + wider[on_axis(axis, slice(2, None))]) / 3
 
 
 class NoiseModel(NamedTuple):
@@ -42,9 +44,9 @@ class NoiseModel(NamedTuple):
 
     def weigh(self, batch: Batch) -> Batch:
         """Return a batch with these weights, times any that it has."""
-        weights, given, geometry = np.empty_like(batch.data), batch.system.weights, batch.geometry
-        logs = self.growth * (_levels(as_rows(batch.data, geometry)) - self.typical)
-        as_rows(weights, geometry)[...] = 2 / (1 + np.exp(np.minimum(logs, _DARKEST)))
+        xp, given, geometry = batch.system.device.xp, batch.system.weights, batch.geometry
+        logs = self.growth * (_levels(batch.data, geometry.ndim - 1) - self.typical)
+        weights = 2 / (1 + xp.exp(xp.clip(logs, None, float(_DARKEST))))
         if given is not None:
             weights *= given
         offsets = batch.offsets and batch.offsets.binned(geometry.dimsd, weights)

@@ -6,6 +6,7 @@ from typing import Self, TypeVar
 
 from ...objective.system import System, same_in_all_slices
 from ...projectors.base import Projector
+from ...runtime.arrays import copy as copied
 from ...runtime.cache import SETUP_CACHE
 from ...runtime.vectors import Array
 from .response import Response, measure_response
@@ -75,7 +76,7 @@ class Cycle:
 
     def apply(self, residual: Array, transpose: bool = False) -> Array:
         """Apply M or its transpose, giving a new array."""
-        return residual.copy()
+        return copied(residual)
 
     def direction(self, residual: Array) -> tuple[Array, Array]:
         """Return a search direction for a residual of the normal equations, and its projection."""

@@ -7,10 +7,10 @@ convergence: the directions that are seen keep their full response.
 """
 
 import numpy as np
-import scipy.fft
 
 from ...objective.system import System
-from ...runtime.threads import thread_count
+from ...runtime.arrays import as_factor, contiguous, irfftn, reshape, rfftn
+from ...runtime.devices import namespace
 from ...runtime.vectors import Array, dot
 from .response import Response
 
@@ -28,13 +28,24 @@ def untapered(response: Response, system: System) -> Array:
     knee = _KNEE / (max(response.radii[axis] for axis in axes) + 1)
     lowest = _KNEE / max(response.dims[axis] for axis in axes)
     squares = sum(response.frequencies[axis] ** 2 for axis in axes) + lowest**2
-    raised = response.symbol * np.sqrt(np.maximum(knee**2 / squares, 1))
+    raised = response.symbol * system.device.xp.clip(knee**2 / squares, 1.0, None) ** 0.5
     if geometry is not None:
         return raised
     # Another operator need not rise like a projection. A constant image shows how far it does.
     shadow = system.forward(np.ones((*system.dims, 1), system.dtype))
     level = dot(shadow, shadow)[0] / system.shape[1]
     return np.minimum(raised, np.maximum(response.symbol, level))
+
+
+def for_batch(values: Array, system: System) -> Array:
+    """Return values on the grid of one slice with the further axes of a system's images."""
+    return reshape(values, *values.shape, *[1] * (len(system.dims) + 1 - values.ndim))
+
+
+def inverse(symbol: Array) -> Array:
+    """Return the filter that undoes a symbol, and passes little where that is zero."""
+    xp = namespace(symbol)
+    return 1 / xp.where(symbol > 0, symbol, float(xp.max(symbol)) or 1.0)
 
 
 def wants_filter(system: System, sparsity: float) -> bool:
@@ -49,7 +60,7 @@ class Convolution:
         plane = len(response.grid)
         self._axes, self._grid = tuple(range(plane)), response.grid
         self._waves = [
-            2 * np.sin(np.pi * each).reshape(*each.shape, *[1] * (len(system.dims) + 1 - plane))
+            2 * system.device.xp.sin(np.pi * for_batch(each, system))
             for each in response.frequencies
         ]
         if coupled and len(system.dims) > plane:
@@ -57,7 +68,7 @@ class Convolution:
             slices = system.dims[-1]
             self._axes, self._grid = (plane, *self._axes), (slices, *self._grid)
             between = 2 * system.slice_gain * np.sin(np.pi * np.arange(slices) / slices)
-            self._waves.append(between[:, None].astype(np.float32))
+            self._waves.append(system.device.put(between[:, None].astype(np.float32)))
 
     @property
     def laplacian(self) -> Array:
@@ -66,11 +77,10 @@ class Convolution:
 
     def apply(self, images: Array, gain: Array) -> Array:
         """Multiply the spectra of a batch by `gain`."""
-        options = {"s": self._grid, "axes": self._axes, "workers": thread_count()}
-        spectrum = scipy.fft.rfftn(images, **options)
+        spectrum = rfftn(images, self._grid, self._axes)
         spectrum *= gain
-        padded = scipy.fft.irfftn(spectrum, overwrite_x=True, **options)
-        return np.ascontiguousarray(padded[tuple(map(slice, images.shape))])
+        padded = irfftn(spectrum, self._grid, self._axes)
+        return contiguous(padded[tuple(map(slice, images.shape))])
 
 
 class DetailSolve:
@@ -83,23 +93,26 @@ class DetailSolve:
         self, system: System, diagonal: float, response: Response | None, alone: bool = False
     ) -> None:
         self._scalar = 1 / (diagonal + system.lambda_identity or 1)
-        self._scale = None if system.mask is None else system.mask.astype(system.dtype)
+        self._scale = (
+            None
+            if system.mask is None
+            else system.device.zeros((), system.dtype) + as_factor(system.mask)
+        )
         self._gain: Array | None = None
         if response is None:
             return
-        extra = (1,) * (len(system.dims) + 1 - len(response.grid))
         if alone or wants_filter(system, response.sparsity):
             symbol = untapered(response, system) if alone else response.symbol
-            self._design_filter(system, response, symbol.reshape(symbol.shape + extra))
+            self._design_filter(system, response, for_batch(symbol, system))
         if response.weight is not None:
             share = diagonal / (diagonal + system.lambda_identity + system.lambda_gradient)
-            scale = (share * response.weight + (1 - share)).reshape(response.weight.shape + extra)
+            scale = for_batch(share * response.weight + (1 - share), system)
             self._scale = scale**-0.5 if self._scale is None else self._scale * scale**-0.5
 
     def _design_filter(self, system: System, response: Response, symbol: Array) -> None:
         self._filter = Convolution(system, response, bool(system.lambda_gradient))
         symbol = symbol + system.lambda_identity + system.lambda_gradient * self._filter.laplacian
-        self._gain = (1 / np.where(symbol > 0, symbol, symbol.max() or 1)).astype(system.dtype)
+        self._gain = inverse(symbol)
 
     def apply(self, residual: Array) -> Array:
         """Apply the approximate inverse."""

@@ -5,11 +5,9 @@ No filter inverts that sum, but a few steps of conjugate gradients do, and need 
 
 from collections.abc import Callable
 
-import numpy as np
-
 from ...objective.system import System
 from ...runtime.vectors import Array, add_scaled, dot, ratio
-from .detail import Convolution, untapered
+from .detail import Convolution, for_batch, inverse, untapered
 from .response import Response
 
 # The most steps, and the share of the first one's gain below which the next is the last.
@@ -25,14 +23,12 @@ class ModelSolve:
 
     def __init__(self, system: System, response: Response) -> None:
         self._system, self._diagonal = system, response.diagonal
-        extra = (1,) * (len(system.dims) + 1 - len(response.grid))
-        symbol = untapered(response, system)
-        self._symbol = symbol.reshape(symbol.shape + extra).astype(system.dtype)
+        self._symbol = for_batch(untapered(response, system), system)
         self._plane, self._whole = (Convolution(system, response, each) for each in (False, True))
         geometry, self._root = system.projector.plane.geometry, None
         self._steps = _WEDGE_STEPS if geometry and geometry.limited_angle else _STEPS
         if response.weight is not None:
-            self._root = np.sqrt(response.weight).reshape(response.weight.shape + extra)
+            self._root = for_batch(response.weight**0.5, system)
 
     def _data_term(self, images: Array) -> Array:
         if self._root is None:
@@ -58,18 +54,17 @@ class ModelSolve:
 
         `add_penalty(target, images)` adds all of the matrix but the data term.
         """
-        neighbours = 4 * len(self._system.dims)
-        smoothing = regularization * np.float32(diffusivity.mean())
-        identity = 0 if stiffness is None else np.float32(stiffness.mean())
-        symbol = self._symbol + identity + smoothing * self._whole.laplacian
-        gain = 1 / np.where(symbol > 0, symbol, symbol.max() or 1)
+        neighbours, xp = 4 * len(self._system.dims), self._system.device.xp
+        smoothing = regularization * float(xp.mean(diffusivity))
+        identity = 0 if stiffness is None else float(xp.mean(stiffness))
+        gain = inverse(self._symbol + identity + smoothing * self._whole.laplacian)
         usual = self._diagonal + neighbours * smoothing + identity or 1
-        local = diffusivity * np.float32(neighbours * regularization / usual)
-        local += np.float32(self._diagonal / usual) * (1 if self._root is None else self._root**2)
+        local = diffusivity * (neighbours * regularization / usual)
+        local += self._diagonal / usual * (1 if self._root is None else self._root**2)
         if stiffness is not None:
-            local += stiffness / np.float32(usual)
-        scale = self._system.confine(np.power(local + 1e-6, -_POWER, out=local))
-        step, direction = np.zeros_like(residual), self._filtered(residual, scale, gain)
+            local += stiffness / usual
+        scale = self._system.confine((local + 1e-6) ** -_POWER)
+        step, direction = xp.zeros_like(residual), self._filtered(residual, scale, gain)
         size = first = dot(residual, direction)
         for _ in range(self._steps - 1):
             product = self._data_term(direction)

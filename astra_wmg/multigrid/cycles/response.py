@@ -9,7 +9,8 @@ import scipy.fft
 import scipy.ndimage
 
 from ...objective.system import System
-from ...runtime.threads import thread_count
+from ...runtime.arrays import rfftn
+from ...runtime.devices import HOST, Device
 from ...runtime.vectors import Array, ratio
 
 # The reach of the response in pixels. Beyond it, the leaf or a binned start takes over.
@@ -33,17 +34,22 @@ class Response:
     weight
         The mean weight of the rays through each pixel, relative to that of the model, or None
         where that is 1 everywhere.
+    device
+        Where all but the kernel lives.
     """
 
     kernel: Array
     weight: Array | None
     dims: tuple[int, ...] = ()
     sparsity: float = 1.0
+    device: Device = HOST
 
     def on(self, system: System) -> "Response":
         """Return the model for the grid and the number of rays of a single problem."""
-        rays = system.shape[0] if system.weights is None else np.count_nonzero(system.weights)
-        return replace(self, dims=system.dims, sparsity=math.prod(system.focus_dims) / max(rays, 1))
+        device, weights = system.device, system.weights
+        rays = system.shape[0] if weights is None else int(device.xp.count_nonzero(weights))
+        sparsity = math.prod(system.focus_dims) / max(rays, 1)
+        return replace(self, dims=system.dims, sparsity=sparsity, device=device)
 
     @property
     def radii(self) -> list[int]:
@@ -65,22 +71,21 @@ class Response:
     def frequencies(self) -> list[Array]:
         """Those of `symbol`, in cycles per pixel, along each axis."""
         axes = [*map(np.fft.fftfreq, self.grid[:-1]), np.fft.rfftfreq(self.grid[-1])]
-        return list(
-            np.meshgrid(*(axis.astype(np.float32) for axis in axes), indexing="ij", sparse=True)
-        )
+        return [self.device.put(axis.astype(np.float32)) for axis in np.ix_(*axes)]
 
     @cached_property
     def symbol(self) -> Array:
         """The half spectrum on `grid`."""
-        kernel = np.zeros(self.grid, self.kernel.dtype)
-        kernel[np.ix_(*(np.arange(-radius, radius + 1) for radius in self.radii))] = self.kernel
-        spectrum = scipy.fft.rfftn(kernel, workers=thread_count()).real
-        symbol = np.maximum(spectrum, 0.01 * self.diagonal)
+        xp, axes = self.device.xp, tuple(range(len(self.grid)))
+        kernel = self.device.zeros(self.grid, self.kernel.dtype)
+        kernel[tuple(map(slice, self.kernel.shape))] = self.device.put(self.kernel)
+        kernel = xp.roll(kernel, tuple(-radius for radius in self.radii), axis=axes)
+        symbol = xp.clip(xp.real(rfftn(kernel, self.grid, axes)), 0.01 * self.diagonal, None)
         # Where views are sparse, the spectrum is a few spokes and the symbol only their mean. The
         # spokes set the step that is safe, so the symbol is raised to their level. It then flattens
         # to a scalar, which also keeps the null space between the spokes clean.
-        radius = np.sqrt(sum(frequency**2 for frequency in self.frequencies))
-        spokes = np.minimum(np.pi * radius * symbol, 2 * self.diagonal)
+        radius = xp.sqrt(sum(frequency**2 for frequency in self.frequencies))
+        spokes = xp.clip(np.pi * radius * symbol, None, 2 * self.diagonal)
         return symbol + _SPOKE_GAIN * self.sparsity * spokes
 
     @property

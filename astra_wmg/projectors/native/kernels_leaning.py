@@ -69,33 +69,41 @@ def _between(strip: Array, at: int, offsets: Any, fractions: Any, windows: int) 
 
 
 @inline
+def bilinear(strip: Array, plane: int, line: Any, heights: Any, lowest: float, windows: int) -> Any:
+    """Return a plane's values at rising heights, of which `lowest` is the first, along a line.
+
+    The line is its position at the height 0, its lean, and the most that the heights span.
+    """
+    (position, lean, span), size = line, strip.shape[2] - HEAD
+    base = math.floor(lowest - _SLACK) if windows else np.int64(-2)
+    offsets = floor(heights)
+    fractions, offsets = heights - offsets, offsets - base
+    if not windows:
+        offsets = minimum(maximum(offsets, 0), size + 2)
+    base = HEAD + min(max(base, -HEAD), size)
+    place = position + min(lean * span, 0) - _SLACK + lean * lowest
+    left = math.floor(place)
+    shares = heights * lean + (position - left)
+    one = _between(strip, _column(strip, plane, left) + base, offsets, fractions, windows)
+    two = _between(strip, _column(strip, plane, left + 1) + base, offsets, fractions, windows)
+    values = one + (two - one) * shares
+    for kink in range(1, int(place - left + abs(lean) * span + 2 * _SLACK) + 1):
+        at = _column(strip, plane, left + kink + 1) + base
+        three = _between(strip, at, offsets, fractions, windows)
+        values += maximum(shares - kink, 0) * (one + three - two * 2)
+        one, two = two, three
+    return values
+
+
+@inline
 def _sample(strip: Array, plane: int, line: Any, rows: Any, tables: Array, windows: int) -> None:
     """Add one plane to the sums in `tables`, which also has the rows' heights and their rise."""
-    like, size = zeros(strip, 0), strip.shape[2] - HEAD
-    lanes, length, steps = width(like), tables.shape[1], like + plane
-    position, lean, span = line
-    lowest, sway = position + min(lean * span, 0) - _SLACK, abs(lean) * span + 2 * _SLACK
-    for row in range(rows[0], rows[1], lanes):
-        heights = load(tables, row, like) + steps * load(tables, length + row, like)
-        height = tables[0, np.uint64(row)] + plane * tables[1, np.uint64(row)]
-        base = math.floor(height - _SLACK) if windows else np.int64(-2)
-        offsets = floor(heights)
-        fractions, offsets = heights - offsets, offsets - base
-        if not windows:
-            offsets = minimum(maximum(offsets, 0), size + 2)
-        base = HEAD + min(max(base, -HEAD), size)
-        place = lowest + lean * height
-        left = math.floor(place)
-        shares = heights * lean + (position - left)
-        one = _between(strip, _column(strip, plane, left) + base, offsets, fractions, windows)
-        two = _between(strip, _column(strip, plane, left + 1) + base, offsets, fractions, windows)
-        sums = load(tables, 2 * length + row, like) + one + (two - one) * shares
-        for kink in range(1, int(place - left + sway) + 1):
-            at = _column(strip, plane, left + kink + 1) + base
-            three = _between(strip, at, offsets, fractions, windows)
-            sums += maximum(shares - kink, 0) * (one + three - two * 2)
-            one, two = two, three
-        store(tables, 2 * length + row, sums)
+    like, length = zeros(strip, 0), tables.shape[1]
+    for row in range(rows[0], rows[1], width(like)):
+        heights = load(tables, row, like) + (like + plane) * load(tables, length + row, like)
+        lowest = tables[0, np.uint64(row)] + plane * tables[1, np.uint64(row)]
+        values = bilinear(strip, plane, line, heights, lowest, windows)
+        store(tables, 2 * length + row, load(tables, 2 * length + row, like) + values)
 
 
 @kernel

@@ -4,6 +4,8 @@ They use ASTRA's FP and BP algorithms on linked arrays, which every supported ve
 which release the GIL.
 """
 
+import re
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -12,9 +14,13 @@ import astra
 import numpy as np
 from scipy.sparse import csr_array
 
+from ...runtime.devices import HOST, device_of
 from ...runtime.vectors import Array
 
 Config = Mapping[str, Any]
+_RELEASE = tuple(map(int, re.findall(r"\d+", astra.__version__)[:2]))
+# Set once ASTRA's CUDA calls are served on the CPU.
+CUDA_ON_CPU = threading.Event()
 
 
 def gpu_present() -> bool:
@@ -66,11 +72,26 @@ def project(
     cuda_options: Config | None = None,
     ray_mask: Array | None = None,
 ) -> Array:
-    """Project one array in float32; on the GPU if `cuda_options` is given."""
+    """Project one array in float32; on the GPU if `cuda_options` is given.
+
+    The array of a device is linked by DLPack. Unlike ASTRA's direct calls, an algorithm raises if
+    its run fails.
+    """
     is_3d = "GridSliceCount" in vol_geom
     store = astra.data3d if is_3d else astra.data2d
-    target = np.zeros(astra.geom_size(vol_geom if back else proj_geom), np.float32)
-    source = np.require(source, np.float32, ["C", "W", "A"])
+    device = device_of(source)
+    target = device.zeros(tuple(astra.geom_size(vol_geom if back else proj_geom)))
+    if device is HOST:
+        source = np.require(source, np.float32, ["C", "W", "A"])
+    elif not is_3d and _RELEASE < (2, 5):
+        raise ValueError(
+            "Before 2.5, ASTRA links no 2D arrays on a device. Set the device to 'cpu'."
+        )
+    if is_3d and _RELEASE < (2, 5) and "GPUindex" in (cuda_options or {}):
+        # There these algorithms refuse a list and ignore a number, and follow only this setting.
+        cuda_options = dict(cuda_options or {})
+        astra.set_gpu_index(cuda_options.pop("GPUindex"))
+    device.synchronize()
     volume, data = (target, source) if back else (source, target)
     with ExitStack() as cleanup:
 
@@ -94,6 +115,23 @@ def project(
         cleanup.callback(astra.algorithm.delete, algorithm_id)
         astra.algorithm.run(algorithm_id)
     return target
+
+
+def filter_response(options: Config, columns: int) -> Array:
+    """Return ASTRA's FBP of one view with a 1 in its first column: pi / 2 times half its filter."""
+    proj_geom = astra.create_proj_geom("parallel", 1.0, columns, np.zeros(1))
+    vol_geom, data = astra.create_vol_geom(1, columns), np.eye(1, columns, dtype=np.float32)
+    with ExitStack() as cleanup:
+        config: dict[str, Any] = {"type": "FBP", "option": dict(options)}
+        config["ProjectorId"] = cleanup.enter_context(
+            temporary_projector("linear", proj_geom, vol_geom)
+        )
+        config["ProjectionDataId"] = astra.data2d.create("-sino", proj_geom, data)
+        config["ReconstructionDataId"] = image_id = astra.data2d.create("-vol", vol_geom)
+        cleanup.callback(astra.data2d.delete, [config["ProjectionDataId"], image_id])
+        cleanup.callback(astra.algorithm.delete, algorithm_id := astra.algorithm.create(config))
+        astra.algorithm.run(algorithm_id)
+        return astra.data2d.get(image_id)[0]
 
 
 def matrix_of(projector_id: int) -> csr_array:

@@ -1,5 +1,6 @@
 """ASTRA's CUDA projectors. No code here has run on a GPU; the tests use a stand-in."""
 
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,9 +8,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
 from ...geometry import Geometry, from_index_space
+from ...runtime.arrays import contiguous, correlated
+from ...runtime.devices import HOST, device_of
 from ...runtime.vectors import Array, as_batch, one_by_one
 from ..base import Projector
 from . import astra_calls
@@ -42,7 +44,7 @@ class AstraCuda(Projector):
         self.geometry, self.dtype = joseph.geometry, joseph.dtype
         self.dims, self.dimsd = joseph.dims, joseph.dimsd
         self._joseph, self._projector_id, self._options = joseph, projector_id, options
-        self._as_volume = as_volume
+        self._as_volume, self._gains = as_volume, dict[int, float]()
 
     @property
     def model(self) -> Projector:
@@ -85,23 +87,56 @@ class AstraCuda(Projector):
         ) as made:
             yield made, options
 
-    def _project(self, batch: Array, back: bool) -> Array:
-        def call(source: Array, scan: Geometry) -> Array:
-            with self._settings(scan, back) as settings, _gpu_lock:
-                result = astra_calls.project(source, back, scan.proj_geom, scan.vol_geom, *settings)
-            return result.astype(self.dtype, copy=False)
-
-        sources = one_by_one(batch)
-        if self._as_volume:
-            return as_batch(list(call(sources, self._slab(len(sources)))))
-        return as_batch([call(source, self.geometry) for source in sources])
-
     @cached_property
-    def _back_gain(self) -> float:
-        """The factor that makes the voxel-driven back projection the transpose on average."""
-        forward = self._project(np.ones((*self.dims, 1), np.float32), False).sum(dtype=float)
-        back = self._project(np.ones((*self.dimsd, 1), np.float32), True).sum(dtype=float)
-        return float(forward / back) if back > 0 else 1.0
+    def _plane(self) -> tuple[Geometry, float]:
+        """The scan as ASTRA gets it, and its unit of length.
+
+        Its 2D kernels want pixels square to 1e-5 in float32, whatever the unit; pixels of 1 are.
+        """
+        scan, (_, deep, wide) = self.geometry, self.geometry.spacing.tolist()
+        if scan.ndim == 3 or not math.isclose(deep, wide, rel_tol=1e-4):
+            return scan, 1.0
+        return from_index_space(
+            scan.dims, scan.dimsd, scan.divergent, scan.vectors, np.ones(3)
+        ), wide
+
+    def _project(self, batch: Array, back: bool) -> Array:
+        device, count = device_of(batch), batch.shape[-1]
+
+        def call(source: Array, scan: Geometry) -> Array:
+            with self._settings(scan, back) as (projector_id, options), _gpu_lock:
+                if device is not HOST and device.index is not None:  # ASTRA does not ask the array.
+                    options["GPUindex"] = device.index
+                geometries = scan.proj_geom, scan.vol_geom
+                result = astra_calls.project(source, back, *geometries, projector_id, options)
+            return result.astype(self.dtype, copy=False) if device is HOST else result
+
+        sources = one_by_one(contiguous(batch))
+        if self._as_volume:
+            results = call(sources, self._slab(count))
+            return as_batch([results[index, ...] for index in range(count)])
+        scan, unit = self._plane
+        result = as_batch([call(sources[index, ...], scan) for index in range(count)])
+        return result if unit == 1 else result * unit
+
+    def _back_gain(self, like: Array) -> float:
+        """Return the factor that makes the voxel-driven back projection the transpose on average.
+
+        Sub-rays pass by the ends of a slab, so there it depends on the number of slices.
+        """
+        device, count = device_of(like), like.shape[-1] if self._as_volume else 1
+        if count not in self._gains:
+            forward, back = (
+                float(
+                    device.xp.sum(
+                        self._project(device.zeros((*shape, count)) + 1, way),
+                        dtype=device.xp.float64,
+                    )
+                )
+                for shape, way in ((self.dims, False), (self.dimsd, True))
+            )
+            self._gains[count] = forward / back if back > 0 else 1.0
+        return self._gains[count]
 
     @cached_property
     def _smoothing(self) -> dict[int, Array]:
@@ -130,7 +165,7 @@ class AstraCuda(Projector):
 
     def back(self, data: Array) -> Array:
         for axis, taps in self._smoothing.items():
-            data = scipy.ndimage.correlate1d(data, taps, axis, mode="constant")
+            data = correlated(data, taps, axis)
         images = self._project(data, back=True)
-        images *= self._back_gain
+        images *= self._back_gain(data)
         return images

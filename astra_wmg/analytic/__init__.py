@@ -1,0 +1,1 @@
+"""The parts of filtered back projection: filters, and the weights of rays."""

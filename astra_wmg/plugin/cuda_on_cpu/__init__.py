@@ -1,0 +1,1 @@
+"""ASTRA's CUDA calls, served on the CPU."""

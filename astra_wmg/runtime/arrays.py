@@ -1,0 +1,90 @@
+"""Operations on arrays of any device that the Array API lacks, or that NumPy does better."""
+
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from scipy.sparse import csr_array
+
+from .devices import HOST, device_of, namespace
+from .threads import thread_count
+
+
+def copy(array: Any) -> Any:
+    """Return a contiguous copy."""
+    device = device_of(array)
+    result = device.xp.empty(array.shape, dtype=array.dtype, device=device.place)
+    result[...] = array
+    return result
+
+
+def contiguous(array: Any) -> Any:
+    """Return a contiguous array. On a device that cannot be told, so it is a copy."""
+    return np.ascontiguousarray(array) if isinstance(array, np.ndarray) else copy(array)
+
+
+def reshape(array: Any, *shape: int) -> Any:
+    """Return an array in another shape."""
+    return namespace(array).reshape(array, shape)
+
+
+def any_of(array: Any) -> bool:
+    """Say whether any value is not zero."""
+    return bool(namespace(array).any(array))
+
+
+def as_factor(mask: Any) -> Any:
+    """Return booleans in a form by which floats can be multiplied."""
+    xp = namespace(mask)
+    return mask if xp is np else xp.astype(mask, xp.float32)
+
+
+def on_axis(axis: int, part: slice) -> tuple[Any, ...]:
+    """Return the index for a part of one axis."""
+    return (*[slice(None)] * axis, part, ...)
+
+
+def padded(array: Any, widths: tuple[int, ...], value: float | None = None) -> Any:
+    """Pad both ends of the first axes with a value, or else with the nearest entries."""
+    xp = namespace(array)
+    for axis, width in enumerate(widths):
+        shape = (*array.shape[:axis], width, *array.shape[axis + 1 :])
+        ends = (array[on_axis(axis, part)] for part in (slice(1), slice(-1, None)))
+        low, high = (
+            xp.broadcast_to(end if value is None else xp.full_like(end, value), shape)
+            for end in ends
+        )
+        array = xp.concat([low, array, high], axis=axis)
+    return array
+
+
+def along(matrix: csr_array, values: Any, axis: int) -> Any:
+    """Apply a matrix along one axis. A device takes it dense, which costs it next to nothing."""
+    device = device_of(values)
+    moved = device.xp.moveaxis(values, axis, 0)
+    factor = matrix if device is HOST else device.put(matrix.toarray())
+    product = factor @ reshape(moved, moved.shape[0], -1)
+    return device.xp.moveaxis(reshape(product, -1, *moved.shape[1:]), 0, axis)
+
+
+def correlated(values: Any, taps: Any, axis: int) -> Any:
+    """Filter along an axis with an odd number of taps, taking zeros beyond the ends."""
+    size, reach = values.shape[axis], len(taps) // 2
+    offsets = range(-min(reach, size - 1), min(reach, size - 1) + 1)
+    diagonals = [np.float32(taps[reach + each]) for each in offsets]
+    matrix = scipy.sparse.diags_array(diagonals, offsets=offsets, shape=(size, size), format="csr")
+    return contiguous(along(matrix, values, axis))
+
+
+def rfftn(array: Any, grid: tuple[int, ...], axes: tuple[int, ...]) -> Any:
+    """Return the half spectrum of an array, padded to `grid`."""
+    if isinstance(array, np.ndarray):
+        return scipy.fft.rfftn(array, grid, axes, workers=thread_count())
+    return namespace(array).fft.rfftn(array, s=grid, axes=axes)
+
+
+def irfftn(spectrum: Any, grid: tuple[int, ...], axes: tuple[int, ...]) -> Any:
+    """Undo `rfftn`. The spectrum may be overwritten."""
+    if isinstance(spectrum, np.ndarray):
+        return scipy.fft.irfftn(spectrum, grid, axes, overwrite_x=True, workers=thread_count())
+    return namespace(spectrum).fft.irfftn(spectrum, s=grid, axes=axes)
