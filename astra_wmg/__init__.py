@@ -9,6 +9,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from .alignment.api import align
+from .io.api import read
 from .plugin.algorithm import register as _register
 from .plugin.algorithm import result
 from .plugin.cuda_on_cpu.api import cuda_on_cpu
@@ -29,6 +30,7 @@ __all__ = [
     "clear_cache",
     "cuda_on_cpu",
     "fbp",
+    "read",
     "reconstruct",
     "result",
 ]

@@ -111,11 +111,12 @@ def synchrotron():
         "Algotom's FBP, Hann window": lambda: fbp(data[0]),
     }
     ours()
+    seen = np.hypot(*np.indices((2048, 2048)) - 1023.5) < 1020  # Algotom blanks the rest.
     for name, method in methods.items():
         images = []
         seconds, unit = best_times(lambda m=method, i=images: i.append(m()), ours, repeats=1)
         images = images[0].reshape(-1, 2048, 2048)
-        seconds, miss = seconds / len(images), scans.error(images[0], scan.truth)
+        seconds, miss = seconds / len(images), scans.error(images[0][seen], scan.truth[seen])
         yield name, f"{seconds:.2f} s", f"{seconds / unit:.1f}", f"{miss:.3f}"
 
 

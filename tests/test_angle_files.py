@@ -38,6 +38,11 @@ def read(tmp_path, text, encoding="utf-8"):
         "```\n-60.5\n0\n45.25\n```\n",
         "Projections\tFrames\n3\t1\nProjection\tAngle(deg)\tTime(s)\n1\t-60.5\t0.5\n2\t0\t1\n3\t45.25\t2\n",
         "-60.5,\n0,\n45.25,\n,\n",
+        "-60.5 ok\n0 second try\n45.25 ok\n",
+        "index,angle,file\n1,-60.5,p_1.tif\n2,0,p_2.tif\n3,45.25,p_3.tif\n",
+        "1;a.tif;-60,5;ok\n2;b.tif;0;\n3;c.tif;45,25;ok\n",
+        "Pixel = 2\n[ZValue = 0]\nTiltAngle = -60.5\n[ZValue = 2]\nTiltAngle = 45.25\n"
+        "[ZValue = 1]\nStageZ = 4\nTiltAngle = 0\n",
     ],
 )
 def test_as_people_save_them(tmp_path, text, encoding):
@@ -53,6 +58,8 @@ def test_as_people_save_them(tmp_path, text, encoding):
         ("1O\n20\n30", "Line 1"),
         ("index,angle\n1,n/a\n2,4.5\n3,9.0\n4,13.5", "Line 2"),
         ("5 0.0\n7 2.0\n9 4.0\n", "which are the angles"),
+        ("[ZValue = 0]\nTiltAngle = 1\n[ZValue = 1]\nDose = 2\n", "Section 1"),
+        ("[ZValue = 0]\nTiltAngle = 1\n[ZValue = 2]\nTiltAngle = 2\n", "without a gap"),
         ("0,0\n1,2\n2,4\n3,6", "decimal marks or separate"),
     ],
 )
@@ -66,6 +73,9 @@ def test_units(tmp_path):
     assert read(tmp_path, "gradient\n0\n1")[1] is None
     assert guess_unit(np.linspace(-60, 60)) == "degrees"
     assert guess_unit(np.linspace(0, 2 * np.pi)) == "radians"
+    assert guess_unit(181 + np.arange(61) / 2) == guess_unit(np.arange(99) * 111.246) == "degrees"
+    assert guess_unit(np.arange(200) * np.pi * (5**0.5 - 1) / 2) == "radians"
+    assert guess_unit(np.deg2rad(np.arange(0, 3600, 2))) == "radians"
     for angles in (np.linspace(0, 4 * np.pi), np.arange(5.0)):
         with pytest.raises(ValueError, match="--angle-unit"):
             guess_unit(angles)

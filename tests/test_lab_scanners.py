@@ -4,14 +4,19 @@ import json
 import re
 import shutil
 
+import h5py
+import mrcfile
 import numpy as np
 import ole
 import phantoms
 import pytest
 import scans
+import scipy.ndimage
+import SimpleITK
 import tifffile
 from scans import error
 
+from astra_wmg import fbp, read
 from astra_wmg.io.formats import open_scan
 
 ROWS, COLUMNS, PITCH, NEAR, FAR, WHITE = 40, 64, 0.4, 30.0, 120.0, 50000
@@ -49,12 +54,13 @@ def truth(up=0, size=COLUMNS):
     return volume[(size - slices) // 2 - up :][:slices]
 
 
-def assert_right(path, up=0):
-    volume = tifffile.imread(path)
+def assert_right(path, up=0, mirrored=()):
+    volume = np.flip(tifffile.imread(path), mirrored)
     assert error(volume, truth(up)) < 0.17 < error(volume[..., ::-1], truth(up)) / 2
 
 
 def write_nikon(folder, images, **changes):
+    """As CIL models the scanner, it sees the mirror image of what `counts` does."""
     for number, image in enumerate([*images, images[0]], 1):
         tifffile.imwrite(folder / f"part 2_{number:04}.tif", image)
     values = {
@@ -104,7 +110,7 @@ def write_bruker(folder, images, direction="CC", row=(ROWS - 1) / 2):
     return folder / "bone~1_.log"
 
 
-def write_zeiss(folder, images, degrees, shifts, gain):
+def write_zeiss(folder, images, degrees, shifts, gain, name="rock.txrm", **more):
     whole = {"NoOfImages": len(images) + 5, "ImagesTaken": len(images), "DataType": 5}
     whole |= {"ImageWidth": COLUMNS, "ImageHeight": ROWS, "XrayGeometry": 1, "AcquisitionMode": 0}
     real = {"PixelSize": 1000 * VOXEL, "StoRADistance": -NEAR, "DtoRADistance": FAR - NEAR}
@@ -116,8 +122,8 @@ def write_zeiss(folder, images, degrees, shifts, gain):
     streams["Alignment/X-Shifts"], streams["Alignment/Y-Shifts"] = -np.float32(shifts)
     for index, image in enumerate(images):
         streams[f"ImageData{index // 100 + 1}/Image{index + 1}"] = np.uint16(image * gain)
-    ole.write(folder / "rock.txrm", {name: value.tobytes() for name, value in streams.items()})
-    return folder / "rock.txrm"
+    ole.write(folder / name, {key: value.tobytes() for key, value in (streams | more).items()})
+    return folder / name
 
 
 def number(out, topic):
@@ -133,7 +139,7 @@ def test_nikon_needs_no_flag(run, tmp_path):
     assert "part 2_0091.tif" in out
     assert "warning" not in out
     assert "other way" not in out
-    assert_right("part.tif", up=2)
+    assert_right("part.tif", up=2, mirrored=2)
     with tifffile.TiffFile("part.tif") as file:
         record = json.loads(file.pages[0].description)["astra_wmg"]
     assert (record["voxel_size"], record["detector_distance"]) == pytest.approx((VOXEL, 90))
@@ -163,7 +169,7 @@ def test_flags_override_the_file(run, tmp_path):
     flags = f"--source-distance {NEAR} --detector-distance {FAR - NEAR} --pixel-size {PITCH} "
     flags += f"--background {WHITE} --angle-range 3 359 --centre 31.5 --centre-row 19.5 --roll 0"
     run(write_nikon(tmp_path, counts(), **wrong), "-o", "part.tif", *flags.split())
-    assert_right("part.tif")
+    assert_right("part.tif", mirrored=2)
 
 
 def test_nikon_takes_measured_angles_and_images_in_a_subfolder(tmp_path):
@@ -173,7 +179,7 @@ def test_nikon_takes_measured_angles_and_images_in_a_subfolder(tmp_path):
     (tmp_path / "part.ang").write_text("Proj Angle(deg)\n1: 0.1\n2: 4.2\n3: 7.9\n4: 12.1\n5: 0.1\n")
     scan = open_scan(path)
     assert scan.images.shape == (4, ROWS, COLUMNS)
-    assert scan.angles.tolist() == [0.1, 4.2, 7.9, 12.1]
+    assert scan.angles == pytest.approx([3.1, 7.2, 10.9, 15.1])  # With its InitialAngle.
 
 
 @pytest.mark.parametrize(
@@ -224,15 +230,107 @@ def test_zeiss_needs_no_flag(run, tmp_path):
     out = run(path, "-o", "rock.tif")
     assert number(out, "centre") == pytest.approx(31.5 + 0.7 / PITCH, abs=0.15)
     assert "other way" not in out
-    assert_right("rock.tif")
+    assert_right("rock.tif", mirrored=1)
     path.write_bytes(path.read_bytes()[:20000])
     assert "truncated" in run(path, "-o", "cut.tif", status=1)
+
+
+def hand(scan):
+    """Return the triple product of the three things in the body, in (column, row, slice)."""
+    volume = scipy.ndimage.gaussian_filter(fbp(scan.sinogram, scan.proj_geom, scan.vol_geom), 1)
+    body = np.array([scipy.ndimage.binary_fill_holes(each) for each in volume > 0.12])
+    labels, _ = scipy.ndimage.label(volume > 0.35)
+    dense = sorted((1, 2), key=lambda label: volume[labels == label].max())
+    parts = body, body & (volume < 0.07), *(labels == label for label in dense)
+    places = np.array([np.argwhere(part).mean(axis=0) for part in parts])
+    return np.sign(np.linalg.det(places[1:] - places[0]))
+
+
+def test_volumes_are_no_mirror_images(tmp_path):
+    """The scanners as CIL models them, beside images as the source sees them, top row first."""
+    degrees, still = DEGREES - 3, (np.zeros((2, 90)), np.ones((ROWS, COLUMNS)))
+    paths = (
+        write_bruker(tmp_path, counts(degrees)),
+        write_nikon(tmp_path, counts(-degrees)[..., ::-1], InitialAngle=0),
+        write_zeiss(tmp_path, counts(degrees)[:, ::-1], degrees, *still),
+    )
+    scans_read = [read(path, centre=31.5) for path in paths]
+    assert len({hand(scan) for scan in scans_read}) == 1
+    assert not any("other way" in "".join(scan.notes) for scan in scans_read)
+
+
+@pytest.mark.parametrize(("recorded", "true"), [(2, 2), (0.5, 0.5), (4, 1)])
+def test_zeiss_references_of_another_exposure(tmp_path, recorded, true):
+    images, still = counts(DEGREES[::3]) // 4, (np.zeros((2, 30)), np.ones((ROWS, COLUMNS)))
+    flat = np.full((ROWS, COLUMNS), WHITE / 4 * true, "f4")
+    own = {"ReferenceData/Image": flat, "ReferenceData/ExpTime": np.float32(recorded)}
+    path = write_zeiss(
+        tmp_path, images, DEGREES[::3], *still, **own, **{"ImageInfo/ExpTimes": np.ones(30, "f4")}
+    )
+    air = write_zeiss(
+        tmp_path, flat[None], [0], *still, "air.xrm", **{"ImageInfo/ExpTimes": np.float32(recorded)}
+    )
+    for flats in (None, [air, air]):
+        scan = read(path, flats=flats, centre=31.5)
+        assert abs(scan.sinogram[..., :2].mean()) < 0.005 and "exposure" in "".join(scan.notes)
+
+
+def test_skyscan_among_neighbours_parts_and_slices(tmp_path):
+    images, path = counts(DEGREES[:5]), write_bruker(tmp_path, counts(DEGREES[:5]))
+    text = path.read_text("cp1252").replace("bone~1_", "rat1")
+    for prefix, gain in (("rat1", 1), ("rat10", 2), ("rat12", 3), ("rat1~01", 4), ("rat1_rec", 5)):
+        for number, image in enumerate(images):
+            folder = tmp_path / ("slices" if "rec" in prefix else "")
+            folder.mkdir(exist_ok=True)
+            tifffile.imwrite(folder / f"{prefix}{number:08}.tif", image // gain)
+
+    def scan_of(name, content):
+        (tmp_path / name).write_text(content)
+        return open_scan(tmp_path / name)
+
+    for more in ("", "\nFilename Index Length=8"):
+        assert np.array_equal(scan_of("rat1.log", text + more).images.read(), images)
+    parts = text + "\nNumber of connected scans=3\nFilename Index Length=8"
+    with pytest.warns(UserWarning, match=r"only part 2 of the 3 parts .* rat1~01\.log"):
+        scan_of("rat1~01.log", parts.replace("=rat1", "=rat1~01"))
+    with pytest.raises(ValueError, match=r"oversize scan in 3 parts.* rat1~01\.log"):
+        scan_of("rat1~.log", parts.replace("=rat1", "=rat1~"))
+    with pytest.raises(ValueError, match="NRecon"):
+        scan_of("slices/rat1_rec.log", text)
+    with pytest.raises(ValueError, match="NRecon"):
+        open_scan(tmp_path / "slices")
+    wide = "\nNumber Of Horizontal Offset Positions=2\nHorizontal Overlap (pixel)=6"
+    assert (
+        scan_of("rat1.log", text.replace("Columns= 64", "Columns= 35") + wide).images.shape[2] == 64
+    )
+
+
+@pytest.mark.parametrize("pitch", [PITCH, PITCH / 200])
+def test_the_voxel_size_reaches_the_viewer(run, tmp_path, pitch):
+    path = write_nikon(
+        tmp_path, counts(DEGREES[:4]), DetectorPixelSizeX=pitch, DetectorPixelSizeY=pitch
+    )
+    for ending in ("tif", "h5", "mrc"):
+        run(path, "-o", f"out.{ending}", "--iterations", 0, "--centre", 31.5)
+    size = pitch * NEAR / FAR
+    with tifffile.TiffFile("out.tif") as file:
+        unit = {"cm": 10, "micron": 1e-3}[file.imagej_metadata["unit"]]
+        sizes = file.imagej_metadata["spacing"], 1 / file.pages[0].resolution[0]
+        assert np.multiply(sizes, unit) == pytest.approx(size)
+        assert file.shaped_metadata[0]["astra_wmg"]["voxel_size"] == pytest.approx(size)
+    with h5py.File("out.h5") as hdf5, mrcfile.open("out.mrc") as mrc:
+        assert hdf5["reconstruction"].attrs["element_size_um"] == pytest.approx([1e3 * size] * 3)
+        assert mrc.voxel_size.tolist() == pytest.approx([1e7 * size] * 3)
+    assert SimpleITK.ReadImage("out.mrc").GetSpacing() == pytest.approx([1e7 * size] * 3)
+    if pitch == PITCH:
+        image = SimpleITK.ReadImage("out.tif")
+        assert image.GetSpacing()[:2] == pytest.approx([size] * 2) and image.GetSize()[2] == ROWS
 
 
 def test_binning_keeps_units_and_the_files_pixel_numbers(run, tmp_path):
     out = run(write_nikon(tmp_path, counts(axis=0.25)), "-o", "part.tif", "--bin", 2)
     assert number(out, "centre") == pytest.approx(34, abs=0.2)
-    assert error(tifffile.imread("part.tif"), truth(size=32)) < 0.15
+    assert error(tifffile.imread("part.tif")[..., ::-1], truth(size=32)) < 0.15
     run("part.xtekct", "-o", "some.tif", "--bin", 3, "--slices", "12:30", "--iterations", 0)
     assert tifffile.imread("some.tif").shape == (6, 21, 21)
 

@@ -112,6 +112,7 @@ def test_public_names():
         "clear_cache",
         "cuda_on_cpu",
         "fbp",
+        "read",
         "reconstruct",
         "result",
     ]

@@ -8,6 +8,8 @@ from ..runtime import memory
 from ..runtime.vectors import Array
 
 _BYTES_AT_ONCE = 2**28
+# The views by which rows are judged, and the share of the fullest one's energy that counts.
+_VIEWS, _FILLED = 6, 0.1
 
 
 class Bands(NamedTuple):
@@ -62,12 +64,28 @@ def count_rows(sinogram: Any) -> int:
     return (1, *sinogram.shape)[-3]
 
 
+def filled_rows(sinogram: Any) -> Array:
+    """Return the rows that hold the specimen, by a few views."""
+    if (rows := count_rows(sinogram)) == 1:
+        return np.zeros(1, int)
+    data = np.array(sinogram[:, :: max(1, sinogram.shape[1] // _VIEWS)], np.float32)
+    data = _scaled(np.nan_to_num(data, copy=False, posinf=0, neginf=0))
+    data -= data.mean(axis=2, keepdims=True)
+    # In the product of neighbours, the noise of a row of air cancels.
+    energies = np.einsum("rvc,rvc->r", data[..., 1:], data[..., :-1], dtype=float)
+    return (
+        np.flatnonzero(energies >= _FILLED * energies.max())
+        if energies.max() > 0
+        else np.arange(rows)
+    )
+
+
 def spread_bands(sinogram: Any, most: int = 6, height: int = 4) -> Bands:
-    """Return a few thin bands, spread over a stack of independent slices."""
-    rows = count_rows(sinogram)
-    count = min(most, rows)
-    height = min(height, rows // count)
-    firsts = ((np.arange(count) + 0.5) * rows / count - height / 2).astype(int)
+    """Return a few thin bands, spread over the slices that hold the specimen."""
+    rows, filled = count_rows(sinogram), filled_rows(sinogram)
+    count = min(most, len(filled))
+    height = min(height, len(filled) // count)
+    firsts = filled[((np.arange(count) + 0.5) * len(filled) / count - height / 2).astype(int)]
     data = [_read_rows(sinogram, first, first + height).mean(axis=0) for first in firsts]
     return Bands(_scaled(np.stack(data)), firsts + (height - rows) / 2, height)
 

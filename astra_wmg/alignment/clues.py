@@ -81,6 +81,34 @@ def compare_views(bands: Bands, orbit: Orbit) -> Agreement:
     )
 
 
+def views_a_turn(bands: Bands) -> float | None:
+    """Return after how many views the images come again, if they do."""
+    slopes = _slopes(bands.data)[0].swapaxes(0, 1).reshape(bands.data.shape[1], -1)
+    slopes -= slopes.mean(axis=0)  # Stripes are the same in all views.
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-30
+    if len(slopes) < 24:
+        return None
+    likeness = scipy.signal.fftconvolve(slopes, slopes[::-1], axes=0).sum(axis=1)[len(slopes) - 1 :]
+    likeness = (likeness / np.arange(len(slopes), 0, -1))[:-2]
+    # Neighbours differ by their noise and one step. Views a turn apart differ by no more.
+    peaks = scipy.signal.find_peaks(likeness, height=0.7 * likeness[1])[0]
+    peaks = peaks[(likeness - np.minimum.accumulate(likeness))[peaks] > 0.4 * likeness[1]]
+    if likeness[1] < 0.2 or not peaks.size:
+        return None
+    peak = peaks[(likeness[peaks] > 0.9 * likeness[peaks].max()).argmax()]
+    before, top, after = likeness[peak - 1 : peak + 2]
+    return float(peak + (after - before) / (4 * top - 2 * (before + after) + 1e-12))
+
+
+def stage_signs(bands: Bands, angles: Array, moves: Array) -> Array:
+    """Return how the centre of mass follows (stage, view) moves in pixels: across, and along."""
+    mass = np.maximum(bands.data, 0).astype(float)
+    totals = mass.sum(axis=(0, 2)) + 1e-30
+    places = mass.sum(axis=0) @ np.arange(mass.shape[2]), bands.rows @ mass.sum(axis=2)
+    terms = np.column_stack([*moves, np.cos(angles), np.sin(angles), np.ones_like(angles)])
+    return np.linalg.lstsq(terms, np.transpose(places / totals))[0][: len(moves)].T
+
+
 def repeats_itself(bands: Bands) -> bool:
     """Say whether the second half of the views is the first again, as for a symmetric object."""
     slopes, half = _slopes(bands.data)[0], bands.data.shape[1] // 2
@@ -88,13 +116,14 @@ def repeats_itself(bands: Bands) -> bool:
     return _power(slopes[:, :half] - slopes[:, half : 2 * half]) < 0.5 * _power(slopes)
 
 
-def width_varies(bands: Bands) -> bool:
-    """Say whether the shadow's second moment changes with the view, as a square's does not."""
+def moments_vary(bands: Bands) -> bool:
+    """Say whether the shadow's middle or width changes with the view, as a square's do not."""
     mass, columns = bands.data.sum(axis=0, dtype=float), np.arange(bands.data.shape[2])
     total, first, second = (mass @ columns**power for power in range(3))
     with np.errstate(all="ignore"):
         spread = scipy.ndimage.uniform_filter1d(second / total - (first / total) ** 2, 5)
-        return bool(spread.std() > 0.03 * abs(spread.mean()))
+        middle, scale = scipy.ndimage.uniform_filter1d(first / total, 5), abs(spread.mean())
+        return bool(max(spread.std() / scale, middle.std() / scale**0.5) > 0.03)
 
 
 def _steps(profiles: Array) -> Array:

@@ -1,8 +1,8 @@
 """`astra-wmg reconstruct`, from the scan's name to the finished file."""
 
 import itertools
-import math
 import time
+import warnings
 from argparse import Namespace
 from contextlib import ExitStack
 from importlib.metadata import version
@@ -13,9 +13,9 @@ import astra
 import numpy as np
 
 from ..io import output
-from ..io.correction import Correction, LazySinograms
-from ..io.decisions.settling import settle
+from ..io.api import read_scan
 from ..io.preview import write_preview
+from ..io.record import LIMITS, record_of
 from ..io.resuming import JournalledVolume, resumable, run_name
 from ..reconstruction.api import reconstruct
 from ..reconstruction.lazy import PERSIST
@@ -38,17 +38,6 @@ def _check_targets(flags: Namespace) -> None:
         if flags.preview.suffix.lower() != ".png":
             raise ValueError(f"The preview is a PNG. Give {flags.preview} the extension .png.")
         import matplotlib  # noqa: F401  Fail now rather than after the solve.
-
-
-def _arrays(corrected: Correction, rows: range) -> dict[str, Any]:
-    pixels, readings = corrected.count_unusable(rows)
-    sinogram = LazySinograms(corrected, rows)
-    if readings == len(rows) * sinogram.shape[1] * sinogram.shape[2]:
-        raise ValueError("No reading is usable. Check that the flats and darks are not swapped.")
-    causes = "dead, " + "moved off, " * bool(corrected.steadying) + "or flat <= dark"
-    say("masked", f"{pixels} detector pixels ({causes}), {readings} readings in all")
-    mask = LazySinograms(corrected, rows, mask=True) if readings else None
-    return {"sinogram": sinogram, "sinogram_mask": mask}
 
 
 def _solve_with_dask(arguments: dict[str, Any], volume: JournalledVolume, scheduler: str) -> Result:
@@ -100,6 +89,16 @@ def run(flags: Namespace) -> None:
         spool.unlink(missing_ok=True)
 
 
+def _preview(
+    flags: Namespace, volume: JournalledVolume, first: int, result: Result, tolerance: float
+) -> None:
+    try:
+        with output.atomic(flags.preview, flags.force) as picture:
+            write_preview(picture, volume.view(), first, result._distances, tolerance)
+    except Exception as error:  # Whatever went wrong, the volume is worth more.
+        warnings.warn(f"The volume is written, but not its preview: {error}", stacklevel=1)
+
+
 def _run(flags: Namespace, spool: Path | None) -> None:
     started = time.perf_counter()
     kind = output.output_format(flags.output)
@@ -108,76 +107,31 @@ def _run(flags: Namespace, spool: Path | None) -> None:
     settings = make_settings(
         options, labels={name: f"--{name.replace('_', '-')}" for name in options}
     )
+    scan = read_scan(flags, settings, spool)
 
-    given = sorted(item for item in vars(flags).items() if item[0] not in _SAME_IMAGE)
-    flags, corrected, beam, rows, size, flat, files = settle(flags, settings, spool)
-    name = run_name((version("astra-wmg"), given), [*filter(None, [flags.angles]), *files])
-    voxel = flags.voxel_size or beam.at_axis
-    say("geometry", f"{beam.kind} beam, {size} x {size} pixels of size {voxel:g}")
-    proj_geom, vol_geom = beam.geometries(rows, size, voxel)
-    status.stage("reading the scan")
-    limits = {name: getattr(flags, name) for name in ("iterations", "min_value", "max_value")}
+    settled, given = (
+        scan._settled,
+        sorted(i for i in vars(flags).items() if i[0] not in _SAME_IMAGE),
+    )
+    name = run_name((version("astra-wmg"), given), [*filter(None, [flags.angles]), *settled.files])
+    slices, height, width = (len(settled.rows), *astra.geom_size(scan.vol_geom))[-3:]
+    flat, millimetres = settled.flat and slices == 1, settled.flags.millimetres
+    layout = output.Layout(kind, (slices, height, width), flat, settled.spacing, millimetres)
     arguments = {
-        "proj_geom": proj_geom,
-        "vol_geom": vol_geom,
-        **_arrays(corrected, rows),
-        **limits,
-        **options,
+        name: getattr(scan, name) for name in ("sinogram", "sinogram_mask", "proj_geom", "vol_geom")
     }
-
-    slices, height, width = (len(rows), *astra.geom_size(vol_geom))[-3:]
-    flat = flat and slices == 1
-    with resumable(flags.output, flags.force, name, kind, (slices, height, width), flat) as volume:
+    arguments |= {name: getattr(flags, name) for name in LIMITS} | options
+    with resumable(flags.output, flags.force, name, layout) as volume:
         if flags.scheduler:
             result = _solve_with_dask(arguments, volume, flags.scheduler)
         else:
             result = reconstruct(**arguments, out=volume)
-        if not flags.scheduler:
             early = result.iterations < flags.iterations
             cause = "as near as the GPU's back projector gets" if early else "raise --iterations"
             state = "converged" if result.converged else f"NOT converged; {cause}"
             say("solve", f"{result.iterations} iterations, {state}")
-        record = {
-            "version": version("astra-wmg"),
-            "regularization": result.regularization,
-            "margin": result.margin,
-            "rings": result.rings,
-            "edge_scale": result.edge_scale,
-            "noise_weights": result.noise_weights,
-            "centre": beam.unbinned(beam.centre),
-            "geometry": flags.geometry,
-            "voxel_size": voxel,
-            "logarithm": bool(corrected.logarithm),
-            "slices": [rows.start, rows.stop],
-            "degrees": [round(math.degrees(angle), 4) for angle in beam.angles[[0, -1]]],
-            **{
-                name: getattr(settings, name)
-                for name in (
-                    "penalty",
-                    "tolerance",
-                    "cycle",
-                    "solver",
-                    "levels",
-                    "wavelet",
-                    "nested",
-                )
-            },
-            **limits,
-            **{
-                name: getattr(flags, name)
-                for name in ("pixel_size", "source_distance", "detector_distance")
-            },
-            "scan": str(flags.scan),
-            "bin": flags.bin,
-            "roll": math.degrees((corrected.steadying or beam).roll),
-            "aligned": bool(np.any(beam.across)),
-        }
         status.stage("writing")
-        volume.describe(record, voxel)
-        if flags.preview:
-            with output.atomic(flags.preview, flags.force) as picture:
-                write_preview(
-                    picture, volume.view(), rows.start, result._distances, settings.tolerance
-                )
-    shape = volume.shape[flat:]
-    say("wrote", f"{flags.output} {shape} in {time.perf_counter() - started:.1f} s")
+        volume.describe(record_of(settled, settings, result))
+    if flags.preview:
+        _preview(flags, volume, settled.rows.start, result, settings.tolerance)
+    say("wrote", f"{flags.output} {volume.shape[flat:]} in {time.perf_counter() - started:.1f} s")

@@ -1,6 +1,6 @@
 """Scans as small values that can be binned, widened and compared."""
 
 from .scan import Geometry, from_astra, from_index_space
-from .units import GOLDEN_STEPS, angles_look_like_degrees
+from .units import likely_unit
 
-__all__ = ["GOLDEN_STEPS", "Geometry", "angles_look_like_degrees", "from_astra", "from_index_space"]
+__all__ = ["Geometry", "from_astra", "from_index_space", "likely_unit"]

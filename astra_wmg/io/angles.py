@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..geometry import GOLDEN_STEPS
+from ..geometry import likely_unit
 from ..runtime.vectors import Array
 from .frames import reading
 from .text import read_text
@@ -19,6 +19,7 @@ _PLAIN = str.maketrans(
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _UNIT_AFTER = re.compile(r"(?i)(?<=[\d.])\s*(deg(rees?)?|rad(ians?)?)\b(?!\.\w)")
 _ANGLE_WORD = re.compile(r"(?i)angle|theta|tilt|omega|winkel")
+_SECTION = re.compile(r"(?i)\[\s*ZValue\s*=\s*(\d+)\s*\]")
 # What is no header, though it is not all numbers: a misspelt number, or an index and something.
 _DAMAGED_ROW = re.compile(r"(?i)[+-]?(nan|inf|[\d.,]+[^\s_]{0,2}[\d.,]*)|\d+\s*[,;:\t].*")
 # A name, such as that of the image, and one number.
@@ -53,6 +54,37 @@ def _looks_like_two_columns(lines: list[str]) -> bool:
     return bool(counts_up and (np.ptp(steps) > 1e-9 or len(lines) < 10))
 
 
+def _cells(line: str) -> list[str]:
+    """Split a row that has words in it. There a comma separates, unless something else does."""
+    for mark in (r"[;|]", r"\t", r",(?!\d)|(?<!\d),"):
+        if re.search(mark, line):
+            return [cell.strip() for cell in re.split("," if "," in mark else mark, line)]
+    return line.split()
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.replace(",", ".", 1)))
+
+
+def _without_words(lines: list[str], header: list[str]) -> list[str]:
+    """Drop the columns of text from a table that has some, or keep only the one of the angles."""
+    rows = [_cells(line) for line in lines]
+    mixed = [
+        any(map(_is_number, row))
+        and any(re.search(r"[A-Za-z]", c) and not _is_number(c) for c in row)
+        for row in rows
+    ]
+    if sum(mixed) < 2 or sum(mixed) < sum(map(bool, lines)) / 2:
+        return lines
+    named = [k for k, name in enumerate(header) if _ANGLE_WORD.search(name)]
+    kept = []
+    for line, row in zip(lines, rows, strict=True):
+        cells = row[named[0] : named[0] + 1] if len(named) == 1 < len(header) else row
+        numbers = " ".join(cell.replace(",", ".") for cell in cells if _is_number(cell))
+        kept.append(numbers or line)
+    return kept
+
+
 def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
     """Return the lines that hold the table, without units and names, and its header's fields."""
     raw_lines = text.translate(_PLAIN).splitlines()
@@ -66,6 +98,9 @@ def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
     ]
     # Nikon's _ctdata.txt has other numbers above the header of its table.
     first = headers[-1] if headers and re.search(r"(?i)proj", cleaned[headers[-1]]) else 0
+    title = re.sub(r"\s*\(.*?\)", "", cleaned[headers[-1]]) if headers else ""
+    header = re.split(r"\s*[\t,;|]\s*" if re.search(r"[\t,;|]", title) else r"\s+", title)
+    cleaned[first:] = _without_words(cleaned[first:], header)
     named = sum(bool(_NAMED.fullmatch(line)) for line in cleaned) > sum(map(bool, cleaned)) / 2 > 1
     lines: dict[int, str] = {}
     for number, line in enumerate(cleaned[first:], first + 1):
@@ -80,8 +115,7 @@ def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
                 f"Line {number} of {path} is not a number: {raw_lines[number - 1].strip()[:40]!a}. "
                 "Remove it, or start it with #."
             )
-    header = re.sub(r"\s*\(.*?\)", "", cleaned[headers[-1]]) if headers else ""
-    return lines, re.split(r"\s*[\t,;|]\s*" if re.search(r"[\t,;|]", header) else r"\s+", header)
+    return lines, header
 
 
 def _angle_column(path: Path, rows: dict[int, list[str]], header: list[str]) -> Array:
@@ -110,6 +144,23 @@ def _is_count(first: str, rest: Array) -> bool:
     return not np.isclose(rest[0] - int(first), rest[1] - rest[0], rtol=0.2)
 
 
+def _read_mdoc(path: Path, text: str) -> Array:
+    """Return the tilt of each section of SerialEM's description, in the order of the stack."""
+    parts, tilts = _SECTION.split(text), {}
+    for number, section in zip(parts[1::2], parts[2::2], strict=True):
+        found = re.search(r"(?i)(?<!\w)TiltAngle\s*=[ \t]*(\S*)", section)
+        if not (
+            found and _NUMBER.fullmatch(tilt := found[1].replace(",", ".").replace("\u2212", "-"))
+        ):
+            raise ValueError(f"Section {number} of {path} has no TiltAngle. Use --angles.")
+        tilts[int(number)] = float(tilt)
+    if sorted(tilts) != list(range(len(parts) // 2)):
+        raise ValueError(
+            f"The sections of {path} are not numbered from 0 without a gap. Use --angles."
+        )
+    return np.array([tilts[number] for number in sorted(tilts)])
+
+
 def _read_npy(path: Path) -> Array:
     with reading(path):
         angles = np.lib.format.open_memmap(path, "r")  # This reader knows no pickles.
@@ -123,6 +174,8 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
     if path.suffix.lower() == ".npy":
         return _read_npy(path), None
     text = read_text(path, "a list of angles")
+    if _SECTION.search(text):
+        return _read_mdoc(path, text), "degrees"
     unit = unit_named_in(text) or (
         "degrees" if path.suffix.lower().endswith(("tlt", "ang")) else None
     )
@@ -154,29 +207,17 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
 
 def check_unit(angles: Array, unit: str, source: str) -> None:
     """Refuse a unit that the numbers contradict."""
-    span = float(np.ptp(angles))
-    steps = np.abs(np.diff(angles))
-    golden = steps.size and np.isclose(np.median(steps), GOLDEN_STEPS, rtol=1e-3).any()
-    too_small = unit == "degrees" and span > 1 and _could_be_radians(angles)
-    if too_small or (unit == "radians" and span > 30 and not golden):
+    if likely_unit(angles) not in (None, unit) and np.ptp(angles) > 1:
         raise ValueError(
             f"{source} speaks of {unit}, but its angles run from {angles.min():g} to "
             f"{angles.max():g}. Say which they are with --angle-unit."
         )
 
 
-def _could_be_radians(angles: Array) -> bool:
-    small = np.ptp(angles) <= 2 * np.pi + 0.1 and np.abs(angles).max() < 13
-    return bool(small and (angles != np.round(angles)).any())
-
-
 def guess_unit(angles: Array) -> str:
-    """Tell degrees from radians by the range, or say why that cannot be done."""
-    span = float(np.ptp(angles))
-    if span > 30:
-        return "degrees"
-    if _could_be_radians(angles):
-        return "radians"
+    """Return the unit that the numbers show, or say that they do not."""
+    if unit := likely_unit(angles):
+        return unit
     raise ValueError(
         f"The angles run from {angles.min():g} to {angles.max():g}, which could be degrees or "
         "radians. Say which with --angle-unit."

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from . import numbering
 from .frames import RawScan, ScanError
-from .tiff import files_in, tiff_frames
+from .image_files import files_in, image_frames, is_tiff
 
 _WORDS = {
     "flats": re.compile(r"(flat|white|bright)(s|fields?)?|refs?|ob|io|openbeam"),
@@ -15,6 +15,8 @@ _WORDS = {
 }
 # Outside the projections, these count inside a word too.
 _PARTS = {"flats": re.compile(r"flat|white"), "darks": re.compile(r"dark")}
+# How SkyScan's NRecon names its slices.
+_SLICE = re.compile(r"(?i)_rec\d{4,}$")
 # A second series that has this share of the largest's files could be the scan as well.
 _RIVAL = 0.5
 
@@ -34,19 +36,29 @@ def _role(path: Path, sample: Collection[str] = (), loosely: bool = False) -> st
 def _candidates(folder: Path, taken: Collection[Path]) -> list[list[Path]]:
     """Return the series of a folder that are not named as references."""
     paths = [path for path in files_in(folder) if path.resolve() not in taken]
-    return numbering.series([path for path in paths if not _role(path)])
+    return numbering.series(
+        [path for path in paths if not (_role(path) or _SLICE.search(path.stem))]
+    )
 
 
 def _find_projections(folder: Path, taken: Collection[Path]) -> list[Path]:
     own = _candidates(folder, taken)
     inner = [path for path in sorted(folder.iterdir()) if path.is_dir() and not _role(path)]
     below = [series for path in inner for series in _candidates(path, taken)[:1]]
+    if any(len(series) > 2 and is_tiff(series[0]) for series in below):  # Pictures are previews.
+        own, below = ([each for each in some if is_tiff(each[0])] for some in (own, below))
     # A lone picture beside a folder of many is not the scan.
     found = own if own and (len(own[0]) > 1 or not below) else sorted(below, key=len, reverse=True)
+    if not found and any(_SLICE.search(path.stem) for path in files_in(folder)):
+        raise ScanError(
+            f"{folder} holds slices that NRecon made, not views. Name the scan's own .log."
+        )
     if not found:  # The sample itself may be called "white ...".
         found = numbering.series([path for path in files_in(folder) if path.resolve() not in taken])
     if not found:
-        raise ScanError(f"{folder} holds no TIFF projections. Name the folder that does.")
+        raise ScanError(
+            f"{folder} holds no TIFF, PNG or JPEG projections. Name the folder that does."
+        )
     plain = [series for series in found if not _role(series[0], loosely=True)]
     largest, *others = plain if plain and len(plain[0]) >= _RIVAL * len(found[0]) else found
     rivals = [series for series in others if not _role(series[0], _words(largest[0]), loosely=True)]
@@ -87,12 +99,12 @@ def read_folder(folder: Path, taken: Collection[Path] = ()) -> RawScan:
         references = {role: found[role] for role in _WORDS if found[role]} | references
     used.update(*references.values())
     flats, darks = (
-        tiff_frames(references[role]) if role in references else None for role in _WORDS
+        image_frames(references[role]) if role in references else None for role in _WORDS
     )
     lists = (place / name for place in places for name in ("angles.txt", "theta.txt"))
     return RawScan(
-        "TIFF folder",
-        tiff_frames(projections),
+        f"{'TIFF' if is_tiff(projections[0]) else 'picture'} folder",
+        image_frames(projections),
         flats,
         darks,
         angle_file=next((path for path in lists if path.is_file()), None),

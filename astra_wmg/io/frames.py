@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -40,12 +40,14 @@ class Frames:
     """Images of shape (count, rows, columns). `load` opens the `files` anew, so this pickles.
 
     If they are `packed`, it decodes whole images however few of their rows are wanted.
+    `exposure` is that of one image, in any unit.
     """
 
     shape: tuple[int, int, int]
     load: Callable[[Index], Array]
     files: tuple[Path, ...] = ()
     packed: bool = False
+    exposure: float | None = None
 
     def __post_init__(self) -> None:
         count, rows, columns = self.shape
@@ -68,6 +70,16 @@ class Frames:
         count, rows, columns = (self.shape[axis] for axis in order)
         load, packed = partial(_load_swapped, self.load, order), self.packed and order[0] == 0
         return Frames((count, rows, columns), load, self.files, packed)
+
+    def picked(self, images: Array) -> "Frames":
+        """Return some of the images, by their numbers."""
+        load = partial(_load_picked, self.load, images)
+        return replace(self, shape=(len(images), *self.shape[1:]), load=load)
+
+    def cropped(self, columns: range) -> "Frames":
+        """Return some columns of all images."""
+        load = partial(_load_cropped, self.load, columns)
+        return replace(self, shape=(*self.shape[:2], len(columns)), load=load)
 
     def binned(self, factor: int) -> "Frames":
         """Return the means of `factor` columns and, if there are that many, of `factor` rows."""
@@ -93,6 +105,18 @@ def _load_binned(frames: Frames, tall: int, wide: int, index: Index) -> Array:
             axis=3
         )
     return binned[..., index[2]]
+
+
+def _load_picked(load: Callable[[Index], Array], images: Array, index: Index) -> Array:
+    chosen = images[index[0]].tolist()
+    # Runs of images read far faster than one by one.
+    runs = np.split(chosen, np.flatnonzero(np.diff(chosen) != 1) + 1)
+    return np.concatenate([load((slice(run[0], run[-1] + 1), *index[1:])) for run in runs])
+
+
+def _load_cropped(load: Callable[[Index], Array], columns: range, index: Index) -> Array:
+    chosen = columns[index[2]]
+    return load((*index[:2], slice(chosen.start, chosen.stop, chosen.step)))
 
 
 def _load_swapped(load: Callable[[Index], Array], order: list[int], index: Index) -> Array:
@@ -123,6 +147,12 @@ class Setup(NamedTuple):
         Whether rising angles turn the object the other way than ASTRA's do.
     shifts
         Pixels by which each view is moved toward higher columns, and toward higher rows.
+    mirror
+        The signs of x and y with which the volume is the object, and not its mirror image.
+    translations
+        By name, the places of a stage that moved between views, in mm and with unknown signs.
+    header_size
+        A pixel's size in mm that is only passed on to the output.
     """
 
     geometry: str | None = None
@@ -137,11 +167,14 @@ class Setup(NamedTuple):
     facing: float | None = None
     reversed: bool = False
     shifts: tuple[Array, Array] | None = None
+    mirror: tuple[int, int] = (1, 1)
+    translations: tuple[tuple[str, Array], ...] = ()
+    header_size: float | None = None
 
 
 @dataclass(frozen=True)
 class RawScan:
-    """What a file says. A lone image is a sinogram."""
+    """What a file says. A lone image is a sinogram. A `bare` array has no order of its axes."""
 
     kind: str
     images: Frames
@@ -153,6 +186,7 @@ class RawScan:
     left_out: tuple[str, ...] = ()
     setup: Setup = field(default_factory=Setup)
     linked: tuple[Path, ...] = ()
+    bare: bool = False
 
     @property
     def files(self) -> list[Path]:

@@ -1,4 +1,4 @@
-"""DXchange, NXtomo, and other NeXus files with an image_key."""
+"""DXchange, NXtomo, other NeXus files with an image_key, and any array in an HDF5 file."""
 
 import re
 from collections.abc import Iterator
@@ -11,89 +11,32 @@ import numpy as np
 
 from ..runtime.vectors import Array
 from .angles import unit_named_in
+from .datasets import ANGLE_WORDS, angle_names, choose_dataset
 from .frames import Frames, Index, RawScan, ScanError, as_stack, reading
+from .hdf5_checks import open_hdf5, sources, whole_dataset
+from .nexus_setup import nexus_setup, text_of
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
-_ANGLE_WORDS = ("rotation_angle", "theta", "angle", "rot", "omega")
 _DEEPEST = 8
 
 
-def _open(path: Path) -> Any:
-    import h5py
-    import hdf5plugin  # noqa: F401  Registers the compression filters of detectors.
-
-    return h5py.File(path, "r")
-
-
-def _load(path: Path, name: str, numbers: Array, index: Index) -> Array:
-    chosen = numbers[index[0]]
-    with reading(path), _open(path) as file:
+def _load(path: Path, name: str, index: Index) -> Array:
+    with reading(path), open_hdf5(path) as file:
         dataset = file[name]
-        if dataset.ndim == 2:
-            return dataset[index[1:]][None]
-        # Runs of frames read far faster than a list of them.
-        runs = np.split(chosen, np.flatnonzero(np.diff(chosen) != 1) + 1)
-        return np.concatenate([dataset[run[0] : run[-1] + 1, index[1], index[2]] for run in runs])
+        return dataset[index[1:]][None] if dataset.ndim == 2 else dataset[index]
 
 
-def _sources(dataset: Any, name: str, depth: int = 0) -> list[Path]:
-    """Follow a virtual dataset to its files; HDF5 would silently read a missing one as zeros."""
-    found = []
-    own = Path(dataset.file.filename)
-    for source, inner in {(each.file_name, each.dset_name) for each in dataset.virtual_sources()}:
-        places = [own] if source == "." else [own.parent / source, own.parent / Path(source).name]
-        if (path := next((place for place in places if place.exists()), None)) is None:
-            raise ScanError(f"{name} takes its values from {source}, which is missing. Restore it.")
-        with _open(path) as file:
-            if (values := file.get(inner)) is None:
-                raise ScanError(
-                    f"{name} takes its values from {inner} in {path}, which is missing. Restore it."
-                )
-            found += [path, Path(values.file.filename)]
-            if values.is_virtual and depth < _DEEPEST:
-                found += _sources(values, name, depth + 1)
-    return found
-
-
-def _dataset(file: Any, name: str) -> Any:
-    """Return a dataset, or explain why its values cannot be had."""
-    if (dataset := file.get(name)) is None:
-        link = file.get(name, getlink=True)
-        target = getattr(link, "filename", None) or getattr(link, "path", "nothing")
-        raise ScanError(
-            f"{name} in {file.filename} is a dangling link to {target}. Put that file where the "
-            "link expects it, or beside the scan."
-        )
-    if dataset.is_virtual:
-        _sources(dataset, name)
-    elif dataset.size and not dataset.external:
-        written = dataset.id.get_storage_size() > 0
-        if written and dataset.chunks:
-            grid = -(-np.array(dataset.shape) // dataset.chunks)
-            written = dataset.id.get_num_chunks() >= grid.prod(dtype=float)
-        if not written:
-            raise ScanError(
-                f"{name} in {file.filename} claims the shape {dataset.shape}, but not all of it "
-                "was written. The scan is incomplete; export it again."
-            )
-    return dataset
-
-
-def _frames(path: Path, file: Any, name: str, numbers: Array | None = None) -> Frames:
-    dataset = _dataset(file, name)
-    count, rows, columns = as_stack(path, dataset.shape, dataset.dtype)
-    numbers = np.arange(count) if numbers is None else numbers
-    files = (path, *(_sources(dataset, name) if dataset.is_virtual else ()))
-    load = partial(_load, path.resolve(), name, numbers)
-    packed = bool(dataset.chunks) and dataset.chunks[-2] > max(rows // 4, 32)
-    return Frames((len(numbers), rows, columns), load, files, packed)
+def _frames(path: Path, file: Any, name: str) -> Frames:
+    dataset = whole_dataset(file, name)
+    shape = as_stack(path, dataset.shape, dataset.dtype)
+    packed = bool(dataset.chunks) and dataset.chunks[-2] > max(shape[1] // 4, 32)
+    return Frames(shape, partial(_load, path.resolve(), name), (path, *sources(dataset)), packed)
 
 
 def _angles(file: Any, name: str) -> tuple[Array, str | None]:
-    dataset = _dataset(file, name)
-    return np.asarray(dataset[()], float).ravel(), unit_named_in(
-        str(dataset.attrs.get("units", "")).replace("b'", "")
-    )
+    dataset = whole_dataset(file, name)
+    unit = unit_named_in(text_of(dataset.attrs.get("units", "")))
+    return np.asarray(dataset[()], float).ravel(), unit
 
 
 def _names(group: Any, prefix: str = "") -> Iterator[str]:
@@ -138,19 +81,15 @@ def _read_dxchange(path: Path, file: Any, names: list[str]) -> RawScan:
     )
 
 
+def _keyed(names: list[str]) -> list[tuple[str, str]]:
+    """Return the names of each image_key that has images beside it, and of those."""
+    keys = (name for name in names if name.endswith("/image_key"))
+    return [(key, data) for key in keys if (data := f"{PurePosixPath(key).parent}/data") in names]
+
+
 def _find_images(path: Path, file: Any, names: list[str], entry: str | None) -> tuple[str, str]:
     """Return the names of a NeXus scan's image_key and of its images."""
-    pairs = [
-        (name, f"{PurePosixPath(name).parent}/data")
-        for name in names
-        if name.endswith("/image_key")
-    ]
-    pairs = [(key, data) for key, data in pairs if data in names]
-    if not pairs:
-        raise ScanError(
-            f"{path} has neither /exchange/data (DXchange) nor an image_key beside a dataset "
-            "'data' (NeXus). Convert it to one of those, or to TIFF or .npy."
-        )
+    pairs = _keyed(names)
     # Other instruments have keys too; prefer images that open, then NXtomo's own place.
     pairs.sort(
         key=lambda pair: (getattr(file.get(pair[1]), "ndim", 0) != 3, "/detector/" not in pair[0])
@@ -171,45 +110,73 @@ def _find_images(path: Path, file: Any, names: list[str], entry: str | None) -> 
     return pairs[0]
 
 
-def _read_nexus(path: Path, file: Any, names: list[str], entry: str | None) -> RawScan:
-    key_name, data_name = _find_images(path, file, names, entry)
+def _read_nexus(path: Path, file: Any, names: list[str], key_name: str, data_name: str) -> RawScan:
+    detector = file[key_name.rpartition("/")[0] or "/"]
     if f"{key_name}_control" in names:  # The same keys, but -1 for alignment frames.
         key_name += "_control"
-    count = len(_dataset(file, data_name))
-    keys = np.asarray(_dataset(file, key_name)[()]).ravel()
-    if len(keys) != count or not (keys == _PROJECTION).any():
+    frames, keys = _frames(path, file, data_name), np.ravel(whole_dataset(file, key_name)[()])
+    views = keys == _PROJECTION
+    if len(keys) != frames.shape[0] or not views.any():
         raise ScanError(
-            f"{key_name} has {len(keys)} keys, {np.count_nonzero(keys == _PROJECTION)} of them "
-            f"projections, for {count} images. Each image needs one; repair the file."
+            f"{key_name} has {len(keys)} keys, {views.sum()} of them projections, for "
+            f"{frames.shape[0]} images. Each image needs one; repair the file."
         )
-    images, flats, darks = (
-        _frames(path, file, data_name, np.flatnonzero(keys == key)) if (keys == key).any() else None
-        for key in (_PROJECTION, _FLAT, _DARK)
+    flats, darks = (
+        frames.picked(np.flatnonzero(keys == key)) if (keys == key).any() else None
+        for key in (_FLAT, _DARK)
     )
-    assert images is not None
     group, inside, _ = key_name.partition("/instrument/")
     if not inside:
         group = "/".join(key_name.split("/")[:-1][:2])
-    for word in _ANGLE_WORDS:
+    setup = nexus_setup(file[group or "/"], detector, views)
+    scan = RawScan(
+        f"NeXus, {data_name}", frames.picked(np.flatnonzero(views)), flats, darks, setup=setup
+    )
+    for word in ANGLE_WORDS:
         for name in names:
             fits = word in name.removeprefix(group).lower() and name.startswith(group + "/")
-            if fits and getattr(file.get(name), "shape", None) == (count,):
+            if fits and getattr(file.get(name), "shape", None) == keys.shape:
                 angles, unit = _angles(file, name)
-                if np.ptp(angles := angles[keys == _PROJECTION]) > 0:
-                    return RawScan(
-                        f"NeXus, {data_name}, angles in {name}", images, flats, darks, angles, unit
-                    )
-    return RawScan(f"NeXus, {data_name}", images, flats, darks)
+                if np.ptp(angles[views]) > 0:
+                    kind = f"{scan.kind}, angles in {name}"
+                    return replace(scan, kind=kind, angles=angles[views], angle_unit=unit)
+    return scan
 
 
-def read_hdf5(path: Path, entry: str | None = None) -> RawScan:
+def _read_plain(path: Path, file: Any, names: list[str], dataset: str | None) -> RawScan:
+    """Read an array that has no keys. MATLAB stores its axes in reverse."""
+    members = ((name, file.get(name)) for name in names)
+    shapes = {
+        name: each.shape or ()
+        for name, each in members
+        if getattr(each, "dtype", np.dtype("O")).kind in "uif"
+    }
+    name = choose_dataset(path, shapes, dataset)
+    images = _frames(path, file, name)
+    if "MATLAB_class" in file[name].attrs:
+        images = images.swapped(3 - len(shapes[name]), 2)
+    scan = RawScan(f"HDF5, {name}", images, bare=True)
+    for listed in angle_names(shapes, name):
+        angles, unit = _angles(file, listed)
+        if np.ptp(angles) > 0:
+            kind = f"{scan.kind}, angles in {listed}"
+            return replace(scan, kind=kind, angles=angles, angle_unit=unit)
+    return scan
+
+
+def read_hdf5(path: Path, entry: str | None = None, dataset: str | None = None) -> RawScan:
     """Find the images, flats, darks and angles in a file."""
-    with reading(path), _open(path) as file:
-        names = list(_names(file))
-        if "/exchange/data" in names and entry is None:
+    with reading(path), open_hdf5(path) as file:
+        names, wanted = list(_names(file)), dataset and "/" + dataset.strip("/")
+        keys = [key for key, data in _keyed(names) if data == wanted]
+        if "/exchange/data" in names and entry is None and wanted in (None, "/exchange/data"):
             scan = _read_dxchange(path, file, names)
+        elif wanted and keys:
+            scan = _read_nexus(path, file, names, keys[0], wanted)
+        elif not wanted and (entry or _keyed(names)):
+            scan = _read_nexus(path, file, names, *_find_images(path, file, names, entry))
         else:
-            scan = _read_nexus(path, file, names, entry)
+            scan = _read_plain(path, file, names, dataset)
         members = (file.get(name) for name in names)
         linked = {Path(member.file.filename) for member in members if member is not None}
         return replace(scan, linked=tuple(linked))

@@ -13,7 +13,7 @@ import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,35 +79,60 @@ def output_format(path: Path) -> str:
     raise ValueError(f"Cannot write {path}. Use the extension .tif, .h5, .mrc or .npy.")
 
 
-class VolumeFile:
-    """Takes slabs of `shape` (slices, rows, columns); a `flat` volume is stored as one image.
+class Layout(NamedTuple):
+    """A volume's format, and its (slices, rows, columns); a `flat` one is stored as one image.
 
-    With an `offset` the file has been laid out before, and its values start there.
+    `spacing` is along the same axes, in a unit of so many `millimetres` if that is known.
     """
+
+    kind: str
+    shape: tuple[int, int, int]
+    flat: bool = False
+    spacing: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    millimetres: float | None = None
+
+    def sizes(self, unit: float) -> list[float]:
+        """Return the spacing in units of so many mm, or as it is if its own unit is unknown."""
+        return [
+            each * (self.millimetres / unit if self.millimetres else 1) for each in self.spacing
+        ]
+
+
+def _tiff_scale(layout: Layout) -> tuple[dict[str, Any], str]:
+    """Return the tags and the description that give a TIFF file its voxel size.
+
+    ImageJ reads the last description and most other readers the first, which stays our JSON. Only
+    cm can be said to all of them, but below a micrometre ImageJ would convert just two axes.
+    """
+    name, unit, code = "pixel", 1.0, "NONE"
+    if layout.millimetres:
+        small = layout.sizes(1e-3)[2] <= 1
+        name, unit, code = ("micron", 1e-3, "NONE") if small else ("cm", 10.0, "CENTIMETER")
+    (depth, _, side), count = layout.sizes(unit), layout.shape[0]
+    text = f"ImageJ=1.11a\nimages={count}\nslices={count}\nunit={name}\nspacing={depth!r}\n"
+    return {"resolution": (1 / side, 1 / side), "resolutionunit": code}, text
+
+
+class VolumeFile:
+    """Takes slabs. With an `offset` the file is laid out already, and its values start there."""
 
     dtype = _DTYPE
 
-    def __init__(
-        self,
-        path: Path,
-        kind: str,
-        shape: tuple[int, int, int],
-        flat: bool,
-        offset: int | None = None,
-    ) -> None:
-        self._path, self._kind, self.shape = path, kind, shape
+    def __init__(self, path: Path, layout: Layout, offset: int | None = None) -> None:
+        self.path, self._layout, self._kind = path, layout, layout.kind
+        self.shape = shape = layout.shape
         size, free = math.prod(shape) * _DTYPE.itemsize, shutil.disk_usage(path.parent).free
         if size > free and not offset:
             raise OSError(
                 f"The output needs {memory.readable(size)}, but the disk has "
                 f"{memory.readable(free)} free. Free some space, or use --slices."
             )
-        self.offset = offset or self._lay_out(shape[1:] if flat else shape)
+        self.offset = offset or self._lay_out(shape[layout.flat :])
 
     def _lay_out(self, shape: tuple[int, ...]) -> int:
         """Create the file, and return where its values start."""
         if self._kind == "npy":
-            with self._path.open("wb") as file:
+            with self.path.open("wb") as file:
                 header = {"descr": _DTYPE.str, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(file, header)
                 return file.tell()
@@ -115,9 +140,14 @@ class VolumeFile:
             import tifffile
 
             big = math.prod(shape) * _DTYPE.itemsize > 2**32 - 2**26
-            with tifffile.TiffWriter(self._path, bigtiff=big, byteorder="<") as writer:
+            with tifffile.TiffWriter(self.path, bigtiff=big, byteorder="<") as writer:
                 placed = writer.write(
-                    shape=shape, dtype=_DTYPE, photometric="minisblack", returnoffset=True
+                    shape=shape,
+                    dtype=_DTYPE,
+                    photometric="minisblack",
+                    returnoffset=True,
+                    description="{}",  # With tifffile's own, this makes room for two.
+                    **_tiff_scale(self._layout)[0],
                 )
             return int(placed[0])
         if self._kind == "hdf5":
@@ -126,38 +156,42 @@ class VolumeFile:
             properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-            with h5py.File(self._path, "w") as file:
+            with h5py.File(self.path, "w") as file:
                 dataset = file.create_dataset("reconstruction", shape, _DTYPE, dcpl=properties)
                 return int(dataset.id.get_offset())
         import mrcfile
 
-        with mrcfile.new_mmap(self._path, shape, mrc_mode=2) as file:
+        with mrcfile.new_mmap(self.path, shape, mrc_mode=2) as file:
             return int(file.header.nbytes)
 
     def __setitem__(self, slices: Any, values: Array) -> None:
         values = np.ascontiguousarray(values, _DTYPE)
         first = 0 if slices is Ellipsis else slices.start
-        with self._path.open("r+b") as file:
+        with self.path.open("r+b") as file:
             file.seek(self.offset + first * values[0].nbytes)
             file.write(values.data)
 
     def view(self) -> Array:
         """Return the values written so far, read-only."""
-        return np.memmap(self._path, _DTYPE, "r", self.offset, self.shape)
+        return np.memmap(self.path, _DTYPE, "r", self.offset, self.shape)
 
-    def describe(self, settings: Mapping[str, Any], voxel_size: float) -> None:
+    def describe(self, settings: Mapping[str, Any]) -> None:
         """Store the settings where the format has room. JSON keeps any file name plain text."""
         if self._kind == "tiff":
             import tifffile
 
-            with tifffile.TiffFile(self._path, mode="r+b") as file:
-                tag = file.pages[0].tags["ImageDescription"]
-                tag.overwrite(json.dumps({**json.loads(tag.value), "astra_wmg": settings}))
+            with tifffile.TiffFile(self.path, mode="r+b") as file:
+                first, last = file.pages[0].tags.getall("ImageDescription")
+                shape = self.shape[self._layout.flat :]
+                first.overwrite(json.dumps({"shape": shape, "astra_wmg": settings}))
+                last.overwrite(_tiff_scale(self._layout)[1])
         elif self._kind == "hdf5":
             import h5py
 
-            with h5py.File(self._path, "r+") as file:
+            with h5py.File(self.path, "r+") as file:
                 file["reconstruction"].attrs["astra_wmg"] = json.dumps(settings)
+                if self._layout.millimetres:
+                    file["reconstruction"].attrs["element_size_um"] = self._layout.sizes(1e-3)
         elif self._kind == "mrc":
             import mrcfile
 
@@ -174,8 +208,8 @@ class VolumeFile:
             )
             mean, square = means.mean(), squares.mean()
             words = " ".join(f"{name}={json.dumps(value)}" for name, value in settings.items())
-            with mrcfile.mmap(self._path, "r+") as file:
-                header, file.voxel_size = file.header, voxel_size
+            with mrcfile.mmap(self.path, "r+") as file:
+                header, file.voxel_size = file.header, tuple(self._layout.sizes(1e-7)[::-1])
                 header.dmin, header.dmax = low.min(), high.max()
                 header.dmean, header.rms = mean, math.sqrt(max(square - mean**2, 0))
                 for label in textwrap.wrap(f"astra_wmg {words}", 80, max_lines=9):

@@ -16,7 +16,7 @@ from typing import Any
 from ..reconstruction.slabs import Resumable
 from ..runtime.cache import digest
 from ..runtime.notes import say
-from .output import VolumeFile, check_target, publish, scratch_beside
+from .output import Layout, VolumeFile, check_target, publish, scratch_beside
 
 # The least seconds between two reports of the time left.
 _INTERVAL = 10
@@ -42,12 +42,12 @@ class JournalledVolume(VolumeFile, Resumable):
         super().finish(stop, converged, repaired)
         if stop == self.shape[0]:
             return
-        with self._path.open("r+b") as file:
+        with self.path.open("r+b") as file:
             os.fsync(file.fileno())
         state = stop, self.converged, self.repaired
         record = {
             "run": self.run,
-            "file": self._path.name,
+            "file": self.path.name,
             "offset": self.offset,
             "state": state,
         }
@@ -76,9 +76,7 @@ def _read(journal: Path) -> dict[str, Any] | None:
 
 
 @contextmanager
-def resumable(
-    path: Path, force: bool, run: str, kind: str, shape: tuple[int, int, int], flat: bool
-) -> Iterator[JournalledVolume]:
+def resumable(path: Path, force: bool, run: str, layout: Layout) -> Iterator[JournalledVolume]:
     """Yield a volume that becomes `path` if the block ends well, and else is kept if of use."""
     check_target(path, force)
     journal = path.with_name(f".{digest(os.fsencode(path.name))[:12]}.resume")
@@ -90,13 +88,14 @@ def resumable(
         record = None
     kept = None
     try:
-        volume = JournalledVolume(scratch, kind, shape, flat, record["offset"] if record else None)
+        volume = JournalledVolume(scratch, layout, record["offset"] if record else None)
         volume.journal, volume.run = journal, run
         if record:
             volume.finished, volume.converged, volume.repaired = record["state"]
             say("resumed", f"{volume.finished} slices were done by an earlier run")
         yield volume
         publish(scratch, path, force)
+        volume.path = path
     except BaseException:
         if kept := _read(journal):
             say("kept", f"{kept['state'][0]} slices; run the same command to go on from there")

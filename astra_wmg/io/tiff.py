@@ -13,6 +13,7 @@ import numpy as np
 
 from ..runtime.vectors import Array
 from .frames import Frames, Index, ScanError, as_stack, reading
+from .pictures import grey
 
 SUFFIXES = (".tif", ".tiff")
 
@@ -43,13 +44,15 @@ def _open(path: Path, alone: bool) -> Iterator[Any]:
         logger.removeFilter(collect)
 
 
+def _is_colour(page: Any) -> bool:
+    return "S" in page.axes and page.photometric in (2, 6)
+
+
 def _shape(path: Path, alone: bool) -> tuple[int, int, int]:
     import tifffile
 
     with _open(path, alone) as file:
         first, size = file.pages[0], path.stat().st_size
-        if first.photometric == 2:
-            raise ScanError(f"{path} is a colour image. Export the scan as grey images.")
         if first.compression not in tifffile.TIFF.DECOMPRESSORS:
             codec = getattr(first.compression, "name", "an unknown codec")
             raise ScanError(
@@ -70,8 +73,8 @@ def _shape(path: Path, alone: bool) -> tuple[int, int, int]:
                 raise ValueError("its header claims more data than the file holds")
             if page.shape != first.shape:
                 raise ScanError(f"The pages of {path} differ in shape. Keep the projections only.")
-        shape = first.shape
-        if len(file.pages) > 1:
+        shape = (first.imagelength, first.imagewidth) if _is_colour(first) else first.shape
+        if len(file.pages) > 1 or _is_colour(first):
             shape = (len(file.pages), *shape)
         elif math.prod(file.series[0].shape) > first.size:  # ImageJ's large stacks have one page.
             shape = file.series[0].shape
@@ -86,7 +89,12 @@ def _load(pages: Sequence[tuple[Path, int]], alone: bool, index: Index) -> Array
     for path, numbers in wanted.items():
         with _open(path, alone) as file:
             series = file.series[0]
-            if series.dataoffset is not None and len(file.series) == 1:  # Read only the rows.
+            if _is_colour(first := file.pages[0]):
+                pages_read = (
+                    np.moveaxis(file.pages[k].asarray(), first.axes.index("S"), -1) for k in numbers
+                )
+                images += [grey(image[index[1:]]) for image in pages_read]
+            elif series.dataoffset is not None and len(file.series) == 1:  # Read only the rows.
                 dtype = np.dtype(file.byteorder + series.dtype.char)
                 stack: Array = np.memmap(path, dtype, "r", series.dataoffset, series.shape)
                 stack = stack.reshape(-1, *file.pages[0].shape[-2:])
@@ -97,12 +105,6 @@ def _load(pages: Sequence[tuple[Path, int]], alone: bool, index: Index) -> Array
             else:
                 images += [file.pages[number].asarray()[index[1:]].copy() for number in numbers]
     return np.stack(images)
-
-
-def files_in(folder: Path) -> list[Path]:
-    """Return the TIFF files of a folder by name."""
-    paths = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return sorted(path for path in paths if path.suffix.lower() in SUFFIXES)
 
 
 def tiff_frames(paths: Sequence[Path]) -> Frames:
@@ -121,5 +123,7 @@ def tiff_frames(paths: Sequence[Path]) -> Frames:
     ]
     load = partial(_load, pages, len(paths) == 1)
     with _open(paths[0], len(paths) == 1) as file:
-        packed = file.series[0].dataoffset is None or len(file.series) > 1
+        packed = (
+            file.series[0].dataoffset is None or len(file.series) > 1 or _is_colour(file.pages[0])
+        )
     return Frames((len(pages), *shapes[0][1:]), load, tuple(paths), packed)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import Geometry, angles_look_like_degrees
+from ..geometry import Geometry, likely_unit
 from ..objective.batch import Batch
 from ..objective.bounds import Bounds
 from ..objective.system import System
@@ -290,7 +290,7 @@ def make_problem(geometry: Geometry, arrays: Arrays) -> Problem:
         }
         if tuple(value.shape) not in allowed.get(name, [whole, one]):
             raise _shape_error(name, tuple(value.shape), whole)
-    if angles_look_like_degrees(geometry):
+    if likely_unit(geometry.proj_geom.get("ProjectionAngles", ())) == "degrees":
         warnings.warn(
             "The projection angles look like degrees, but ASTRA takes radians. Convert them with "
             "numpy.deg2rad.",

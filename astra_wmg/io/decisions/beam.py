@@ -29,6 +29,8 @@ class Beam:
         The turn of the images in radians, as in `Shifts`.
     across, along
         Further shifts of each view.
+    first_column
+        The file's column with which the detector begins.
     """
 
     kind: str
@@ -45,15 +47,36 @@ class Beam:
     roll: float = 0.0
     across: Array | float = 0.0
     along: Array | float = 0.0
+    first_column: int = 0
 
     @property
     def at_axis(self) -> float:
         """The size of a detector pixel at the rotation axis."""
         return self.pitch * (self.distances[0] / sum(self.distances) if self.distances else 1)
 
-    def unbinned(self, place: float) -> float:
-        """Return a row or column as the file counts it."""
-        return place * self.binning + (self.binning - 1) / 2
+    @property
+    def column(self) -> float:
+        """The centre as the file counts it."""
+        return self.first_column + self.centre * self.binning + (self.binning - 1) / 2
+
+    def cropped(self, columns: range) -> "Beam":
+        """Return the unbinned scan with some of its columns."""
+        first = columns.start
+        facing = None if self.facing is None else self.facing - first
+        return replace(
+            self,
+            columns=len(columns),
+            first_column=first,
+            centre=self.centre - first,
+            facing=facing,
+        )
+
+    def of_views(self, views: Array) -> "Beam":
+        """Return the scan with some of its views."""
+        across, along = (
+            np.take(each, views) if np.ndim(each) else each for each in (self.across, self.along)
+        )
+        return replace(self, angles=self.angles[views], across=across, along=along)
 
     def binned(self, factor: int) -> "Beam":
         """Return the scan with `factor` pixels to one, across and, if there are enough, along."""

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.ndimage
 
 from ...alignment import clues, fits
-from ...alignment.bands import Bands, all_bands, spread_bands
+from ...alignment.bands import Bands, all_bands, filled_rows, spread_bands
 from ...alignment.orbit import Orbit, find_orbit
 from ...geometry import from_astra
 from ...runtime.notes import say
@@ -28,7 +28,8 @@ _SAME_AXIS, _STEADY = 1.0, 0.75
 def telling_bands(corrected: Correction, beam: Beam, rows: range) -> Bands:
     """Return a few sinograms in which opposite rays should agree."""
     if beam.kind == "cone":
-        middle = min(max(round(beam.centre_row), 0), beam.rows - 1)
+        filled = filled_rows(LazySinograms(corrected, range(beam.rows)))
+        middle = int(filled[np.abs(filled - beam.centre_row).argmin()])
         reach = max(1, beam.columns // 24)
         rows = range(max(middle - reach, 0), min(middle + reach + 1, beam.rows))
     return spread_bands(LazySinograms(corrected, rows), most=3)
@@ -45,11 +46,15 @@ def _compare(bands: Bands, beam: Beam, angles: np.ndarray) -> clues.Agreement:
     return clues.compare_views(bands, orbit)
 
 
+def _agree(trial: clues.Agreement) -> bool:
+    return trial.opposite < _AGREE + 0.7 * trial.floor
+
+
 def find_turn(bands: Bands, beam: Beam) -> Beam:
     """Return the scan with even steps over the turn that its data show."""
     views = len(beam.angles)
 
-    def trial(degrees: int) -> clues.Agreement:
+    def trial(degrees: float) -> clues.Agreement:
         angles = np.deg2rad(np.linspace(0, degrees, views, endpoint=False))
         return min(
             _compare(bands, beam, sense * angles) for sense in (1, -1)[: 1 + bool(beam.distances)]
@@ -58,8 +63,16 @@ def find_turn(bands: Bands, beam: Beam) -> Beam:
     turn, usual = None, 360 if beam.distances else 180
     trials = {degrees: trial(degrees) for degrees in {usual, 360}}
     # Half a turn of a square looks like a full turn of an ellipse.
-    symmetric = usual == 180 and clues.repeats_itself(bands) and not clues.width_varies(bands)
-    if trials[360].opposite < _AGREE + 0.7 * trials[360].floor and not symmetric:
+    symmetric = usual == 180 and clues.repeats_itself(bands) and not clues.moments_vary(bands)
+    period = clues.views_a_turn(bands) or views
+    # A symmetric object comes again after half a turn too, so opposite views must agree as well.
+    longer = trial(360 * views / period) if period < views - 2 else trials[360]
+    if _agree(longer) and longer.opposite < 0.7 * trials[360].opposite and not symmetric:
+        degrees = np.arange(views) * 360 / period
+        why = f"they come again after {period:.1f} views; see --angle-range"
+        say("angles", f"{views} in even steps, 0 to {degrees[-1]:.1f} degrees ({why})")
+        return replace(beam, angles=np.deg2rad(degrees))
+    if _agree(trials[360]) and not symmetric:
         turn = 360
     elif trials[usual].opposite < _AGREE and not symmetric:
         turn = usual
@@ -77,6 +90,34 @@ def find_turn(bands: Bands, beam: Beam) -> Beam:
     degrees = np.linspace(0, turn or usual, views, endpoint=closing)
     say("angles", f"{views} in even steps, 0 to {degrees[-1]:g} degrees ({why}; see --angle-range)")
     return replace(beam, angles=np.deg2rad(degrees))
+
+
+def follow_stage(corrected: Correction, beam: Beam, setup: Setup) -> Beam:
+    """Return the scan with those of the recorded translations that its views show."""
+    names, places = zip(*setup.translations, strict=True)
+    moves = np.array(places) - np.mean(places, axis=1, keepdims=True)
+    pixel = (setup.pixel_size or 0) * beam.binning
+    if pixel and np.abs(moves).max() < 0.1 * pixel:
+        return beam
+    signs = np.zeros((2, len(names)))
+    if pixel:
+        # Writers differ in their axes and signs, and a stage may sit below the rotation or above.
+        bands = all_bands(LazySinograms(corrected, range(beam.rows)), max(1, beam.rows // 256))
+        follows = clues.stage_signs(bands, beam.angles, moves / pixel) * [[1], [beam.aspect]]
+        signs = np.sign(follows) * (np.abs(np.abs(follows) - 1) < 0.4)
+    if unused := [name for k, name in enumerate(names) if not signs[:, k].any()]:
+        reason = "the views do not follow it" if pixel else "the pixel size is not recorded"
+        warnings.warn(
+            f"The file records a changing {' and '.join(unused)}, which is not applied, since "
+            f"{reason}. If the image is blurred, add --align.",
+            stacklevel=1,
+        )
+    if not signs.any():
+        return beam
+    used = " and ".join(name for name in names if name not in unused)
+    say("shifts", f"one for each view, from {used}, which the views follow (see --no-align)")
+    across, along = signs @ moves / pixel
+    return replace(beam, across=beam.across + across, along=beam.along + along / beam.aspect)
 
 
 def check_direction(bands: Bands, beam: Beam, stated: bool) -> Beam:
@@ -123,7 +164,7 @@ def find_axis(
         elif setup.centre is not None:
             warnings.warn(
                 f"The file puts the axis at column {setup.centre:.2f}, but the data at "
-                f"{beam.unbinned(found.centre):.2f}, which is used. Give --centre to choose.",
+                f"{found.column:.2f}, which is used. Give --centre to choose.",
                 stacklevel=1,
             )
         elif doubt:
@@ -134,7 +175,7 @@ def find_axis(
         if setup.roll is not None and (doubt or apart[1] < _SAME_AXIS):
             found, roll_why = replace(found, roll=beam.roll), "the file"
         beam = found
-    say("centre", f"column {beam.unbinned(beam.centre):.2f} ({why})")
+    say("centre", f"column {beam.column:.2f} ({why})")
     if beam.roll:
         roll_why = "the file" if roll_why == "--centre" else roll_why
         roll_why = roll_why if flags.roll is None else "--roll"
@@ -142,8 +183,8 @@ def find_axis(
     return beam
 
 
-def align_views(corrected: Correction, beam: Beam) -> Beam:
-    """Return the scan with a shift for each view."""
+def align_views(corrected: Correction, beam: Beam, centred: bool) -> Beam:
+    """Return the scan with a shift for each view; if `centred`, around the axis that it has."""
     offsets, why, doubt = fits.find_views(_scan(corrected, beam, range(beam.rows)))
     across, along = (beam.binning * np.std(each) for each in offsets[:2])
     say("aligned", f"by {across:.2f} pixels rms across the axis and {along:.2f} along it ({why})")
@@ -151,9 +192,11 @@ def align_views(corrected: Correction, beam: Beam) -> Beam:
         say("roll", f"{math.degrees(offsets.roll):.3f} degrees (from the centres of mass)")
     if doubt:
         warnings.warn(f"The shifts of the views are unsure: {doubt}.", stacklevel=1)
-    beam = beam.moved(offsets)
-    say("centre", f"column {beam.unbinned(beam.centre):.2f} (the mean of the views)")
-    return beam
+    found = beam.moved(offsets)
+    why = f"--centre; the views' mean is {found.column:.2f}" if centred else "the mean of the views"
+    found = replace(found, centre=beam.centre) if centred else found
+    say("centre", f"column {found.column:.2f} ({why})")
+    return found
 
 
 def hint_at_jitter(corrected: Correction, beam: Beam, scan: RawScan) -> None:

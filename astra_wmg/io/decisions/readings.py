@@ -1,20 +1,25 @@
 """What the readings of a file mean: their angles, their layout and their unit."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 
 from ...runtime.notes import say
-from ...runtime.vectors import Array
+from ...runtime.vectors import Array, ratio
 from ..angles import check_unit, guess_unit, read_angles
 from ..correction import Correction, mean_image
 from ..formats import MRC_SUFFIXES, open_references
 from ..frames import Frames, RawScan, Setup
 from . import levels
+from .slits import lit_columns
 
 
 def with_setup(flags: Namespace, setup: Setup) -> Namespace:
-    """Return the flags, completed by what the scanner recorded and then by the defaults."""
+    """Return the flags, completed by what the scanner recorded and then by the defaults.
+
+    They gain `millimetres`: the size of their unit of length, if that is known.
+    """
     geometry = flags.geometry or setup.geometry or "parallel"
     names = ["pixel_size", "background"]
     if geometry != "parallel":
@@ -24,6 +29,9 @@ def with_setup(flags: Namespace, setup: Setup) -> Namespace:
         setup = setup._replace(pixel_size=setup.pixel_size * shrink)
     if flags.log is False:
         names.remove("background")
+    lengths = flags.pixel_size, flags.voxel_size, flags.source_distance, flags.detector_distance
+    if not setup.geometry and any(each is not None for each in lengths):
+        names.remove("pixel_size")  # The user's lengths are in a unit of the user's.
     taken = {name: getattr(setup, name) for name in names if getattr(flags, name) is None}
     taken = {name: value for name, value in taken.items() if value is not None}
     if taken:
@@ -31,6 +39,9 @@ def with_setup(flags: Namespace, setup: Setup) -> Namespace:
         say("file", f"{' '.join(words)} (lengths in mm)")
     values = {**vars(flags), **taken, "geometry": geometry}
     values["pixel_size"] = values["pixel_size"] or 1.0
+    recorded = None if flags.pixel_size else setup.pixel_size or setup.header_size
+    lab = setup.geometry and setup.pixel_size
+    values["millimetres"] = 1.0 if lab else recorded and recorded / values["pixel_size"]
     if setup.geometry:  # A lab scanner saves upright transmission images.
         values |= {"log": flags.log is not False, "order": flags.order or "projections"}
     return Namespace(**values)
@@ -52,7 +63,13 @@ def listed_angles(scan: RawScan, flags: Namespace) -> Array | None:
         raise ValueError(
             f"The angles in {source} are empty or not finite. Give others with --angles."
         )
-    why = "--angle-unit" if flags.angle_unit else "as labelled" if unit else "judged by their range"
+    why = (
+        "--angle-unit"
+        if flags.angle_unit
+        else "as labelled"
+        if unit
+        else "judged by their range and steps"
+    )
     if unit and not flags.angle_unit and (path or not scan.setup.geometry):
         check_unit(angles, unit, source)
     unit = flags.angle_unit or unit or guess_unit(angles)
@@ -65,12 +82,11 @@ def arrange(scan: RawScan, angles: Array | None, flags: Namespace) -> tuple[Fram
     images, order = scan.images, flags.order
     if order is None:
         # ASTRA keeps 3D data as sinograms; the number of angles tells.
-        counted = angles is not None and images.shape[1] == angles.size != images.shape[0]
-        order = (
-            "sinograms"
-            if images.shape[0] == 1 or (counted and scan.kind == "NumPy")
-            else "projections"
-        )
+        fits = [angles is not None and scan.bare and size == angles.size for size in images.shape]
+        if fits == [False, False, True]:  # MATLAB's habit is to have the views last.
+            images = images.swapped(1, 2)
+            fits = [False, True, False]
+        order = "sinograms" if images.shape[0] == 1 or fits[:2] == [False, True] else "projections"
     horizontal = flags.tilt_axis == "horizontal"
     if order == "sinograms":
         images = images.swapped(0, 1)
@@ -93,8 +109,8 @@ def view_angles(angles: Array | None, views: int, flags: Namespace) -> Array | N
     if angles is None:
         if flags.scan.suffix.lower() in MRC_SUFFIXES:
             raise ValueError(
-                "A tilt series needs its angles. Put a .tlt or .rawtlt file of the same name "
-                "beside it, or use --angles or --angle-range."
+                "A tilt series needs its angles. Put a .tlt, .rawtlt or .mdoc file of the same "
+                "name beside it, or use --angles or --angle-range."
             )
         return None
     if angles.size != views:
@@ -111,28 +127,71 @@ def view_angles(angles: Array | None, views: int, flags: Namespace) -> Array | N
     return angles
 
 
-def correction(scan: RawScan, images: Frames, transposed: bool, flags: Namespace) -> Correction:
-    """Decide how readings become line integrals, binned as the flags say."""
-    shape, images = images.shape, images.binned(flags.bin)
-
-    def reference(name: str, own: Frames | None) -> Array | None:
-        frames = open_references(paths) if (paths := getattr(flags, name)) else own
-        if frames is None:
-            return None
-        if shape[1] == 1 == frames.shape[0]:  # The lines of an image, for a sinogram.
-            frames = frames.swapped(0, 1)
-        frames = frames.swapped(1, 2) if transposed else frames
-        if frames.shape[1:] != shape[1:]:
-            raise ValueError(
-                f"The {name} have shape {frames.shape[1:]}, but the projections have "
-                f"{shape[1:]}. Give matching ones with --{name}."
+def references(
+    scan: RawScan, shape: tuple[int, ...], transposed: bool, flags: Namespace
+) -> list[Frames | None]:
+    """Return the flats and the darks, in the layout of the images, which have `shape`."""
+    found: list[Frames | None] = []
+    for name, own in (("flats", scan.flats), ("darks", scan.darks)):
+        frames = given = open_references(paths) if (paths := getattr(flags, name)) else own
+        if frames and given:
+            if shape[1] == 1 == frames.shape[0]:  # The lines of an image, for a sinogram.
+                frames = frames.swapped(0, 1)
+            frames = replace(
+                frames.swapped(1, 2) if transposed else frames, exposure=given.exposure
             )
-        say(name, f"the mean of {frames.shape[0]}")
-        return mean_image(frames.binned(flags.bin))
+            if frames.shape[1:] != shape[1:]:
+                raise ValueError(
+                    f"The {name} have shape {frames.shape[1:]}, but the projections have "
+                    f"{shape[1:]}. Give matching ones with --{name}."
+                )
+            say(name, f"the mean of {frames.shape[0]}")
+        found.append(frames)
+    return found
 
-    flat, dark = reference("flats", scan.flats), reference("darks", scan.darks)
+
+def chosen_columns(images: Frames, flats: Frames | None, flags: Namespace) -> range:
+    """Return the columns of the flag, or else those that no slit shades."""
+    every = range(images.shape[2])
+    if flags.columns:
+        if len(columns := every[flags.columns]) < 2 or (flags.columns.stop or 0) > len(every):
+            raise ValueError(f"--columns must select two or more of the columns 0:{len(every)}.")
+        return columns
+    if flags.log is False:
+        return every
+    columns = lit_columns(levels.sample(flats or images), flats is not None)
+    if columns != every:
+        kept = f"{columns.start}:{columns.stop} of {len(every)}"
+        say("columns", f"{kept}; the others lie in the shadow of slits (see --columns)")
+    return columns
+
+
+def _exposed(flat: Array, dark: Array | float, images: Frames, times: float) -> Array:
+    """Return a flat for `times` its own exposure, unless the brightest readings say otherwise."""
+    brightest = np.nanquantile(ratio(levels.sample(images) - dark, flat - dark), 0.9)
+    if not brightest > 0 or abs(np.log(brightest / times)) > abs(np.log(brightest)):
+        say(
+            "exposure",
+            f"the views' is recorded as {times:.3g} of the flats', but they do not show it",
+        )
+        return flat
+    say("exposure", f"the views' is {times:.3g} of the flats', which are scaled to it")
+    return dark + (flat - dark) * np.float32(times)
+
+
+def correction(
+    scan: RawScan, images: Frames, flats: Frames | None, darks: Frames | None, flags: Namespace
+) -> Correction:
+    """Decide how readings become line integrals, binned as the flags say."""
+    images = images.binned(flags.bin)
+    flat, dark = (
+        None if each is None else mean_image(each.binned(flags.bin)) for each in (flats, darks)
+    )
     offset = 0.0 if dark is None else dark
-    if flat is not None:
+    if flat is not None and flats:
+        exposures = scan.images.exposure, flats.exposure
+        if exposures[0] and exposures[1] and abs(exposures[0] / exposures[1] - 1) > 1e-3:
+            flat = _exposed(flat, offset, images, exposures[0] / exposures[1])
         logarithm = flags.log is not False
         say(
             "units",

@@ -3,13 +3,14 @@
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...reconstruction.settings import Settings
 from ...runtime import status
 from ...runtime.notes import say
+from ...runtime.vectors import Array
 from ..correction import Correction
 from ..formats import files_of_scan, open_scan
 from ..frames import RawScan
@@ -36,19 +37,42 @@ class Settled(NamedTuple):
     size: int
     flat: bool
     files: list[Path]
+    mirror: tuple[int, int]
+
+    @property
+    def voxel(self) -> float:
+        """The side of a pixel of the image."""
+        return self.flags.voxel_size or self.beam.at_axis
+
+    @property
+    def spacing(self) -> tuple[float, float, float]:
+        """The distances between slices, rows and columns of the image."""
+        beam = self.beam
+        return (
+            self.voxel if beam.kind == "cone" else beam.at_axis * beam.aspect,
+            self.voxel,
+            self.voxel,
+        )
+
+    def geometries(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return ASTRA's projection and volume geometry."""
+        proj_geom, vol_geom = self.beam.geometries(self.rows, self.size, self.voxel)
+        for axis, sign in enumerate(self.mirror):
+            proj_geom["Vectors"][:, axis :: 3 if self.beam.kind == "cone" else 2] *= sign
+        return proj_geom, vol_geom
 
 
 def _open(flags: Namespace) -> tuple[RawScan, list[Path]]:
     references = [*(flags.flats or ()), *(flags.darks or ())]
-    scan = open_scan(flags.scan, references, flags.entry)
+    scan = open_scan(flags.scan, references, flags.entry, flags.dataset)
     files = files_of_scan(scan, references)
-    protect((flags.output, flags.preview), files)
+    protect([getattr(flags, name, None) for name in ("output", "preview")], files)
     say("scan", f"{flags.scan} ({scan.kind})")
     if scan.left_out:
         more = f" and {len(scan.left_out) - 8} more" if len(scan.left_out) > 8 else ""
         say("left out", ", ".join(scan.left_out[:8]) + more)
-    if scan.setup.shifts and flags.align is False:
-        return replace(scan, setup=scan.setup._replace(shifts=None)), files
+    if flags.align is False:
+        return replace(scan, setup=scan.setup._replace(shifts=None, translations=())), files
     if scan.setup.shifts:
         say("shifts", "one for each view, from the file (see --no-align)")
     return scan, files
@@ -64,6 +88,19 @@ def _chosen_rows(beam: Beam, flags: Namespace) -> range:
     return rows
 
 
+def _kept_views(views: int, flags: Namespace) -> Array:
+    skipped = np.zeros(views, bool)
+    for part in flags.skip_views or ():
+        if not range(views)[part] or (part.stop or 0) > views:
+            raise ValueError(f"--skip-views must name some of the views 0:{views}.")
+        skipped[part] = True
+    if skipped.all():
+        raise ValueError("--skip-views leaves no view. Name fewer.")
+    if skipped.any():
+        say("skipped", f"{skipped.sum()} of {views} views")
+    return np.flatnonzero(~skipped)
+
+
 def _levelled(corrected: Correction, beam: Beam) -> tuple[Correction, Beam]:
     """Undo a roll and shifts along the axis in the data, unless the geometry can hold them."""
     if beam.kind == "cone" or not (np.any(beam.along) or beam.roll):
@@ -74,10 +111,10 @@ def _levelled(corrected: Correction, beam: Beam) -> tuple[Correction, Beam]:
     return replace(corrected, steadying=steadying), replace(beam, along=0.0, roll=0.0)
 
 
-def settle(flags: Namespace, settings: Settings, spool: Path | None = None) -> Settled:
+def settle(flags: Namespace, settings: Settings | None, spool: Path | None = None) -> Settled:
     """Open the scan, and decide all that the solver needs to know of it.
 
-    Images that are slow to read by rows are copied to `spool`, which the caller removes.
+    A scan that `settings` could not solve within the memory is refused.
     """
     status.stage("reading the scan")
     scan, files = _open(flags)
@@ -87,16 +124,28 @@ def settle(flags: Namespace, settings: Settings, spool: Path | None = None) -> S
     angles = readings.view_angles(listed, images.shape[0], flags)
     guessed = np.linspace(0, np.pi, images.shape[0], endpoint=False)
     whole = make_beam(images.shape, guessed if angles is None else angles, setup, flags)
-    rows = _chosen_rows(whole, flags)
-    sizing.check_memory(whole, rows, settings, flags)
+    kept, rows = _kept_views(images.shape[0], flags), _chosen_rows(whole, flags)
+    if skips := len(kept) < images.shape[0]:  # Until the angles are known, neighbours stand in.
+        images = images.picked(
+            kept[np.searchsorted(kept, range(images.shape[0])).clip(max=len(kept) - 1)]
+        )
+    flats, darks = readings.references(scan, images.shape, transposed, flags)
+    if len(columns := readings.chosen_columns(images, flats, flags)) < whole.columns:
+        images, whole = images.cropped(columns), whole.cropped(columns)
+        flats, darks = (each and each.cropped(columns) for each in (flats, darks))
+        rows = _chosen_rows(whole, flags)
+    if settings:
+        sizing.check_memory(whole, rows, settings, flags)
     if spool and images.packed and len(rows) > _FEW_ROWS:
         images = spooled(images, spool, 4 * len(rows) * (whole.columns // flags.bin) ** 2)
 
     beam, rows = whole.binned(flags.bin), sizing.binned_rows(rows, whole, flags.bin)
     if flags.bin > 1:
         say("binned", f"by {flags.bin}, to {beam.rows} rows and {beam.columns} columns")
-    corrected, beam = _levelled(readings.correction(scan, images, transposed, flags), beam)
+    corrected, beam = _levelled(readings.correction(scan, images, flats, darks, flags), beam)
     status.stage("checking the angles")
+    if setup.translations:
+        corrected, beam = _levelled(corrected, motion.follow_stage(corrected, beam, setup))
     bands = motion.telling_bands(corrected, beam, rows)
     if angles is None:
         beam = motion.find_turn(bands, beam)
@@ -105,11 +154,16 @@ def settle(flags: Namespace, settings: Settings, spool: Path | None = None) -> S
     if beam.distances and flags.reverse is None:
         beam = motion.check_direction(bands, beam, angles is not None and not setup.geometry)
 
+    if skips:
+        corrected, beam = corrected.of_views(kept), beam.of_views(kept)
     if flags.align:
-        corrected, beam = _levelled(corrected, motion.align_views(corrected, beam))
+        corrected, beam = _levelled(
+            corrected, motion.align_views(corrected, beam, flags.centre is not None)
+        )
     else:
         if flags.align is None:
             motion.hint_at_jitter(corrected, beam, scan)
         beam = motion.find_axis(corrected, beam, rows, setup, flags)
     size = flags.size or motion.grid_size(bands, beam)
-    return Settled(flags, corrected, beam, rows, size, scan.images.shape[0] == 1, files)
+    flat = scan.images.shape[0] == 1 == len(rows)
+    return Settled(flags, corrected, beam, rows, size, flat, files, setup.mirror)

@@ -1,6 +1,11 @@
-"""Bruker SkyScan's .log. Keys and the optical axis are as in the readers of TIGRE and TomoJAX."""
+"""Bruker SkyScan's .log.
+
+The keys are those of the readers in TIGRE and TomoJAX. The optical axis' row counts from the
+images' first, as in TomoJAX; TIGRE puts it on the other side of the middle.
+"""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +29,56 @@ def _pitch(text: Description) -> float | None:
     return camera and camera / 1000 * (int(binning[0]) if binning else 1)
 
 
+def _views(text: Description) -> dict[int, Path]:
+    """Return the views of this log's own scan, and say so if that is one part of several."""
+    path, prefix = text.path, text.text("Filename Prefix")
+    # NRecon copies the scan's log, and names the copy after its slices.
+    copied = bool(re.search(r"(?i)_rec\d*$", path.stem))
+    parts, width = (
+        int(text.length(key) or 0) for key in ("Number of connected scans", "Filename Index Length")
+    )
+    base = re.sub(r"~\d*$", "", prefix or path.stem) + "~"
+    logs = sorted(
+        each.name
+        for each in path.parent.iterdir()
+        if re.fullmatch(re.escape(base) + r"\d+\.log", each.name, re.IGNORECASE)
+    )
+    others = f"Each part has its own log{': ' * bool(logs)}{', '.join(logs)}."
+    try:
+        views = numbered_images(
+            [path.parent],
+            [name for name in (prefix, path.stem * (not copied)) if name] or [""],
+            width,
+        )
+    except ScanError as error:
+        if copied:
+            raise ScanError(
+                f"{path} is NRecon's, and lies with its slices. Name the scan's own .log."
+            ) from None
+        raise (
+            ScanError(f"{path} describes an oversize scan in {parts} parts. {others}")
+            if parts > 1
+            else error
+        ) from None
+    if parts > 1:
+        found = re.search(r"~(\d\d)", next(iter(views.values())).stem)
+        number = int(found[1]) + 1 if found else int(text.length("Current scan number") or 1)
+        warnings.warn(
+            f"This is only part {number} of the {parts} parts of an oversize scan, which are not "
+            f"joined. {others}",
+            stacklevel=1,
+        )
+    return views
+
+
+def _one_position(text: Description, rows: int, columns: int) -> tuple[int, int]:
+    """Return the shape that the log would state. It counts one position of a camera that moves."""
+    positions = int(text.length("Number Of Horizontal Offset Positions") or 1)
+    overlap = int(text.length("Horizontal Overlap (pixel)") or 0)
+    own, rest = divmod(columns + (positions - 1) * overlap, positions)
+    return rows, own if not rest and own == text.length("Number Of Columns") else columns
+
+
 def read_log(path: Path) -> RawScan:
     """Read a scan's log and the headers of its images."""
     text = Description(path, "a SkyScan log", "Acquisition", "System")
@@ -32,8 +87,7 @@ def read_log(path: Path) -> RawScan:
             f"{path} describes a spiral scan, which the command cannot follow. Build a cone_vec "
             "geometry, and call astra_wmg.reconstruct."
         )
-    prefixes = [prefix for prefix in (text.text("Filename Prefix"), path.stem) if prefix]
-    views = numbered_images([path.parent], prefixes)
+    views = _views(text)
     # The stated number may count the reference image for thermal drift.
     count = max(int(text.length("Number Of Files") or 0) - 1, max(views) - min(views) + 1)
     if len(views) < count:
@@ -42,7 +96,7 @@ def read_log(path: Path) -> RawScan:
         )
     paths, step = list(views.values()), text.number("Rotation Step (deg)")
     images = tiff_frames(paths)
-    text.check_shape(images.shape[1:], "Number Of Rows", "Number Of Columns")
+    text.check_shape(_one_position(text, *images.shape[1:]), "Number Of Rows", "Number Of Columns")
     direction = text.text("Rotation Direction") or text.text("Gantry direction")
     setup = Setup(
         geometry="cone",

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from ..frames import ScanError
+from ..image_files import files_in
 from ..text import read_text
-from ..tiff import files_in
 
 
 def _plain(key: str) -> str:
@@ -66,13 +66,26 @@ class Description:
             )
 
 
-def numbered_images(folders: list[Path], prefixes: list[str]) -> dict[int, Path]:
-    """Return by number the first series of TIFF files named with a prefix and digits."""
+def _series(paths: list[Path], prefix: str, width: int | None) -> dict[int, Path]:
+    pattern = re.compile(re.escape(prefix) + r"(\d+)", re.IGNORECASE)
+    found = {match[1]: path for path in paths if (match := pattern.fullmatch(path.stem))}
+    # More digits belong to a neighbour whose name goes on in digits, unless the count needs them.
+    width = width or min(map(len, found), default=0)
+    return {
+        int(digits): path
+        for digits, path in found.items()
+        if digits == str(int(digits)).zfill(width)
+        and (len(digits) == width or int(digits) <= len(found))
+    }
+
+
+def numbered_images(
+    folders: list[Path], prefixes: list[str], width: int | None = None
+) -> dict[int, Path]:
+    """Return by number the first series of images named with a prefix and `width` digits."""
     for folder in filter(Path.is_dir, folders):
-        for prefix in prefixes:
-            pattern = re.compile(re.escape(prefix) + r"_?(\d+)", re.IGNORECASE)
-            matches = ((pattern.fullmatch(path.stem), path) for path in files_in(folder))
-            if found := {int(match[1]): path for match, path in matches if match}:
+        for prefix in (name + mark for name in prefixes for mark in ("", "_")):
+            if found := _series(files_in(folder), prefix, width):
                 return dict(sorted(found.items()))
     raise ScanError(
         f"There are no images named like {prefixes[0]}0001.tif in {folders[0]}. Put them beside "

@@ -36,13 +36,15 @@ def _views(text: Description) -> dict[int, Path]:
 
 def _degrees(text: Description, count: int) -> Array | None:
     """Return the measured angles if they lie beside the file, and else the planned ones."""
-    stem, folder = text.path.stem, text.path.parent
+    stem, folder, initial = text.path.stem, text.path.parent, text.number("InitialAngle") or 0
     for name in (f"{stem}.ang", f"{stem}_ctdata.txt", "_ctdata.txt"):
         if (folder / name).is_file():
             listed = read_angles(folder / name)[0]
+            if abs(listed[0]) < abs(listed[0] - initial):  # The list counts from the first view.
+                listed += initial
             return listed[:count] if len(listed) == count + 1 else listed
     step = text.number("AngularStep")
-    return (text.number("InitialAngle") or 0) + step * np.arange(count) if step else None
+    return initial + step * np.arange(count) if step else None
 
 
 def _setup(text: Description, rows: int, columns: int) -> Setup:
@@ -59,6 +61,7 @@ def _setup(text: Description, rows: int, columns: int) -> Setup:
         pixel_size=pitch,
         background=text.length("WhiteLevel"),
         reversed=True,
+        mirror=(-1, 1),  # In CIL, the first column is on the right as the source sees it.
     )
     if not (pitch and near and far):
         return setup

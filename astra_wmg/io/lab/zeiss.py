@@ -1,4 +1,4 @@
-"""Zeiss Xradia's .txrm, an OLE container. Streams and signs are those of DXchange and CIL."""
+"""Zeiss Xradia's .txrm and .xrm. Streams and signs are those of DXchange and CIL."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -38,7 +38,7 @@ def _load(path: Path, names: Sequence[str], dtype: str, columns: int, index: Ind
         return np.stack([image[index[1:]].copy() for image in images])
 
 
-def _frames(file: Any, path: Path, names: list[str], kind: int | None) -> Frames:
+def _frames(file: Any, path: Path, names: list[str], kind: int | None, group: str = "") -> Frames:
     rows, columns = (_whole(file, f"ImageInfo/Image{side}") or 0 for side in ("Height", "Width"))
     if kind not in _TYPES:
         raise ScanError(f"{path} holds images of the unknown type {kind}. Export them as TIFF.")
@@ -46,7 +46,13 @@ def _frames(file: Any, path: Path, names: list[str], kind: int | None) -> Frames
         if file.get_size(name) != rows * columns * np.dtype(_TYPES[kind]).itemsize:
             raise ValueError(f"{name} does not hold {rows} x {columns} pixels")
     load = partial(_load, path.resolve(), names, _TYPES[kind], columns)
-    return Frames((len(names), rows, columns), load, packed=True)
+    times = [
+        _numbers(file, group + name)[: len(names)] for name in ("ImageInfo/ExpTimes", "ExpTime")
+    ]
+    exposure = next((float(np.median(each)) for each in times if each.size), 0.0)
+    return Frames(
+        (len(names), rows, columns), load, (path,), True, exposure if exposure > 0 else None
+    )
 
 
 def _flats(file: Any, path: Path, kind: int | None) -> Frames | None:
@@ -55,7 +61,7 @@ def _flats(file: Any, path: Path, kind: int | None) -> Frames | None:
         if found := list(names):
             group = found[0].partition("/")[0]
             own = _whole(file, f"{group}/DataType") or _whole(file, f"{group}/ImageInfo/DataType")
-            return _frames(file, path, found, own or kind)
+            return _frames(file, path, found, own or kind, f"{group}/")
     return None
 
 
@@ -70,7 +76,10 @@ def _setup(file: Any, views: int) -> Setup:
     moves = [-_numbers(file, f"Alignment/{axis}-Shifts")[:views].astype(float) for axis in "XY"]
     moved = all(len(each) == views for each in moves) and np.isfinite(moves).all() and np.any(moves)
     shifts = (moves[0], moves[1]) if moved else None
-    setup = Setup("parallel", pixel_size=pixel / 1000 or None, reversed=True, shifts=shifts)
+    # In CIL, the first row is the lowest.
+    setup = Setup(
+        "parallel", pixel_size=pixel / 1000 or None, reversed=True, shifts=shifts, mirror=(1, -1)
+    )
     if _whole(file, "ImageInfo/XrayGeometry") not in (_CONE_BEAM, None) or not near:
         return setup
     return setup._replace(
@@ -81,6 +90,29 @@ def _setup(file: Any, views: int) -> Setup:
     )
 
 
+def _image_names(file: Any) -> list[str]:
+    every = (f"ImageData{index // 100 + 1}/Image{index + 1}" for index in count())
+    return list(takewhile(file.exists, every))
+
+
+def _load_files(files: Sequence[Frames], index: Index) -> Array:
+    return np.stack([each.load((slice(1), *index[1:]))[0] for each in files[index[0]]])
+
+
+def read_references(paths: Sequence[Path]) -> Frames:
+    """Return the images of some .xrm files, which hold one each."""
+    files = []
+    for path in paths:
+        with _open(path) as file:
+            files.append(
+                _frames(file, path, _image_names(file)[:1], _whole(file, "ImageInfo/DataType"))
+            )
+    if len({(each.shape, each.exposure) for each in files}) > 1:
+        raise ScanError(f"{paths[0]} and the files with it differ in size or exposure. Name one.")
+    shape = (len(files), *files[0].shape[1:])
+    return Frames(shape, partial(_load_files, files), tuple(paths), True, files[0].exposure)
+
+
 def read_txrm(path: Path) -> RawScan:
     """Read a scan's description, and check that its images are there."""
     with _open(path) as file:
@@ -88,8 +120,7 @@ def read_txrm(path: Path) -> RawScan:
             raise ScanError(f"{path} holds no tomography. Name the .txrm of the projections.")
         # A scan that was stopped has fewer images than were planned.
         stated = [_whole(file, f"ImageInfo/{name}") for name in ("NoOfImages", "ImagesTaken")]
-        every = (f"ImageData{index // 100 + 1}/Image{index + 1}" for index in count())
-        names = list(takewhile(file.exists, every))
+        names = _image_names(file)
         views = min(filter(None, stated), default=len(names))
         if not 0 < views <= len(names):
             raise ValueError(f"it lists {views} images and holds {len(names)}")

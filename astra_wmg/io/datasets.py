@@ -1,0 +1,49 @@
+"""Find the images and their angles among the named arrays of a file that follows no standard."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from .frames import ScanError
+
+ANGLE_WORDS = ("rotation_angle", "theta", "angle", "rot", "omega", "tilt")
+_MOST_LISTED = 12
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+def choose_dataset(path: Path, shapes: Shapes, wanted: str | None) -> str:
+    """Return the name that the user gave, or else that of the only array that could be images."""
+    candidates = [
+        name
+        for name, shape in shapes.items()
+        if len(shape) in (2, 3) and min(sorted(shape)[-2:]) > 1
+    ]
+    if wanted is None and len(candidates) == 1:
+        return candidates[0]
+    for name in (wanted, wanted.replace(".", "/")) if wanted else ():
+        if (name := "/" + name.strip("/")) in shapes:
+            return name
+    if not candidates:
+        raise ScanError(f"{path} holds no 2D or 3D array of numbers. Name the scan's own file.")
+    candidates.sort(key=lambda name: (-len(shapes[name]), -sum(shapes[name]), name))
+    listed = ", ".join(f"{name} {shapes[name]}" for name in candidates[:_MOST_LISTED])
+    trouble = f"has no array {wanted!a}" if wanted else "does not say which array holds the images"
+    more = ", ..." * (len(candidates) > _MOST_LISTED)
+    raise ScanError(f"{path} {trouble}. Give --dataset one of: {listed}{more}.")
+
+
+def angle_names(shapes: Shapes, images: str) -> list[str]:
+    """Return the lists that are named like angles and fit the images, the nearest first."""
+    parts, found = images.split("/"), []
+    for depth in range(len(parts) - 1, 0, -1):
+        group = "/".join(parts[:depth]) + "/"
+        found += [
+            name
+            for word in ANGLE_WORDS
+            for name, shape in shapes.items()
+            if name.startswith(group)
+            and word in name.rpartition("/")[2].lower()
+            and sum(size > 1 for size in shape) == 1
+            and max(shape) in shapes[images]
+        ]
+    return found

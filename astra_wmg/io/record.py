@@ -1,0 +1,38 @@
+"""The settings that an output file carries. Their names stay in every later release."""
+
+import math
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from ..reconstruction.result import Result
+from ..reconstruction.settings import Settings
+from .decisions.settling import Settled
+
+LIMITS = ("iterations", "min_value", "max_value")
+_FOUND = ("regularization", "margin", "rings", "edge_scale", "noise_weights")
+_SOLVER = ("penalty", "tolerance", "cycle", "solver", "levels", "wavelet", "nested")
+_LENGTHS = ("pixel_size", "source_distance", "detector_distance")
+
+
+def record_of(settled: Settled, settings: Settings, result: Result) -> dict[str, Any]:
+    """Return how an image was made, the most telling things first."""
+    flags, corrected, beam = settled.flags, settled.corrected, settled.beam
+    return {
+        "version": version("astra-wmg"),
+        **{name: getattr(result, name) for name in _FOUND},
+        "centre": beam.column,
+        "geometry": flags.geometry,
+        "voxel_size": settled.voxel,
+        "logarithm": bool(corrected.logarithm),
+        "slices": [settled.rows.start, settled.rows.stop],
+        "degrees": [round(math.degrees(angle), 4) for angle in beam.angles[[0, -1]]],
+        **{name: getattr(settings, name) for name in _SOLVER},
+        **{name: getattr(flags, name) for name in LIMITS + _LENGTHS},
+        "scan": str(flags.scan),
+        "bin": flags.bin,
+        "roll": math.degrees((corrected.steadying or beam).roll),
+        "aligned": bool(np.any(beam.across)),
+        "columns": [beam.first_column, beam.first_column + beam.columns * beam.binning],
+    }
