@@ -19,11 +19,13 @@ from .reconstruction.result import Result
 from .runtime.cache import clear_cache
 
 if TYPE_CHECKING:
+    from .operators.data_fit import DataFit
     from .operators.projection import Projection
     from .operators.wmg import WMG
 
 __all__ = [
     "WMG",
+    "DataFit",
     "Projection",
     "Result",
     "align",
@@ -36,7 +38,11 @@ __all__ = [
 ]
 
 # These import pylops, which takes a second that an ASTRA script should not wait for.
-_OPERATORS = {"WMG": ".operators.wmg", "Projection": ".operators.projection"}
+_OPERATORS = {
+    "DataFit": ".operators.data_fit",
+    "WMG": ".operators.wmg",
+    "Projection": ".operators.projection",
+}
 
 
 def __getattr__(name: str) -> type:

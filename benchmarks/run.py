@@ -6,6 +6,7 @@ from pathlib import Path
 
 import alignment
 import mbir
+import neighbours
 import quality
 import scans
 import slabs
@@ -32,6 +33,7 @@ TABLES = {
         (quality.bounds, quality.tv, quality.splitting, quality.helsinki),
         (mbir.mbir_quality, mbir.mbir_noise, mbir.mbir_rings, mbir.mbir_metal, mbir.mbir_speed),
         (mbir.svmbir,),
+        (neighbours.proximal_map, neighbours.plug_and_play, neighbours.compositions),
         (volumes.stack_default, volumes.stack_memory),
         (volumes.cone_projectors, volumes.cone, volumes.large_cone, volumes.gpu_host, volumes.rtk),
         (slabs.slabs, slabs.dear_scans, slabs.on_disk),

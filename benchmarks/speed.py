@@ -308,12 +308,12 @@ def tree():
         yield cycle, f"{best_times(build)[0]:.2f} s"
 
 
-def opaque(operator):
+def opaque(operator, dims=None):
     """Hide an operator's geometry, as other libraries' ray transforms do."""
     import pylops
 
     hidden = pylops.FunctionOperator(operator.matvec, operator.rmatvec, *operator.shape, dtype="f4")
-    hidden.dims = operator.dims
+    hidden.dims = dims or operator.dims
     return hidden
 
 

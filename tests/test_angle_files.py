@@ -55,6 +55,8 @@ def test_as_people_save_them(tmp_path, text, encoding):
         ("", "no angles"),
         ("1\n2\noops\n4", "Line 3"),
         ("nan\n2\n3", "Line 1"),
+        ("0,0.0,p_0.tif\n1,#DIV/0!,p_1.tif\n2,4.0,p_2.tif", "Line 2 .* '#DIV/0!'"),
+        ("0.0\n#N/A\n4.0", "Line 2 .* '#N/A'"),
         ("1O\n20\n30", "Line 1"),
         ("index,angle\n1,n/a\n2,4.5\n3,9.0\n4,13.5", "Line 2"),
         ("5 0.0\n7 2.0\n9 4.0\n", "which are the angles"),

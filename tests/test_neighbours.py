@@ -84,12 +84,16 @@ def test_a_window_counts_under_every_spelling(spelling):
     assert (Projection(proj_geom, vol_geom) @ np.ones((8, 8)))[0, 4] == pytest.approx(2)
 
 
-def test_a_sweep_keeps_little_and_the_cache_can_be_cleared(scan):
+@pytest.mark.filterwarnings("ignore:The data show matter outside")
+def test_a_sweep_keeps_little_and_the_cache_can_be_cleared():
+    scan = scans.simulate(np.ones((32, 32), "f4"), 40)  # It reaches the detector's edge.
     clear_cache()
-    for trial in range(60):
+    held = []
+    for trial in range(40):
         moved = astra.geom_postalignment(scan.proj_geom, trial / 100)
         reconstruct(scan.sinogram, moved, scan.vol_geom, 1, regularization=1)
-    assert 0 < SETUP_CACHE.nbytes < 100e6
+        held.append(SETUP_CACHE.nbytes)
+    assert 0 < held[-1] < 1.1 * max(held[:25]) < 100e6
     clear_cache()
     assert SETUP_CACHE.nbytes == 0
 

@@ -29,7 +29,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = {
     "": """runtime geometry projectors objective multigrid solvers survey analytic reconstruction
         alignment operators plugin io cli __init__""",
-    "projectors": """__init__ base stack supersampled native toolbox fourier fourier_merits
+    "projectors": """__init__ base stack joined supersampled native toolbox fourier fourier_merits
         equivalent choice""",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
     "reconstruction": """__init__ result settings slabs cuts stages outside surroundings problem
@@ -105,6 +105,7 @@ def test_every_option_and_flag_is_documented():
 
 def test_public_names():
     assert sorted(astra_wmg.__all__) == [
+        "DataFit",
         "Projection",
         "Result",
         "WMG",

@@ -146,7 +146,10 @@ def test_the_views_show_how_far_they_turned(saved, turn):
 
 
 def test_two_turns_of_a_round_pot_are_not_half_a_turn_of_a_square(saved):
-    degrees, pot = np.arange(375) * 2.0, [[1, 0.5, 0.5, 0.06, 0, 0], [-0.8, 0.47, 0.47, 0.06, 0, 0]]
+    degrees, pot = (
+        np.arange(375) * 2.0,
+        [[0.024, 0.5, 0.5, 0.06, 0, 0], [-0.02, 0.47, 0.47, 0.06, 0, 0]],
+    )
     notes = read(saved(counts(lines(degrees, 130, 0, np.array(pot))))).notes
     assert float("".join(notes).split("0 to ")[1][:5]) == pytest.approx(748, abs=2)
 

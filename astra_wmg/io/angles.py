@@ -22,6 +22,8 @@ _ANGLE_WORD = re.compile(r"(?i)angle|theta|tilt|omega|winkel")
 _SECTION = re.compile(r"(?i)\[\s*ZValue\s*=\s*(\d+)\s*\]")
 # What is no header, though it is not all numbers: a misspelt number, or an index and something.
 _DAMAGED_ROW = re.compile(r"(?i)[+-]?(nan|inf|[\d.,]+[^\s_]{0,2}[\d.,]*)|\d+\s*[,;:\t].*")
+# It would pass for a comment, and its row would lose its angle.
+_BROKEN_CELL = re.compile(r"[^#]*(#(DIV/0!|N/A\b|VALUE!|REF!|NUM!|NULL!|NAME\?))")
 # A name, such as that of the image, and one number.
 _NAMED = re.compile(
     r"[^\s,;]*[A-Za-z_][^\s,;]*[A-Za-z_.\d][\s,;:=|]+([+-]?[\d.,]+(?:[eE][+-]?\d+)?)"
@@ -88,6 +90,11 @@ def _without_words(lines: list[str], header: list[str]) -> list[str]:
 def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
     """Return the lines that hold the table, without units and names, and its header's fields."""
     raw_lines = text.translate(_PLAIN).splitlines()
+    for number, raw in enumerate(raw_lines, 1):
+        if broken := _BROKEN_CELL.match(raw):
+            raise ValueError(
+                f"Line {number} of {path} holds the spreadsheet error {broken[1]!a}. Mend it."
+            )
     cleaned = [
         _UNIT_AFTER.sub("", re.split(r"#|%|//|```", raw)[0]).strip(" \t,;") for raw in raw_lines
     ]

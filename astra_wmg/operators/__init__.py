@@ -1,1 +1,1 @@
-"""The pylops face: `Projection`, `WMG`, and other people's operators."""
+"""The pylops and PyProximal face: `Projection`, `WMG`, `DataFit`, and other people's operators."""

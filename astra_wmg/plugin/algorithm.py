@@ -9,7 +9,7 @@ from ..reconstruction.job import Job
 from ..reconstruction.problem import Arrays, Problem, make_problem
 from ..reconstruction.result import Result
 from ..runtime.cache import digest
-from . import objects, options
+from . import loops, objects, options
 from .base import Plugin, answering_for_ours, plugin_of
 
 _HELP = """{summary}
@@ -69,12 +69,20 @@ class _Algorithm(Plugin):
         problem = self._problem()
         inputs = problem.arrays.given()
         volume = inputs.pop("x0")
+        held_image = bool(volume.max() > volume.min())
         data = digest(*inputs.values())
-        if data != self._seen_data or digest(volume) != self._written:
+        found = digest(volume)
+        if data != self._seen_data or found != self._written:
             self._job.restart(problem, same_data=data == self._seen_data)
         self._job.problem, self._seen_data, self._written = problem, data, ""
         self._job.run(iterations, volume)
         self._written = digest(volume)
+        if self.astra_name in ("WMG", "WMG-MBIR"):
+            masks = digest(problem.arrays.sinogram_mask, problem.arrays.volume_mask)
+            rays = self._geometry.key, masks
+            loops.watch(
+                loops.Call(volume.shape, rays, data, found, self._written), iterations, held_image
+            )
 
     def residual_norm(self) -> float:
         residuals = self._job.result(None).residuals

@@ -129,6 +129,9 @@ class _Transform:
         self._idle: deque[Any] = deque()
         self.nbytes = self.gains.nbytes + 2 * places.nbytes + 4 * self.gains.size
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_idle": deque()}  # ducc0's plans cannot be pickled.
+
     @contextmanager
     def transform(self) -> Iterator[Any]:
         """Lend one of ducc0's plans. They keep state, so threads cannot share one."""

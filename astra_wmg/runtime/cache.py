@@ -27,21 +27,16 @@ def digest(*parts: object) -> str:
 
 
 class Cache:
-    """Keeps the most recently used values, each of which has an `nbytes`.
+    """Keeps the most recently used values, each of which has an `nbytes`."""
 
-    A sweep over geometries uses each value once, so of such values only the last few are kept.
-    """
-
-    # Charged to every entry, so that many tiny ones are bounded too.
-    _OVERHEAD = 4096
-    # More than the parts of one hierarchy, with the miniatures that find a margin.
-    _MOST_UNPROVEN = 48
+    # Enough for a few scans with their levels and miniatures. A sweep over geometries never asks
+    # for a value again, and would otherwise fill the whole capacity.
+    _MOST_ENTRIES = 64
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self.nbytes = 0
         self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
-        self._unproven: OrderedDict[Hashable, None] = OrderedDict()
         self.renew_locks()
 
     def renew_locks(self) -> None:
@@ -58,7 +53,6 @@ class Cache:
                 with self._lock:
                     if key in self._entries:
                         self._entries.move_to_end(key)
-                        self._unproven.pop(key, None)
                         return self._entries[key][0]
                 value = build()
                 self._insert(key, value)
@@ -68,27 +62,19 @@ class Cache:
                     self._building.pop(key, None)
 
     def _insert(self, key: Hashable, value: Any) -> None:
-        size = value.nbytes + self._OVERHEAD
+        size = value.nbytes
         with self._lock:
             if size > self.capacity or key in self._entries:
                 return
             self._entries[key] = value, size
             self.nbytes += size
-            self._unproven[key] = None
-            if len(self._unproven) > self._MOST_UNPROVEN:
-                self._drop(next(iter(self._unproven)))
-            while self.nbytes > self.capacity:
-                self._drop(next(iter(self._entries)))
-
-    def _drop(self, key: Hashable) -> None:
-        self.nbytes -= self._entries.pop(key)[1]
-        self._unproven.pop(key, None)
+            while self.nbytes > self.capacity or len(self._entries) > self._MOST_ENTRIES:
+                self.nbytes -= self._entries.popitem(last=False)[1][1]
 
     def clear(self) -> None:
         """Forget everything."""
         with self._lock:
             self._entries.clear()
-            self._unproven.clear()
             self.nbytes = 0
 
 
@@ -102,5 +88,10 @@ def clear_cache() -> None:
     """Free the ray tables and hierarchies that are kept for the next solve of the same scan.
 
     Operators and algorithms that exist keep what they need.
+
+    Examples
+    --------
+    >>> import astra_wmg
+    >>> astra_wmg.clear_cache()
     """
     SETUP_CACHE.clear()

@@ -54,9 +54,12 @@ class LeastSquares(ABC):
         if misfit is None:
             misfit = y - self.system.forward(self._x) if any_of(self._x) else copy(y)
         self._misfit = misfit
-        self._penalty_residual = -self.system.penalty(self._x)
-        self._active = np.ones(y.shape[-1], bool)
-        self._distance, self._left = DistanceEstimate(self._stopping), np.zeros(y.shape[-1])
+        self._start(-self.system.penalty(self._x))
+
+    def _start(self, penalty_residual: Array) -> None:
+        count = self.y.shape[-1]
+        self._penalty_residual, self._active = penalty_residual, np.ones(count, bool)
+        self._distance, self._left = DistanceEstimate(self._stopping), np.zeros(count)
         self.distances: list[float] = []
         self.iiter, self.cost = 0, [self._misfit_norm()]
         self._begin()

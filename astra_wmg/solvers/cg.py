@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients, at one forward and one back projection a step."""
 
+from ..multigrid.cycles.base import Cycle
 from ..runtime.vectors import Array, add_scaled, dot, ratio
 from .base import LeastSquares, SearchLine
 
@@ -13,6 +14,11 @@ class CG(LeastSquares):
 
     VECTORS = 10, 6
     _previous: SearchLine | None = None
+
+    def pull_toward(self, centre: Array, cycle: Cycle) -> None:
+        """Go on from the current iterate, with the penalty of `cycle` on `x - centre`."""
+        self.cycle, self.system = cycle, cycle.system
+        self._start(self.system.penalty(centre - self._x))
 
     def _begin(self) -> None:
         self._previous = None

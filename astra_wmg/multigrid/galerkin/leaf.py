@@ -20,16 +20,17 @@ class Cholesky:
 
     def __init__(self, factor: Array) -> None:
         self._factor = factor
-        self._vector_solve = get_blas_funcs("trsv", (factor,))
-        self._matrix_solve = get_lapack_funcs("potrs", (factor,))
 
     def solve(self, right_sides: Array) -> Array:
         """Solve for each column."""
         if right_sides.shape[1] > 1:
-            solutions, _ = self._matrix_solve(self._factor, right_sides, lower=True)
+            solutions, _ = get_lapack_funcs("potrs", (self._factor,))(
+                self._factor, right_sides, lower=True
+            )
             return np.ascontiguousarray(solutions)
-        halfway = self._vector_solve(self._factor, right_sides[:, 0], lower=True)
-        return self._vector_solve(self._factor, halfway, lower=True, trans=1)[:, None]
+        substitute = get_blas_funcs("trsv", (self._factor,))
+        halfway = substitute(self._factor, right_sides[:, 0], lower=True)
+        return substitute(self._factor, halfway, lower=True, trans=1)[:, None]
 
 
 class Leaf:
