@@ -1,8 +1,12 @@
 schema_version: 1
 
+context:
+  # Reading a file needs rattler-build's flag --experimental.
+  version: ${{ load_from_file("../pyproject.toml").project.version }}
+
 package:
   name: astra-wmg
-  version: "0.1.0"
+  version: ${{ version }}
 
 source:
   path: ..
