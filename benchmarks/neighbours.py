@@ -14,6 +14,7 @@ import scans
 from harness import best_times
 from scans import error
 from scipy.sparse.linalg import cg
+from speed import opaque
 
 import astra_wmg
 from astra_wmg.operators import data_fit
@@ -44,7 +45,7 @@ def proximal_map():
         pixel = np.zeros(W.dims, "f4")
         pixel[tuple(size // 2 for size in W.dims)] = 1
         diagonal, rows = np.square(W @ pixel).sum(), []
-        for share in (10, 1, 0.1):
+        for share in (10, 1, 0.3, 0.1):
             tau = 1 / (share * diagonal)
             given = {"penalty": "identity", "regularization": 1 / tau, "tolerance": 2e-4}
             exact = astra_wmg.reconstruct(*scan.arguments, 500, nested=False, **given).image.ravel()
@@ -75,6 +76,7 @@ def plug_and_play(size=256):
     yield "Data term", "Outer iterations", "Pairs", "Time in the data term"
     example = runpy.run_path(str(Path(__file__).parents[1] / "examples/plug_and_play.py"))
     W, data, _ = example["simulate"](size)
+    counted = opaque(W)  # Products within a composition reach W's own counters only this way.
     run, iterates = partial(example["plug_and_play"], dims=W.dims), []
     exact = pyproximal.L2(Op=W, b=data.ravel(), niter=40, solver="cg")
     run(exact, iterations=80, callback=iterates.append)
@@ -105,7 +107,7 @@ def plug_and_play(size=256):
             sum(spent),
         )
 
-    theirs = partial(pyproximal.L2, Op=W, b=data.ravel())
+    theirs = partial(pyproximal.L2, Op=counted, b=data.ravel())
     tuned = {niter: race(partial(theirs, niter=niter, solver="cg")) for niter in (2, 3, 5, 10, 20)}
     best = min(tuned, key=lambda niter: tuned[niter][1])
     for name, (steps, pairs, seconds) in (
@@ -116,9 +118,7 @@ def plug_and_play(size=256):
         yield name, steps, f"{pairs:g}", f"{seconds:.2f} s"
 
 
-def compositions(size=128):
-    from speed import opaque
-
+def compositions(size=256):
     yield "Operator", "CG's iterations", "With the filter alone", "With `WMG`", "Quicker than CG by"
     angles = np.linspace(0, np.pi, 3 * size, endpoint=False)
     grid = astra.create_vol_geom(size, size)

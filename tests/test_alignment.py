@@ -59,6 +59,7 @@ def test_axis_for_any_start_order_unit_and_believed_offset(size, offset, first, 
     assert axis_error(align(data * 10.0 ** rng.integers(-20, 20), believed, vol_geom), true) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting",
     [(5.3, 1.2), (-2.1, -2.5), (-4.6, -0.8, 220), (3.4, 0.8, 360, 0.7), (24.3, 0.8, 360, 0.7)],
@@ -115,6 +116,7 @@ def test_measured_axes():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["half turn", "full turn", "wedge", "fan", "fan, short"])
 def test_shifts_of_a_slice(name):
     scan, true = misaligned.shaken_slice(name, 120, shapes=phantoms.foam(5))
@@ -147,6 +149,7 @@ def test_a_2d_geometry_cannot_hold_shifts_along_the_axis():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("data")
 def test_aligned_needle_predicts_left_out_views():
     scan = misaligned.needle(binning=4)
@@ -154,6 +157,7 @@ def test_aligned_needle_predicts_left_out_views():
     assert misaligned.left_out_error(scan, aligned) < misaligned.left_out_error(scan) / 2
 
 
+@pytest.mark.slow
 def test_command_aligns_a_tilt_series_and_hints_without_the_flag(run):
     degrees = np.linspace(-70, 70, 57)
     words = "shaken.npy", "--angle-range", -70, 70, "--force", "-o", "out.npy"

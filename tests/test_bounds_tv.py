@@ -93,6 +93,7 @@ def test_better_than_bounded_sirt_in_a_third_of_the_pairs():
     assert error(result.image, scan.truth) < error(quality.bounded_sirt(scan), scan.truth)
 
 
+@pytest.mark.slow
 def test_default_tv_on_the_large_phantom():
     scan = scans.simulate(scans.shepp_logan(512), 512)
     result = reconstruct(*scan.arguments, penalty="tv", min_value=0)

@@ -162,6 +162,7 @@ def test_divergent_beams_have_the_same_orientation(run, kind):
     assert error(np.load("out.npy")[1:-1], truth[4:10, ::-1]) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheduler", ["threads", "processes", "cluster"])
 def test_dask_scheduler(run, lab, scheduler):
     import distributed
@@ -290,6 +291,7 @@ def test_bad_flags(run, lab, flags, message):
     assert message in run("scan.npy", "-o", "out.tif", *flags.split(), status=1)
 
 
+@pytest.mark.slow
 def test_tooth_needs_no_flag(run, data):
     out = run(data / "tooth_dxchange/tooth.h5", "-o", "tooth.tif")
     assert abs(float(re.search(r"centre: +column ([\d.]+)", out)[1]) - 295.9) < 1
@@ -299,6 +301,7 @@ def test_tooth_needs_no_flag(run, data):
     )
 
 
+@pytest.mark.slow
 def test_tiff_folder_with_too_many_angles(run, data):
     folder = data / "savu_tiff_stack"
     assert re.search(
@@ -310,12 +313,14 @@ def test_tiff_folder_with_too_many_angles(run, data):
     )
 
 
+@pytest.mark.slow
 def test_tilt_series(run, data):
     out = run(data / "needle_haadf/HAADF.mrc", "-o", "out.mrc", "--slices", "120:124")
     assert "horizontal axis" in out and "no logarithm" in out and "-76 to 76 degrees" in out
     assert mrcfile.read("out.mrc").shape == (4, 256, 256)
 
 
+@pytest.mark.slow
 def test_nexus_files(run, data):
     out = run(data / "diad_k11_nexus/k11-18014.nxs", "-o", "out.npy", "--slices", "3:5")
     assert "3001 views, 22 slices, 26 columns" in out and out.count("mean of 100") == 2

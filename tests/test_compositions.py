@@ -54,6 +54,7 @@ COMPOSITIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMPOSITIONS)
 def test_compositions_get_the_full_cycle(name):
     operator, dims = COMPOSITIONS[name][0](), COMPOSITIONS[name][1]

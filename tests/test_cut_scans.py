@@ -29,6 +29,8 @@ from astra_wmg.io import tiff
 from astra_wmg.io.output import VolumeFile
 from astra_wmg.reconstruction.cuts import heights_crossed, rays_through
 
+pytestmark = pytest.mark.slow
+
 SHAPE = 96, 40, 40
 
 

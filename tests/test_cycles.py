@@ -28,6 +28,7 @@ def test_transfers_are_orthogonal(size, wavelet):
     np.testing.assert_allclose(both.T @ both, np.eye(size), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wavelet", ["haar", "db2"])
 @pytest.mark.parametrize(("penalty", "strength"), [("identity", 0), ("gradient", 0.3)])
 @pytest.mark.parametrize("cycle", CYCLES[1:])
@@ -198,6 +199,7 @@ def compositions(scan):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["Projection", "CT2D", "OpTomo", "sparse", "Diagonal", "Restriction", "VStack"]
 )

@@ -54,6 +54,7 @@ def test_a_cold_map_takes_few_pairs_and_a_warm_one_fewer():
     assert error(fit.prox(zero, 0.03), SCAN.truth.ravel()) < 0.5 and pairs_of(fit) <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["selected", "twice", "frames", "opaque"])
 def test_other_operators(matrix, kind):
     W, rows = SCAN.operator(), np.arange(0, len(matrix), 2)
@@ -103,6 +104,7 @@ def test_bad_input_names_the_cause():
             call()
 
 
+@pytest.mark.slow
 def test_without_pyproximal_only_its_use_fails():
     code = "import sys; sys.modules['pyproximal'] = None\nfrom astra_wmg import *\nDataFit(1, 2)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

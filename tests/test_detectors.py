@@ -67,6 +67,7 @@ def test_a_curved_detector_against_exact_integrals(roll):
     assert error(Projection(flat, vol_geom) @ volume, exact) > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["WMG", "WMG-MBIR"])
 def test_it_reconstructs_as_well_as_a_flat_one(curved, kind):
     flat = volumes.orbit_scan("circle", (48, 64, 64), 96)

@@ -58,6 +58,7 @@ def options_for(case, data, dims):
     }[case]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "huber", "tv", "masks", "weights", "start"])
 @pytest.mark.parametrize("layout", ["slice", "stack", "coupled", "cone"])
 def test_the_device_gives_the_hosts_image(device, cone, layout, case):
@@ -95,6 +96,7 @@ def test_huber_is_the_same_without_compiled_loops(device):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["gradient", "huber"])
 def test_arrays_are_solved_where_they_are_and_come_back_in_kind(strict, penalty):
     scan = scans.cone_scan(96, 96)
@@ -106,6 +108,7 @@ def test_arrays_are_solved_where_they_are_and_come_back_in_kind(strict, penalty)
     assert error(HOST.put(result.image), scan.truth) < 0.14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["gradient", "huber"])
 def test_faults_that_the_samples_show_are_repaired(device, cone, penalty):
     scan = troubles.faulty(mbir.with_bands(cone, 0), "blank frame")
@@ -115,6 +118,7 @@ def test_faults_that_the_samples_show_are_repaired(device, cone, penalty):
     assert ours.rings and error(ours.image, scan.truth) < 1.1 * error(host.image, scan.truth)
 
 
+@pytest.mark.slow
 def test_a_script_asks_for_it(device, cone):
     if not astra.has_feature("cuda"):
         pytest.skip("ASTRA was built without CUDA")

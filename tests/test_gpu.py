@@ -34,6 +34,7 @@ def calls():
         yield made
 
 
+@pytest.mark.slow
 def test_the_users_check_passes_and_races(calls, capsys, monkeypatch):
     monkeypatch.setattr(devices, "gpu", stand_in.strict_device)
     assert users_check.check() and users_check.check_device()
@@ -41,6 +42,7 @@ def test_the_users_check_passes_and_races(calls, capsys, monkeypatch):
     assert "WMG-MBIR on the device: error 0." in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_full_size_work_stays_on_the_gpu_and_takes_20_pairs(calls, monkeypatch):
     scan, on_host = replace(scans.cone_scan(96, 140), kernel="cuda3d"), set()
 
@@ -65,6 +67,7 @@ def test_full_size_work_stays_on_the_gpu_and_takes_20_pairs(calls, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pitch", "noise"),
     [

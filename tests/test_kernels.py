@@ -82,6 +82,7 @@ def test_the_usual_grids(kernel, detectors):
     assert error(ours @ x, theirs @ x) < 2e-3 and error(ours.H @ y, theirs.H @ y) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["line_fanflat", "strip"])
 def test_float64_transposes(kernel):
     proj_geom = geometry_for(kernel, 0.9, 61, np.arange(40) * np.pi / 20)
@@ -192,6 +193,7 @@ def test_a_fourier_solve_ends_on_the_users_kernel(kernel, nested):
     assert result.converged and error(result.image, expected) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("strength", "exact"), [(3000, False), (25, True)])
 @pytest.mark.parametrize("options", [{}, {"MinConstraint": 0}])
 def test_only_rough_images_need_the_exact_kernel(monkeypatch, strength, exact, options):

@@ -4,10 +4,12 @@ import json
 import re
 import shutil
 
+import astra
 import h5py
 import mrcfile
 import numpy as np
 import ole
+import olefile
 import phantoms
 import pytest
 import scans
@@ -145,6 +147,7 @@ def test_nikon_needs_no_flag(run, tmp_path):
     assert (record["voxel_size"], record["detector_distance"]) == pytest.approx((VOXEL, 90))
 
 
+@pytest.mark.slow
 def test_nikon_axis_comes_from_the_data_if_unrecorded_or_wrong(run, tmp_path):
     images, quick = counts(axis=-0.42, roll=-1), ("-o", "part.tif", "--force", "--iterations", 0)
     out = run(write_nikon(tmp_path, images), *quick)
@@ -198,6 +201,7 @@ def test_faulty_nikon_files_are_refused(run, tmp_path, changes, words):
     assert re.search(words, run(path, "-o", "part.tif", status=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("direction", "sense"), [("CC", 1), ("CW", -1)])
 def test_bruker_needs_no_flag(run, tmp_path, direction, sense):
     images = counts(sense * (DEGREES[:55] - 3), right=0.9, up=-3 * PITCH)
@@ -208,6 +212,7 @@ def test_bruker_needs_no_flag(run, tmp_path, direction, sense):
     assert_right("bone.tif", up=-3)
 
 
+@pytest.mark.slow
 def test_data_overrule_the_direction_in_a_file(run, tmp_path):
     path = write_bruker(tmp_path, counts(DEGREES - 3), "CW")
     assert "the other way" in run(path, "-o", "bone.tif")
@@ -355,12 +360,19 @@ def test_real_nikon_description(tmp_path):
     assert scan.angles == pytest.approx([3.365, 3.365 + 360 / 3142])
 
 
-@pytest.mark.usefixtures("data")
-def test_real_zeiss_file(run):
-    (path,) = (scans.data_folder() / "zeiss_txrm").glob("*.txrm")
+@pytest.mark.slow
+def test_real_zeiss_file(run, data):
+    (path,) = (data / "zeiss_txrm").glob("*.txrm")
     scan = open_scan(path)
     assert scan.images.shape == (7, 256, 256)
     assert scan.angles == pytest.approx(np.arange(-45, 46, 15), abs=0.02)
     assert scan.setup.pixel_size == pytest.approx(0.15579e-3, rel=1e-4)
     run(path, "-o", "out.npy", "--bin", 4)
-    assert np.isfinite(np.load("out.npy")).all()
+    binned = read(path, bin=4)
+    with olefile.OleFileIO(path) as file:
+        first = np.frombuffer(file.openstream("ImageData1/Image1").read(), scan.images.dtype)
+    dark = -np.log(first.reshape(64, 4, 64, 4).mean(axis=(1, 3)))
+    assert np.corrcoef(dark.ravel(), binned.sinogram[:, 0].ravel())[0, 1] > 0.99
+    astras = astra.OpTomo(astra.create_projector("linear", binned.proj_geom, binned.vol_geom))
+    views = np.array([astras.FP(each) for each in np.load("out.npy")])
+    assert error(views, binned.sinogram) < 0.1

@@ -96,6 +96,7 @@ def test_slices_give_scipys_minimiser(kind, kernel, strength, delta, bounds, tol
     assert error(result.image, expected) < (0.001 if tolerance else 0.02 if strength else 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("kind", ["parallel3d", "cone"])
 def test_volumes_give_scipys_minimiser(kind, masked):
@@ -113,6 +114,7 @@ def test_volumes_give_scipys_minimiser(kind, masked):
     assert error(result.image, expected) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -282,6 +284,7 @@ def test_offsets_have_their_transpose():
     assert np.vdot(forward, weights * other) == pytest.approx(np.vdot(one, weights * back))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("views", "mean", "pairs"), [(256, 0.7, 12), (43, 0.55, 30)])
 def test_errors_and_pairs_beside_wmg(views, mean, pairs):
     cases = [mbir.against_linear(mbir.noisy_scan(name, 256, views)) for name in objects.HELD_OUT]
@@ -297,6 +300,7 @@ def test_texture_and_smooth_objects_lose_nothing(name, noise):
     assert ours < 1.1 * linear
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.002, 0.01])
 def test_exact_cone_integrals_draw_no_fringes(noise):
     ours, linear, _ = mbir.against_linear(scans.cone_scan(56, 84, noise))
@@ -323,6 +327,7 @@ def test_broad_rings_go(kind, views):
     assert left < 2 / 3 * unmended
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [0, 0.3])
 @pytest.mark.parametrize("turns", [0.5, 1])
 def test_clean_concentric_layers_are_left_alone(turns, shift):

@@ -20,6 +20,7 @@ from astra_wmg.runtime import memory, status
 from astra_wmg.runtime.cache import SETUP_CACHE
 
 
+@pytest.mark.slow
 def test_the_methods_of_a_pylops_operator():
     scan = scans.simulate(scans.shepp_logan(33), 40)
     matrix, projection = reference.matrix_of(scan), scan.operator(dtype="float64")
@@ -46,6 +47,7 @@ def test_the_methods_of_a_pylops_operator():
     )
 
 
+@pytest.mark.slow
 def test_pylops_own_radon_transform():
     axis = np.arange(16.0)
     radon = pylops.signalprocessing.Radon2D(
@@ -84,6 +86,7 @@ def test_a_window_counts_under_every_spelling(spelling):
     assert (Projection(proj_geom, vol_geom) @ np.ones((8, 8)))[0, 4] == pytest.approx(2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The data show matter outside")
 def test_a_sweep_keeps_little_and_the_cache_can_be_cleared():
     scan = scans.simulate(np.ones((32, 32), "f4"), 40)  # It reaches the detector's edge.

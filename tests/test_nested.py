@@ -106,6 +106,7 @@ def test_the_smallest_scans_can_be_nested(size, detectors, views, options):
     assert error(operator @ image, data) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "views", "name"),
     [
@@ -141,6 +142,7 @@ def test_a_tight_tolerance_is_kept():
     assert error(nested.image, flat.image) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_large_default_run_takes_ten_pairs():
     result = solve(scans.realistic("Shepp-Logan", 1024, 896, averaged=False))
     assert result.converged and result.projections <= 20

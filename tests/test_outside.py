@@ -27,6 +27,7 @@ def assert_near_the_minimiser(data, geometries, truth, **options):
     assert np.array_equal(reconstruct(data, *geometries, **options).image, quick.image)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "huber", "tv", "bound", "weights", "mask", "start"])
 def test_a_zoomed_window(zoomed, case):
     rng, truth = np.random.default_rng(0), zoomed.truth
@@ -43,6 +44,7 @@ def test_a_zoomed_window(zoomed, case):
     assert_near_the_minimiser(zoomed.sinogram, zoomed.arguments[1:], truth, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupled", [False, True])
 def test_an_odd_window_of_a_stack(coupled):
     scan, gains = scans.realistic("Foam", 64, 100, 0.002), np.array([1, 1.02, 1.04])[:, None, None]
@@ -57,6 +59,7 @@ def test_an_odd_window_of_a_stack(coupled):
     assert_near_the_minimiser(scan.sinogram * gains, geometries, truth * gains)
 
 
+@pytest.mark.slow
 def test_a_truncated_cone():
     scan = volumes.truncated_cone(72, 100)
     assert_near_the_minimiser(scan.sinogram, scan.arguments[1:], scan.truth)

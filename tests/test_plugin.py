@@ -174,6 +174,7 @@ def test_ctrl_c_leaves_the_last_iterate(scan, monkeypatch, request):
         assert error(running.run(50), solve(scan, 50, **options).image) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_thousand_rounds_leak_nothing():
     scan = reference.small_scan(kernel="strip")
 
@@ -209,6 +210,7 @@ def test_cuda_projector_without_a_gpu(scan):
     assert len(caught) == 1 and error(image, solve(scan).image) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("forward", "back"), [("linear", "strip"), ("strip", "line"), ("line", "linear")]
 )
@@ -252,6 +254,7 @@ def test_gpu_agrees_with_joseph(make):
     assert error(on_gpu.image, solve(scan, Regularization=5, Backend="joseph").image) < 0.08
 
 
+@pytest.mark.slow
 def test_tooth_from_an_astra_script(data):
     scan = replace(scans.tooth(), kernel="linear")
     result = solve(scan, Regularization=30, Penalty="identity", Tolerance=1e-3)

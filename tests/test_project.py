@@ -1,16 +1,21 @@
 """The examples, the manual's snippets, and the rules that the package keeps."""
 
 import ast
+import doctest
 import re
 import runpy
 import subprocess
 import sys
+import tomllib
 from importlib.util import resolve_name
 from pathlib import Path
 
 import astra
+import matplotlib.image
 import pytest
+import run as benchmarks
 import scans
+import yaml
 from scans import error
 
 import astra_wmg
@@ -38,23 +43,71 @@ LAYERS = {
 }
 
 
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    """Run an example. Returns what it printed, and each error there by the words before it."""
+
+    def run(command, pictures=0):
+        name, *flags = command.split()
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *flags])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        drawn = [matplotlib.image.imread(path) for path in tmp_path.rglob("*.png")]
+        assert len(drawn) == pictures and all(picture.std() > 0.05 for picture in drawn)
+        printed = capsys.readouterr().out
+        found = re.findall(r"(?m)^(.*?):? +error ([\d.]+)", printed)
+        return printed, {label: float(value) for label, value in found}
+
+    return run
+
+
+def test_the_quickstart_shows_what_it_claims(example):
+    _, errors = example("quickstart.py --size 96", 1)
+    assert 1.3 * errors["WMG-MBIR"] < errors["WMG"] < min(errors["SIRT"], errors["CGLS"], 0.15)
+
+
+def test_the_penalties_show_what_the_manual_claims(example):
+    _, errors = example("penalties.py --size 96", 1)
+    identity, gradient, huber, tv = list(errors.values())[:4]
+    assert 2 * max(huber, tv) < min(identity, gradient) < 0.2
+    identity, gradient, huber, tv = list(errors.values())[4:]
+    assert max(gradient, huber) < 0.8 * identity and huber < 1.1 * gradient
+
+
+@pytest.mark.slow
+def test_plug_and_play_gets_further_with_data_fit(example):
+    _, errors = example("plug_and_play.py --size 128")
+    assert errors["DataFit"] < min(0.07, 0.7 * errors["L2"])
+
+
+@pytest.mark.slow
+def test_torch_finds_the_blob_by_its_gradient(example):
+    pytest.importorskip("torch")
+    assert "row 25.0, column 40.0" in example("torch_gradient.py")[0]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("command", "pictures", "printed"),
+    ("command", "pictures", "last"),
     [
-        ("quickstart.py --size 48", 1, "WMG-MBIR error 0."),
-        ("penalties.py --size 48", 1, "Textured, tv"),
-        ("paper --quick", 4, "Table 3"),
-        ("check_joseph.py", 0, "fan-beam"),
+        ("paper --quick", 4, "Table 3"),  # test_paper.py holds its figures.
+        ("check_joseph.py", 0, "fan-beam"),  # This and the next assert their own results.
         ("composition.py", 0, "normal_equations_inversion"),
     ],
 )
-def test_examples(command, pictures, printed, tmp_path, monkeypatch, capsys):
-    name, *flags = command.split()
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [name, *flags])
-    runpy.run_path(str(ROOT / "examples" / name))
-    assert printed in capsys.readouterr().out
-    assert len(list(tmp_path.rglob("*.png"))) == pictures
+def test_other_examples_run_to_their_end(example, command, pictures, last):
+    assert last in example(command, pictures)[0]
+
+
+@pytest.mark.parametrize("name", astra_wmg.__all__)
+def test_every_public_name_has_an_example_that_runs(name, tmp_path):
+    (case,) = doctest.DocTestFinder(recurse=False).find(getattr(astra_wmg, name), name, globs={})
+    assert case.examples
+    if name == "cuda_on_cpu":  # It changes ASTRA for good, so it gets a process of its own.
+        (tmp_path / "example.txt").write_text(case.docstring)
+        subprocess.run([sys.executable, "-m", "doctest", tmp_path / "example.txt"], check=True)
+    else:
+        assert doctest.DocTestRunner().run(case).failed == 0
 
 
 def test_readme_snippets(scan):
@@ -79,6 +132,7 @@ def test_readme_snippets(scan):
     assert error(names["result"].image, scans.shepp_logan(48)) < errors[1]
 
 
+@pytest.mark.slow
 def test_tutorial():
     names = {}
     exec(
@@ -92,15 +146,32 @@ def test_tutorial():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        headings = re.findall(r"(?m)^#+ (.*)", target.read_text()) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-").lower() for h in headings]
 
 
 def test_every_option_and_flag_is_documented():
     manual = "".join(page.read_text() for page in PAGES)
     command = make_parser()._subparsers._group_actions[0].choices["reconstruct"]
     flags = {action.option_strings[0] for action in command._actions[2:]}
-    assert [name for name in (*OPTIONS, *flags) if f"`{name}" not in manual] == []
+    named = set(re.findall(r"`([\w-]+)[` ]", manual))
+    assert {*OPTIONS, *flags} - named == set()
+
+
+def test_the_conda_recipe_needs_what_pip_does():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    recipe = yaml.safe_load((ROOT / "conda-recipe/recipe.yaml").read_text())
+    needed = {line.replace(" ", "") for line in recipe["requirements"]["run"]}
+    assert needed == {*project["dependencies"], "python" + project["requires-python"]}
+    assert recipe["about"]["license"] == project["license"]
+
+
+def test_no_table_of_the_benchmarks_is_missing_or_empty():
+    tables = re.findall(r"<!-- (\w+) -->\n\|", (ROOT / "docs/benchmarks.md").read_text())
+    assert sorted(tables) == sorted(benchmarks.TABLES)
 
 
 def test_public_names():

@@ -144,6 +144,7 @@ def test_bad_geometry(change, message):
         Projection({**scan.proj_geom, **change}, scan.vol_geom)
 
 
+@pytest.mark.slow
 def test_kernels_without_wide_registers_and_without_a_writable_cache():
     code = """
 import numba.core.caching as caching

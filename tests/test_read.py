@@ -170,7 +170,9 @@ def test_align_keeps_a_stated_centre(saved):
 def test_a_failing_preview_leaves_the_volume(run, saved, monkeypatch):
     monkeypatch.setattr(command, "write_preview", lambda *_: 1 / 0)
     printed = run(saved(VIEWS), "-o", "out.npy", "--preview", "look.png", "--iterations", 1)
-    assert "not its preview" in printed and np.load("out.npy").any()
+    assert "not its preview" in printed
+    run(saved(VIEWS), "-o", "plain.npy", "--iterations", 1)
+    assert error(np.load("out.npy"), np.load("plain.npy")) < 1e-4
 
 
 @pytest.mark.parametrize("kind", ["png", "16-bit png", "colour png", "jpg", "colour tif"])

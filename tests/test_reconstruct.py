@@ -42,6 +42,7 @@ def test_converged_image_is_the_dense_solution(kind, kernel, backend, penalty):
     assert result.iterations == len(result.residuals) == 100
 
 
+@pytest.mark.slow
 @given(
     rows=st.integers(1, 20),
     columns=st.integers(1, 20),

@@ -29,12 +29,14 @@ def test_as_good_as_the_best_cgls_iterate(name, kind, views, kernel, noise, aver
     assert ours <= 1.05 * theirs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.02])
 def test_cone_beam_is_as_good_as_the_best_cgls_iterate(noise):
     ours, theirs = quality.against_cgls(scans.cone_scan(32, 60, noise))
     assert ours <= 1.05 * theirs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("image", quality.IMAGES)
 @pytest.mark.parametrize(
     ("kind", "views", "noise"),
@@ -51,6 +53,7 @@ def test_same_projector_data_beat_the_usual_counts(image, kind, views, noise):
     assert quality.as_good(*quality.against_habit(scan))
 
 
+@pytest.mark.slow
 def test_cases_that_favour_early_stopping():
     assert [name for name, (ours, theirs) in quality.hard_cases() if ours > 1.05 * theirs] == []
 
@@ -74,6 +77,7 @@ def test_sparse_scans_are_not_oversmoothed(size, views):
     assert quality.as_good(*quality.against_cgls(scans.simulate(scans.shepp_logan(size), views)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", scans.MEASURED)
 def test_left_out_views_of_measured_scans(data, name):
     assert quality.left_out_misses(scans.MEASURED[name](), [{}])[0] <= 1.15

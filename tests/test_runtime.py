@@ -66,6 +66,7 @@ def test_slabs_cover_each_slice_once(slices, coupled, fitting):
     assert max(slab.solved.stop - slab.solved.start for slab in slabs) <= fitting
 
 
+@pytest.mark.slow
 def test_compiled_kernels_stay_out_of_the_package_and_follow_every_source(tmp_path):
     package = tmp_path / "astra_wmg"
     shutil.copytree(Path(astra_wmg.__file__).parent, package, ignore=lambda *_: ["__pycache__"])

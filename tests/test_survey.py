@@ -119,6 +119,7 @@ def test_slices_next_to_zero_are_valid_but_a_whole_stack_is_not():
         reconstruct(data[1:] / 1e3, *scan.arguments[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", troubles.FAULTS)
 @pytest.mark.parametrize(
     "case", [("Coins", 96, 120), ("Moon", 96, 150, "fan"), ("Grains", 32, 56, "cone")], ids=str

@@ -31,6 +31,7 @@ def wide():
     return troubles.oversized("Foam", 64, 1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "factor", "kind", "detector"),
     [
@@ -136,6 +137,7 @@ def test_bad_margins(wide, value):
         reconstruct(*wide.arguments, margin=value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.005, 0.02])
 @pytest.mark.parametrize(
     ("name", "kind"), [("Shepp-Logan", "parallel"), ("Foam", "fan"), ("Photograph", "parallel")]
@@ -205,6 +207,7 @@ def test_an_image_that_fills_its_grid_needs_no_margin():
     assert solve(scans.simulate(image, 96, 0.002)).margin == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(3), ids=["sparse", "short", "cropped"])
 def test_parts_of_the_measured_full_turn(data, index):
     _, *case = list(troubles.full_turn_subsets())[index]

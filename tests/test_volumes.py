@@ -46,6 +46,7 @@ def geometry_3d(kind, rows, columns, pitch):
 KINDS = ("parallel3d", "laminography", "cone", "helical")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_analytic_ellipsoids(kind):
     proj_geom, vol_geom = geometry_3d(kind, 44, 70, 1.0), astra.create_vol_geom(52, 60, 44)
@@ -76,6 +77,7 @@ def small_volume(kind, slices=6):
     return scans.Scan(data.astype("f4"), proj_geom, vol_geom), operator
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"Levels": 2}, {"Cycle": "hybrid", "Levels": 2}, {"Wavelet": "db2"}]
 )
@@ -234,6 +236,7 @@ def test_dask_refuses_a_lone_slice(scan):
         reconstruct(dask.array.from_array(scan.sinogram), *scan.arguments[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"nested": True, "margin": 3, "backend": "fourier"}])
 def test_cluster_survives_a_killed_worker(stack, options):
     data = np.tile(stack.sinogram, (2 if options else 8, 1, 1))
@@ -300,6 +303,7 @@ def test_3d_kernels_give_josephs_weights(kind, dims, detector, pitch, height, ya
     )
 
 
+@pytest.mark.slow
 def test_a_default_cone_run_takes_20_pairs():
     scan = scans.cone_scan(96, 140)
     result = reconstruct(*scan.arguments)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..geometry import from_astra
 from ..reconstruction.problem import Arrays, make_problem
-from .fits import Scan, find_centre, find_views
+from .fits import Sinogram, find_centre, find_views
 from .offsets import Shifts
 
 _FITS = {"centre": find_centre, "center": find_centre, "views": find_views}
@@ -44,11 +44,24 @@ def align(
     ------
     ValueError
         For wrong shapes, or an unknown `fit`.
+
+    Examples
+    --------
+    A scan whose detector sat three columns to one side:
+
+    >>> import astra, astra_wmg, numpy as np
+    >>> proj_geom = astra.create_proj_geom("parallel", 1, 64, np.arange(90) * np.pi / 90)
+    >>> vol_geom = astra.create_vol_geom(48)
+    >>> moved = astra_wmg.Projection(astra.geom_postalignment(proj_geom, 3), vol_geom)
+    >>> sinogram = moved @ astra.data2d.shepp_logan(vol_geom)[1]
+    >>> found = astra_wmg.align(sinogram, proj_geom, vol_geom)
+    >>> round(float(found["Vectors"][0, 2]))
+    3
     """
     if not isinstance(fit, str) or fit not in _FITS:
         raise ValueError(f"fit must be 'centre' or 'views', not {fit!a}.")
     problem = make_problem(from_astra(proj_geom, vol_geom), Arrays(sinogram))
-    offsets, _, doubt = _FITS[fit](Scan(problem.arrays.sinogram, proj_geom, vol_geom))
+    offsets, _, doubt = _FITS[fit](Sinogram(problem.arrays.sinogram, proj_geom, vol_geom))
     if doubt:
         what = "The shifts of the views are" if fit == "views" else "The rotation axis is"
         warnings.warn(f"{what} unsure: {doubt}. Check the image.", stacklevel=2)

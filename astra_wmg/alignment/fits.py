@@ -24,7 +24,7 @@ _CENTRE_COLUMNS, _VIEW_COLUMNS = (160, 160, 80), (1024, 320, 160)
 _UNSETTLED_CENTRE, _UNSETTLED_VIEWS = 0.4, 0.75
 
 
-class Scan(NamedTuple):
+class Sinogram(NamedTuple):
     """Line integrals that can be sliced, NaN where they are missing, and ASTRA's geometries."""
 
     sinogram: Any
@@ -37,7 +37,7 @@ class Scan(NamedTuple):
         return whole.slice_geometry() or whole
 
 
-def _levels(scan: Scan, geometry: Geometry, most: tuple[int, int, int]) -> list[Images]:
+def _levels(scan: Sinogram, geometry: Geometry, most: tuple[int, int, int]) -> list[Images]:
     rows, columns = count_rows(scan.sinogram), geometry.dimsd[-1]
     width = -(-columns // most[2 if geometry.ndim == 3 else int(rows >= 4)])
     height = max(1, min(width, rows // FEWEST_ROWS))
@@ -56,7 +56,7 @@ def _unchanged(why: str) -> Finding:
     return Finding(Shifts(), "unchanged", why)
 
 
-def _by_misfit(scan: Scan, rolls: bool, near: Shifts | None = None) -> Finding:
+def _by_misfit(scan: Sinogram, rolls: bool, near: Shifts | None = None) -> Finding:
     start = near or Shifts()
     geometry = scan.geometry(float(start.across))
     columns = geometry.dimsd[-1]
@@ -75,7 +75,7 @@ def _by_misfit(scan: Scan, rolls: bool, near: Shifts | None = None) -> Finding:
     return Finding(offsets, "by the misfit of binned solves", doubt)
 
 
-def _cone_centre(scan: Scan, orbit: Orbit, rolls: bool) -> Finding:
+def _cone_centre(scan: Sinogram, orbit: Orbit, rolls: bool) -> Finding:
     """Find the roll from all rows, and then the shift from those where rays truly return."""
     bands = all_bands(scan.sinogram, max(1, count_rows(scan.sinogram) // 48))
     found = rough = match_opposites(bands, orbit, rolls)
@@ -95,7 +95,7 @@ def _cone_centre(scan: Scan, orbit: Orbit, rolls: bool) -> Finding:
     return found if fine.doubt else fine._replace(doubt=found.doubt)
 
 
-def find_centre(scan: Scan, roll: bool = True) -> Finding:
+def find_centre(scan: Sinogram, roll: bool = True) -> Finding:
     """Find one shift across the axis for all views, and in 3D perhaps the detector's `roll`."""
     geometry = scan.geometry()
     if _too_small(geometry):
@@ -114,7 +114,7 @@ def find_centre(scan: Scan, roll: bool = True) -> Finding:
     return _cone_centre(scan, orbit, rolls)
 
 
-def find_views(scan: Scan) -> Finding:
+def find_views(scan: Sinogram) -> Finding:
     """Find a shift for each view: across the axis and, given enough rows, along it, with a roll."""
     geometry, centre = scan.geometry(), 0.0
     if _too_small(geometry):

@@ -1,4 +1,9 @@
-"""Wavelet transfers between a grid and one of its bands, in any number of dimensions."""
+"""Wavelet transfers between a grid and one of its bands, in any number of dimensions.
+
+The interpolation P of a band is the Kronecker product of a low or high pass along each axis, such
+as Haar's `(1, 1) / sqrt(2)` and `(1, -1) / sqrt(2)`. The restriction is its transpose.
+See Cools et al., in CITATION.cff.
+"""
 
 import itertools
 import math

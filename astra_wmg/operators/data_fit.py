@@ -24,7 +24,8 @@ except ImportError:  # `from astra_wmg import *` must work without it.
             raise ImportError("DataFit needs PyProximal. Install it with: pip install pyproximal")
 
 
-_TOLERANCE, _MOST_ITERATIONS = 0.01, 200
+# The identity penalty leaves no slow modes behind the cycle, so a quick rate can be believed.
+_STOPPING, _MOST_ITERATIONS = Stopping(tolerance=0.01, quickest=0.7), 200
 # The misfit is carried from call to call. Once the image is this many times smaller than it has
 # been, the rounding of earlier calls would show, so the misfit is computed anew.
 _SHRUNK = 100
@@ -58,7 +59,7 @@ class _Block:
             cycle = self._hierarchy.penalised(regularization, 0)
         if solver is None:
             # The start comes without a cycle, whose first step would pull toward zero.
-            solver = CG(Cycle(cycle.system), Stopping(_TOLERANCE))
+            solver = CG(Cycle(cycle.system), _STOPPING)
             solver.setup(self._data, centre)
             self._largest = float(norm(centre)[0])
         solver.pull_toward(centre, cycle)

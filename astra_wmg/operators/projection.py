@@ -46,6 +46,21 @@ class Projection(BatchedOperator):
     where :math:`u_k(i)` is the column at which ray :math:`k` crosses row :math:`i`, and
     :math:`\ell_k` is its length per row in world units. The adjoint is the transpose of this
     matrix. Only ASTRA's CUDA back projectors are not exact transposes.
+
+    References
+    ----------
+    Joseph 1982, doi:10.1109/TMI.1982.4307572.
+
+    Examples
+    --------
+    >>> import astra, astra_wmg, numpy as np
+    >>> proj_geom = astra.create_proj_geom("parallel", 1, 64, np.arange(90) * np.pi / 90)
+    >>> W = astra_wmg.Projection(proj_geom, astra.create_vol_geom(32))
+    >>> sinogram = W @ np.ones((32, 32))
+    >>> sinogram.shape, round(float(sinogram[0, 32]))
+    ((90, 64), 32)
+    >>> (W.H @ sinogram).shape
+    (32, 32)
     """
 
     def __init__(

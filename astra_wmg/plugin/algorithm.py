@@ -120,6 +120,20 @@ def result(algorithm_id: int) -> Result:
     -------
     Result
         The state after all runs so far, with a copy of the volume as its image.
+
+    Examples
+    --------
+    >>> import astra, astra_wmg, numpy as np
+    >>> proj_geom = astra.create_proj_geom("parallel", 1, 64, np.arange(90) * np.pi / 90)
+    >>> cfg = astra.astra_dict("WMG")
+    >>> cfg["ProjectionDataId"] = astra.data2d.create("-sino", proj_geom, 0)
+    >>> cfg["ReconstructionDataId"] = astra.data2d.create("-vol", astra.create_vol_geom(64))
+    >>> cfg["option"] = {"Regularization": 5}
+    >>> algorithm_id = astra.algorithm.create(cfg)
+    >>> astra.algorithm.run(algorithm_id, 150)
+    >>> report = astra_wmg.result(algorithm_id)
+    >>> report.converged, report.regularization
+    (True, 5.0)
     """
     if not isinstance(algorithm := plugin_of(algorithm_id), _Algorithm):
         raise ValueError(

@@ -3,6 +3,9 @@
 Each of ASTRA's parallel kernels is a filter on the slice. The image's spectrum is sampled along
 each view by ducc0's non-uniform FFT, up to the detector's sampling frequency, so that the first
 alias is there too, and folded into the detector's spectrum. Further aliases are left out.
+
+For a view across the direction n, `data^(k) = sum_m footprint^(k + m) image^((k + m) n)`, where k
+is in cycles per detector pixel, and m runs over those aliases.
 """
 
 import math

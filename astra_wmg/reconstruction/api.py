@@ -103,6 +103,17 @@ def reconstruct(
         For wrong shapes, unmasked NaN or inf, or an option out of range.
     MemoryError
         Before the work starts, if it would pass `max_memory`.
+
+    Examples
+    --------
+    The line integrals of a disc of density 1:
+
+    >>> import astra, astra_wmg, numpy as np
+    >>> proj_geom = astra.create_proj_geom("parallel", 1, 64, np.arange(90) * np.pi / 90)
+    >>> disc = np.tile(2 * np.sqrt(np.maximum(20**2 - (np.arange(64) - 31.5) ** 2, 0)), (90, 1))
+    >>> result = astra_wmg.reconstruct(disc, proj_geom, astra.create_vol_geom(64))
+    >>> result.converged, round(float(result.image[24:40, 24:40].mean()), 2)
+    (True, 1.0)
     """
     for name in keywords:
         if name not in KEYWORDS + _ARRAY_KEYWORDS:

@@ -1,4 +1,9 @@
-"""`fbp`: filtered back projection, and FDK for a cone beam."""
+"""`fbp`: filtered back projection, and FDK for a cone beam.
+
+    x = sum over views of weight / depth^2 * (filter * (cosine * view)) at the pixel's shadow
+
+In a cone beam that is the method of Feldkamp, Davis and Kress 1984, doi:10.1364/JOSAA.1.000612.
+"""
 
 import math
 from collections.abc import Callable, Mapping

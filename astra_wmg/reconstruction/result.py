@@ -42,6 +42,19 @@ class Result:
     notes : tuple of str
         One line for each automatic decision, with its evidence. The logger ``astra_wmg`` gets
         them too, at the level INFO.
+
+    Examples
+    --------
+    What it reports gives the same image when it is passed back in:
+
+    >>> import astra, astra_wmg, numpy as np
+    >>> proj_geom = astra.create_proj_geom("parallel", 1, 64, np.arange(90) * np.pi / 90)
+    >>> disc = np.tile(2 * np.sqrt(np.maximum(20**2 - (np.arange(64) - 31.5) ** 2, 0)), (90, 1))
+    >>> scan = disc, proj_geom, astra.create_vol_geom(64)
+    >>> first = astra_wmg.reconstruct(*scan)
+    >>> done = {name: getattr(first, name) for name in ("regularization", "margin", "rings")}
+    >>> np.allclose(astra_wmg.reconstruct(*scan, **done).image, first.image, atol=1e-3)
+    True
     """
 
     image: Any = field(repr=False)

@@ -4,6 +4,8 @@ The split `z = grad x`, `v = x` leaves a linear step with the fixed matrix
 `W^T W + rho grad^T grad + mu`, so one hierarchy serves the whole run. One preconditioned line
 search stands in for that solve. Each split variable is kept as `t`, the argument of its proximal
 map: then `z = prox(t)`, and the scaled multiplier is `t - z`.
+
+This is the scaled form of Boyd et al. 2011, doi:10.1561/2200000016.
 """
 
 import math

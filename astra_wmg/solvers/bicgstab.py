@@ -1,4 +1,12 @@
-"""Right-preconditioned BiCGStab on the normal equations."""
+"""Right-preconditioned BiCGStab on the normal equations.
+
+With the first residual q, the present one r, and the preconditioner M, a step is
+
+    p <- r + beta (p - omega A M p),    s = r - alpha A M p,    x <- x + alpha M p + omega M s.
+
+alpha makes s orthogonal to q, and omega minimises the next residual `s - omega A M s`
+(van der Vorst 1992, doi:10.1137/0913035).
+"""
 
 import numpy as np
 

@@ -1,4 +1,11 @@
-"""Preconditioned conjugate gradients, at one forward and one back projection a step."""
+"""Preconditioned conjugate gradients, at one forward and one back projection a step.
+
+With the residual `r = W^T w (y - W x) - lambda L x` and the preconditioner M, a step is
+
+    p <- M r - (p^T A M r) / (p^T A p) p,        x <- x + (p^T r) / (p^T A p) p.
+
+This is flexible CG with one kept direction (Notay 2000, doi:10.1137/S1064827599362314).
+"""
 
 from ..multigrid.cycles.base import Cycle
 from ..runtime.vectors import Array, add_scaled, dot, ratio

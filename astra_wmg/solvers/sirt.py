@@ -1,4 +1,9 @@
-"""SIRT with the paper's Tikhonov term."""
+"""SIRT with the paper's Tikhonov term.
+
+    x <- x + C W^T R (y - W x) - lambda x
+
+R and C are the inverse row and column sums of W. See Cools et al., in CITATION.cff.
+"""
 
 import numpy as np
 

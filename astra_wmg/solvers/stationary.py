@@ -1,4 +1,8 @@
-"""A cycle as a solver by itself."""
+"""A cycle as a solver by itself.
+
+A step is `x <- x + t M r`, with the residual r of the normal equations and the cycle M. The length
+t is 1 where that is known to converge, as in Cools et al., and else the best one.
+"""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""The stopping rule: an estimate of the distance that is still to go."""
+"""The stopping rule: an estimate of the distance that is still to go.
+
+If each move is q times the last, whose length was s, that distance is `s q / (1 - q)`.
+"""
 
 from collections import deque
 from typing import NamedTuple

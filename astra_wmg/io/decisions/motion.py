@@ -137,9 +137,9 @@ def check_direction(bands: Bands, beam: Beam, stated: bool) -> Beam:
     return replace(beam, angles=-beam.angles)
 
 
-def _scan(corrected: Correction, beam: Beam, rows: range) -> fits.Scan:
+def _scan(corrected: Correction, beam: Beam, rows: range) -> fits.Sinogram:
     rows = range(beam.rows) if beam.kind == "cone" else rows
-    return fits.Scan(LazySinograms(corrected, rows), *beam.geometries())
+    return fits.Sinogram(LazySinograms(corrected, rows), *beam.geometries())
 
 
 def find_axis(

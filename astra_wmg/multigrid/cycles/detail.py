@@ -4,6 +4,8 @@ W^T W is close to a convolution. Its point response is measured with one pair, t
 inverted in Fourier space together with the penalty, between two diagonal scalings that make up
 for uneven ray weights. Scaling for the number of views that see a pixel was measured to slow
 convergence: the directions that are seen keep their full response.
+
+    S = D F^-1 (symbol + lambda L)^-1 F D
 """
 
 import numpy as np

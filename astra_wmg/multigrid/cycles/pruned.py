@@ -7,6 +7,8 @@ With the LL interpolation P, `Q = P (P^T A P)^-1 P^T` and the detail solve S,
 Both products with A go through the matrix W P. After an opening coarse correction the
 right-hand factor drops out, and the projection of a direction is carried along through W P,
 so that an iteration costs one forward and one back projection.
+
+It is the tree of Cools et al. (CITATION.cff), cut back to its LL branch.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""A shift-invariant model of `W^T diag(weights) W`: its point response, measured and tapered."""
+"""A shift-invariant model of `W^T diag(weights) W`: its point response, measured and tapered.
+
+Around a pixel j, `(W^T w W)[j + k, j] ~ kernel[k]`. For dense views the kernel falls as `1 / |k|`,
+and its Fourier transform, the symbol, as one over the frequency.
+"""
 
 import math
 from dataclasses import dataclass, replace

@@ -2,6 +2,9 @@
 
 On each level a cycle is a sequence of stages. A stage adds independent corrections, computed in
 parallel, and the residual is renewed between stages. Reversing the stages gives the transpose.
+
+The correction in a band with the interpolation P is `P (P^T A P)^-1 P^T r`, where the inverse is
+the next level's cycle. See Cools et al., in CITATION.cff.
 """
 
 import math

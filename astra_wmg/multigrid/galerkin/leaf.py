@@ -1,4 +1,7 @@
-"""Exact solves on the coarsest level."""
+"""Exact solves on the coarsest level.
+
+Its Galerkin operator `P^T A P = (W P)^T w (W P) + lambda P^T L P` is factored by Cholesky.
+"""
 
 from contextlib import nullcontext
 

@@ -27,7 +27,7 @@ from . import projectors
 _FILTER_OPTIONS = ("FilterType", "FilterSinogramId", "FilterParameter", "FilterD")
 
 
-class _Served(Plugin):
+class _CudaType(Plugin):
     """Takes its geometry from the data objects, and from a projector only its options."""
 
     volume_key, accepted = "ReconstructionDataId", tuple[str, ...]()
@@ -62,7 +62,7 @@ class _Served(Plugin):
         return data, objects.shared_array(self._volume_id, "volume")
 
 
-class _Forward(_Served):
+class _Forward(_CudaType):
     volume_key = "VolumeDataId"
 
     def _run(self, iterations: int) -> None:
@@ -70,13 +70,13 @@ class _Forward(_Served):
         data[...] = projectors.project(self._projector, volume, back=False)
 
 
-class _Back(_Served):
+class _Back(_CudaType):
     def _run(self, iterations: int) -> None:
         data, volume = self._arrays()
         volume[...] = projectors.project(self._projector, data, back=True)
 
 
-class _Filtering(_Served):
+class _Filtering(_CudaType):
     accepted = (*_FILTER_OPTIONS, "ShortScan")
 
     def _prepare(self) -> None:
@@ -101,7 +101,7 @@ class _Filtering(_Served):
         filtered_back_projection(problem, volume, self._taps, even=not self._short)
 
 
-class _Iterative(_Served):
+class _Iterative(_CudaType):
     """Goes on with its solver while the arrays are those that it left, if `continues`."""
 
     continues, _state, _residual = True, "", None

@@ -48,10 +48,10 @@ def cuda_on_cpu() -> None:
     Examples
     --------
     >>> import astra, astra_wmg, numpy as np
-    >>> astra_wmg.cuda_on_cpu()  # doctest: +SKIP
+    >>> astra_wmg.cuda_on_cpu()
     >>> proj_geom = astra.create_proj_geom("parallel3d", 1, 1, 8, 8, np.zeros(1))
     >>> vol_geom = astra.create_vol_geom(8, 8, 8)
-    >>> astra.create_sino3d_gpu(np.ones((8, 8, 8)), proj_geom, vol_geom)[1].max()  # doctest: +SKIP
+    >>> astra.create_sino3d_gpu(np.ones((8, 8, 8)), proj_geom, vol_geom)[1].max()
     np.float32(8.0)
     """
     if astra_calls.gpu_present() or astra_calls.CUDA_ON_CPU.is_set():

@@ -3,6 +3,9 @@
 A ray advances one voxel a step along its major axis, the one with which it is most aligned,
 and interpolates linearly along the two others. These are its outer and inner axis, in array
 order; a 2D scan has the outer coordinate 0 throughout.
+
+In 2D, a ray of length l a step that crosses a row at u gives its pixel j the weight
+`l max(0, 1 - |u - j|)` (Joseph 1982, doi:10.1109/TMI.1982.4307572).
 """
 
 import math
