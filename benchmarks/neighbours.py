@@ -28,7 +28,6 @@ def pairs_of(fit):
 def proximal_map():
     yield (
         "Scan",
-        "1 / tau, in diagonals",
         "Pairs to within 1%",
         "Pairs until it stops",
         "Distance then",
@@ -61,7 +60,6 @@ def proximal_map():
                 distance = error(fit.prox(zero, tau), exact)
             rows.append(
                 (
-                    f"{share:g}",
                     f"{reached[0]:g}" if reached else "-",
                     f"{pairs_of(fit):g}",
                     f"{distance:.1%}",

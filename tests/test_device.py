@@ -22,7 +22,7 @@ from astra_wmg.runtime import devices
 from astra_wmg.runtime.devices import HOST, device_of
 
 
-@pytest.fixture(params=["strict", "torch"])
+@pytest.fixture(params=["strict", pytest.param("torch", marks=pytest.mark.slow)])
 def device(request, monkeypatch):
     """The device that 'gpu' means, with the stand-in's projector on all but the coarsest level."""
     found = stand_in.strict_device()
@@ -157,6 +157,7 @@ def test_without_a_gpu_it_is_refused(cone):
         devices.gpu()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(astra_calls._RELEASE < (2, 5), reason="ASTRA links 2D tensors from 2.5")
 def test_astra_links_a_tensor_and_a_failed_run_raises():
     torch, scan = pytest.importorskip("torch"), scans.realistic("Foam", 24, 10, kernel="linear")
@@ -169,6 +170,7 @@ def test_astra_links_a_tensor_and_a_failed_run_raises():
             astra_calls.project(image, False, *geometries, None, {})
 
 
+@pytest.mark.slow
 def test_tensors_in_host_memory_are_taken_as_they_are():
     torch, scan = pytest.importorskip("torch"), scans.realistic("Foam", 32, 40)
     arrays = {

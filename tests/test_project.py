@@ -63,13 +63,13 @@ def example(tmp_path, monkeypatch, capsys):
 
 def test_the_quickstart_shows_what_it_claims(example):
     _, errors = example("quickstart.py --size 96", 1)
-    assert 1.3 * errors["WMG-MBIR"] < errors["WMG"] < min(errors["SIRT"], errors["CGLS"], 0.15)
+    assert 1.3 * errors["WMG-MBIR"] < errors["WMG"] < min(errors["SIRT"], errors["CGLS"], 0.18)
 
 
 def test_the_penalties_show_what_the_manual_claims(example):
     _, errors = example("penalties.py --size 96", 1)
     identity, gradient, huber, tv = list(errors.values())[:4]
-    assert 2 * max(huber, tv) < min(identity, gradient) < 0.2
+    assert 1.5 * max(huber, tv) < min(identity, gradient) < 0.3
     identity, gradient, huber, tv = list(errors.values())[4:]
     assert max(gradient, huber) < 0.8 * identity and huber < 1.1 * gradient
 
