@@ -96,6 +96,14 @@ def best_times(
     return times.min(axis=0).tolist()
 
 
+def race(*runs, repeats=1):
+    """Return the results of some runs, and their times."""
+    results = {}
+    keep = (lambda k=k, run=run: results.update({k: run()}) for k, run in enumerate(runs))
+    times = best_times(*keep, repeats=repeats)
+    return list(results.values()), times
+
+
 def astra_kernel(scan: Scan) -> str:
     """Return the scan's kernel, or else the one of ASTRA's that is nearest to Joseph's."""
     return scan.kernel or ("line_fanflat" if "fan" in scan.proj_geom["type"] else "linear")

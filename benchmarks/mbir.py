@@ -10,7 +10,7 @@ import phantoms
 import quality
 import scans
 import scipy.ndimage
-from harness import best_times, in_new_process, solve
+from harness import best_times, in_new_process, race, solve
 from scans import Scan, error
 
 mbir = partial(solve, kind="WMG-MBIR")
@@ -154,17 +154,19 @@ def mbir_speed():
 def svmbir():
     import svmbir as library
 
-    def theirs(scan: Scan) -> np.ndarray:
+    def theirs(scan: Scan, **options) -> np.ndarray:
         # svmbir counts its angles the other way round, from the other axis.
         angles = -scan.proj_geom["ProjectionAngles"] - np.pi / 2
-        return library.recon(scan.sinogram[:, None], angles, verbose=0)[0]
+        return library.recon(scan.sinogram[:, None], angles, verbose=0, **options)[0]
 
     yield "Scan", "Objects", "Error over svmbir's: best, worst", "Sooner by: least, most"
     for size, views, names in ((256, 256, SLICES), (256, 44, SLICES), (1024, 256, SLICES[1::4])):
         ratios, gains = [], []
         for scan in (noisy_scan(name, size, views) for name in names):
-            ratios.append(error(mbir(scan).image, scan.truth) / error(theirs(scan), scan.truth))
-            ours, other = best_times(partial(mbir, scan), partial(theirs, scan), repeats=1)
+            if not ratios:  # svmbir computes its matrix, and keeps it on disk.
+                theirs(scan, max_iterations=1)
+            (own, found), (ours, other) = race(partial(mbir, scan), partial(theirs, scan))
+            ratios.append(error(own.image, scan.truth) / error(found, scan.truth))
             gains.append(other / ours)
         errors = f"{min(ratios):.2f}, {max(ratios):.2f}"
         yield f"{size}, {views} views", len(names), errors, f"{min(gains):.1f}x, {max(gains):.1f}x"

@@ -8,24 +8,17 @@ import numpy as np
 import phantoms
 import scans
 import volumes
-from harness import best_times, in_new_process
+from harness import in_new_process, race
 from scans import error
 
 from astra_wmg import reconstruct
-
-
-def _race(*runs, repeats=1):
-    """Return the results of some runs, and their times."""
-    results = {}
-    keep = (lambda k=k, run=run: results.update({k: run()}) for k, run in enumerate(runs))
-    times = best_times(*keep, repeats=repeats)
-    return list(results.values()), times
 
 
 def slabs(size=256, views=240):
     yield (
         "Scan",
         "Type",
+        "Memory",
         "Slabs",
         "From the whole solve",
         "Worst slice",
@@ -38,12 +31,14 @@ def slabs(size=256, views=240):
     ):
         scan = volumes.orbit_scan(orbit, (size,) * 3, views)
         run = partial(reconstruct, *scan.arguments, penalty=penalty)
-        budget = volumes.whole_bytes(scan, penalty=penalty) // 4
-        (whole, cut), times = _race(run, partial(run, max_memory=budget))
+        # Half of this helix's views cross any slab, so none fits a quarter.
+        parts = 2 if orbit == "helix" else 4
+        budget = volumes.whole_bytes(scan, penalty=penalty) // parts
+        (whole, cut), times = race(run, partial(run, max_memory=budget))
         by_slice = np.linalg.norm(cut.image - whole.image, axis=(1, 2))
         worst = by_slice.max() / np.linalg.norm(whole.image, axis=(1, 2)).max()
         yield (
-            orbit, "WMG" + "-MBIR" * (penalty == "huber"), cut.notes[-1].split()[5],
+            orbit, "WMG" + "-MBIR" * (penalty == "huber"), f"1/{parts}", cut.notes[-1].split()[5],
             f"{error(cut.image, whole.image):.1%}", f"{worst:.1%}",
             f"{error(cut.image, scan.truth) / error(whole.image, scan.truth):.2f}",
             f"{times[1] / times[0]:.2f}",
@@ -76,7 +71,7 @@ def dear_scans():
         ("Fan of 768, window zoomed 4 times", *zoomed(768, 1000)),
     ):
         runs = (partial(reconstruct, *each.arguments) for each in (easy, hard))
-        (_, ours), times = _race(*runs, repeats=2)
+        (_, ours), times = race(*runs, repeats=2)
         given = {"regularization": ours.regularization, "margin": ours.margin, "rings": ours.rings}
         exact = reconstruct(*hard.arguments, tolerance=0.009, **given)
         errors = (f"{error(each.image, hard.truth):.3f}" for each in (ours, exact))

@@ -71,7 +71,7 @@ def test_the_penalties_show_what_the_manual_claims(example):
     identity, gradient, huber, tv = list(errors.values())[:4]
     assert 1.5 * max(huber, tv) < min(identity, gradient) < 0.3
     identity, gradient, huber, tv = list(errors.values())[4:]
-    assert max(gradient, huber) < 0.8 * identity and huber < 1.1 * gradient
+    assert max(gradient, huber) < 0.8 * identity and huber < gradient + 0.01
 
 
 @pytest.mark.slow

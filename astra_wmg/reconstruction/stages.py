@@ -61,7 +61,7 @@ def nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
 def rough_projector(exact: Projector, geometry: Geometry) -> Projector:
     """Return a projector for a binned grid, where any kernel will do."""
     # Smaller scans take hundredths of a second on the CPU, where the transpose is exact.
-    if exact.on_gpu and _work(geometry) > _COARSEST_WORK[2]:
+    if exact.on_gpu and _work(geometry) > _COARSEST_WORK[geometry.ndim]:
         return regridded(exact, geometry)
     return joseph(geometry, exact.dtype)
 
