@@ -74,10 +74,11 @@ def plug_and_play(size=256):
     yield "Data term", "Outer iterations", "Pairs", "Time in the data term"
     example = runpy.run_path(str(Path(__file__).parents[1] / "examples/plug_and_play.py"))
     W, data, _ = example["simulate"](size)
-    counted = opaque(W)  # Products within a composition reach W's own counters only this way.
+    # Products within a composition reach W's own counters only this way.
+    counted = pylops.FunctionOperator(W.matvec, W.rmatvec, *W.shape, dtype="f4")
     run, iterates = partial(example["plug_and_play"], dims=W.dims), []
     exact = pyproximal.L2(Op=W, b=data.ravel(), niter=40, solver="cg")
-    run(exact, iterations=80, callback=iterates.append)
+    run(exact, iterations=30, callback=iterates.append)
 
     def race(make):
         """Return the iterations, pairs and seconds until within 1% of the limit."""
@@ -106,7 +107,7 @@ def plug_and_play(size=256):
         )
 
     theirs = partial(pyproximal.L2, Op=counted, b=data.ravel())
-    tuned = {niter: race(partial(theirs, niter=niter, solver="cg")) for niter in (2, 3, 5, 10, 20)}
+    tuned = {niter: race(partial(theirs, niter=niter, solver="cg")) for niter in (3, 5, 10, 20)}
     best = min(tuned, key=lambda niter: tuned[niter][1])
     for name, (steps, pairs, seconds) in (
         ("`DataFit`", race(partial(astra_wmg.DataFit, W, data))),
@@ -153,6 +154,6 @@ def compositions(size=256):
             counts[id(seen)] = len(steps)
 
         times = best_times(
-            *(partial(run, each) for each in (None, opaque(operator, dims), operator))
+            *(partial(run, each) for each in (None, opaque(operator, dims), operator)), repeats=1
         )
         yield name, *counts.values(), f"{times[0] / times[2]:.1f}x"

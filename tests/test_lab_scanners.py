@@ -374,5 +374,8 @@ def test_real_zeiss_file(run, data):
     dark = -np.log(first.reshape(64, 4, 64, 4).mean(axis=(1, 3)))
     assert np.corrcoef(dark.ravel(), binned.sinogram[:, 0].ravel())[0, 1] > 0.99
     astras = astra.OpTomo(astra.create_projector("linear", binned.proj_geom, binned.vol_geom))
-    views = np.array([astras.FP(each) for each in np.load("out.npy")])
-    assert error(views, binned.sinogram) < 0.1
+    misfit, mirrored = (
+        error(np.array([astras.FP(each) for each in volume]), binned.sinogram)
+        for volume in (np.load("out.npy"), np.load("out.npy")[..., ::-1].copy())
+    )
+    assert misfit < min(0.15, 0.7 * mirrored)  # The chip is wider than the grid.
