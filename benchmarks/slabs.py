@@ -14,7 +14,7 @@ from scans import error
 from astra_wmg import reconstruct
 
 
-def slabs(size=256, views=240):
+def slabs(size=192, views=240):
     yield (
         "Scan",
         "Type",
