@@ -69,9 +69,11 @@ def reconstruct(
     tolerance : float, default 0.01
         Stop at this estimated relative distance from the minimiser; 0 runs every iteration.
     cycle : {'pruned', 'hybrid', 'multiplicative', 'additive', 'classical', 'none'}
+        The multigrid preconditioner. Hybrid, multiplicative and additive are the paper's.
     solver : {'cg', 'bicgstab', 'stationary'}
         By default CG, or BiCGStab for a cycle that is not symmetric.
     levels : int or 'auto'
+        The cycle's number of levels, the finest included.
     nested : bool or 'auto', default 'auto'
         Start from the solution of a binned scan. 'auto' does so where that is quicker, unless
         `cycle` or `levels` is given.
@@ -83,7 +85,10 @@ def reconstruct(
         With 'huber', the offsets of columns and views are also solved for.
         By default 'auto' with an automatic lambda, and otherwise False.
     wavelet : {'haar', 'db2'}
+        That of the cycle. 'db2' needs PyWavelets.
     backend : {'auto', 'astra', 'joseph', 'fourier'}
+        Who projects. 'auto' is our Joseph kernel, after a start in Fourier space where that is
+        quicker, or ASTRA for a 3D scan on a GPU.
     device : {'auto', 'cpu', 'gpu'}
         Where the solver keeps its vectors. 'auto' is where the sinogram is.
     max_memory : int, optional
