@@ -35,7 +35,8 @@ TABLES = {
         (mbir.svmbir,),
         (neighbours.proximal_map, neighbours.plug_and_play, neighbours.compositions),
         (volumes.stack_default, volumes.stack_memory),
-        (volumes.cone_projectors, volumes.cone, volumes.large_cone, volumes.gpu_host, volumes.rtk),
+        (volumes.cone_projectors, volumes.cone, volumes.large_cone, volumes.rtk),
+        (volumes.gpu_host, volumes.host_vectors),
         (slabs.slabs, slabs.dear_scans, slabs.on_disk),
     )
     for table in group

@@ -113,35 +113,36 @@ def large_cone():
     yield from cone(((512, 720),))
 
 
-def gpu_host():
+def gpu_host(where="gpu"):
     yield (
-        "Type", "Vectors on", "Pairs", "Arrays of full size that cross", "Time on the host",
-        "Error", "On the CPU",
-    )  # fmt: skip
-    scan, small, device = (
-        scans.cone_scan(256, 180),
-        scans.cone_scan(80, 90),
-        stand_in.strict_device(),
+        "Type",
+        "Pairs",
+        "Arrays of full size that cross",
+        "Time on the host",
+        "Error",
+        "On the CPU",
     )
+    scan, small = scans.cone_scan(256, 180), scans.cone_scan(80, 90)
+    device = stand_in.strict_device()
     for kind, penalty in (("WMG", "gradient"), ("WMG-MBIR", "huber")):
         run = partial(astra_wmg.reconstruct, penalty=penalty)
         on_cpu = scans.error(run(*scan.arguments).image, scan.truth)
-        for where in ("cpu", "gpu"):
-            with stand_in.gpu() as calls, patch.object(devices, "gpu", lambda: device):
-                run(*small.arguments, 1, device=where)
-                calls.clear()
-                with stand_in.crossings() as sizes, stand_in.device_time() as busy:
-                    started = time.perf_counter()
-                    result = run(*scan.arguments, device=where)
-                    seconds = time.perf_counter() - started
-            seconds -= sum(call.seconds for call in calls) + sum(busy)
-            crossed = sum(size >= scan.sinogram.size for size in sizes)
-            crossed += 2 * sum(call.dims == scan.truth.shape for call in calls) * (where == "cpu")
-            yield (
-                f"`{kind}`", "the host" if where == "cpu" else "the device",
-                f"{result.projections / 2:g}", crossed, f"{seconds:.1f} s",
-                f"{scans.error(result.image, scan.truth):.3f}", f"{on_cpu:.3f}",
-            )  # fmt: skip
+        with stand_in.gpu() as calls, patch.object(devices, "gpu", lambda: device):
+            run(*small.arguments, 1, device=where)
+            calls.clear()
+            with stand_in.crossings() as sizes, stand_in.device_time() as busy:
+                started = time.perf_counter()
+                result = run(*scan.arguments, device=where)
+                seconds = time.perf_counter() - started
+        seconds -= sum(call.seconds for call in calls) + sum(busy)
+        crossed = sum(size >= scan.sinogram.size for size in sizes)
+        crossed += 2 * sum(call.dims == scan.truth.shape for call in calls) * (where == "cpu")
+        errors = f"{scans.error(result.image, scan.truth):.3f}", f"{on_cpu:.3f}"
+        yield f"`{kind}`", f"{result.projections / 2:g}", crossed, f"{seconds:.1f} s", *errors
+
+
+def host_vectors():
+    yield from gpu_host("cpu")
 
 
 def rtk():

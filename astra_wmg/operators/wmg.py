@@ -122,7 +122,8 @@ class WMG(BatchedOperator):
         self._summary = (
             f"WMG: {self._cycles[0].name}, {wavelet}, {penalty} penalty, lambda {regularization:g}"
         )
-        shape = tuple(dims or (structure.dims if basis is None else basis.dimsd))
+        shape = structure.dims if basis is None else basis.dimsd
+        shape = shape if dims is None or len(dims) == 1 else tuple(dims)
         super().__init__(
             partial(_apply, self._cycles, basis, False),
             partial(_apply, self._cycles, basis, True),
