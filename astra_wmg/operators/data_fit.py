@@ -134,7 +134,7 @@ class DataFit(ProxOperator):
         data = _finite("data", data, op.shape[0]).copy()
         cure = "op.dims = (rows, columns); wrap a matrix in pylops.MatrixMult first"
         structure = structure_of(op) or Structure([as_projector(op, None, cure)])
-        self._projectors, self._systems = structure.projectors, structure.systems(weights)
+        self._systems = structure.systems(weights)
         self._structure, self._data, self._weights = structure, data, weights
         # Rows that share a ray act as one, with their weighted mean for its value.
         sums = structure.gather(data if weights is None else weights * data)
@@ -148,16 +148,22 @@ class DataFit(ProxOperator):
         ]
 
     def _images(self, x: Any) -> list[Array]:
-        return split(_finite("x", x, self.Op.shape[1]).copy(), self._projectors)
+        return split(_finite("x", x, self.Op.shape[1]).copy(), self._structure.projectors)
 
     def _like(self, x: Any, images: list[Array]) -> Array:
         x = np.asarray(x)
-        return join(images, self._projectors).reshape(x.shape).astype(np.result_type(x, np.float32))
+        return (
+            join(images, self._structure.projectors)
+            .reshape(x.shape)
+            .astype(np.result_type(x, np.float32))
+        )
 
     def __call__(self, x: Array) -> float:
         """Return the function's value at `x`."""
         pairs = zip(self._systems, self._images(x), strict=True)
-        rows = join([system.forward(image) for system, image in pairs], self._projectors).ravel()
+        rows = join(
+            [system.forward(image) for system, image in pairs], self._structure.projectors
+        ).ravel()
         if self._structure.rays is not None:
             rows = self._structure.gains * rows[self._structure.rays]
         squares = np.square(rows - self._data, dtype=float)
