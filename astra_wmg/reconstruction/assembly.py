@@ -109,11 +109,7 @@ def rough_contrast(level: Level) -> float:
     opening = cycle.opening(data, np.zeros((*cycle.system.dims, data.shape[-1]), data.dtype))
     if opening is not None:
         return float(np.abs(opening[0]).max())
-    rough = CG(cycle)
-    rough.setup(data)
-    for _ in rough.turns(3):
-        rough.step()
-    return float(np.abs(rough.image).max())
+    return float(np.abs(CG(cycle).solve(data, 3)).max())
 
 
 def huber(level: Level, regularization: float, edge_scale: float) -> Huber:

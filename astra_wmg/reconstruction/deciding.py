@@ -1,6 +1,5 @@
 """Complete a plan by what a few slices of the data show."""
 
-import math
 import warnings
 from dataclasses import replace
 
@@ -14,9 +13,10 @@ from ..runtime.vectors import dot
 from ..survey.edges import edge_scale, edge_share, huber_lambda
 from ..survey.extent import Widths, shortest_form
 from ..survey.margin import find_margin
+from ..survey.pixels import pixel_noise
 from ..survey.regularization import Forecast, forecast
 from ..survey.repairs import repair
-from ..survey.spectra import Spectra, measure_spectra, pooled_spectra
+from ..survey.spectra import ALIKE, Spectra, measure_spectra, pooled_spectra
 from ..survey.variance import fit_noise_model
 from ..survey.views import as_rows
 from .plan import Plan
@@ -24,13 +24,9 @@ from .planning import affordable, draft
 from .problem import Problem
 from .sampling import Samples
 from .settings import WARN, Settings
-from .trial import pixel_noise
 
 # A start whose relative misfit is below this is exact, up to the rounding of projectors.
 _EXACT_MISFIT = 1e-4
-# The trial is worth its cost if an image made of pixels would take this many times less lambda.
-# With noise, that happens on small images only.
-_WORTH_A_TRIAL, _SMALL_IMAGE = 4, 200**2
 
 
 def _advise(trouble: str, option: str, off: str) -> None:
@@ -74,17 +70,11 @@ def _spectra(plan: Plan, batch: Batch) -> Spectra | None:
     return measure_spectra(rows, weights, geometry, extent) if extent else None
 
 
-def _worth_a_trial(plan: Plan, spectra: Spectra) -> bool:
-    dims, dimsd = plan.projector.dims, plan.projector.dimsd
-    real, pixels = (
-        forecast(spectra, "gradient", pixelated).regularization for pixelated in (False, True)
-    )
-    noiseless = spectra.quiet <= _EXACT_MISFIT * spectra.rough
-    # Telling takes an excess of rays. A sparse slice without noise is harmless to misjudge.
-    excess = math.prod(dimsd) / math.prod(dims)
-    telling = excess > 1.1 and math.prod(dims) < _SMALL_IMAGE and _WORTH_A_TRIAL * pixels < real
-    ruled_out = any(plan.margin) or plan.cut or plan.projector.on_gpu or not plan.settings.quadratic
-    return (telling or (noiseless and (excess > 1 or len(dims) == 2))) and not ruled_out
+def _for_pixels(spectra: Spectra, penalty: str, variance: float) -> Forecast:
+    """Return the forecast for data made of pixels, whose aliased detail is signal too."""
+    noise = np.minimum(spectra.noise, min(spectra.quiet, variance / spectra.weight))
+    spectra = spectra._replace(noise=noise, signal=spectra.signal + spectra.noise - noise)
+    return forecast(spectra, penalty, pixelated=True)
 
 
 def _choose_edge_scale(
@@ -123,13 +113,12 @@ def _choose_penalty(plan: Plan, samples: Samples) -> tuple[Plan, dict[str, str]]
     measured.sort(key=lambda pair: forecast(pair[1], penalty).regularization)
     sample, spectra = measured[len(measured) // 2]
     found, evidence = forecast(spectra, penalty), ""
-    if _worth_a_trial(plan, spectra):
-        variance, reason = pixel_noise(plan, sample, found.diagonal, spectra.weight * spectra.quiet)
+    least = _for_pixels(spectra, penalty, np.inf).regularization
+    if settings.quadratic and ALIKE * least < found.regularization:
+        variance, reason = pixel_noise(sample)
         evidence = f"; {reason}"
         if variance is not None:
-            noise = np.minimum(spectra.noise, variance / spectra.weight)
-            spectra = spectra._replace(noise=noise, signal=spectra.signal + spectra.noise - noise)
-            found = forecast(spectra, penalty, pixelated=True)._replace(misfit=found.misfit)
+            found = _for_pixels(spectra, penalty, variance)._replace(misfit=found.misfit)
     if sample.bounds and penalty != "tv":  # A bound takes out the half of the noise that passes it.
         found = found._replace(regularization=found.regularization / 2)
     if round(spectra.copies, 1) > 1:

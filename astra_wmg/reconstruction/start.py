@@ -11,7 +11,6 @@ from ..runtime import status
 from ..runtime.arrays import copy, reshape
 from ..runtime.devices import HOST
 from ..runtime.vectors import Array, dot
-from ..solvers.base import LeastSquares
 from .assembly import make_solver, outside_hierarchy, rough_contrast
 from .plan import Plan
 from .surroundings import Surroundings
@@ -38,13 +37,6 @@ def _start_at(batch: Batch, image: Array) -> Start:
     return Start(batch.system.confine(image), batch.data - batch.system.forward(image))
 
 
-def _iterated(solver: LeastSquares, batch: Batch, start: Array | None, most: int) -> Array:
-    solver.setup(batch.data, start)
-    for _ in solver.turns(most):
-        solver.step()
-    return solver.image
-
-
 def _linear_image(plan: Plan, level: Level) -> Array:
     """Return a rough image by the level's cycle, from which the Huber penalty can go on."""
     batch = replace(level.batch, bounds=Bounds())
@@ -54,7 +46,7 @@ def _linear_image(plan: Plan, level: Level) -> Array:
         plan.regularization or 0, level.cycle.data_diagonal() / level.lambda_factor("huber")
     )
     solver = make_solver(replace(level, batch=batch), settings, regularization, 0)
-    return _iterated(solver, batch, None, _MOST_LINEAR)
+    return solver.solve(batch.data, _MOST_LINEAR)
 
 
 def _solve_level(
@@ -75,7 +67,7 @@ def _solve_level(
         plan.settings, solver="cg", tolerance=_OUTSIDE_TOLERANCE if level is top else _TOLERANCE
     )
     solver = make_solver(level, settings, regularization, scale)
-    return _iterated(solver, batch, start, _MOST_ADMM if brief else _MOST)
+    return solver.solve(batch.data, _MOST_ADMM if brief else _MOST, start)
 
 
 def penalty_scale(plan: Plan, hierarchy: Hierarchy) -> float:

@@ -119,6 +119,13 @@ class LeastSquares(ABC):
                 return
             yield
 
+    def solve(self, y: Array, most: int, x0: Array | None = None) -> Array:
+        """Start, do up to `most` steps, and return the image."""
+        self.setup(y, x0)
+        for _ in self.turns(most):
+            self.step()
+        return self.image
+
     def continue_with(self, cycle: Cycle) -> None:
         """Go on from the current iterate, for a system that differs only in its projector."""
         self.cycle, self.system = cycle, cycle.system

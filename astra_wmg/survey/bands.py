@@ -10,7 +10,7 @@ import scipy.fft
 
 from ..geometry import Geometry
 from ..runtime.vectors import Array, ratio
-from .views import alternation
+from .views import alternating
 
 # The views on each side of a step that are tried, and the other places that show what is usual.
 _REACHES, _DECOYS = (4, 6, 10, 16, 28, 48), 16
@@ -98,7 +98,7 @@ def band_spectrum(
     rows = rows[:: max(1, len(rows) // _ROWS) if pooled else 1]
     peak = float(np.abs(rows[:, order[::8]]).max()) or 1.0
     waves = _waves(rows[:, order] / np.float32(peak), axis)
-    taps = alternation(angles, _TERMS * 2, 4 * _DECOYS)
+    taps = alternating(angles, rows[:, 0].size)
     noise = np.array([np.square(taps @ row.imag).mean(axis=0) for row in waves])
     found = (
         [_over_the_turn(waves, angles, noise)]

@@ -49,6 +49,8 @@ class Coverage(NamedTuple):
         The diagonal of `W^T W` for one view, were pixels not blurred.
     solid
         Whether rays interpolate between slices too, unlike in a stack.
+    wedge
+        Whether a wedge of directions is missing.
     """
 
     rates: Array
@@ -59,15 +61,19 @@ class Coverage(NamedTuple):
     depth: float
     density: float
     solid: bool
+    wedge: bool
 
     def speed(self, up: Array, across: Array) -> Array:
         """Return the cycles per pixel and radian by which frequencies move."""
         return np.hypot(self.speeds[0] * up, self.speeds[1] * across)
 
+    def waves(self, up: Array, across: Array) -> Array:
+        """Return how many waves of the image a frequency passes during the scan."""
+        return np.maximum(self.span * self.depth * self.speed(up, across), 1)
+
     def sightings(self, up: Array, across: Array) -> Array:
         """Return how many views see each wave of the image that is seen at all."""
-        waves = np.maximum(self.span * self.depth * self.speed(up, across), 1)
-        return np.maximum(self.views / waves, self.repeats)
+        return np.maximum(self.views / self.waves(up, across), self.repeats)
 
 
 def coverage(geometry: Geometry, views: Array, angles: Array, extent: float = 1.0) -> Coverage:
@@ -91,6 +97,7 @@ def coverage(geometry: Geometry, views: Array, angles: Array, extent: float = 1.
         speeds=moved / (np.abs(np.sin(steps)).sum() or 1),
         span=min(np.pi, steps.sum() * len(views) / max(len(steps), 1)),
         solid=geometry.ndim == 3,
+        wedge=geometry.limited_angle,
         views=len(views),
         repeats=len(views) / len(np.unique(directions(geometry, angles))),
         depth=extent / float(np.mean(np.abs(rays) @ (1 / geometry.grid))),

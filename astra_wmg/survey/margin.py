@@ -37,7 +37,7 @@ _FEWEST_COLUMNS = 12
 # The most detector columns of the miniature of a small and of a large scan, in 2D and 3D.
 _MINIATURE = {2: (40, 64), 3: (20, 28)}
 # Its leaf, its iterations and its lambda: rough values, since only comparisons count.
-_LEAF_SIDE, _ITERATIONS, _LAMBDA = 20, 10, 0.3
+_LEAF_SIDE, ROUGH_ITERATIONS, _LAMBDA = 20, 10, 0.3
 # Each grid is this much wider than the last. The widest, and a thin one, in fields of view.
 _STEP, _WIDEST, _WIDEST_THIN = 1.11, 2.3, 4.2
 # A margin must lower the objective by this factor. Clean scans that were suspect stayed under 1.3.
@@ -88,8 +88,10 @@ def _suspects(batch: Batch, geometry: Geometry) -> _Signs:
             places = np.expand_dims(np.arange(data.shape[axis]), tuple({0, 1, 2} - {axis}))
             low, high = shadow.min(axis=0)[:, None], shadow.max(axis=0)[:, None]
             outer = outer | (places <= low) | (places >= high)
-        background, peak = np.quantile(np.abs(data[used & outer]), [0.1, 0.98])
-        peak -= doubt
+        values = data[used & outer] * np.sign(data.sum())
+        background, peak = np.quantile(np.abs(values), [0.1, 0.98])
+        # Matter only adds. So what lies below zero is noise, however coarse, and reaches as high.
+        peak -= max(doubt, -2 * np.quantile(values, 0.02))
         return bool(peak > _SUSPECT * signal or peak - background > _SUSPECT_RISE * signal)
 
     cut_off, long = suspect(2), geometry.ndim == 3 and suspect(0, shadows[..., 0])
@@ -120,10 +122,7 @@ class _Miniature:
         cycle = Pruned(system, levels, "haar", np.inf)
         self._regularization = self._regularization or _LAMBDA * cycle.data_diagonal()
         solver = CG(cycle.penalised(0, self._regularization))
-        solver.setup(data)
-        for _ in solver.turns(_ITERATIONS):
-            solver.step()
-        image = solver.image
+        image = solver.solve(data, ROUGH_ITERATIONS)
         objective = solver.cost[-1] ** 2 + dot(image, solver.system.penalty(image))[0]
         objective = max(objective, _ROUNDING * dot(data, data)[0])
         places = np.indices(geometry.dims).T - (np.array(geometry.dims) - 1) / 2

@@ -19,11 +19,15 @@ from .spectra import Spectra
 
 # The width of Joseph's footprint in pixels, on average over the directions.
 _FOOTPRINT = 0.8
+# The cycles per pixel up to which the grid holds waves, on average over the directions.
+_FINEST = 0.6
+# The waves of the image that one view's wave reaches, along the circle of its frequency.
+_OVERLAP = 1.5
 # The candidates, relative to the diagonal of W^T W: beyond them float32 ends.
 _CANDIDATES = np.geomspace(1e-4, 1e4, 129)[:, None, None]
-# The grid's corners and the rim of a missing wedge hold faint waves: per frequency, about one for
-# each factor of e in the eigenvalue. Fainter ones than these are not reached within the tolerance.
-_FAINT, _FAINT_COUNT = np.exp(-np.arange(1.0, 6)), 0.5
+# The grid's corners and the rim of a missing wedge hold faint waves. At each frequency, one with
+# this share of the eigenvalue stands for them.
+_FAINT = 0.05
 # The share of the highest band's power that pixels cannot fit.
 _UNFITTED = 0.3
 # Where rays interpolate between slices too, Huber draws it as fringes. It then counts this much.
@@ -58,27 +62,23 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     """Choose lambda for a real object, or for one that is `pixelated`."""
     cover, signal, noise = spectra.coverage, spectra.signal, spectra.noise
     detector = np.array([spectra.up, spectra.across])
-    waves = np.minimum(detector * cover.rates[:, None, None], 0.6)
-    shares, within = spectra.shares * (waves < 0.6).all(axis=0), slice(0 if cover.solid else 1, 2)
+    waves = np.minimum(detector * cover.rates[:, None, None], _FINEST)
+    shares = spectra.shares * (waves < _FINEST).all(axis=0)
+    within = slice(0 if cover.solid else 1, 2)
     blur = np.sinc(_FOOTPRINT * waves[within]).prod(axis=0) ** 2
-    truth = np.minimum(np.sinc(waves) / np.sinc(spectra.aperture * detector), 1)[within].prod(
-        axis=0
-    )
-    truth = 1 / blur if pixelated else truth
+    truth = np.minimum(np.sinc(waves) / np.sinc(detector * (not spectra.sampled)), 1)
+    truth = 1 / blur if pixelated else truth[within].prod(axis=0)
     sightings = cover.sightings(*detector)
+    # Between sparse views a wave is shared with unseen neighbours, so none comes out too strong.
+    covered = np.minimum(_OVERLAP * cover.views / cover.repeats / cover.waves(*detector), 1)
+    truth = truth**covered * blur ** (covered - 1)
     diagonal = cover.density * cover.views * (2 / 3) ** (1 + cover.solid)
     eigenvalues = cover.density * cover.depth * sightings * blur**2
     roughness = 1 if penalty == "identity" else 4 * np.square(np.sin(np.pi * waves)).sum(axis=0)
     damping = diagonal * _CANDIDATES * roughness / eigenvalues
     errors = _error(1 / (1 + damping) / blur, truth, signal, noise / sightings) / sightings
-    for faint in _FAINT:
-        seen = signal * (cover.span < 0.95 * np.pi)  # Corners are mostly empty, and a wedge is not.
-        kept = faint / (faint + damping)
-        errors += (
-            _FAINT_COUNT
-            / cover.views
-            * _error(kept, 1, seen, noise / (sightings * faint * blur**2))
-        )
+    seen, kept = signal * cover.wedge, _FAINT / (_FAINT + damping)  # Corners are mostly empty.
+    errors += _error(kept, 1, seen, noise / (sightings * _FAINT * blur**2)) / cover.views
     best = int((errors * shares).sum(axis=(1, 2)).argmin())
 
     left = (damping[best] / (1 + damping[best])) ** 2 * np.maximum(signal, 0)
@@ -87,7 +87,7 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     regularization = scale * diagonal * float(_CANDIDATES[best, 0, 0])
     detail = max(float(np.average(signal[:, -1], weights=spectra.shares[:, -1])), 0)
     fringes = cover.solid * (_UNFITTED if penalty == "tv" else _FRINGES)
-    unfitted = _UNFITTED * spectra.rough + fringes * detail / spectra.aperture**2
+    unfitted = _UNFITTED * spectra.rough + fringes * detail * (4 if spectra.sampled else 1)
     slope = scale * (diagonal * (variance + unfitted)) ** 0.5
     sizes = (np.sqrt(spectra.weight * power) for power in (variance, misfit))
     regularization = slope if penalty == "tv" else regularization

@@ -2,7 +2,8 @@
 
 The views' own spectrum is that of both. A detail at the radius r makes waves of frequency k that
 advance by `2 pi k r` a radian, so at low k nothing of an object alternates from view to view. What
-does is noise. At higher k the alternation only bounds the noise, which is continued below it.
+does is noise. At higher k the alternation only bounds the noise, which is taken to fade there as
+it does in air.
 """
 
 from typing import NamedTuple
@@ -12,22 +13,16 @@ import scipy.fft
 
 from ..geometry import Geometry
 from ..runtime.vectors import Array, ratio
-from .aperture import find_aperture
+from .aperture import samples_points
 from .coverage import Coverage, coverage, directions, in_order
-from .views import alternation, bridged, spread
+from .views import FEWEST_VIEWS, alternating, bridged
 
-# Differences of this order cancel waves that advance by less than so many radians a view.
-_ORDER, _SMOOTH = 10, 1.6
-# Bands of frequencies along the columns and the rows; the low ones are the narrowest.
-_BANDS = 8, 20
-# Readings that fix a band's power to about a percent, and views that stand for an object.
-_READINGS, _FEWEST_VIEWS = 5e5, 16
-# Powers that differ by less than this factor are not told apart.
-_ALIKE = 3
-# Views that are merged at most, which undoes an interpolation by 4.
-_MOST_MERGED = 8
-# Rays through the object may have this many times the variance of those through air.
-_NOISIER = 9
+# Bands of frequencies along each side of the detector; the low ones are the narrowest.
+_BANDS = 16
+# Powers, and lambdas, that differ by less than this factor are not told apart.
+ALIKE = 3
+# The columns at an end of the detector that may see air, and how much noisier the object may be.
+_END, _NOISIER = 5, 9
 # Relative to the largest datum: the misfit that a solve leaves of the smoothest data.
 _ROUNDING = 1e-3
 
@@ -45,8 +40,8 @@ class Spectra(NamedTuple):
         The power of the highest band: a bound on that detail, and on white noise.
     quiet
         A bound on white noise from the ends of the detector, which see air if anything does.
-    aperture
-        The share of its width over which a detector pixel averages.
+    sampled
+        Whether rays sample points, where a real detector's pixels average over their width.
     weight, copies
         The mean weight of a ray, and how many views each independent one stands for.
     """
@@ -59,7 +54,7 @@ class Spectra(NamedTuple):
     noise: Array
     rough: float
     quiet: float
-    aperture: float
+    sampled: bool
     weight: float
     copies: float
 
@@ -67,8 +62,8 @@ class Spectra(NamedTuple):
 class _FrequencyBands:
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._edges = [
-            np.unique(np.ceil(np.linspace(0, 1, count + 1) ** 2 * size).astype(int))
-            for count, size in zip(_BANDS, shape, strict=True)
+            np.unique(np.ceil(np.linspace(0, 1, _BANDS + 1) ** 2 * size).astype(int))
+            for size in shape
         ]
         self.sizes = np.outer(*map(np.diff, self._edges))
         middles = ((each[1:] + each[:-1] - 1) / (4 * each[-1]) for each in self._edges)
@@ -84,39 +79,13 @@ class _FrequencyBands:
         return power / self.sizes
 
 
-def _alternating(images: Array, angles: Array) -> tuple[Array, Array]:
-    """Return what alternates between views, less their motion, and which views are in between."""
-    if not (order := min(_ORDER, len(angles) // 2)):
-        return images, np.zeros(1, int)
-    taps = alternation(angles, order, max(_FEWEST_VIEWS, int(_READINGS / images[0].size)))
-    flat = images.reshape(len(images), -1)
-    rests, means = ((each @ flat).reshape(-1, *images.shape[1:]) for each in (taps, abs(taps)))
-    for axis in (1, 2):
-        if images.shape[axis] > _BANDS[0]:
-            slopes = np.gradient(means, axis=axis)
-            shifts = ratio(*(np.einsum("vrc,vrc->v", slopes, each) for each in (rests, slopes)))
-            rests -= shifts[:, None, None] * slopes
+def _typical_rests(images: Array, angles: Array) -> tuple[Array, Array]:
+    """Return what alternates between views that are not faulty, and which views are in between."""
+    taps = alternating(angles, images[0].size)
+    rests = (taps @ images.reshape(len(images), -1)).reshape(-1, *images.shape[1:])
     sizes = rests.var(axis=(1, 2))
-    typical = sizes <= _ALIKE * np.median(sizes)  # A faulty view is not noise.
-    return rests[typical], taps.indices[order // 2 :: order + 1][typical]
-
-
-def _continued(bound: Array, doubt: Array, squares: Array, known: int, white: float) -> Array:
-    """Continue the noise beyond the `known` bands: white noise, and blurred noise that fades.
-
-    The blur is the least that keeps the sum below the `bound`, give or take its `doubt`.
-    """
-    if known == len(bound):
-        return bound
-    ceiling, last = (bound * (1 + doubt))[known:], slice(known // 2, known)
-    white = min(white, bound[known + ceiling.argmin()])
-    if known < 3:  # The first bands hold a wave or two.
-        return np.full_like(bound, white)
-    level, start = (np.average(each[last], weights=doubt[last] ** -2) for each in (bound, squares))
-    white, beyond = min(white, level), squares[known:] - start
-    room = np.maximum(ratio(ceiling - white, level - white), 1e-30)
-    fading = max(0, (-np.log(room) / beyond).max())
-    return np.append(bound[:known], white + (level - white) * np.exp(-fading * beyond))
+    typical = sizes <= ALIKE * np.median(sizes)
+    return rests[typical], abs(taps).argmax(axis=1)[typical]
 
 
 def _independent(images: Array, angles: Array, geometry: Geometry) -> Array:
@@ -150,46 +119,30 @@ def _following_the_axis(rows: Array, geometry: Geometry, views: Array) -> Array:
     return images[..., int(first) : int(np.ceil(last)) + 1]
 
 
-def _unspread(
-    images: Array, angles: Array, bands: _FrequencyBands, advance: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Merge interpolated views, which hardly alternate, until their noise shows.
-
-    Returns the angles that are left, the alternation, its middle views, and their images.
-    """
-    (rests, middles), chosen = _alternating(images, angles), (1, angles, images)
-    smooth, merged = 2 * bands.power(rests)[-1, -1] < bands.power(images[middles])[-1, -1], 1
-    while smooth and len(angles) > 4 * _ORDER and merged < _MOST_MERGED:
-        images, angles = ((each[:-1:2] + each[1::2]) / 2 for each in (images, angles))
-        coarser, merged = _alternating(images, angles), 2 * merged
-        sizes = bands.sizes * (advance * np.median(np.diff(angles)) < _SMOOTH / 2)
-        # The mean of n independent views has 1 / n of the noise: in long waves, and in air.
-        before, after = (
-            n * np.array([np.sum(sizes * bands.power(each)), each[..., [0, -1]].var((0, 1)).min()])
-            for n, each in ((chosen[0], rests), (merged, coarser[0]))
-        )
-        if (after > np.maximum(1.5 * before, _ROUNDING**2)).all():
-            (rests, middles), chosen = coarser, (merged, angles, images)
-    return chosen[1], rests, chosen[0] * middles, chosen[2][middles]
+def _interpolation(images: Array) -> int:
+    """Return the factor by which views were interpolated: that makes neighbours share noise."""
+    row = images[:, images.shape[1] // 2]
+    if len(row) < 2 * FEWEST_VIEWS or row.shape[1] < 2 * _END:
+        return 1
+    # An object agrees between views too, so the least of these counts: fine detail, and each end.
+    parts = [each - np.median(each, axis=0) for each in (np.diff(row, 4), row[:, :1], row[:, -1:])]
+    signs = (np.sign(each) * (each.std() > _ROUNDING) for each in parts)
+    correlation = np.sin(np.pi / 2 * min((each[1:] * each[:-1]).mean() for each in signs))
+    # Interpolating white noise by the factor f leaves it at about 1 - 1.5 / f^2.
+    return min(round((1.5 / max(1 - correlation, 1e-9)) ** 0.5), len(row) // FEWEST_VIEWS)
 
 
-def _noise(rests: Array, power: Array, bands: _FrequencyBands, known: Array) -> tuple[Array, float]:
-    """Return the noise's spectrum, and a bound on its white part from the detector's ends."""
-    whole, fine = (
-        _NOISIER * np.square(each, dtype=float).reshape(-1, 2).mean(axis=0).min()
-        if each.size
-        else np.inf
-        for each in (rests[..., [0, -1]], np.diff([rests[..., :5], rests[..., -5:]], 4).T / 70**0.5)
-    )
-    # Twice the standard error. About four neighbouring differences share their noise.
-    doubt = 2 * np.sqrt(2 * 4 / (bands.sizes * len(rests)))
-    rows = zip(bands.power(rests), doubt, bands.across**2, known, strict=True)
-    noise = np.array([_continued(*row, min(whole, fine)) for row in rows])
-    # Noise is as coarse in the object as at the ends. The rest is motion, which no lambda mends.
-    inside = spread(np.diff(rests[::4], 4)) ** 2 / 70 if fine < np.inf else np.inf
-    coarse = whole if fine <= inside else whole * inside / fine
-    most, variance = 2 * max(coarse, power[-1, -1]), np.average(noise, weights=bands.sizes)
-    return noise * (most / variance if variance > most else 1), min(whole, fine)
+def _noise(rests: Array, bands: _FrequencyBands, known: Array) -> Array:
+    """Return the noise's spectrum. Beyond the bands where it is `known`, it fades as in air."""
+    ends = scipy.fft.dct([rests[..., :_END], rests[..., -_END:]], norm="ortho")
+    air = min(np.square(ends, dtype=float).mean(axis=(1, 2)), key=np.sum)
+    air = np.interp(2 * len(air) * bands.across, range(len(air)), air)
+    colour = np.minimum(ALIKE * air / air.max(), 1) if air.all() else np.ones_like(air)
+    bound, sizes = bands.power(rests), bands.sizes * (known | (bands.across == bands.across.min()))
+    level = (bound * sizes).sum(axis=1, keepdims=True) / (colour * sizes).sum(axis=1, keepdims=True)
+    # Coarse noise shows in air too. The rest is motion, which no lambda mends.
+    most = np.minimum(bound, np.maximum(_NOISIER * air, bound[-1, -1]))
+    return np.minimum(np.where(known, bound, level * colour), most)
 
 
 def measure_spectra(
@@ -211,24 +164,21 @@ def measure_spectra(
     kept = _independent(images, angles, geometry)
     cover, independent = coverage(geometry, views[kept], angles[kept], extent), len(kept)
     kept = kept[np.diff(angles[kept], prepend=-1) > 1e-5]
-    bands = _FrequencyBands(images.shape[1:])
+    step = _interpolation(images[kept])
+    kept, copies = kept[::step], len(views) / independent * step
+    cover = cover._replace(views=max(1, round(cover.views / step)))
+    images, angles = images[kept] if len(kept) < len(images) else images, angles[kept]
+    rests, middles = _typical_rests(images, angles)
+    images, bands = images[middles], _FrequencyBands(images.shape[1:])
+    # The radians by which the quickest wave of each band advances from view to view.
     advance = np.pi * max(geometry.dims) * cover.speed(bands.up, bands.across)
-    angles, rests, middles, images = _unspread(
-        images[kept] if len(kept) < len(images) else images, angles[kept], bands, advance
-    )
-    copies = len(views) / independent * len(kept) / len(angles)
-    cover = cover._replace(views=max(1, round(cover.views * len(angles) / len(kept))))
-
-    steps = advance * (np.median(np.diff(angles)) if len(angles) > 1 else np.pi)
-    power = bands.power(images)
-    noise, quiet = _noise(rests, power, bands, (steps < _SMOOTH).sum(axis=1))
+    advance *= np.median(np.diff(angles)) if len(angles) > 1 else np.pi
+    power, noise = bands.power(images), _noise(rests, bands, advance < np.pi / 2)
     signal, weight = (power - noise) / extent ** (geometry.ndim - 1), 1.0
     if weights is not None:
         given = _following_the_axis(weights, geometry, views)[kept[middles]].astype(float)
         weight, local = float(given.mean()) or 1.0, np.square(rests, dtype=float) * (given > 0)
         noise *= ratio(((given / weight) ** 2 * local).mean() * np.mean(given > 0), local.mean())
-    # Only edges that stand out from the noise can show their aliasing.
-    sharp = _ALIKE * signal[0, -3:].sum() > noise[0, -3:].sum()
     return Spectra(
         cover,
         bands.up,
@@ -237,8 +187,8 @@ def measure_spectra(
         signal=peak**2 * signal,
         noise=peak**2 * noise,
         rough=peak**2 * max(power[-1, -1], _ROUNDING**2),
-        quiet=peak**2 * quiet,
-        aperture=find_aperture(rests, steps[0, -1] / _SMOOTH if sharp else np.inf),
+        quiet=peak**2 * _NOISIER * np.square(rests[..., [0, -1]], dtype=float).mean((0, 1)).min(),
+        sampled=samples_points(images, rests, advance[0, -1] / np.pi),
         weight=weight,
         copies=copies,
     )

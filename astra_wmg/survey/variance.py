@@ -17,10 +17,10 @@ from ..runtime.arrays import on_axis, padded
 from ..runtime.notes import Decision
 from ..runtime.vectors import Array
 from .coverage import in_order
-from .views import alternation, as_rows, spread
+from .views import FEWEST_VIEWS, alternating, as_rows, long_waves, spread
 
-# The order of the differences between views, the readings to look at, and the bins of their level.
-_ORDER, _READINGS, _BINS = 8, 3e5, 12
+# The bins of the readings' level.
+_BINS = 12
 # Detail does not alternate in waves that are this many times as long as its move between views.
 _LONG = 1.6
 # Variances that differ by less than this factor gain nothing from weights.
@@ -60,17 +60,16 @@ def _readings(batch: Batch) -> Array:
     rows = rows[:: (stride := max(1, len(rows) // 16))]
     views, angles = in_order(geometry, np.arange(rows.shape[1]))
     distinct = np.diff(angles, prepend=-1) > 1e-5
-    if min(distinct.sum(), rows.shape[2]) <= _ORDER:
+    if min(distinct.sum(), rows.shape[2]) < FEWEST_VIEWS:
         return np.empty((3, 0))
-    taps = alternation(angles[distinct], _ORDER, max(16, int(_READINGS / rows[:, 0].size)))
+    taps = alternating(angles[distinct], rows[:, 0].size)
 
     def across_views(matrix: Array, values: Array) -> Array:
         flat = values.swapaxes(0, 1)[views[distinct]].reshape(taps.shape[1], -1)
         return (matrix @ flat).reshape(-1, values.shape[2])
 
     rests, levels = across_views(taps, rows), _levels(across_views(taps.power(2), rows))
-    width = max(1.0, _LONG * rows.shape[2] / 2 * float(np.median(np.diff(angles[distinct]))))
-    long = scipy.ndimage.gaussian_filter1d(rests, width) * (2 * np.pi**0.5 * width) ** 0.5
+    long = long_waves(rests, _LONG * rows.shape[2] / 2 * np.median(np.diff(angles[distinct])))
     short = scipy.ndimage.convolve1d(rests, [1, -2, 1]) / 6**0.5
     used = np.ones(levels.shape, bool)
     if weights is not None:
