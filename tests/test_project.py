@@ -38,7 +38,7 @@ LAYERS = {
         equivalent choice""",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
     "reconstruction": """__init__ result settings slabs cuts stages outside surroundings problem
-        plan assembly planning placement sampling cutting start trial deciding solve job lazy
+        plan assembly planning placement sampling cutting start deciding solve job lazy
         outputs api fbp""",
 }
 

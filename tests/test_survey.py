@@ -3,6 +3,7 @@
 import logging
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import astra
 import dask.array
@@ -97,8 +98,41 @@ def test_copied_views_do_not_hide_the_noise(how):
     assert "independent" in "".join(result.notes)
 
 
-def test_a_smooth_scan_without_noise_is_not_taken_for_an_interpolated_one():
-    assert spectra_of(scans.realistic("Photograph", 144, 216, 0)).copies == 1
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: scans.realistic("Photograph", 144, 216, 0),
+        lambda: noisy("Smooth", 96, 150, level=0),
+        lambda: noisy("Shepp-Logan", 110, 165, level=0.005, noise="Poisson"),
+        *(partial(troubles.oversized, "Shepp-Logan", 192, each) for each in (1.05, 1.2, 1.5)),
+    ],
+)
+def test_views_that_agree_by_their_object_are_not_taken_for_interpolated(make):
+    assert spectra_of(make()).copies == 1
+
+
+def test_a_dense_shell_across_the_ends_of_the_detector_blurs_nothing():
+    scan = troubles.oversized("Shepp-Logan", 192, 1.2)
+    with warnings.catch_warnings(action="error"):
+        ours = solve(scan).image
+    theirs = min(troubles.seen_error(each, scan) for each in quality.habits(scan))
+    assert troubles.seen_error(ours, scan) < 0.6 * theirs
+
+
+@pytest.mark.parametrize(("size", "views"), [(64, 96), (128, 96), (128, 192), (300, 260)])
+def test_data_made_of_pixels_are_told_from_those_of_a_real_object(size, views):
+    made = solve(scans.simulate(scans.shepp_logan(size), views, noise=0))
+    real = solve(scans.realistic("Shepp-Logan", size, views, 0))
+    assert "made of these pixels" in "".join(made.notes)
+    assert "made of these pixels" not in "".join(real.notes)
+
+
+@pytest.mark.parametrize("name", ["Shepp-Logan", "Foam"])
+@pytest.mark.parametrize("averaged", [True, False])
+def test_rays_that_sample_points_are_told_from_pixels_that_average(name, averaged):
+    scan = scans.realistic(name, 128, 200, 0.001, averaged=averaged)
+    assert spectra_of(scan).sampled != averaged
+    assert quality.against_best_lambda(scan) < 1.05
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -161,6 +195,13 @@ def test_a_wandering_beam_is_no_matter(rings):
     )
     with warnings.catch_warnings(action="ignore"):
         assert solve(scan, Rings=rings).margin == 0
+
+
+@pytest.mark.parametrize(
+    "case", [("Foam", 128, 28), ("Foam", 128, 80), ("Head", 40, 72, "cone")], ids=str
+)
+def test_coarse_noise_is_no_matter(case):
+    assert solve(noisy(*case, level=0.04, noise="correlated")).margin == 0
 
 
 @pytest.mark.parametrize("shift", [0, 0.1, 0.25, 0.37, 2.8])

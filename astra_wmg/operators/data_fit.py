@@ -10,7 +10,7 @@ from ..objective.system import System
 from ..runtime import checks, memory
 from ..runtime.vectors import Array, norm, ratio
 from ..solvers.cg import CG
-from ..solvers.stopping import Stopping
+from ..solvers.stopping import SETTLED_RATE, Stopping
 from .foreign import as_projector, check_operator
 from .structure import Structure, join, split, structure_of
 from .wmg import cycle_for
@@ -25,7 +25,7 @@ except ImportError:  # `from astra_wmg import *` must work without it.
 
 
 # The identity penalty leaves no slow modes behind the cycle, so a quick rate can be believed.
-_STOPPING, _MOST_ITERATIONS = Stopping(tolerance=0.01, quickest=0.7), 200
+_STOPPING, _MOST_ITERATIONS = Stopping(tolerance=0.01, quickest=SETTLED_RATE), 200
 # The misfit is carried from call to call. Once the image is this many times smaller than it has
 # been, the rounding of earlier calls would show, so the misfit is computed anew.
 _SHRUNK = 100

@@ -25,7 +25,7 @@ from ..solvers.cg import CG
 from ..solvers.nonlinear_cg import NonlinearCG
 from ..solvers.sirt import SIRT
 from ..solvers.stationary import Stationary
-from ..solvers.stopping import Stopping
+from ..solvers.stopping import SETTLED_RATE, Stopping
 from .outside import Outside
 from .plan import Plan
 from .settings import Settings
@@ -38,8 +38,8 @@ _SOLVERS: dict[str, type[LeastSquares]] = {
     "stationary": Stationary,
     "sirt": SIRT,
 }
-# How fast the steps of nonlinear CG shrink near the minimiser: at best, and with a missing wedge.
-_HUBER_RATE, _WEDGE_RATE = 0.7, 0.94
+# How fast the steps of nonlinear CG shrink near the minimiser, with a missing wedge.
+_WEDGE_RATE = 0.94
 
 
 def working_bytes(settings: Settings, bounded: bool, geometry: Geometry) -> int:
@@ -130,19 +130,15 @@ def make_solver(
     assert geometry is not None
     least = level.batch.typical * math.prod(level.batch.system.focus_dims) ** 0.5
     if settings.penalty == "huber":
-        quickest = _WEDGE_RATE if geometry.limited_angle else _HUBER_RATE
-        stopping = Stopping(
-            settings.tolerance, True, slow_modes=True, quickest=quickest, least=least
-        )
+        quickest = _WEDGE_RATE if geometry.limited_angle else SETTLED_RATE
+        stopping = Stopping(settings.tolerance, quickest, least)
         penalty = huber(level, regularization, scale)
         return NonlinearCG(level.cycle, stopping, penalty, bounds, level.batch.offsets)
     regularization *= level.lambda_factor(settings.penalty)
     identity, gradient, variation = (
         regularization * (settings.penalty == name) for name in ("identity", "gradient", "tv")
     )
-    # Without smoothing, what lies between sparse views is as slow as a wedge.
-    slow_modes = geometry.limited_angle or not gradient
-    stopping = Stopping(settings.tolerance, level.cycle.needs_start, slow_modes, least=least)
+    stopping = Stopping(settings.tolerance, least=least)
     if settings.solver == "sirt":
         return SIRT(
             level.cycle.penalised(identity, gradient), stopping, settings.relaxation, bounds

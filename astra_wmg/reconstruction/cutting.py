@@ -30,8 +30,6 @@ from .surroundings import Surroundings
 
 # Detector rows that are read, repaired and binned at once.
 _ROWS = 32
-# The binned scan must settle the slow modes for all slabs.
-BINNED_ITERATIONS = 50
 
 
 def scratch(shape: tuple[int, ...], budget: float) -> Array:

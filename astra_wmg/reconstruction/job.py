@@ -25,6 +25,7 @@ from .sampling import device_overview, sample_slices, stack_samples, volume_samp
 from .settings import Settings
 from .slabs import Resumable, Slab
 from .solve import Observers, SlabSolve
+from .start import BINNED_ITERATIONS
 
 # Clean scans ended below this many times the expected misfit.
 _FAR_ABOVE = 2
@@ -137,7 +138,7 @@ class Job:
             job = self.binned_job()
             image = cutting.scratch(job.problem.dims, memory.budget(self.settings.max_memory))
             with status.part("the binned scan", 0, _BINNED_SHARE):
-                job.run(cutting.BINNED_ITERATIONS, image)
+                job.run(BINNED_ITERATIONS, image)
             self._projections += (
                 job._projections * _BINNED_SHARE * image.size * 8 / math.prod(self.problem.dims)
             )

@@ -11,12 +11,13 @@ from ..projectors.choice import Preference
 from ..runtime import status
 from ..runtime.threads import limit_threads
 from ..runtime.vectors import Array
-from .cutting import BINNED_ITERATIONS, BinnedSolution, slab_settings, surrounded_slab
+from .cutting import BinnedSolution, slab_settings, surrounded_slab
 from .job import Job
 from .plan import Plan
 from .problem import Arrays, Problem, is_dask_array
 from .sampling import sample_slices
 from .settings import WARN
+from .start import BINNED_ITERATIONS
 
 # Slices of an array on disk that one task reads.
 _CHUNK = 8

@@ -15,12 +15,13 @@ from ..runtime.vectors import Array
 from .assembly import build_hierarchy, make_solver, surrounded
 from .plan import Plan
 from .problem import Arrays, Problem
+from .settings import TOLERANCE
 from .slabs import Slab
 from .start import best_start, penalty_scale, solve_outside
 
-# The Fourier stage is judged this near its minimiser, or at the tolerance if that comes first. It
-# may take this share of the tolerance; the two errors add up in squares.
-_NEAR, _FOURIER_SHARE = 0.01, 0.6
+# The Fourier stage is judged at the default tolerance, or at the user's if that comes first. It
+# may take this share of the latter; the two errors add up in squares.
+_FOURIER_SHARE = 0.6
 # With less than this share of the diagonal for lambda, its error grows beyond the known bound.
 _LEAST_FOURIER = 0.04
 # With a voxel-driven back projection, solves ended this many roughnesses from the minimiser.
@@ -99,7 +100,7 @@ class SlabSolve:
         """Do one iteration, and leave the Fourier stage if its minimiser may lie too far off."""
         solver, fourier = self._solver, self._plan.fourier
         solver.step()
-        if fourier and solver.system.projector.plane is fourier and solver.within(_NEAR):
+        if fourier and solver.system.projector.plane is fourier and solver.within(TOLERANCE):
             allowed = _FOURIER_SHARE * solver.tol / fourier.deviation
             if self._roughness() > allowed or not solver.tol:
                 solver.continue_with(solver.cycle.projected_by(self._plan.projector))

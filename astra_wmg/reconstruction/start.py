@@ -13,17 +13,12 @@ from ..runtime.devices import HOST
 from ..runtime.vectors import Array, dot
 from .assembly import make_solver, outside_hierarchy, rough_contrast
 from .plan import Plan
+from .settings import TOLERANCE
 from .surroundings import Surroundings
 
-# Binned levels are cheap, and must settle the slow modes for those above. These are their tolerance
-# and their most iterations. ADMM starts afresh on each, so it does few but on the coarsest.
-_TOLERANCE, _MOST, _MOST_ADMM = 0.005, 50, 8
-# With less than this share of the full-size diagonal for lambda, they fit the error of binning.
-_LEAST_BINNED = 0.01
-# The iterations of the linear image from which the Huber penalty starts.
-_MOST_LINEAR = 4
-# The last level of a far margin gives only its shadow, which settles long before its pixels do.
-_OUTSIDE_TOLERANCE = 0.02
+# The most iterations on a binned level, which must settle the slow modes for those above, and of a
+# mere sketch: ADMM between two levels, or the linear image from which the Huber penalty starts.
+BINNED_ITERATIONS, _SKETCH = 50, 4
 
 
 class Start(NamedTuple):
@@ -41,12 +36,12 @@ def _linear_image(plan: Plan, level: Level) -> Array:
     """Return a rough image by the level's cycle, from which the Huber penalty can go on."""
     batch = replace(level.batch, bounds=Bounds())
     method = "bicgstab" if plan.settings.solver == "bicgstab" and not level.binnings else "cg"
-    settings = replace(plan.settings, penalty="gradient", solver=method, tolerance=_TOLERANCE)
+    settings = replace(plan.settings, penalty="gradient", solver=method, tolerance=TOLERANCE)
     regularization = min(
         plan.regularization or 0, level.cycle.data_diagonal() / level.lambda_factor("huber")
     )
     solver = make_solver(replace(level, batch=batch), settings, regularization, 0)
-    return solver.solve(batch.data, _MOST_LINEAR)
+    return solver.solve(batch.data, _SKETCH)
 
 
 def _solve_level(
@@ -54,20 +49,14 @@ def _solve_level(
 ) -> Array:
     status.stage(f"solving {level.place}")
     batch, top, penalty = level.batch, hierarchy.levels[0], plan.settings.penalty
-    regularization = plan.regularization or 0.0
-    if penalty != "tv":
-        diagonal = top.cycle.data_diagonal() / top.lambda_factor("gradient")
-        regularization = max(regularization, _LEAST_BINNED * diagonal / 8 ** len(top.binnings))
     if start is None and penalty == "huber":
         start = _linear_image(plan, level)
     start = batch.start if start is None else batch.system.confine(start)
     splits = penalty == "tv" or (batch.bounds and penalty != "huber")
     brief = splits and level is not hierarchy.levels[-1] and level is not top
-    settings = replace(
-        plan.settings, solver="cg", tolerance=_OUTSIDE_TOLERANCE if level is top else _TOLERANCE
-    )
-    solver = make_solver(level, settings, regularization, scale)
-    return solver.solve(batch.data, _MOST_ADMM if brief else _MOST, start)
+    settings = replace(plan.settings, solver="cg", tolerance=TOLERANCE)
+    solver = make_solver(level, settings, plan.regularization or 0.0, scale)
+    return solver.solve(batch.data, _SKETCH if brief else BINNED_ITERATIONS, start)
 
 
 def penalty_scale(plan: Plan, hierarchy: Hierarchy) -> float:

@@ -12,10 +12,9 @@ from ..runtime.vectors import Array, ratio
 
 _WINDOW = 5
 # The first steps shrink much faster than the later ones, so a quick rate is not believed.
-_QUICKEST_RATE, _SLOWEST_RATE = 0.85, 0.98
-# After a binned start, the first steps mend fine detail and their rate says nothing. What is left
-# then is about 4.5 steps' length, and later, or with a missing wedge, never above 13.
-_EARLY_STEPS, _EARLY_PAIRS_LEFT, _SLOWEST_NESTED_RATE = 8, 2.25, 0.94
+_QUICKEST_RATE, _SLOWEST_RATE = 0.83, 0.98
+# It is believed down to this where no slow modes are left to come up later.
+SETTLED_RATE = 0.7
 
 
 class Stopping(NamedTuple):
@@ -25,10 +24,6 @@ class Stopping(NamedTuple):
     ----------
     tolerance
         The estimated relative distance from the minimiser at which to stop; 0 for never.
-    nested
-        Whether the start has settled the slowest modes.
-    slow_modes
-        Whether some are left all the same, so that the rate of the first steps counts.
     quickest
         The quickest rate that is believed.
     least
@@ -36,21 +31,13 @@ class Stopping(NamedTuple):
     """
 
     tolerance: float = 0.0
-    nested: bool = False
-    slow_modes: bool = False
     quickest: float = _QUICKEST_RATE
     least: float = 0.0
 
 
-def series_tail(
-    length: Array,
-    rate: Array,
-    steps: int,
-    quickest: float = _QUICKEST_RATE,
-    slowest: float = _SLOWEST_RATE,
-) -> Array:
+def series_tail(length: Array, rate: Array, steps: int, quickest: float = _QUICKEST_RATE) -> Array:
     """Sum the moves to come, if each is `rate` times the last; a move is `steps` iterations."""
-    rate = np.clip(rate, quickest**steps, slowest**steps)
+    rate = np.clip(rate, quickest**steps, _SLOWEST_RATE**steps)
     return length * rate / (1 - rate)
 
 
@@ -61,21 +48,17 @@ class DistanceEstimate:
     """
 
     def __init__(self, stopping: Stopping) -> None:
-        self._rates = stopping.quickest, _SLOWEST_NESTED_RATE if stopping.nested else _SLOWEST_RATE
-        self._early = _EARLY_STEPS if stopping.nested and not stopping.slow_modes else 0
+        self._quickest = stopping.quickest
         self._steps: deque[Array] = deque(maxlen=_WINDOW)
 
     def update(self, step_norms: Array, image_norms: Array) -> Array:
         """Record a step; return the estimated relative distance to the limit, per problem."""
         self._steps.append(step_norms)
         steps = np.array(self._steps)
-        self._early -= 1
         if len(steps) < 3:
             return np.where(steps.any(axis=0), np.inf, 0.0)
         # Steps often alternate in length, so they are compared in pairs.
         pairs = steps[1:] + steps[:-1]
-        if self._early >= 0:
-            return ratio(_EARLY_PAIRS_LEFT * pairs[-1], image_norms)
         overall = ratio(pairs[-1], pairs[0]) ** (1 / (len(pairs) - 1))
         rate = np.maximum(overall, ratio(pairs[-1], pairs[-2]))
-        return ratio(series_tail(pairs[-1], rate**2, 2, *self._rates), image_norms)
+        return ratio(series_tail(pairs[-1], rate**2, 2, self._quickest), image_norms)

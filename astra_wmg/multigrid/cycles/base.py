@@ -27,12 +27,10 @@ class Cycle:
         Memory held by the hierarchy.
     converges_alone
         Whether `x += M r` is known to converge without a line search.
-    needs_start
-        Whether the slowest modes are left to the start.
     """
 
     name = "no cycle"
-    converges_alone = needs_start = False
+    converges_alone = False
     nbytes = 0
 
     def __init__(self, system: System) -> None:

@@ -16,7 +16,6 @@ class Filtered(Cycle):
     """
 
     name = "filter"
-    needs_start = True
 
     def __init__(self, system: System, response: Callable[[], Response] | None = None) -> None:
         super().__init__(system)
