@@ -101,13 +101,14 @@ def test_3d_plugin_gives_the_dense_solution(kind, penalty, options):
 def test_3d_operator_and_defaults(kind):
     _, operator = small_volume(kind)
     assert dottest(WMG(operator, 1, "gradient"), rtol=1e-7)
-    truth = scans.ellipsoids((24, 32, 32))
-    scan = scans.Scan(
-        np.empty(0), geometry_3d(kind, 24, 36, 1.0), astra.create_vol_geom(32, 32, 24)
-    )
-    data = scan.operator() @ truth + 0.1 * np.random.default_rng(0).standard_normal((24, 21, 36))
+    fine, proj_geom = scans.ellipsoids((48, 64, 64)), geometry_3d(kind, 24, 36, 1.0)
+    truth = fine.reshape(24, 2, 32, 2, 32, 2).mean(axis=(1, 3, 5))
+    data = Projection(proj_geom, astra.create_vol_geom(64, 64, 48, *[-16, 16] * 2, -12, 12)) @ fine
+    data += 0.1 * np.random.default_rng(0).standard_normal(data.shape)
     smooth, edges = (
-        error(reconstruct(data, *scan.arguments[1:], **options).image, truth)
+        error(
+            reconstruct(data, proj_geom, astra.create_vol_geom(32, 32, 24), **options).image, truth
+        )
         for options in ({}, {"penalty": "tv", "min_value": 0})
     )
     assert edges < smooth < 0.5

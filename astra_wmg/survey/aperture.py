@@ -4,10 +4,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ..runtime.vectors import Array
-from .views import long_waves
+from .views import SHARING, long_waves
 
-# The share of an edge's power that aliases: about 1% if it is sampled, and none if averaged.
-_ALIASED = 0.004
+# The share of an edge's power that aliases: about 1% if it is sampled, and half that at most if
+# three rays stand for a pixel's mean.
+_ALIASED = 0.007
 
 
 def samples_points(images: Array, rests: Array, width: float) -> bool:
@@ -20,5 +21,5 @@ def samples_points(images: Array, rests: Array, width: float) -> bool:
     fine = gaussian_filter1d(np.diff(images, 2) ** 2 / 6, max(width, 1))
     edges = fine - fine.mean(axis=0)
     shared = np.einsum("vrc,vrc->v", edges, coarse, dtype=float)
-    chance = shared.std() * (4 * len(shared)) ** 0.5  # About four neighbours share their noise.
+    chance = shared.std() * (SHARING * len(shared)) ** 0.5
     return bool(shared.sum() > max(2 * chance, _ALIASED * np.sum(edges * fine, dtype=float)))

@@ -27,7 +27,7 @@ _OVERLAP = 1.5
 _CANDIDATES = np.geomspace(1e-4, 1e4, 129)[:, None, None]
 # The grid's corners and the rim of a missing wedge hold faint waves. At each frequency, one with
 # this share of the eigenvalue stands for them.
-_FAINT = 0.05
+_FAINT = 0.02
 # The share of the highest band's power that pixels cannot fit.
 _UNFITTED = 0.3
 # Where rays interpolate between slices too, Huber draws it as fringes. It then counts this much.

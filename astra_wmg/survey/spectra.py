@@ -15,7 +15,7 @@ from ..geometry import Geometry
 from ..runtime.vectors import Array, ratio
 from .aperture import samples_points
 from .coverage import Coverage, coverage, directions, in_order
-from .views import FEWEST_VIEWS, alternating, bridged
+from .views import FEWEST_VIEWS, SHARING, alternating, bridged
 
 # Bands of frequencies along each side of the detector; the low ones are the narrowest.
 _BANDS = 16
@@ -133,16 +133,18 @@ def _interpolation(images: Array) -> int:
 
 
 def _noise(rests: Array, bands: _FrequencyBands, known: Array) -> Array:
-    """Return the noise's spectrum. Beyond the bands where it is `known`, it fades as in air."""
+    """Return the noise's spectrum. It has air's colour, and its level where it is `known`."""
     ends = scipy.fft.dct([rests[..., :_END], rests[..., -_END:]], norm="ortho")
     air = min(np.square(ends, dtype=float).mean(axis=(1, 2)), key=np.sum)
     air = np.interp(2 * len(air) * bands.across, range(len(air)), air)
     colour = np.minimum(ALIKE * air / air.max(), 1) if air.all() else np.ones_like(air)
     bound, sizes = bands.power(rests), bands.sizes * (known | (bands.across == bands.across.min()))
     level = (bound * sizes).sum(axis=1, keepdims=True) / (colour * sizes).sum(axis=1, keepdims=True)
+    # Few views fix the level poorly, and the bound cuts it only from above: add a standard error.
+    level *= 1 + (2 * SHARING / len(rests) / sizes.sum(axis=1, keepdims=True)) ** 0.5
     # Coarse noise shows in air too. The rest is motion, which no lambda mends.
     most = np.minimum(bound, np.maximum(_NOISIER * air, bound[-1, -1]))
-    return np.minimum(np.where(known, bound, level * colour), most)
+    return np.minimum(level * colour, most)
 
 
 def measure_spectra(

@@ -13,6 +13,8 @@ from ..runtime.vectors import Array, ratio
 _NORMAL_MEDIAN = 0.6745
 # Differences of this order cancel waves that advance by less than a quarter turn a view.
 _ORDER = 10
+# About this many neighbouring differences share their noise.
+SHARING = 4
 # Readings that fix the noise to about a percent, and views that stand for an object.
 _READINGS, FEWEST_VIEWS = 5e5, 16
 
