@@ -131,7 +131,7 @@ def test_data_made_of_pixels_are_told_from_those_of_a_real_object(size, views):
 @pytest.mark.parametrize("averaged", [True, False])
 def test_rays_that_sample_points_are_told_from_pixels_that_average(name, averaged):
     scan = scans.realistic(name, 112, 210, 0.001, "fan", averaged=averaged)
-    assert spectra_of(scan).sampled != averaged
+    assert (spectra_of(scan).sampled < 0.5) == averaged
     assert quality.against_best_lambda(scan) < 1.05
 
 

@@ -3,23 +3,23 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..runtime.vectors import Array
+from ..runtime.vectors import Array, ratio
 from .views import SHARING, long_waves
 
-# The share of an edge's power that aliases: about 1% if it is sampled, and half that at most if
-# three rays stand for a pixel's mean.
+# The share of an edge's power that aliases if rays sample points. Next to none does in a mean.
 _ALIASED = 0.007
 
 
-def samples_points(images: Array, rests: Array, width: float) -> bool:
-    """Judge views by what alternates about them. No signal does in a mean over `width` columns.
+def point_sampling(images: Array, rests: Array, width: float) -> float:
+    """Return 1 for points and 0 for means, by what alternates about some views.
 
-    A pixel's mean cancels exactly those waves that would alias to long ones. So only at sampled
-    edges do long waves alternate.
+    No signal does in a mean over `width` columns, and a pixel's mean cancels exactly those waves
+    that would alias to such long ones. So only at sampled edges do they alternate.
     """
     coarse = long_waves(rests, width)[..., 1:-1] ** 2
     fine = gaussian_filter1d(np.diff(images, 2) ** 2 / 6, max(width, 1))
     edges = fine - fine.mean(axis=0)
     shared = np.einsum("vrc,vrc->v", edges, coarse, dtype=float)
     chance = shared.std() * (SHARING * len(shared)) ** 0.5
-    return bool(shared.sum() > max(2 * chance, _ALIASED * np.sum(edges * fine, dtype=float)))
+    expected = _ALIASED * np.sum(edges * fine, dtype=float)
+    return float(np.clip(ratio(shared.sum() - chance, expected), 0, 1))

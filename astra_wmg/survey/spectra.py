@@ -13,7 +13,7 @@ import scipy.fft
 
 from ..geometry import Geometry
 from ..runtime.vectors import Array, ratio
-from .aperture import samples_points
+from .aperture import point_sampling
 from .coverage import Coverage, coverage, directions, in_order
 from .views import FEWEST_VIEWS, SHARING, alternating, bridged
 
@@ -41,7 +41,7 @@ class Spectra(NamedTuple):
     quiet
         A bound on white noise from the ends of the detector, which see air if anything does.
     sampled
-        Whether rays sample points, where a real detector's pixels average over their width.
+        How far rays sample points (1), where a real detector's pixels average over their width (0).
     weight, copies
         The mean weight of a ray, and how many views each independent one stands for.
     """
@@ -54,7 +54,7 @@ class Spectra(NamedTuple):
     noise: Array
     rough: float
     quiet: float
-    sampled: bool
+    sampled: float
     weight: float
     copies: float
 
@@ -190,7 +190,7 @@ def measure_spectra(
         noise=peak**2 * noise,
         rough=peak**2 * max(power[-1, -1], _ROUNDING**2),
         quiet=peak**2 * _NOISIER * np.square(rests[..., [0, -1]], dtype=float).mean((0, 1)).min(),
-        sampled=samples_points(images, rests, advance[0, -1] / np.pi),
+        sampled=point_sampling(images, rests, advance[0, -1] / np.pi),
         weight=weight,
         copies=copies,
     )
