@@ -16,6 +16,8 @@ import astra_wmg
 TUNED = ("Shepp-Logan", "Foam", "Camera", "Gravel", "Smooth")
 HELD_OUT = ("Beads", "Coins", "Brick", "Tube", "Moon")
 TUNED_SOLIDS, HELD_OUT_SOLIDS = ("Head", "Sponge"), ("Grains", "Cloud")
+# Not even looked at until the rule for lambda was final.
+BLIND, BLIND_SOLIDS = ("Fibres", "Cell", "Grass", "Page", "Clock"), ("Gyroid", "Rods")
 NOISES = ("white", "Poisson", "correlated")
 
 
@@ -41,6 +43,8 @@ def fine_image(name: str, size: int) -> np.ndarray:
         "Beads": [[0.05, 0.9, 0.9, 0, 0, 0]]
         + [[1, *[draw(0.008, 0.03)] * 2, *draw(-0.6, 0.6, 2), 0] for _ in range(40)],
         "Tube": [[1, 0.7, 0.7, 0, 0, 0], [-1, 0.62, 0.62, 0, 0, 0]],
+        "Fibres": [[0.3, 0.85, 0.7, 0, 0, 30]]
+        + [[0.7, draw(0.1, 0.25), 0.012, *draw(-0.35, 0.35, 2), draw(0, 180)] for _ in range(30)],
     }
     if name in ellipses:
         return phantoms.pixel_means(np.array(ellipses[name]), size / 2, size, 2)
@@ -59,7 +63,15 @@ def fine_volume(name: str, size: int) -> np.ndarray:
     if name == "Cloud":
         field = _random_field(squares.shape, size / 30, 3)
         return ((1 + 0.4 * field).clip(0) * np.exp(-((squares / 0.5) ** 3))).astype("f4")
+    if name == "Gyroid":
+        z, y, x = np.ogrid[(slice(-9, 9, size * 1j),) * 3]
+        walls = abs(np.sin(x) * np.cos(y) + np.sin(y) * np.cos(z) + np.sin(z) * np.cos(x)) < 0.6
+        return (walls & (squares < 0.7)).astype("f4")
     grains = [[0.2, 0.8, 0.85, 0.85, 0, 0, 0]]
+    if name == "Rods":
+        radii = (rng.permutation([0.45, 0.06, 0.06]) for _ in range(15))
+        rods = [[0.5, *each, *rng.uniform(-0.3, 0.3, 3)] for each in radii]
+        return phantoms.voxel_means(np.array(grains + rods), (size,) * 3, 1)
     grains += [[1, *rng.uniform(0.03, 0.1, 3), *rng.uniform(-0.42, 0.42, 3)] for _ in range(60)]
     shapes = phantoms.head() if name == "Head" else np.array(grains)
     return phantoms.voxel_means(shapes, (size,) * 3, 1)

@@ -107,9 +107,9 @@ def against_best_lambda(scan: scans.Scan, **options) -> float:
 
 
 def best_lambda():
-    """Sizes, counts of views and seeds differ from those on which the constants were set."""
-    yield "Scan", "Cases", "Met", "Mean", "Worst, objects used for tuning", "Worst, others"
-    flat, solid = (objects.TUNED, objects.HELD_OUT), (objects.TUNED_SOLIDS, objects.HELD_OUT_SOLIDS)
+    yield "Scan", "Cases", "Met", "Mean", "Worst: tuned on", "Watched", "Blind"
+    flat = objects.TUNED, objects.HELD_OUT, objects.BLIND
+    solid = objects.TUNED_SOLIDS, objects.HELD_OUT_SOLIDS, objects.BLIND_SOLIDS
     for label, groups, *scan in (
         ("parallel, dense", flat, 150, 200, "parallel"),
         ("parallel, sparse", flat, 150, 30, "parallel"),
@@ -121,7 +121,7 @@ def best_lambda():
         ("cone, sparse", solid, 44, 19, "cone"),
         ("cone, wedge", solid, 44, 36, "cone", 130),
     ):
-        ratios = [[], []]
+        ratios = [[], [], []]
         for found, names in zip(ratios, groups, strict=True):
             for index, name in enumerate(names):
                 clean = objects.noiseless(name, *scan)

@@ -58,6 +58,8 @@ def test_the_noise_is_measured_in_any_order_of_the_views(name, kind, level, nois
         (("Brick", 90, 22, "parallel", 0.04, "Poisson"), "gradient"),
         (("Moon", 90, 70, "wedge", 0.01, "white"), "gradient"),
         (("Beads", 90, 170, "fan", 0.002, "white"), "gradient"),
+        (("Cloud", 44, 19, "cone", 0.002, "Poisson"), "gradient"),
+        (("Camera", 90, 22, "parallel", 0.04, "white"), "gradient"),
         (("Grains", 32, 56, "cone", 0.04, "white"), "gradient"),
     ],
 )

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..geometry import Geometry
 from ..survey.extent import Widths
-from .slabs import Slab
+from .slabs import Slab, cover
 
 # Slices beyond each cut that are solved at full size too.
 OVERLAP = 4
@@ -51,23 +51,13 @@ def heights_crossed(geometry: Geometry) -> tuple[float, float]:
     return float((heights - reach).min()), float((heights + reach).max())
 
 
-def _slabs(slices: int, thickness: int) -> tuple[Slab, ...]:
-    slabs, done = [], 0
-    while done < slices:
-        first = max(0, done - OVERLAP)
-        stop = min(first + thickness, slices)
-        slabs.append(Slab(slice(first, stop), slice(done, stop - OVERLAP * (stop < slices))))
-        done = slabs[-1].kept.stop
-    return tuple(slabs)
-
-
 def plan_cuts(
     slices: int, needed: Callable[[slice], float], room: float
 ) -> tuple[tuple[Slab, ...], float]:
     """Return the fewest slabs that fit, or else the thinnest, and the bytes `needed` for one."""
 
     def most(steps: int) -> float:
-        slabs = _slabs(slices, steps * _STEP)
+        slabs = cover(slices, steps * _STEP, OVERLAP)
         probes = {
             0,
             min(1, len(slabs) - 1),
@@ -81,7 +71,7 @@ def plan_cuts(
     while fails - fits > 1:
         middle = (fits + fails) // 2
         fits, fails = (middle, fails) if most(middle) <= room else (fits, middle)
-    count = len(_slabs(slices, fits * _STEP))
-    while fits > 2 and len(_slabs(slices, (fits - 1) * _STEP)) == count:
+    count = len(cover(slices, fits * _STEP, OVERLAP))
+    while fits > 2 and len(cover(slices, (fits - 1) * _STEP, OVERLAP)) == count:
         fits -= 1
-    return _slabs(slices, fits * _STEP), most(fits)
+    return cover(slices, fits * _STEP, OVERLAP), most(fits)

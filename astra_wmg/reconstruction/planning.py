@@ -98,7 +98,7 @@ def draft(problem: Problem, settings: Settings, projector: Projector, margin: Wi
         and fourier_stage(projector, settings, stacked=False)
     ):
         fitting, together = 1, min(fitting, problem.slices or 1, settings.threads or CORES)
-    slabs = tuple(plan_slabs(problem.slices or 1, coupled, fitting))
+    slabs = plan_slabs(problem.slices or 1, coupled, fitting)
     thickness, cuts = slabs[0].solved.stop, _cuts(problem, settings, margin)
     if problem.slices is None:
         slabs = (Slab(*[slice(0, problem.dims[0])] * 2),)

@@ -34,18 +34,21 @@ class Resumable:
         self.converged, self.repaired = self.converged and converged, self.repaired or repaired
 
 
-def plan_slabs(slices: int, coupled: bool, fitting: int) -> list[Slab]:
+def cover(slices: int, thickness: int, overlap: int) -> tuple[Slab, ...]:
+    """Return slabs that keep all but `overlap` slices at each cut."""
+    slabs, done = [], 0
+    while done < slices:
+        first = max(0, done - overlap)
+        stop = min(first + thickness, slices)
+        slabs.append(Slab(slice(first, stop), slice(done, stop - overlap * (stop < slices))))
+        done = slabs[-1].kept.stop
+    return tuple(slabs)
+
+
+def plan_slabs(slices: int, coupled: bool, fitting: int) -> tuple[Slab, ...]:
     """Cover a stack with slabs of at most `fitting` slices. Coupled slabs overlap.
 
     A penalty's reach across slices falls off within a few, so an overlap hides the cuts.
     """
     size = max(1, min(COUPLED_SLICES if coupled else INDEPENDENT_SLICES, fitting))
-    overlap = min(_OVERLAP, size // 4) if coupled else 0
-    slabs, done = [], 0
-    while done < slices:
-        first = max(0, done - overlap)
-        stop = min(first + size, slices)
-        end = stop if stop == slices else stop - overlap
-        slabs.append(Slab(slice(first, stop), slice(done, end)))
-        done = end
-    return slabs
+    return cover(slices, size, min(_OVERLAP, size // 4) if coupled else 0)

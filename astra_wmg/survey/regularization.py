@@ -25,8 +25,8 @@ _FINEST = 0.6
 _OVERLAP = 1.5
 # The candidates, relative to the diagonal of W^T W: beyond them float32 ends.
 _CANDIDATES = np.geomspace(1e-4, 1e4, 129)[:, None, None]
-# The grid's corners and the rim of a missing wedge hold faint waves. At each frequency, one with
-# this share of the eigenvalue stands for them.
+# The grid's corners and the rims of missing directions hold faint waves. At each frequency, one
+# with this share of the eigenvalue stands for them.
 _FAINT = 0.02
 # The share of the highest band's power that pixels cannot fit.
 _UNFITTED = 0.3
@@ -77,7 +77,8 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     roughness = 1 if penalty == "identity" else 4 * np.square(np.sin(np.pi * waves)).sum(axis=0)
     damping = diagonal * _CANDIDATES * roughness / eigenvalues
     errors = _error(1 / (1 + damping) / blur, truth, signal, noise / sightings) / sightings
-    seen, kept = signal * cover.wedge, _FAINT / (_FAINT + damping)  # Corners are mostly empty.
+    # Corners are mostly empty. The rims of a wedge, or of the gaps between views, are not.
+    seen, kept = signal * max(cover.wedge, 1 - covered.min()) ** 2, _FAINT / (_FAINT + damping)
     errors += _error(kept, 1, seen, noise / (sightings * _FAINT * blur**2)) / cover.views
     best = int((errors * shares).sum(axis=(1, 2)).argmin())
 
