@@ -236,6 +236,7 @@ def survey():
         ("Cone of 96", scans.cone_scan(96, 140)),
         ("128 x 128, 0.2% noise, 192 views", scans.realistic("Foam", 128, 192, 0.002)),
         ("512 x 512, no noise", scans.realistic("Foam", 512, 448, 0)),
+        ("64 x 64, no noise", scans.realistic("Foam", 64, 96, 0)),
     ]
     for name, scan in cases:
         first = solve(scan)

@@ -17,12 +17,15 @@ import scipy.interpolate
 import scipy.ndimage
 import troubles
 from harness import solve
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scans import error
 
 from astra_wmg import fbp, reconstruct
 from astra_wmg.geometry import from_astra
+from astra_wmg.projectors.choice import joseph
+from astra_wmg.reconstruction.problem import Arrays, make_problem
+from astra_wmg.survey.pixels import pixel_noise
 from astra_wmg.survey.spectra import measure_spectra
 
 
@@ -127,6 +130,31 @@ def test_data_made_of_pixels_are_told_from_those_of_a_real_object(size, views):
     real = solve(scans.realistic("Shepp-Logan", size, views, 0))
     assert "made of these pixels" in "".join(made.notes)
     assert "made of these pixels" not in "".join(real.notes)
+
+
+@given(
+    dims=st.lists(st.sampled_from([1, 2, 5, 81, 300]), min_size=2, max_size=3),
+    axis=st.sampled_from([0, 1, 2, None]),
+)
+@example(dims=[2, 300, 300], axis=0)
+@example(dims=[300, 5, 300], axis=None)
+@pytest.mark.filterwarnings("ignore:The grid is")
+def test_noise_is_no_image_of_pixels_on_a_grid_of_any_shape(dims, axis):
+    rng, angles = np.random.default_rng(0), np.linspace(0.1, 3, 31)
+    if len(dims) == 2:
+        geometries = astra.create_proj_geom("parallel", 1, 40, angles), astra.create_vol_geom(*dims)
+    else:
+        proj_geom = astra.geom_2vec(astra.create_proj_geom("parallel3d", 1, 1, 6, 40, angles))
+        vectors = proj_geom["Vectors"].reshape(-1, 4, 3)
+        vectors[:, 0, 2] = 0.6 * (axis is None)  # Tilted rays, as in laminography.
+        proj_geom["Vectors"] = np.roll(vectors, -(axis or 0), axis=2).reshape(-1, 12)
+        geometries = proj_geom, astra.create_vol_geom(*dims[1:], dims[0])
+    geometry = from_astra(*geometries)
+    problem = make_problem(geometry, Arrays(rng.standard_normal(geometry.dimsd)))
+    batch = problem.load(joseph(problem.geometry, np.dtype("f4")), coupled=False)
+    first = replace(batch, data=batch.data[..., :1].copy())
+    with warnings.catch_warnings(action="error"):
+        assert pixel_noise(first).value is None
 
 
 @pytest.mark.parametrize("name", ["Shepp-Logan", "Foam"])

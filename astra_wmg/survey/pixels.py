@@ -66,8 +66,9 @@ def _by_aliases(batch: Batch, half: Array) -> Decision[float | None]:
         detail *= scipy.ndimage.minimum_filter1d(system.weights > 0, 3, axis=-2)
     # All views count alike, or one that looks along a straight edge would decide.
     detail = ratio(detail, np.linalg.norm(detail.astype(float), axis=-2, keepdims=True))
-    (length, *sides), cut = geometry.dims, np.zeros(geometry.ndim)
-    cut[0] = min(math.ceil(_PIXELS / math.prod(sides)) - length, 0) // 2
+    axis, cut = geometry.rotation_axis or 0, np.zeros(geometry.ndim)
+    spare = geometry.dims[axis] * max(1 - _PIXELS / math.prod(geometry.dims), 0)
+    cut[axis] = -(int(spare) // 2)
     grids = (_resized(geometry, cut + shift, cut - shift) for shift in (0, half))
     images = (
         joseph(grid, system.dtype).back(detail.astype(system.dtype))[..., 0] for grid in grids
@@ -77,10 +78,11 @@ def _by_aliases(batch: Batch, half: Array) -> Decision[float | None]:
     # Within a few waves of the grid's axes, the detector's own pixels line up with it.
     near = (waves.max(axis=0) > _NEAR_LIMIT) & (waves.min(axis=0) * max(own.shape) > 3)
     gains = ratio(own - aside, scipy.ndimage.uniform_filter(own + aside, 5, mode="wrap"))[near]
-    # Slices repeat each other's chance agreements.
-    gain, count = gains.mean(), near.mean() * np.prod(np.take(own.shape, axes))
+    # Slices repeat each other's chance agreements, so only the waves of one count.
+    count = near.mean() * math.prod(sorted(np.take(own.shape, axes))[-2:])
+    gain = gains.sum() / (gains.size or 1)
     bound = math.inf if gain * count**0.5 > _CLEARLY else None
-    return Decision(bound, f"waves agree with their aliases by {gain:.0%}")
+    return Decision(bound, f"waves agree with their aliases by {gain:z.0%}")
 
 
 def pixel_noise(batch: Batch) -> Decision[float | None]:
