@@ -167,7 +167,7 @@ def test_divergent_beams_have_the_same_orientation(run, kind):
 def test_dask_scheduler(run, lab, scheduler):
     import distributed
 
-    words = [*write_dxchange("scan.h5", lab[2]), "--centre", 33.5]
+    words = [*write_dxchange("scan.h5", lab[2]), "--centre", 33.5, "--iterations", 6]
     run(*words, "-o", "one.npy")
     if scheduler != "cluster":
         run(*words, "-o", "many.npy", "--scheduler", scheduler)

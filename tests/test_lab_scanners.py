@@ -367,7 +367,7 @@ def test_real_zeiss_file(run, data):
     assert scan.images.shape == (7, 256, 256)
     assert scan.angles == pytest.approx(np.arange(-45, 46, 15), abs=0.02)
     assert scan.setup.pixel_size == pytest.approx(0.15579e-3, rel=1e-4)
-    run(path, "-o", "out.npy", "--bin", 4, "--margin", 0)
+    run(path, "-o", "out.npy", "--bin", 4, "--margin", 0, "--regularization", 1e-6)
     binned = read(path, bin=4)
     with olefile.OleFileIO(path) as file:
         first = np.frombuffer(file.openstream("ImageData1/Image1").read(), "<u2")

@@ -114,7 +114,7 @@ def _choose_penalty(plan: Plan, samples: Samples) -> tuple[Plan, dict[str, str]]
     sample, spectra = measured[len(measured) // 2]
     found, evidence = forecast(spectra, penalty), ""
     least = _for_pixels(spectra, penalty, np.inf).regularization
-    if settings.quadratic and ALIKE * least < found.regularization:
+    if settings.quadratic and not plan.projector.on_gpu and ALIKE * least < found.regularization:
         variance, reason = pixel_noise(sample)
         evidence = f"; {reason}"
         if variance is not None:

@@ -16,9 +16,9 @@ from .plan import Plan
 from .settings import TOLERANCE
 from .surroundings import Surroundings
 
-# The most iterations on a binned level, which must settle the slow modes for those above, and of a
-# mere sketch: ADMM between two levels, or the linear image from which the Huber penalty starts.
-BINNED_ITERATIONS, _SKETCH = 50, 4
+# Binned levels are cheap, and must settle the slow modes for those above: their tolerance and their
+# most iterations. ADMM starts afresh on each, so it does few but on the coarsest.
+_TOLERANCE, BINNED_ITERATIONS, _FEW = TOLERANCE / 2, 50, 8
 
 
 class Start(NamedTuple):
@@ -41,7 +41,7 @@ def _linear_image(plan: Plan, level: Level) -> Array:
         plan.regularization or 0, level.cycle.data_diagonal() / level.lambda_factor("huber")
     )
     solver = make_solver(replace(level, batch=batch), settings, regularization, 0)
-    return solver.solve(batch.data, _SKETCH)
+    return solver.solve(batch.data, _FEW // 2)
 
 
 def _solve_level(
@@ -54,9 +54,11 @@ def _solve_level(
     start = batch.start if start is None else batch.system.confine(start)
     splits = penalty == "tv" or (batch.bounds and penalty != "huber")
     brief = splits and level is not hierarchy.levels[-1] and level is not top
-    settings = replace(plan.settings, solver="cg", tolerance=TOLERANCE)
+    settings = replace(
+        plan.settings, solver="cg", tolerance=TOLERANCE if level is top else _TOLERANCE
+    )
     solver = make_solver(level, settings, plan.regularization or 0.0, scale)
-    return solver.solve(batch.data, _SKETCH if brief else BINNED_ITERATIONS, start)
+    return solver.solve(batch.data, _FEW if brief else BINNED_ITERATIONS, start)
 
 
 def penalty_scale(plan: Plan, hierarchy: Hierarchy) -> float:

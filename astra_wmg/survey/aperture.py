@@ -8,10 +8,12 @@ from .views import SHARING, long_waves
 
 # The share of an edge's power that aliases if rays sample points. Next to none does in a mean.
 _ALIASED = 0.007
+# The least that is assumed, as no pixel is sensitive up to its rim.
+_GAPS = 0.1
 
 
 def point_sampling(images: Array, rests: Array, width: float) -> float:
-    """Return 1 for points and 0 for means, by what alternates about some views.
+    """Return 1 for points and about 0 for means, by what alternates about some views.
 
     No signal does in a mean over `width` columns, and a pixel's mean cancels exactly those waves
     that would alias to such long ones. So only at sampled edges do they alternate.
@@ -22,4 +24,4 @@ def point_sampling(images: Array, rests: Array, width: float) -> float:
     shared = np.einsum("vrc,vrc->v", edges, coarse, dtype=float)
     chance = shared.std() * (SHARING * len(shared)) ** 0.5
     expected = _ALIASED * np.sum(edges * fine, dtype=float)
-    return float(np.clip(ratio(shared.sum() - chance, expected), 0, 1))
+    return float(np.clip(ratio(shared.sum() - 2 * chance, expected), _GAPS, 1))

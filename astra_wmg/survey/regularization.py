@@ -88,7 +88,7 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     regularization = scale * diagonal * float(_CANDIDATES[best, 0, 0])
     detail = max(float(np.average(signal[:, -1], weights=spectra.shares[:, -1])), 0)
     fringes = cover.solid * (_UNFITTED if penalty == "tv" else _FRINGES)
-    unfitted = _UNFITTED * spectra.rough + fringes * detail * (1 + 3 * spectra.sampled)
+    unfitted = _UNFITTED * spectra.rough + fringes * detail * (1 + 4 * spectra.sampled)
     slope = scale * (diagonal * (variance + unfitted)) ** 0.5
     sizes = (np.sqrt(spectra.weight * power) for power in (variance, misfit))
     regularization = slope if penalty == "tv" else regularization

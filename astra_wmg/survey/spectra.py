@@ -82,7 +82,12 @@ class _FrequencyBands:
 def _typical_rests(images: Array, angles: Array) -> tuple[Array, Array]:
     """Return what alternates between views that are not faulty, and which views are in between."""
     taps = alternating(angles, images[0].size)
-    rests = (taps @ images.reshape(len(images), -1)).reshape(-1, *images.shape[1:])
+    flat = images.reshape(len(images), -1)
+    rests, means = ((each @ flat).reshape(-1, *images.shape[1:]) for each in (taps, abs(taps)))
+    for axis in np.flatnonzero(np.array(images.shape[1:]) > 2 * _END) + 1:  # A shift is no noise.
+        slopes = np.gradient(means, axis=axis)
+        shifts = ratio(*(np.einsum("vrc,vrc->v", slopes, each) for each in (rests, slopes)))
+        rests -= shifts[:, None, None] * slopes
     sizes = rests.var(axis=(1, 2))
     typical = sizes <= ALIKE * np.median(sizes)
     return rests[typical], abs(taps).argmax(axis=1)[typical]
@@ -141,7 +146,7 @@ def _noise(rests: Array, bands: _FrequencyBands, known: Array) -> Array:
     bound, sizes = bands.power(rests), bands.sizes * (known | (bands.across == bands.across.min()))
     level = (bound * sizes).sum(axis=1, keepdims=True) / (colour * sizes).sum(axis=1, keepdims=True)
     # Few views fix the level poorly, and the bound cuts it only from above: add a standard error.
-    level *= 1 + (2 * SHARING / len(rests) / sizes.sum(axis=1, keepdims=True)) ** 0.5
+    level *= 1 + (2 / (1 + len(rests) / SHARING) / sizes.sum(axis=1, keepdims=True)) ** 0.5
     # Coarse noise shows in air too. The rest is motion, which no lambda mends.
     most = np.minimum(bound, np.maximum(_NOISIER * air, bound[-1, -1]))
     return np.minimum(level * colour, most)
@@ -204,4 +209,5 @@ def pooled_spectra(parts: list[Spectra], count: int) -> Spectra:
     )
     fullest = max(parts, key=lambda each: float(each.signal[0, -3:].sum()))
     weight = float(np.mean([each.weight for each in parts]))
-    return fullest._replace(signal=signal, noise=noise, rough=rough, weight=weight)
+    sampled = np.average([each.sampled for each in parts], weights=[each.rough for each in parts])
+    return fullest._replace(signal=signal, noise=noise, rough=rough, weight=weight, sampled=sampled)
