@@ -166,7 +166,8 @@ def test_what_is_reported_gives_the_same_image(case, foam, stack):
     assert bool(np.any(result.margin)) == (case == "truncated")
     assert error(huber(scan, **passed_back(result)).image, result.image) < 1e-5
     options = {name.title().replace("_", ""): value for name, value in passed_back(result).items()}
-    assert error(mbir.mbir(scan, **options).image, result.image) < 0.01
+    # ASTRA rounds the numbers, so each solve ends somewhere else within 1% of the minimiser.
+    assert error(mbir.mbir(scan, **options).image, result.image) < 0.02
 
 
 def test_one_number_alone_leaves_the_other_as_it_was(foam):

@@ -25,6 +25,7 @@ from astra_wmg import fbp, reconstruct
 from astra_wmg.geometry import from_astra
 from astra_wmg.projectors.choice import joseph
 from astra_wmg.reconstruction.problem import Arrays, make_problem
+from astra_wmg.survey.aperture import point_sampling
 from astra_wmg.survey.pixels import pixel_noise
 from astra_wmg.survey.spectra import measure_spectra
 
@@ -161,7 +162,7 @@ def test_noise_is_no_image_of_pixels_on_a_grid_of_any_shape(dims, axis):
 @pytest.mark.parametrize("averaged", [True, False])
 def test_rays_that_sample_points_are_told_from_pixels_that_average(name, averaged):
     scan = scans.realistic(name, 112, 210, 0.001, "fan", averaged=averaged)
-    assert (spectra_of(scan).sampled < 0.5) == averaged
+    assert (point_sampling(*spectra_of(scan).aliasing) < 0.5) == averaged
     assert quality.against_best_lambda(scan) < 1.05
 
 

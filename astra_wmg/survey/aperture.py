@@ -12,16 +12,20 @@ _ALIASED = 0.007
 _GAPS = 0.1
 
 
-def point_sampling(images: Array, rests: Array, width: float) -> float:
-    """Return 1 for points and about 0 for means, by what alternates about some views.
+def aliasing(images: Array, rests: Array, width: float) -> Array:
+    """Return the aliased power at edges, its variance by chance, and what points would give.
 
-    No signal does in a mean over `width` columns, and a pixel's mean cancels exactly those waves
-    that would alias to such long ones. So only at sampled edges do they alternate.
+    `rests` are what alternates about some views. No signal does in a mean over `width` columns,
+    and a pixel's mean cancels exactly those waves that would alias to such long ones.
     """
     coarse = long_waves(rests, width)[..., 1:-1] ** 2
     fine = gaussian_filter1d(np.diff(images, 2) ** 2 / 6, max(width, 1))
     edges = fine - fine.mean(axis=0)
     shared = np.einsum("vrc,vrc->v", edges, coarse, dtype=float)
-    chance = shared.std() * (SHARING * len(shared)) ** 0.5
-    expected = _ALIASED * np.sum(edges * fine, dtype=float)
-    return float(np.clip(ratio(shared.sum() - 2 * chance, expected), _GAPS, 1))
+    chance = SHARING * len(shared) * shared.var()
+    return np.array([shared.sum(), chance, _ALIASED * np.sum(edges * fine, dtype=float)])
+
+
+def point_sampling(aliased: float, chance: float, expected: float) -> float:
+    """Return 1 for points and about 0 for means, by what is beyond doubt in some `aliasing`."""
+    return float(np.clip(ratio(aliased - 2 * chance**0.5, expected), _GAPS, 1))

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.vectors import Array
+from .aperture import point_sampling
 from .spectra import Spectra
 
 # The width of Joseph's footprint in pixels, on average over the directions.
@@ -66,7 +67,8 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     shares = spectra.shares * (waves < _FINEST).all(axis=0)
     within = slice(0 if cover.solid else 1, 2)
     blur = np.sinc(_FOOTPRINT * waves[within]).prod(axis=0) ** 2
-    truth = np.minimum(np.sinc(waves) / np.sinc(detector * (1 - spectra.sampled) ** 0.5), 1)
+    sampled = point_sampling(*spectra.aliasing)
+    truth = np.minimum(np.sinc(waves) / np.sinc(detector * (1 - sampled) ** 0.5), 1)
     truth = 1 / blur if pixelated else truth[within].prod(axis=0)
     sightings = cover.sightings(*detector)
     # Between sparse views a wave is shared with unseen neighbours, so none comes out too strong.
@@ -88,7 +90,7 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     regularization = scale * diagonal * float(_CANDIDATES[best, 0, 0])
     detail = max(float(np.average(signal[:, -1], weights=spectra.shares[:, -1])), 0)
     fringes = cover.solid * (_UNFITTED if penalty == "tv" else _FRINGES)
-    unfitted = _UNFITTED * spectra.rough + fringes * detail * (1 + 4 * spectra.sampled)
+    unfitted = _UNFITTED * spectra.rough + fringes * detail * (1 + 4 * sampled)
     slope = scale * (diagonal * (variance + unfitted)) ** 0.5
     sizes = (np.sqrt(spectra.weight * power) for power in (variance, misfit))
     regularization = slope if penalty == "tv" else regularization

@@ -13,7 +13,7 @@ import scipy.fft
 
 from ..geometry import Geometry
 from ..runtime.vectors import Array, ratio
-from .aperture import point_sampling
+from .aperture import aliasing
 from .coverage import Coverage, coverage, directions, in_order
 from .views import FEWEST_VIEWS, SHARING, alternating, bridged
 
@@ -40,8 +40,8 @@ class Spectra(NamedTuple):
         The power of the highest band: a bound on that detail, and on white noise.
     quiet
         A bound on white noise from the ends of the detector, which see air if anything does.
-    sampled
-        How far rays sample points (1), where a real detector's pixels average over their width (0).
+    aliasing
+        The evidence that rays sample points, where a real detector's pixels average.
     weight, copies
         The mean weight of a ray, and how many views each independent one stands for.
     """
@@ -54,7 +54,7 @@ class Spectra(NamedTuple):
     noise: Array
     rough: float
     quiet: float
-    sampled: float
+    aliasing: Array
     weight: float
     copies: float
 
@@ -137,19 +137,21 @@ def _interpolation(images: Array) -> int:
     return min(round((1.5 / max(1 - correlation, 1e-9)) ** 0.5), len(row) // FEWEST_VIEWS)
 
 
-def _noise(rests: Array, bands: _FrequencyBands, known: Array) -> Array:
-    """Return the noise's spectrum. It has air's colour, and its level where it is `known`."""
+def _noise(rests: Array, bands: _FrequencyBands, known: Array, quiet: float) -> Array:
+    """Return the noise's spectrum. Beyond the bands where it is `known`, it fades as in air."""
     ends = scipy.fft.dct([rests[..., :_END], rests[..., -_END:]], norm="ortho")
     air = min(np.square(ends, dtype=float).mean(axis=(1, 2)), key=np.sum)
     air = np.interp(2 * len(air) * bands.across, range(len(air)), air)
-    colour = np.minimum(ALIKE * air / air.max(), 1) if air.all() else np.ones_like(air)
+    # The bound cuts the estimates only from above, so each gets a standard error added.
+    doubt = (2 / (1 + len(rests) / SHARING)) ** 0.5
+    colour = ALIKE * (1 + doubt / rests.shape[1] ** 0.5) * air / (air.max() or 1)
+    colour = np.minimum(colour, 1) if air.all() else np.ones_like(air)
     bound, sizes = bands.power(rests), bands.sizes * (known | (bands.across == bands.across.min()))
     level = (bound * sizes).sum(axis=1, keepdims=True) / (colour * sizes).sum(axis=1, keepdims=True)
-    # Few views fix the level poorly, and the bound cuts it only from above: add a standard error.
-    level *= 1 + (2 / (1 + len(rests) / SHARING) / sizes.sum(axis=1, keepdims=True)) ** 0.5
+    level *= 1 + doubt / sizes.sum(axis=1, keepdims=True) ** 0.5
     # Coarse noise shows in air too. The rest is motion, which no lambda mends.
-    most = np.minimum(bound, np.maximum(_NOISIER * air, bound[-1, -1]))
-    return np.minimum(level * colour, most)
+    most = np.maximum(np.minimum(_NOISIER * air, ALIKE * quiet), bound[-1, -1])
+    return np.minimum(np.where(known, bound, np.minimum(level * colour, bound)), most)
 
 
 def measure_spectra(
@@ -180,7 +182,8 @@ def measure_spectra(
     # The radians by which the quickest wave of each band advances from view to view.
     advance = np.pi * max(geometry.dims) * cover.speed(bands.up, bands.across)
     advance *= np.median(np.diff(angles)) if len(angles) > 1 else np.pi
-    power, noise = bands.power(images), _noise(rests, bands, advance < np.pi / 2)
+    quiet = _NOISIER * np.square(rests[..., [0, -1]], dtype=float).mean((0, 1)).min()
+    power, noise = bands.power(images), _noise(rests, bands, advance < np.pi / 2, quiet)
     signal, weight = (power - noise) / extent ** (geometry.ndim - 1), 1.0
     if weights is not None:
         given = _following_the_axis(weights, geometry, views)[kept[middles]].astype(float)
@@ -194,8 +197,8 @@ def measure_spectra(
         signal=peak**2 * signal,
         noise=peak**2 * noise,
         rough=peak**2 * max(power[-1, -1], _ROUNDING**2),
-        quiet=peak**2 * _NOISIER * np.square(rests[..., [0, -1]], dtype=float).mean((0, 1)).min(),
-        sampled=point_sampling(images, rests, advance[0, -1] / np.pi),
+        quiet=peak**2 * quiet,
+        aliasing=aliasing(images, rests, advance[0, -1] / np.pi) * peak ** np.array([4, 8, 4]),
         weight=weight,
         copies=copies,
     )
@@ -209,5 +212,5 @@ def pooled_spectra(parts: list[Spectra], count: int) -> Spectra:
     )
     fullest = max(parts, key=lambda each: float(each.signal[0, -3:].sum()))
     weight = float(np.mean([each.weight for each in parts]))
-    sampled = np.average([each.sampled for each in parts], weights=[each.rough for each in parts])
-    return fullest._replace(signal=signal, noise=noise, rough=rough, weight=weight, sampled=sampled)
+    edges = np.sum([each.aliasing for each in parts], axis=0)
+    return fullest._replace(signal=signal, noise=noise, rough=rough, weight=weight, aliasing=edges)
