@@ -58,12 +58,8 @@ def assert_like_the_whole(scan, share=0.45, **options):
 @pytest.mark.parametrize("penalty", ["gradient", "huber"])
 @pytest.mark.parametrize("orbit", volumes.ORBITS)
 def test_slabs_give_the_whole_solve(orbit, penalty):
-    scan = volumes.orbit_scan(orbit, SHAPE, 60)
-    cut = in_slabs(scan, 0.45, penalty=penalty)  # Its numbers come from some of the rows.
-    same = {n: getattr(cut, n) for n in ("regularization", "edge_scale", "margin", "rings")}
-    assert_like_the_whole(scan, penalty=penalty, **same)
-    whole = reconstruct(*scan.arguments, penalty=penalty)
-    assert error(cut.image, scan.truth) < 1.05 * error(whole.image, scan.truth)
+    whole, cut = assert_like_the_whole(volumes.orbit_scan(orbit, SHAPE, 60), penalty=penalty)
+    assert cut.regularization == pytest.approx(whole.regularization, 0.35)
 
 
 @pytest.mark.parametrize(

@@ -166,7 +166,7 @@ def test_what_is_reported_gives_the_same_image(case, foam, stack):
     assert bool(np.any(result.margin)) == (case == "truncated")
     assert error(huber(scan, **passed_back(result)).image, result.image) < 1e-5
     options = {name.title().replace("_", ""): value for name, value in passed_back(result).items()}
-    # ASTRA rounds the numbers, so each solve ends somewhere else within 1% of the minimiser.
+    # Rounding differs on this path, and each solve ends within 1% of the minimiser.
     assert error(mbir.mbir(scan, **options).image, result.image) < 0.02
 
 
@@ -305,6 +305,11 @@ def test_texture_and_smooth_objects_lose_nothing(name, noise):
 @pytest.mark.parametrize("noise", [0.002, 0.01])
 def test_exact_cone_integrals_draw_no_fringes(noise):
     ours, linear, _ = mbir.against_linear(scans.cone_scan(56, 84, noise))
+    assert ours < 0.85 * linear
+
+
+def test_a_thin_shell_in_a_small_cone_is_not_smoothed_away():
+    ours, linear, _ = mbir.against_linear(scans.cone_scan(40, 60, 0.002))
     assert ours < 0.85 * linear
 
 

@@ -10,6 +10,8 @@ from .views import SHARING, long_waves
 _ALIASED = 0.007
 # The least that is assumed, as no pixel is sensitive up to its rim.
 _GAPS = 0.1
+# With fewer means across the detector, an edge cannot be told from a thin shell.
+_FEWEST_MEANS = 24
 
 
 def aliasing(images: Array, rests: Array, width: float) -> Array:
@@ -18,6 +20,8 @@ def aliasing(images: Array, rests: Array, width: float) -> Array:
     `rests` are what alternates about some views. No signal does in a mean over `width` columns,
     and a pixel's mean cancels exactly those waves that would alias to such long ones.
     """
+    if images.shape[2] < _FEWEST_MEANS * width:
+        return np.zeros(3)
     coarse = long_waves(rests, width)[..., 1:-1] ** 2
     fine = gaussian_filter1d(np.diff(images, 2) ** 2 / 6, max(width, 1))
     edges = fine - fine.mean(axis=0)

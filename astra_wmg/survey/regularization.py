@@ -32,7 +32,8 @@ _FAINT = 0.02
 # The share of the highest band's power that pixels cannot fit.
 _UNFITTED = 0.3
 # Where rays interpolate between slices too, Huber draws it as fringes. It then counts this much.
-_FRINGES = 1.6
+# Of the fringes from rays that sample points, a mean would have taken out this share.
+_FRINGES, _SAMPLED = 1.6, 0.8
 
 
 class Forecast(NamedTuple):
@@ -90,7 +91,7 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     regularization = scale * diagonal * float(_CANDIDATES[best, 0, 0])
     detail = max(float(np.average(signal[:, -1], weights=spectra.shares[:, -1])), 0)
     fringes = cover.solid * (_UNFITTED if penalty == "tv" else _FRINGES)
-    unfitted = _UNFITTED * spectra.rough + fringes * detail * (1 + 4 * sampled)
+    unfitted = _UNFITTED * spectra.rough + fringes * detail / (1 - _SAMPLED * sampled)
     slope = scale * (diagonal * (variance + unfitted)) ** 0.5
     sizes = (np.sqrt(spectra.weight * power) for power in (variance, misfit))
     regularization = slope if penalty == "tv" else regularization
