@@ -162,7 +162,7 @@ def test_noise_is_no_image_of_pixels_on_a_grid_of_any_shape(dims, axis):
 @pytest.mark.parametrize("averaged", [True, False])
 def test_rays_that_sample_points_are_told_from_pixels_that_average(name, averaged):
     scan = scans.realistic(name, 112, 210, 0.001, "fan", averaged=averaged)
-    assert (point_sampling(*spectra_of(scan).aliasing) < 0.5) == averaged
+    assert (point_sampling(spectra_of(scan).aliasing) < 0.5) == averaged
     assert quality.against_best_lambda(scan) < 1.05
 
 

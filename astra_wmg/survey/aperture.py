@@ -30,6 +30,7 @@ def aliasing(images: Array, rests: Array, width: float) -> Array:
     return np.array([shared.sum(), chance, _ALIASED * np.sum(edges * fine, dtype=float)])
 
 
-def point_sampling(aliased: float, chance: float, expected: float) -> float:
+def point_sampling(evidence: Array) -> float:
     """Return 1 for points and about 0 for means, by what is beyond doubt in some `aliasing`."""
+    aliased, chance, expected = evidence
     return float(np.clip(ratio(aliased - 2 * chance**0.5, expected), _GAPS, 1))

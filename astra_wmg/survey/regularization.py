@@ -68,7 +68,7 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     shares = spectra.shares * (waves < _FINEST).all(axis=0)
     within = slice(0 if cover.solid else 1, 2)
     blur = np.sinc(_FOOTPRINT * waves[within]).prod(axis=0) ** 2
-    sampled = point_sampling(*spectra.aliasing)
+    sampled = point_sampling(spectra.aliasing)
     truth = np.minimum(np.sinc(waves) / np.sinc(detector * (1 - sampled) ** 0.5), 1)
     truth = 1 / blur if pixelated else truth[within].prod(axis=0)
     sightings = cover.sightings(*detector)
