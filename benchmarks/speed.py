@@ -245,7 +245,7 @@ def survey():
             "Margin": first.margin,
             "Rings": first.rings,
         }
-        repeats = 3 if scan.truth.size > 5e5 else 9
+        repeats = 9 if scan.truth.size > 5e5 else 25
         ours, plain, bare = best_times(
             lambda s=scan: solve(s),
             lambda s=scan, g=given: solve(s, Regularization=g["Regularization"]),

@@ -130,7 +130,8 @@ def _interpolation(images: Array) -> int:
     if len(row) < 2 * FEWEST_VIEWS or row.shape[1] < 2 * _END:
         return 1
     # An object agrees between views too, so the least of these counts: fine detail, and each end.
-    parts = [each - np.median(each, axis=0) for each in (np.diff(row, 4), row[:, :1], row[:, -1:])]
+    detail = np.diff(row, 4)[:, :: 1 + row.shape[1] // 256]
+    parts = [each - np.median(each, axis=0) for each in (detail, row[:, :1], row[:, -1:])]
     signs = (np.sign(each) * (each.std() > _ROUNDING) for each in parts)
     correlation = np.sin(np.pi / 2 * min((each[1:] * each[:-1]).mean() for each in signs))
     # Interpolating white noise by the factor f leaves it at about 1 - 1.5 / f^2.
