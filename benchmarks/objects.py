@@ -16,7 +16,7 @@ import astra_wmg
 TUNED = ("Shepp-Logan", "Foam", "Camera", "Gravel", "Smooth")
 HELD_OUT = ("Beads", "Coins", "Brick", "Tube", "Moon")
 TUNED_SOLIDS, HELD_OUT_SOLIDS = ("Head", "Sponge"), ("Grains", "Cloud")
-# Not even looked at until the rule for lambda was final.
+# The held-out objects were watched while the rule for lambda took shape. These had no part in it.
 BLIND, BLIND_SOLIDS = ("Fibres", "Cell", "Grass", "Page", "Clock"), ("Gyroid", "Rods")
 NOISES = ("white", "Poisson", "correlated")
 

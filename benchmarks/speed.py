@@ -245,7 +245,7 @@ def survey():
             "Margin": first.margin,
             "Rings": first.rings,
         }
-        repeats = 9 if scan.truth.size > 5e5 else 25
+        repeats = 9 if scan.truth.size > 5e5 else 60
         ours, plain, bare = best_times(
             lambda s=scan: solve(s),
             lambda s=scan, g=given: solve(s, Regularization=g["Regularization"]),
