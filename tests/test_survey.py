@@ -133,6 +133,14 @@ def test_data_made_of_pixels_are_told_from_those_of_a_real_object(size, views):
     assert "made of these pixels" not in "".join(real.notes)
 
 
+@pytest.mark.slow
+def test_a_cone_is_solved_twice_more_only_if_it_has_no_noise():
+    scan = scans.cone_scan(48, 72)
+    assert "misfit" not in "".join(reconstruct(*scan.arguments).notes)
+    made = reconstruct(scan.operator() @ scan.truth, *scan.arguments[1:])
+    assert error(made.image, scan.truth) < 0.04
+
+
 @given(
     dims=st.lists(st.sampled_from([1, 2, 5, 81, 300]), min_size=2, max_size=3),
     axis=st.sampled_from([0, 1, 2, None]),
@@ -155,7 +163,7 @@ def test_noise_is_no_image_of_pixels_on_a_grid_of_any_shape(dims, axis):
     batch = problem.load(joseph(problem.geometry, np.dtype("f4")), coupled=False)
     first = replace(batch, data=batch.data[..., :1].copy())
     with warnings.catch_warnings(action="error"):
-        assert pixel_noise(first).value is None
+        assert pixel_noise(first, False, 1e9).value is None
 
 
 @pytest.mark.parametrize("name", ["Shepp-Logan", "Foam"])

@@ -11,7 +11,7 @@ _ALIASED = 0.007
 # The least that is assumed, as no pixel is sensitive up to its rim.
 _GAPS = 0.1
 # With fewer means across the detector, an edge cannot be told from a thin shell.
-_FEWEST_MEANS = 24
+_FEWEST_MEANS = 22
 
 
 def aliasing(images: Array, rests: Array, width: float) -> Array:

@@ -22,7 +22,7 @@ from ..solvers.cg import CG
 from .extent import in_plane
 from .margin import ROUGH_ITERATIONS
 
-# A grid with no longer side has too few waves to count, and is solved in next to no time.
+# A grid with no longer side has too few waves to count, so it is solved instead.
 _SMALL = 80
 # Lambda of those solves, in diagonals, and the most that a real object gained.
 _LAMBDA, _FAVOURED = 0.003, 2
@@ -40,12 +40,12 @@ def _resized(geometry: Geometry, before: Array, after: Array) -> Geometry:
     return from_astra(geometry.proj_geom, volume_dict(dims, low - down[::-1], high + up[::-1]))
 
 
-def _by_misfit(batch: Batch, half: Array) -> Decision[float | None]:
+def _by_misfit(batch: Batch, half: Array, allowed: float) -> Decision[float | None]:
     """Solve on both grids."""
     own, misfits = batch.system.projector.model, []
     for projector in (own, regridded(own, _resized(batch.geometry, half, half))):
         system = System(projector, batch.system.weights, tally=batch.system.tally)
-        cycle = Pruned(system, None, "haar", np.inf)
+        cycle = Pruned(system, None, "haar", allowed)
         solver = CG(cycle.penalised(0, _LAMBDA * cycle.data_diagonal()))
         solver.solve(batch.data, ROUGH_ITERATIONS)
         misfits.append(solver.cost[-1] ** 2)
@@ -85,13 +85,16 @@ def _by_aliases(batch: Batch, half: Array) -> Decision[float | None]:
     return Decision(bound, f"waves agree with their aliases by {gain:z.0%}")
 
 
-def pixel_noise(batch: Batch) -> Decision[float | None]:
-    """Bound the variance of the noise in a batch of one, if it was made of the grid's pixels."""
+def pixel_noise(batch: Batch, noiseless: bool, allowed: float) -> Decision[float | None]:
+    """Bound the variance of the noise in a batch of one, if it was made of the grid's pixels.
+
+    Solves of more than a strip's pixels are spent only on data that look `noiseless`.
+    """
     geometry, (rays, pixels) = batch.geometry, batch.system.shape
     # Along the axis, every view would favour slices that line up with the detector's rows.
     half = np.isin(range(geometry.ndim), in_plane(geometry)) / 2
     # Any grid fits as many rays as it has pixels.
-    solves = max(geometry.dims) <= _SMALL and rays > pixels
-    bound, reason = (_by_misfit if solves else _by_aliases)(batch, half)
+    solves = max(geometry.dims) <= _SMALL and rays > pixels and (noiseless or pixels <= _PIXELS)
+    bound, reason = _by_misfit(batch, half, allowed) if solves else _by_aliases(batch, half)
     what = "a real object" if bound is None else "data made of these pixels"
     return Decision(bound, f"{what}, as {reason}")

@@ -79,9 +79,9 @@ class _FrequencyBands:
         return power / self.sizes
 
 
-def _typical_rests(images: Array, angles: Array) -> tuple[Array, Array]:
+def _typical_rests(images: Array, angles: Array, rows: int) -> tuple[Array, Array]:
     """Return what alternates between views that are not faulty, and which views are in between."""
-    taps = alternating(angles, images[0].size)
+    taps = alternating(angles, rows * images.shape[2])
     flat = images.reshape(len(images), -1)
     rests, means = ((each @ flat).reshape(-1, *images.shape[1:]) for each in (taps, abs(taps)))
     for axis in np.flatnonzero(np.array(images.shape[1:]) > 2 * _END) + 1:  # A shift is no noise.
@@ -178,7 +178,8 @@ def measure_spectra(
     kept, copies = kept[::step], len(views) / independent * step
     cover = cover._replace(views=max(1, round(cover.views / step)))
     images, angles = images[kept] if len(kept) < len(images) else images, angles[kept]
-    rests, middles = _typical_rests(images, angles)
+    # A block of rows is judged by the same views as the whole detector would be.
+    rests, middles = _typical_rests(images, angles, max(len(rows), geometry.detector[0]))
     images, bands = images[middles], _FrequencyBands(images.shape[1:])
     # The radians by which the quickest wave of each band advances from view to view.
     advance = np.pi * max(geometry.dims) * cover.speed(bands.up, bands.across)
