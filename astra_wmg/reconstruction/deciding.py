@@ -115,7 +115,9 @@ def _choose_penalty(plan: Plan, samples: Samples) -> tuple[Plan, dict[str, str]]
     found, evidence = forecast(spectra, penalty), ""
     least = _for_pixels(spectra, penalty, np.inf).regularization
     if settings.quadratic and not plan.projector.on_gpu and ALIKE * least < found.regularization:
-        variance, reason = pixel_noise(sample, ALIKE * spectra.quiet < spectra.rough, plan.allowed)
+        variance, reason = pixel_noise(
+            sample, ALIKE * spectra.quiet < spectra.rough, settings.budget
+        )
         evidence = f"; {reason}"
         if variance is not None:
             found = _for_pixels(spectra, penalty, variance)._replace(misfit=found.misfit)
