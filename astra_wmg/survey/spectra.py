@@ -90,7 +90,7 @@ def _typical_rests(images: Array, angles: Array, rows: int) -> tuple[Array, Arra
         rests -= shifts[:, None, None] * slopes
     sizes = rests.var(axis=(1, 2))
     typical = sizes <= ALIKE * np.median(sizes)
-    return rests[typical], abs(taps).argmax(axis=1)[typical]
+    return rests[typical], np.ravel(abs(taps).argmax(axis=1))[typical]
 
 
 def _independent(images: Array, angles: Array, geometry: Geometry) -> Array:
