@@ -113,11 +113,13 @@ def _choose_penalty(plan: Plan, samples: Samples) -> tuple[Plan, dict[str, str]]
     measured.sort(key=lambda pair: forecast(pair[1], penalty).regularization)
     sample, spectra = measured[len(measured) // 2]
     found, evidence = forecast(spectra, penalty), ""
-    least = _for_pixels(spectra, penalty, np.inf).regularization
-    if settings.quadratic and not plan.projector.on_gpu and ALIKE * least < found.regularization:
-        variance, reason = pixel_noise(
-            sample, ALIKE * spectra.quiet < spectra.rough, settings.budget
-        )
+    if (
+        settings.quadratic
+        and not plan.projector.on_gpu
+        and ALIKE * _for_pixels(spectra, penalty, np.inf).regularization < found.regularization
+    ):
+        noiseless = ALIKE * spectra.quiet < spectra.rough
+        variance, reason = pixel_noise(sample, noiseless, settings.budget)
         evidence = f"; {reason}"
         if variance is not None:
             found = _for_pixels(spectra, penalty, variance)._replace(misfit=found.misfit)

@@ -66,13 +66,12 @@ def _by_aliases(batch: Batch, half: Array) -> Decision[float | None]:
         detail *= scipy.ndimage.minimum_filter1d(system.weights > 0, 3, axis=-2)
     # All views count alike, or one that looks along a straight edge would decide.
     detail = ratio(detail, np.linalg.norm(detail.astype(float), axis=-2, keepdims=True))
+    detail = detail.astype(system.dtype, copy=False)
     axis, cut = geometry.rotation_axis or 0, np.zeros(geometry.ndim)
     spare = geometry.dims[axis] * max(1 - _PIXELS / math.prod(geometry.dims), 0)
     cut[axis] = -(int(spare) // 2)
     grids = (_resized(geometry, cut + shift, cut - shift) for shift in (0, half))
-    images = (
-        joseph(grid, system.dtype).back(detail.astype(system.dtype))[..., 0] for grid in grids
-    )
+    images = (joseph(grid, system.dtype).back(detail)[..., 0] for grid in grids)
     own, aside = (np.abs(scipy.fft.fftn(image, axes=axes)) ** 2 for image in images)
     waves = np.abs(np.meshgrid(*map(np.fft.fftfreq, own.shape), indexing="ij"))[axes]
     # Within a few waves of the grid's axes, the detector's own pixels line up with it.

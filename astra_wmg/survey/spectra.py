@@ -124,9 +124,8 @@ def _following_the_axis(rows: Array, geometry: Geometry, views: Array) -> Array:
     return images[..., int(first) : int(np.ceil(last)) + 1]
 
 
-def _interpolation(images: Array) -> int:
+def _interpolation(row: Array) -> int:
     """Return the factor by which views were interpolated: that makes neighbours share noise."""
-    row = images[:, images.shape[1] // 2]
     if len(row) < 2 * FEWEST_VIEWS or row.shape[1] < 2 * _END:
         return 1
     # An object agrees between views too, so the least of these counts: fine detail, and each end.
@@ -174,7 +173,7 @@ def measure_spectra(
     kept = _independent(images, angles, geometry)
     cover, independent = coverage(geometry, views[kept], angles[kept], extent), len(kept)
     kept = kept[np.diff(angles[kept], prepend=-1) > 1e-5]
-    step = _interpolation(images[kept])
+    step = _interpolation(images[kept, images.shape[1] // 2])
     kept, copies = kept[::step], len(views) / independent * step
     cover = cover._replace(views=max(1, round(cover.views / step)))
     images, angles = images[kept] if len(kept) < len(images) else images, angles[kept]
