@@ -4,13 +4,11 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 
-import misaligned
 import numpy as np
-import phantoms
-import scans
-from harness import best_times
 
 import astra_wmg
+from benchmarks import misaligned, phantoms, scans
+from benchmarks.harness import best_times
 
 
 def _aligned(scan: scans.Scan, fit: str) -> tuple[dict, str, str]:

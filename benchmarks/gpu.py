@@ -11,14 +11,14 @@ from functools import partial
 
 import astra
 import numpy as np
-import scans
-from harness import algorithm, solve
-from scans import error
 
 from astra_wmg import reconstruct
 from astra_wmg.projectors.toolbox import astra_calls
 from astra_wmg.runtime import devices
 from astra_wmg.runtime.devices import HOST
+from benchmarks import scans
+from benchmarks.harness import algorithm, solve
+from benchmarks.scans import error
 
 RIVALS = (("SIRT3D_CUDA", 150), ("CGLS3D_CUDA", 20))
 

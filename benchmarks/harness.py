@@ -12,10 +12,10 @@ from pathlib import Path
 
 import astra
 import numpy as np
-from scans import Scan, error
 
 import astra_wmg
 from astra_wmg.runtime.cache import SETUP_CACHE
+from benchmarks.scans import Scan, error
 
 
 class Algorithm:
@@ -70,6 +70,12 @@ def solve(scan: Scan, iterations: int = 150, kind: str = "WMG", **options) -> as
     with algorithm(scan, kind, **options) as running:
         running.run(iterations)
         return running.result
+
+
+def note(result, topic: str) -> str:
+    """Return what the notes of a result or of a scan say on a topic."""
+    (text,) = (each.partition(": ")[2] for each in result.notes if each.startswith(f"{topic}: "))
+    return text
 
 
 def reach(scan: Scan, target: np.ndarray, limit: int = 1000, **options) -> astra_wmg.Result:
@@ -147,12 +153,13 @@ def peak_memory() -> float:
 def in_new_process(code: str, env: dict | None = None) -> dict:
     """Run code that fills a dict `out`; add the peak memory unless it has done so."""
     ending = """
-        import harness, json
+        import json
+        from benchmarks import harness
         print(json.dumps({"memory": harness.peak_memory(), **out}))
     """
     program = "out = {}\n" + textwrap.dedent(code) + textwrap.dedent(ending)
     command = [sys.executable, "-c", program]
     done = subprocess.run(
-        command, env=env, cwd=Path(__file__).parent, stdout=subprocess.PIPE, check=True
+        command, env=env, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True
     )
     return json.loads(done.stdout.splitlines()[-1])

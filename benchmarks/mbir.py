@@ -5,13 +5,11 @@ from functools import partial
 
 import astra
 import numpy as np
-import objects
-import phantoms
-import quality
-import scans
 import scipy.ndimage
-from harness import best_times, in_new_process, race, solve
-from scans import Scan, error
+
+from benchmarks import objects, phantoms, quality, scans
+from benchmarks.harness import best_times, in_new_process, race, solve
+from benchmarks.scans import Scan, error
 
 mbir = partial(solve, kind="WMG-MBIR")
 SLICES = objects.TUNED + objects.HELD_OUT
@@ -143,7 +141,9 @@ def mbir_speed():
         result = mbir(scan)
         ours, linear = best_times(partial(mbir, scan), partial(solve, scan), repeats=2)
         peaks = [
-            in_new_process(f"import harness, scans; harness.solve({make}, kind='{kind}')")["memory"]
+            in_new_process(
+                f"from benchmarks import harness, scans; harness.solve({make}, kind='{kind}')"
+            )["memory"]
             for kind in ("WMG-MBIR", "WMG")
         ]
         limit = mbir(scan, 4 * result.iterations + 8, Tolerance=0).image

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import astra
 import numpy as np
-import phantoms
-from scans import Scan, add_noise, data_folder, error
 
 import astra_wmg
+from benchmarks import phantoms
+from benchmarks.scans import Scan, add_noise, data_folder, error
 
 # Beam, degrees, the axis' distance from the middle and the object's radius, both in detectors.
 SLICES = {

@@ -10,14 +10,14 @@ from unittest import mock
 import astra
 import numpy as np
 import pylops
-import scans
-from harness import best_times
-from scans import error
 from scipy.sparse.linalg import cg
-from speed import opaque
 
 import astra_wmg
 from astra_wmg.operators import data_fit
+from benchmarks import scans
+from benchmarks.harness import best_times
+from benchmarks.scans import error
+from benchmarks.speed import opaque
 
 
 def pairs_of(fit):

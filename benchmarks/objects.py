@@ -7,11 +7,10 @@ from functools import lru_cache
 
 import astra
 import numpy as np
-import phantoms
-import scans
 import scipy.ndimage
 
 import astra_wmg
+from benchmarks import phantoms, scans
 
 TUNED = ("Shepp-Logan", "Foam", "Camera", "Gravel", "Smooth")
 HELD_OUT = ("Beads", "Coins", "Brick", "Tube", "Moon")

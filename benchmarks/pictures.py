@@ -2,16 +2,12 @@
 
 from pathlib import Path
 
-import misaligned
 import numpy as np
-import quality
-import scans
-import troubles
-import volumes
-from harness import cgls_iterates
 from matplotlib.figure import Figure
 
 import astra_wmg
+from benchmarks import misaligned, quality, scans, troubles, volumes
+from benchmarks.harness import cgls_iterates
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 

@@ -7,15 +7,13 @@ from functools import cache, partial
 
 import astra
 import numpy as np
-import objects
-import phantoms
 import pylops
-import scans
 import scipy.sparse.linalg
-from harness import algorithm, best_times, cgls_iterates, reach, solve
-from scans import error
 
 import astra_wmg
+from benchmarks import objects, phantoms, scans
+from benchmarks.harness import algorithm, best_times, cgls_iterates, reach, solve
+from benchmarks.scans import error
 
 IMAGES = {"Shepp-Logan": scans.shepp_logan, "Photograph": scans.photograph}
 # Kind, and views per pixel of the image side.

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import astra
 import numpy as np
-import phantoms
 
 import astra_wmg
+from benchmarks import phantoms
 
 _HELSINKI_PIXEL = 0.14832
 

@@ -1,17 +1,16 @@
 """Cone beams in slabs, and scans with a wide margin or a roll."""
 
+import re
 from dataclasses import replace
 from functools import partial
 
 import astra
 import numpy as np
-import phantoms
-import scans
-import volumes
-from harness import in_new_process, race
-from scans import error
 
 from astra_wmg import reconstruct
+from benchmarks import phantoms, scans, volumes
+from benchmarks.harness import in_new_process, note, race
+from benchmarks.scans import error
 
 
 def slabs(size=192, views=240):
@@ -37,8 +36,9 @@ def slabs(size=192, views=240):
         (whole, cut), times = race(run, partial(run, max_memory=budget))
         by_slice = np.linalg.norm(cut.image - whole.image, axis=(1, 2))
         worst = by_slice.max() / np.linalg.norm(whole.image, axis=(1, 2)).max()
+        count = re.search(r"(\d+) slabs", note(cut, "plan"))[1]
         yield (
-            orbit, "WMG" + "-MBIR" * (penalty == "huber"), f"1/{parts}", cut.notes[-1].split()[5],
+            orbit, "WMG" + "-MBIR" * (penalty == "huber"), f"1/{parts}", count,
             f"{error(cut.image, whole.image):.1%}", f"{worst:.1%}",
             f"{error(cut.image, scan.truth) / error(whole.image, scan.truth):.2f}",
             f"{times[1] / times[0]:.2f}",
@@ -81,7 +81,8 @@ def dear_scans():
 def on_disk(size=768, views=360):
     yield "Volume", "Views", "Plan", "Pairs", "Time", "Peak memory", "Error of the middle cut"
     out = in_new_process(f"""
-        import tempfile, time, h5py, harness, slabs, scans, astra_wmg
+        import tempfile, time, h5py, astra_wmg
+        from benchmarks import scans, slabs
         astra_wmg.reconstruct(*scans.cone_scan(64, 90).arguments, 1)
         with tempfile.TemporaryFile() as scratch, h5py.File(scratch, "w") as file:
             geometries, truth = slabs.write_scan(file, {size}, {views})
@@ -89,10 +90,10 @@ def on_disk(size=768, views=360):
             started = time.perf_counter()
             result = astra_wmg.reconstruct(file["data"], *geometries, out=volume, max_memory=5e9)
             out.update(time=time.perf_counter() - started, pairs=result.projections / 2)
-            out.update(plan=result.notes[-1], error=scans.error(volume[:, {size} // 2], truth))
+            out.update(plan=slabs.note(result, "plan"), error=scans.error(volume[:, {size} // 2], truth))
     """)
     yield (
-        f"{size} x {size} x {size}", views, out["plan"].split(", ")[1].split(" within")[0][5:],
+        f"{size} x {size} x {size}", views, re.search(r"\d+ slabs .*? slices", out["plan"])[0],
         f"{out['pairs']:g}", f"{out['time']:.0f} s", f"{out['memory']:.2f} GB",
         f"{out['error']:.3f}",
     )  # fmt: skip

@@ -6,8 +6,10 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import scans
-from harness import (
+
+import astra_wmg
+from benchmarks import scans
+from benchmarks.harness import (
     algorithm,
     astra_pair_time,
     best_times,
@@ -15,9 +17,7 @@ from harness import (
     reach,
     solve,
 )
-from quality import habits
-
-import astra_wmg
+from benchmarks.quality import habits
 
 
 def _pair(operator, image):
@@ -64,7 +64,7 @@ def kernel_times(kernel):
 
 def at_both_widths(call):
     """Return the value of a call as compiled for this CPU, and for AVX2 alone."""
-    code = f"import speed, volumes\nout['value'] = {call}"
+    code = f"from benchmarks import speed, volumes\nout['value'] = {call}"
     return [in_new_process(code, {**os.environ, **env})["value"] for env in ({}, AVX2)]
 
 
@@ -260,7 +260,8 @@ def scaling():
     sizes = (128, 94), (256, 188), (512, 375), (1024, 750), (2048, 1800), (4096, 3000)
     for size, views in sizes:
         out = in_new_process(f"""
-            import time, harness, scans, astra_wmg
+            import time, astra_wmg
+            from benchmarks import harness, scans
             astra_wmg.reconstruct(*scans.realistic("Foam", 256, 256).arguments, backend="fourier")
             scan = scans.realistic("Shepp-Logan", {size}, {views}, averaged=False)
             started = time.perf_counter()

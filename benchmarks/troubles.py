@@ -4,15 +4,12 @@ from dataclasses import replace
 
 import astra
 import numpy as np
-import objects
-import phantoms
-import quality
-import scans
 import scipy.ndimage
-from harness import best_times, solve
-from scans import Scan, error
 
 import astra_wmg
+from benchmarks import objects, phantoms, quality, scans
+from benchmarks.harness import best_times, solve
+from benchmarks.scans import Scan, error
 
 
 def oversized(

@@ -7,17 +7,15 @@ from unittest.mock import patch
 
 import astra
 import numpy as np
-import phantoms
-import scans
-import stand_in
-from harness import astra_pair_time, best_times, in_new_process, solve
-from speed import at_both_widths
 
 import astra_wmg
 from astra_wmg.geometry import from_astra
-from astra_wmg.reconstruction.assembly import working_bytes
-from astra_wmg.reconstruction.settings import make_settings
+from astra_wmg.inputs.settings import make_settings
+from astra_wmg.plan.sizing import working_bytes
 from astra_wmg.runtime import devices
+from benchmarks import phantoms, scans, stand_in
+from benchmarks.harness import astra_pair_time, best_times, in_new_process, solve
+from benchmarks.speed import at_both_widths
 
 
 def stack_default():
@@ -40,7 +38,8 @@ def stack_memory():
     yield "Slices", "Peak memory"
     for count in (64, 640):
         out = in_new_process(f"""
-            import tempfile, h5py, scans, astra_wmg
+            import tempfile, h5py, astra_wmg
+            from benchmarks import scans
             scan = scans.simulate(scans.shepp_logan(512), 512)
             with tempfile.TemporaryFile() as scratch, h5py.File(scratch, "w") as file:
                 data = file.create_dataset("data", ({count}, 512, 512), "f4")
@@ -84,7 +83,8 @@ def cone_projectors():
 
 def _default_cone(size, views):
     return in_new_process(f"""
-        import time, harness, scans, volumes, astra_wmg
+        import time, astra_wmg
+        from benchmarks import harness, scans, volumes
         astra_wmg.reconstruct(*scans.cone_scan(64, 90).arguments, 1)
         scan = scans.cone_scan({size}, {views})
         started = time.perf_counter()

@@ -3,9 +3,9 @@ import os
 import hypothesis
 import numpy as np
 import pytest
-import scans
 
 from astra_wmg.cli import main
+from benchmarks import scans
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
@@ -33,11 +33,15 @@ def scan():
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    """Run the command. Returns what it printed, warnings last, or its one line of error."""
+def run(capsys, caplog, tmp_path, monkeypatch):
+    """Run the command. Returns what it printed, warnings last, or its one line of error.
+
+    `run.log()` returns all notes of the last run, with their evidence.
+    """
     monkeypatch.chdir(tmp_path)
 
     def run(*words, status=0):
+        caplog.clear()
         code = main(["reconstruct", *map(str, words)])
         out, err = capsys.readouterr()
         assert code == status, err
@@ -46,4 +50,5 @@ def run(capsys, tmp_path, monkeypatch):
         assert not list(tmp_path.glob(".*partial"))
         return err if status else out + err
 
+    run.log = lambda: "\n".join(caplog.messages)
     return run

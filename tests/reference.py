@@ -3,7 +3,8 @@
 import astra
 import numpy as np
 import pylops
-import scans
+
+from benchmarks import scans
 
 ANGLES = np.random.default_rng(1).permutation(np.linspace(0, 2 * np.pi, 37, endpoint=False)) + 0.01
 

@@ -4,18 +4,16 @@ import copy
 import re
 
 import astra
-import misaligned
 import numpy as np
-import phantoms
 import pytest
-import scans
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from misaligned import axis_error, shift_error
-from scans import error
 from scipy.ndimage import gaussian_filter
 
 from astra_wmg import Projection, align, reconstruct
+from benchmarks import misaligned, phantoms, scans
+from benchmarks.misaligned import axis_error, shift_error
+from benchmarks.scans import error
 
 pytestmark = pytest.mark.filterwarnings("error:The (rotation axis|shifts) .* unsure")
 FAN = "--geometry", "fan", "--pixel-size", 1.5, "--source-distance", 256, "--detector-distance", 128
@@ -28,7 +26,7 @@ def column(proj_geom):
 
 
 def printed_centre(out):
-    return float(re.search(r"centre: +column ([\d.]+)", out)[1])
+    return float(re.search(r"centre: .*? column ([\d.]+)", out)[1])
 
 
 @pytest.mark.parametrize("sense", [1, -1])
@@ -182,7 +180,7 @@ def test_command_tells_the_turn(run, shapes, last, views):
     data = phantoms.line_integrals(shapes, 58, astra.geom_postalignment(circle, 4.3))
     np.save("scan.npy", scans.add_noise(data, 0.003))
     out = run("scan.npy", *LOOK)
-    assert f"0 to {last} degrees (opposite views agree" in out
+    assert f"0 to {last} degrees, since opposite views then agree" in out
     assert printed_centre(out) == pytest.approx(59.2, abs=0.25)
 
 

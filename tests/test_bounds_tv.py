@@ -1,15 +1,14 @@
 import numpy as np
 import pyproximal
 import pytest
-import quality
 import reference
-import scans
 import scipy.optimize
-from harness import algorithm, solve
-from scans import error
 
 from astra_wmg import reconstruct
-from astra_wmg.solvers.admm import shrink
+from astra_wmg.objective.penalties import TotalVariation
+from benchmarks import quality, scans
+from benchmarks.harness import algorithm, solve
+from benchmarks.scans import error
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-4])
@@ -54,7 +53,8 @@ def test_tv_equals_pyproximals_primal_dual(views):
 def test_shrinkage_is_pyproximals():
     field = np.random.default_rng(0).standard_normal((2, 50))
     np.testing.assert_allclose(
-        shrink(field, 0.7).ravel(), pyproximal.L21(2).prox(field.ravel(), 0.7)
+        TotalVariation(1.4).proximal_map(field, 2).ravel(),
+        pyproximal.L21(2).prox(field.ravel(), 0.7),
     )
 
 

@@ -10,12 +10,12 @@ import mrcfile
 import numpy as np
 import pytest
 import reference
-import scans
 import tifffile
-from scans import error
 
 from astra_wmg import Projection
 from astra_wmg.io.output import VolumeFile
+from benchmarks import scans
+from benchmarks.scans import error
 
 DEGREES = np.linspace(0, 180, 72, endpoint=False)
 
@@ -99,8 +99,8 @@ def test_every_input_gives_the_object(run, tmp_path, lab, form):
         np.save("scan.npy", integrals if form == "npy" else integrals.swapaxes(0, 1))
         words = ["scan.npy", "--angles", "scan.tlt"]
     out = run(*words, "-o", "out.npy")
-    assert float(re.search(r"centre: +column ([\d.]+)", out)[1]) == pytest.approx(33.5, abs=0.3)
-    assert "lambda:" in out and "units:" in out
+    assert float(re.search(r"centre: .*? column ([\d.]+)", out)[1]) == pytest.approx(33.5, abs=0.3)
+    assert "lambda:" in out and "units:" in run.log()
     assert error(np.load("out.npy"), truth) < 0.05
 
 
@@ -294,7 +294,7 @@ def test_bad_flags(run, lab, flags, message):
 @pytest.mark.slow
 def test_tooth_needs_no_flag(run, data):
     out = run(data / "tooth_dxchange/tooth.h5", "-o", "tooth.tif")
-    assert abs(float(re.search(r"centre: +column ([\d.]+)", out)[1]) - 295.9) < 1
+    assert abs(float(re.search(r"centre: .*? column ([\d.]+)", out)[1]) - 295.9) < 1
     volume, scan = tifffile.imread("tooth.tif"), scans.tooth()
     assert (
         volume.shape == (2, 640, 640) and error(scan.operator() @ volume[0], scan.sinogram) < 0.03
@@ -309,7 +309,7 @@ def test_tiff_folder_with_too_many_angles(run, data):
     )
     out = run(folder / "tiffs", "-o", "out.h5", "--angle-subset", "10:101")
     assert (
-        "1 detector pixels" in out and abs(float(re.search(r"column ([\d.]+)", out)[1]) - 86) <= 1
+        "1 detector pixel." in out and abs(float(re.search(r"column ([\d.]+)", out)[1]) - 86) <= 1
     )
 
 
@@ -323,7 +323,7 @@ def test_tilt_series(run, data):
 @pytest.mark.slow
 def test_nexus_files(run, data):
     out = run(data / "diad_k11_nexus/k11-18014.nxs", "-o", "out.npy", "--slices", "3:5")
-    assert "3001 views, 22 slices, 26 columns" in out and out.count("mean of 100") == 2
+    assert "3001 views, 22 slices and 26 columns" in out and run.log().count("mean of 100") == 2
     assert "dangling link" in run(
         data / "nxtomo_metadata_only/24888.nxs", "-o", "other.npy", status=1
     )

@@ -9,12 +9,12 @@ import pylops
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scans import error
 from scipy.sparse.linalg import cg
-from speed import opaque
 
 from astra_wmg import WMG, Projection
 from astra_wmg.operators.structure import join, split, structure_of
+from benchmarks.scans import error
+from benchmarks.speed import opaque
 
 ANGLES = np.linspace(0, np.pi, 180, endpoint=False)
 

@@ -5,15 +5,14 @@ from dataclasses import replace
 import astra
 import astra.experimental
 import numpy as np
-import phantoms
 import pylops
 import pytest
-import scans
-from harness import algorithm, cgls_iterates, solve
-from scans import error
 
 import astra_wmg
 from astra_wmg.projectors.toolbox import astra_calls
+from benchmarks import phantoms, scans
+from benchmarks.harness import algorithm, cgls_iterates, solve
+from benchmarks.scans import error
 
 pytestmark = pytest.mark.skipif(astra.use_cuda(), reason="there is a GPU")
 MODULES = (

@@ -9,25 +9,22 @@ import astra
 import dask.array
 import distributed
 import h5py
-import mbir
 import mrcfile
 import numpy as np
 import pytest
-import scans
 import tifffile
-import troubles
-import volumes
-from harness import algorithm
 from hypothesis import given
 from hypothesis import strategies as st
-from scans import error
 
 from astra_wmg import Projection, reconstruct
 from astra_wmg.cli import main
 from astra_wmg.geometry import from_astra
+from astra_wmg.geometry.extent import heights_crossed, rays_through
 from astra_wmg.io import tiff
 from astra_wmg.io.output import VolumeFile
-from astra_wmg.reconstruction.cuts import heights_crossed, rays_through
+from benchmarks import mbir, scans, troubles, volumes
+from benchmarks.harness import algorithm, note
+from benchmarks.scans import error
 
 pytestmark = pytest.mark.slow
 
@@ -42,13 +39,13 @@ def tall():
 def in_slabs(scan, share=0.45, **options):
     budget = share * volumes.whole_bytes(scan, **options)
     result = reconstruct(*scan.arguments, max_memory=int(budget), **options)
-    assert "slabs of up to" in result.notes[-1] and "then 1 slabs" not in result.notes[-1]
+    assert "slabs of up to" in note(result, "plan") and "then 1 slab " not in note(result, "plan")
     return result
 
 
 def assert_like_the_whole(scan, share=0.45, **options):
     whole, cut = reconstruct(*scan.arguments, **options), in_slabs(scan, share, **options)
-    assert "slabs" not in whole.notes[-1] and cut.converged
+    assert "slabs" not in note(whole, "plan") and cut.converged
     assert error(cut.image, whole.image) < 0.02
     by_slice = np.linalg.norm(cut.image - whole.image, axis=(1, 2))
     assert by_slice.max() < 0.05 * np.linalg.norm(whole.image, axis=(1, 2)).max()

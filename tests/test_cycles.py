@@ -4,15 +4,15 @@ import pylops
 import pytest
 import pywt
 import reference
-import scans
 import scipy.sparse
 import scipy.sparse.linalg
-from harness import solve
 from pylops.utils import dottest
-from scans import error
 
 from astra_wmg import WMG, reconstruct
 from astra_wmg.multigrid.transfers import split_axis
+from benchmarks import scans
+from benchmarks.harness import solve
+from benchmarks.scans import error
 
 CYCLES = ("pruned", "hybrid", "multiplicative", "additive", "classical")
 

@@ -9,12 +9,12 @@ import pylops
 import pyproximal
 import pytest
 import reference
-import scans
-from neighbours import pairs_of
-from scans import error
-from speed import opaque
 
 from astra_wmg import DataFit
+from benchmarks import scans
+from benchmarks.neighbours import pairs_of
+from benchmarks.scans import error
+from benchmarks.speed import opaque
 
 SCAN = scans.simulate(scans.shepp_logan(48), 50, kernel="linear")
 

@@ -4,19 +4,18 @@ from dataclasses import replace
 
 import astra
 import numpy as np
-import phantoms
 import pytest
-import volumes
-from harness import solve
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scans import error
 
 from astra_wmg import Projection, align, reconstruct
 from astra_wmg.alignment.offsets import Shifts
 from astra_wmg.geometry import from_astra
 from astra_wmg.multigrid.binning import Binning
 from astra_wmg.projectors.native.upright import Upright
+from benchmarks import phantoms, volumes
+from benchmarks.harness import solve
+from benchmarks.scans import error
 
 
 @pytest.fixture(scope="module")

@@ -3,23 +3,20 @@
 from dataclasses import replace
 
 import astra
-import mbir
 import numpy as np
 import pytest
-import scans
-import stand_in
-import troubles
-from harness import solve
-from scans import error
 
 from astra_wmg import fbp, reconstruct
 from astra_wmg.objective.huber import Huber
 from astra_wmg.objective.huber_compiled import CompiledHuber
 from astra_wmg.objective.system import System
+from astra_wmg.plan import stages
 from astra_wmg.projectors.toolbox import astra_calls
-from astra_wmg.reconstruction import stages
 from astra_wmg.runtime import devices
 from astra_wmg.runtime.devices import HOST, device_of
+from benchmarks import mbir, scans, stand_in, troubles
+from benchmarks.harness import note, solve
+from benchmarks.scans import error
 
 
 @pytest.fixture(params=["strict", pytest.param("torch", marks=pytest.mark.slow)])
@@ -73,7 +70,7 @@ def test_the_device_gives_the_hosts_image(device, cone, layout, case):
     ours = reconstruct(data, proj_geom, vol_geom, 8, device="gpu", **options)
     options |= {name: getattr(ours, name) for name in ("regularization", "edge_scale", "margin")}
     expected = reconstruct(data, proj_geom, vol_geom, 8, backend="joseph", rings=False, **options)
-    assert "vectors on" in ours.notes[-1] and isinstance(ours.image, np.ndarray)
+    assert "vectors on" in note(ours, "plan") and isinstance(ours.image, np.ndarray)
     # The rest is the stand-in's back projection, which is not the transpose.
     assert error(ours.image, expected.image) < 0.06
 
@@ -123,8 +120,8 @@ def test_a_script_asks_for_it(device, cone):
     if not astra.has_feature("cuda"):
         pytest.skip("ASTRA was built without CUDA")
     result = solve(replace(cone, kernel="cuda3d"), Device="gpu")
-    assert "vectors on" in result.notes[-1] and error(result.image, cone.truth) < 0.16
-    assert "vectors on" not in solve(replace(cone, kernel="cuda3d"), 1).notes[-1]
+    assert "vectors on" in note(result, "plan") and error(result.image, cone.truth) < 0.16
+    assert "vectors on" not in note(solve(replace(cone, kernel="cuda3d"), 1), "plan")
     with pytest.raises(Exception, match="not one of ASTRA's CUDA projectors"):
         solve(scans.realistic("Foam", 32, 32, kernel="linear"), Device="gpu")
 

@@ -3,18 +3,17 @@
 import astra
 import h5py
 import numpy as np
-import phantoms
 import pytest
-import scans
-import volumes
-from harness import algorithm
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scans import error
 
 from astra_wmg import fbp
+from astra_wmg.analytic import back_projection
 from astra_wmg.analytic.filters import FILTERS
-from astra_wmg.reconstruction import fbp as module
+from astra_wmg.plan import analytic
+from benchmarks import phantoms, scans, volumes
+from benchmarks.harness import algorithm
+from benchmarks.scans import error
 
 SHAPES, GOLDEN = phantoms.SHEPP_LOGAN, np.pi * (5**0.5 - 1) / 2
 
@@ -93,7 +92,7 @@ def test_a_disc_has_its_value_in_any_unit_and_window(kind, pitch, pixel, unit):
 def test_large_slices_go_through_fourier_space_to_the_same_image(monkeypatch):
     scan = scans.realistic("Foam", 128, 200, 0)
     plain = fbp(*scan.arguments)
-    monkeypatch.setattr(module, "is_quicker", lambda *_: True)
+    monkeypatch.setattr(back_projection, "is_quicker", lambda *_: True)
     assert 0 < error(fbp(*scan.arguments), plain) < 0.02
 
 
@@ -118,8 +117,8 @@ def test_rows_may_run_down():
 def test_a_volume_on_disk_is_done_in_parts(orbit, tmp_path, monkeypatch):
     scan = volumes.orbit_scan(orbit, (70, 32, 32), 40, 1)
     whole = fbp(*scan.arguments)
-    monkeypatch.setattr(module, "_SLAB", 1)
-    monkeypatch.setattr(module, "_READINGS", 50_000)
+    monkeypatch.setattr(analytic, "_SLAB", 1)
+    monkeypatch.setattr(analytic, "_READINGS", 50_000)
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         file["data"], out = scan.sinogram, file.create_dataset("x", whole.shape, "f4")
         assert fbp(file["data"], *scan.arguments[1:], out=out) is out
@@ -130,7 +129,7 @@ def test_a_volume_on_disk_is_done_in_parts(orbit, tmp_path, monkeypatch):
 def test_stacks_and_parallel_volumes(height, monkeypatch):
     scan = scans.realistic("Foam", 48, 60)
     data, expected = np.stack([scan.sinogram] * 6), fbp(*scan.arguments)
-    monkeypatch.setattr(module, "_READINGS", 4 * scan.sinogram.size)
+    monkeypatch.setattr(analytic, "_READINGS", 4 * scan.sinogram.size)
     assert error(fbp(data, *scan.arguments[1:]), np.stack([expected] * 6)) < 1e-6
     proj_geom = astra.create_proj_geom(
         "parallel3d", 1, 1, 6, 48, scan.proj_geom["ProjectionAngles"]

@@ -7,21 +7,20 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import astra
-import gpu as users_check
 import numpy as np
 import pylops
 import pytest
-import scans
 import scipy.sparse.linalg
-import stand_in
-from harness import solve
-from scans import error
 
 from astra_wmg import WMG, Projection
 from astra_wmg.multigrid.cycles.pruned import Pruned
 from astra_wmg.projectors.native.joseph3d import Joseph3D
 from astra_wmg.projectors.toolbox import astra_calls
 from astra_wmg.runtime import devices
+from benchmarks import gpu as users_check
+from benchmarks import scans, stand_in
+from benchmarks.harness import solve
+from benchmarks.scans import error
 
 pytestmark = pytest.mark.skipif(
     not astra.has_feature("cuda"), reason="ASTRA was built without CUDA"
@@ -81,7 +80,7 @@ def test_full_size_work_stays_on_the_gpu_and_takes_20_pairs(calls, monkeypatch):
     ],
 )
 def test_the_image_is_as_good_and_converged_is_honest(calls, pitch, noise):
-    import phantoms
+    from benchmarks import phantoms
 
     proj_geom = astra.create_proj_geom(
         "parallel", pitch, int(96 / pitch), np.arange(135) * np.pi / 135

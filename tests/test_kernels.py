@@ -7,17 +7,17 @@ import astra
 import numpy as np
 import pytest
 import reference
-import scans
 import scipy.sparse
-from harness import algorithm, solve
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pylops.utils import dottest
-from scans import error
 
 from astra_wmg import Projection, reconstruct
 from astra_wmg.projectors.toolbox import astra_calls
 from astra_wmg.solvers.base import LeastSquares
+from benchmarks import scans
+from benchmarks.harness import algorithm, solve
+from benchmarks.scans import error
 
 KERNELS = ("line", "strip", "distance_driven", "line_fanflat", "strip_fanflat")
 PARALLEL = ("linear", "line", "strip", "distance_driven")

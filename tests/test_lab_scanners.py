@@ -10,16 +10,15 @@ import mrcfile
 import numpy as np
 import ole
 import olefile
-import phantoms
 import pytest
-import scans
 import scipy.ndimage
 import SimpleITK
 import tifffile
-from scans import error
 
 from astra_wmg import fbp, read
 from astra_wmg.io.formats import open_scan
+from benchmarks import phantoms, scans
+from benchmarks.scans import error
 
 ROWS, COLUMNS, PITCH, NEAR, FAR, WHITE = 40, 64, 0.4, 30.0, 120.0, 50000
 VOXEL, DEGREES = PITCH * NEAR / FAR, 3.0 + np.arange(90) * 4
@@ -129,7 +128,7 @@ def write_zeiss(folder, images, degrees, shifts, gain, name="rock.txrm", **more)
 
 
 def number(out, topic):
-    return float(re.search(rf"{topic}: +(?:column )?(-?[\d.]+)", out)[1])
+    return float(re.search(rf"{topic}: .*? (?:column|by) (-?[\d.]+)", out)[1])
 
 
 def test_nikon_needs_no_flag(run, tmp_path):
@@ -137,7 +136,7 @@ def test_nikon_needs_no_flag(run, tmp_path):
     recorded = {"ObjectOffsetX": 0.31, "DetectorOffsetX": -0.5, "DetectorOffsetY": 2 * PITCH}
     out = run(write_nikon(tmp_path, images, ObjectRoll=-1.5, **recorded), "-o", "part.tif")
     assert number(out, "centre") == pytest.approx(31.5 + (0.31 * 4 + 0.5) / PITCH)
-    assert out.count("(the file)") == 2
+    assert out.count("as the file says") == 2
     assert "part 2_0091.tif" in out
     assert "warning" not in out
     assert "other way" not in out
@@ -155,7 +154,7 @@ def test_nikon_axis_comes_from_the_data_if_unrecorded_or_wrong(run, tmp_path):
     assert number(out, "roll") == pytest.approx(-1, abs=0.3)
     top, bottom = -1.68 + np.array([-1, 1]) * np.tan(np.deg2rad(1)) * ROWS * PITCH / 2
     older = write_nikon(tmp_path, images, CentreOfRotationTop=top, CentreOfRotationBottom=bottom)
-    assert run(older, *quick).count("(the file)") == 2
+    assert run(older, *quick).count("as the file says") == 2
     out = run(write_nikon(tmp_path, images, ObjectOffsetX=0.42), *quick)
     assert "The file puts the axis at column 35.70" in out
     assert number(out, "centre") == pytest.approx(31.5 - 4.2, abs=0.1)
@@ -344,7 +343,7 @@ def test_refusal_for_memory_names_the_least_binning_that_fits(run, tmp_path):
     words = write_nikon(tmp_path, counts()), "-o", "part.tif", "--max-memory", "2M"
     factor = int(re.search(r"fits with --bin (\d+)", run(*words, status=1))[1])
     assert f"--bin {factor}" in run(*words, "--bin", factor - 1, status=1)
-    assert ", converged" in run(*words, "--bin", factor)
+    assert "solve converged" in run(*words, "--bin", factor)
 
 
 @pytest.mark.usefixtures("data")

@@ -5,11 +5,11 @@ import warnings
 import astra
 import numpy as np
 import pytest
-import scans
-from harness import algorithm
 from scipy.ndimage import median_filter
 
 from astra_wmg.plugin import loops
+from benchmarks import scans
+from benchmarks.harness import algorithm
 
 SCAN = scans.simulate(scans.shepp_logan(32), 36, kernel="linear")
 

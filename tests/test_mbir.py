@@ -6,27 +6,21 @@ from dataclasses import replace
 import astra
 import dask.array
 import h5py
-import mbir
 import numpy as np
-import objects
-import phantoms
 import pylops
 import pytest
-import quality
 import reference
-import scans
 import scipy.fft
 import scipy.ndimage
 import scipy.optimize
-import stand_in
-import troubles
-from harness import algorithm, solve
 from hypothesis import given
 from hypothesis import strategies as st
-from scans import error
 
 from astra_wmg import Projection, reconstruct
 from astra_wmg.objective.offsets import Offsets
+from benchmarks import mbir, objects, phantoms, quality, scans, stand_in, troubles
+from benchmarks.harness import algorithm, solve
+from benchmarks.scans import error
 
 REPORTED = ("regularization", "edge_scale", "margin", "rings", "noise_weights")
 
@@ -166,8 +160,7 @@ def test_what_is_reported_gives_the_same_image(case, foam, stack):
     assert bool(np.any(result.margin)) == (case == "truncated")
     assert error(huber(scan, **passed_back(result)).image, result.image) < 1e-5
     options = {name.title().replace("_", ""): value for name, value in passed_back(result).items()}
-    # Rounding differs on this path, and each solve ends within 1% of the minimiser.
-    assert error(mbir.mbir(scan, **options).image, result.image) < 0.02
+    assert error(mbir.mbir(scan, **options).image, result.image) < 0.01
 
 
 def test_one_number_alone_leaves_the_other_as_it_was(foam):

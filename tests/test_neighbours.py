@@ -9,15 +9,15 @@ import psutil
 import pylops
 import pytest
 import reference
-import scans
 import scipy.sparse.linalg
-from harness import algorithm
 from pylops.optimization.callback import CostToDataCallback, MetricsCallback
-from scans import error
 
 from astra_wmg import WMG, Projection, clear_cache, reconstruct
 from astra_wmg.runtime import memory, status
 from astra_wmg.runtime.cache import SETUP_CACHE
+from benchmarks import scans
+from benchmarks.harness import algorithm
+from benchmarks.scans import error
 
 
 @pytest.mark.slow

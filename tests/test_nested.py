@@ -1,13 +1,9 @@
 import astra
 import numpy as np
-import phantoms
 import pytest
 import reference
-import scans
-from harness import algorithm, solve
 from hypothesis import given
 from hypothesis import strategies as st
-from scans import error
 
 from astra_wmg import Projection, reconstruct
 from astra_wmg.geometry import from_astra
@@ -15,8 +11,11 @@ from astra_wmg.multigrid.binning import Binning
 from astra_wmg.objective.batch import Batch
 from astra_wmg.objective.bounds import Bounds
 from astra_wmg.objective.system import System
+from astra_wmg.plan import stages
 from astra_wmg.projectors.choice import Preference, choose_projector
-from astra_wmg.reconstruction import stages
+from benchmarks import phantoms, scans
+from benchmarks.harness import algorithm, solve
+from benchmarks.scans import error
 
 
 def binned(proj_geom, vol_geom, data, weights=None):
@@ -128,7 +127,7 @@ def test_the_stop_sees_slow_modes_and_lambda_is_as_good(kind, views, name, level
     exact = reconstruct(
         *scan.arguments, 400, regularization=nested.regularization, tolerance=1e-3, nested=False
     )
-    assert nested.converged and error(nested.image, exact.image) < (0.015 if levels == 2 else 0.02)
+    assert nested.converged and error(nested.image, exact.image) < 0.015
     assert error(nested.image, scan.truth) < 1.03 * error(flat.image, scan.truth)
     assert nested.regularization == flat.regularization
 
@@ -168,17 +167,17 @@ def test_a_good_start_is_kept_and_a_bad_one_replaced(scan, options):
 
 
 def test_when_auto_nests(monkeypatch):
-    from astra_wmg.reconstruction import assembly
+    from astra_wmg.reconstruction import levels
 
-    built, nest = [], assembly.nest
-    monkeypatch.setattr(assembly, "nest", lambda *args: built.append(nest(*args)) or built[-1])
+    built, nest = [], levels.nest
+    monkeypatch.setattr(levels, "nest", lambda *args: built.append(nest(*args)) or built[-1])
     large, small = (scans.realistic("Foam", size, size) for size in (400, 256))
     for options in ({"Cycle": "pruned"}, {"Levels": 5}, {"Nested": "no"}, {"kind": "BICGSTAB"}):
         solve(large, 1, Regularization=9, **options)
     solve(small, 1)
     assert not built
     solve(large, 1, Levels="auto")
-    fine, coarse = built[0].levels
+    fine, coarse = built[0]
     assert (fine.cycle.name, coarse.cycle.name) == ("filter", "pruned cycle")
     assert coarse.batch.data.shape == (200, 200, 1) and coarse.batch.system.tally.share == 1 / 8
 

@@ -3,12 +3,11 @@
 import astra
 import numpy as np
 import pytest
-import scans
-import slabs
-import volumes
-from scans import error
 
 from astra_wmg import reconstruct
+from benchmarks import scans, slabs, volumes
+from benchmarks.harness import note
+from benchmarks.scans import error
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +20,7 @@ def assert_near_the_minimiser(data, geometries, truth, **options):
     names = "regularization", "margin", "rings", "edge_scale"
     options |= {name: getattr(quick, name) for name in names}
     exact = reconstruct(data, *geometries, tolerance=0.005, **options)
-    assert "far margin" in quick.notes[-1] and "far margin" not in exact.notes[-1]
+    assert "far margin" in note(quick, "plan") and "far margin" not in note(exact, "plan")
     assert error(quick.image, exact.image) < 0.08
     assert error(quick.image, truth) < 1.05 * error(exact.image, truth) + 0.005
     assert np.array_equal(reconstruct(data, *geometries, **options).image, quick.image)

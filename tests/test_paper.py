@@ -1,6 +1,6 @@
-import experiments
 import pytest
-import spectra
+
+from examples.paper import experiments, spectra
 
 
 @pytest.fixture(scope="module")

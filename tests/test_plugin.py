@@ -10,14 +10,14 @@ import astra
 import numpy as np
 import pytest
 import reference
-import scans
-from harness import algorithm, solve
-from scans import error
 
 import astra_wmg
 from astra_wmg.projectors.toolbox import astra_calls
 from astra_wmg.runtime.cache import SETUP_CACHE
 from astra_wmg.solvers.cg import CG
+from benchmarks import scans
+from benchmarks.harness import algorithm, solve
+from benchmarks.scans import error
 
 TYPES = ("WMG", "WMG-BICGSTAB", "BICGSTAB", "SIRT-TIKHONOV")
 needs_gpu = pytest.mark.skipif(not astra.use_cuda(), reason="there is no GPU")

@@ -13,33 +13,31 @@ from pathlib import Path
 import astra
 import matplotlib.image
 import pytest
-import run as benchmarks
-import scans
 import yaml
-from scans import error
 
 import astra_wmg
 from astra_wmg.cli.arguments import make_parser
-from astra_wmg.geometry import from_astra
 from astra_wmg.plugin.options import OPTIONS
-from astra_wmg.projectors.choice import Preference
-from astra_wmg.reconstruction.job import Job
-from astra_wmg.reconstruction.problem import Arrays, make_problem
-from astra_wmg.reconstruction.settings import make_settings
+from benchmarks import scans
+from benchmarks.__main__ import TABLES
+from benchmarks.scans import error
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "astra_wmg").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the bottom up, for the package and for the folders that have folders.
 LAYERS = {
-    "": """runtime geometry projectors objective multigrid solvers survey analytic reconstruction
-        alignment operators plugin io cli __init__""",
+    "": """runtime geometry projectors objective multigrid solvers analytic corrections inputs survey
+        plan reconstruction alignment operators plugin io cli __init__""",
     "projectors": """__init__ base stack joined supersampled native toolbox fourier fourier_merits
         equivalent choice""",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
-    "reconstruction": """__init__ result settings slabs cuts stages outside surroundings problem
-        plan assembly planning placement sampling cutting start deciding solve job lazy
-        outputs api fbp""",
+    "survey": """__init__ coverage views noise copies pyramid faults variance aperture spectra
+        regularization margin edges pixels samples strength whole""",
+    "plan": """__init__ slabs method stages surroundings placement sizing plan words planning
+        analytic""",
+    "reconstruction": """__init__ result ledger levels start surroundings solve tasks runners
+        executor run api fbp""",
 }
 
 
@@ -171,7 +169,7 @@ def test_the_conda_recipe_needs_what_pip_does():
 
 def test_no_table_of_the_benchmarks_is_missing_or_empty():
     tables = re.findall(r"<!-- (\w+) -->\n\|", (ROOT / "docs/benchmarks.md").read_text())
-    assert sorted(tables) == sorted(benchmarks.TABLES)
+    assert sorted(tables) == sorted(TABLES)
 
 
 def test_public_names():
@@ -211,17 +209,17 @@ def test_one_name_is_one_class():
     assert sorted({name for name in names if names.count(name) > 1}) == []
 
 
-def test_a_projector_is_the_same_after_a_solve():
-    scan = scans.realistic("Foam", 64, 64)
-    problem = make_problem(from_astra(*scan.arguments[1:]), Arrays(scan.sinogram))
-    settings = make_settings({"backend": "fourier", "regularization": 5, "tolerance": 1e-4})
-    job, image = Job(problem, settings, Preference()), scan.truth[..., None]
-    before = job.plan.fourier.forward(image)
-    job.run(50, scan.truth.copy())
-    assert (job.plan.fourier.forward(image) == before).all()
-    assert "64 x 64 by fourier, then 64 x 64 by joseph" in str(job.plan)
-    with pytest.raises(AttributeError):
-        job.plan.regularization = 1
+def test_only_the_objective_and_the_options_know_a_penalty_by_name():
+    names = {"identity", "gradient", "huber", "tv"}
+    parsers = {"settings.py", "wmg.py"}
+    found = [
+        path.name
+        for path in SOURCES
+        if "objective" not in path.parts and path.name not in parsers
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Constant) and node.value in names
+    ]
+    assert found == []
 
 
 def imported_modules(path):

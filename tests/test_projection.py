@@ -9,10 +9,10 @@ import reference
 from hypothesis import given
 from hypothesis import strategies as st
 from pylops.utils import dottest
-from scans import error
 
 from astra_wmg import Projection
 from astra_wmg.geometry import from_astra
+from benchmarks.scans import error
 
 KINDS = ("parallel", "parallel_vec", "fanflat", "fanflat_vec")
 
@@ -152,7 +152,8 @@ def refuse(self): raise OSError("read-only")
 for kind in vars(caching).values():
     if isinstance(kind, type) and hasattr(kind, "ensure_cache_path"):
         kind.ensure_cache_path = refuse
-import numpy as np, reference, scans
+import numpy as np, reference
+from benchmarks import scans
 from astra_wmg.projectors.native import kernels2d
 from astra_wmg.runtime import simd
 assert simd.REGISTER_BYTES == 32 and isinstance(kernels2d.forward._cache, caching.NullCache)

@@ -1,22 +1,24 @@
 """`read`, and the ordinary files and troubles that it meets."""
 
+import re
+
 import astra
 import h5py
 import imagecodecs
 import mrcfile
 import numpy as np
-import phantoms
 import pytest
-import scans
 import scipy.io
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
-from scans import error
 
 from astra_wmg import read, reconstruct
 from astra_wmg.cli import command
 from astra_wmg.io import api
+from benchmarks import phantoms, scans
+from benchmarks.harness import note
+from benchmarks.scans import error
 
 DEGREES = np.arange(90) * 2.0
 POT = np.array([[0.012, 0.55, 0.5, 0.06, -0.03, 20], [0.03, 0.08, 0.08, -0.2, 0.25, 0]])
@@ -34,6 +36,11 @@ def counts(integrals, beam=4000.0):
 
 
 VIEWS = counts(np.repeat(lines()[:, None], 3, axis=1))
+
+
+def number(scan, topic, before):
+    """Return the number that follows some words in a note."""
+    return float(re.search(rf"{before} (-?\d+\.?\d*)", note(scan, topic))[1])
 
 
 def image_of(scan):
@@ -54,16 +61,15 @@ def test_it_gives_what_the_command_reconstructs(run, saved):
     views = VIEWS.copy()
     views[5, 1, 40] = 0
     flags = "--angle-range", 0, 178, "--slices", "1:3", "--skip-views", "3,20:22", "--columns", "4:"
-    printed = run(saved(views), "-o", "out.npy", *flags)
+    run(saved(views), "-o", "out.npy", *flags)
+    logged = run.log()
     scan = read(
         "scan.npy", angle_range=(0, 178), slices=(1, 3), skip_views=[3, slice(20, 22)], columns="4:"
     )
     assert scan.sinogram.shape == (2, 87, 92) and (~scan.sinogram_mask).sum() == 1
     assert np.array_equal(image_of(scan), np.load("out.npy"))
-    assert all(note.partition(": ")[2] in printed for note in scan.notes)
-    assert "centre: column 47.5" in "".join(scan.notes) or "centre: column 47.4" in "".join(
-        scan.notes
-    )
+    assert all(line in logged.replace(str(saved(views)), "scan.npy") for line in scan.notes)
+    assert 47.4 <= number(scan, "centre", "column") < 47.6
 
 
 @pytest.mark.parametrize(
@@ -120,7 +126,7 @@ def test_shadows_of_slits_are_left_out(saved, tmp_path, sides, flats):
     np.save(tmp_path / "flat.npy", beam[None])
     path = saved(counts(lines(columns=200, shapes=POT * [0.5, 1, 1, 1, 1, 1]), beam))
     scan = read(path, angle_range=(0, 178), flats=tmp_path / "flat.npy" if flats else None)
-    assert "shadow of slits" in "".join(scan.notes) and "centre: column 99." in "".join(scan.notes)
+    assert "shadow of slits" in "".join(scan.notes) and int(number(scan, "centre", "column")) == 99
     assert 200 - sum(sides) - 8 < (size := scan.sinogram.shape[1]) <= 200 - sum(sides) + 2
     assert image_of(scan)[size // 2 - 5 :, size // 2 - 5 :][:10, :10].mean() == pytest.approx(
         0.006, 0.05
@@ -157,8 +163,8 @@ def test_two_turns_of_a_round_pot_are_not_half_a_turn_of_a_square(saved):
 def test_the_axis_is_sought_where_a_thin_specimen_is(saved):
     data = np.zeros((90, 60, 96))
     data[:, 22:24] = lines(shift=5.3)[:, None]
-    (note,) = (n for n in read(saved(counts(data)), angle_range=(0, 178)).notes if "centre" in n)
-    assert float(note.split()[2]) == pytest.approx(52.8, abs=0.2)
+    scan = read(saved(counts(data)), angle_range=(0, 178))
+    assert number(scan, "centre", "column") == pytest.approx(52.8, abs=0.2)
 
 
 def test_align_keeps_a_stated_centre(saved):
@@ -278,10 +284,9 @@ def test_a_tilt_series_keeps_its_pixel_size_and_finds_its_mdoc(run, tmp_path):
 
 def test_the_neutron_scan_needs_no_flag(data):
     scan = read(data / "neutron_two_turns" / "vB_XZ.tif", bin=2)
-    notes = dict(note.split(": ", 1) for note in scan.notes)
-    assert float(notes["centre"].split()[1]) == pytest.approx(578.9, abs=0.7)
-    assert float(notes["angles"].split()[6]) == pytest.approx(747.8, abs=1)
-    assert float(notes["units"].split()[6].strip(",")) == pytest.approx(1240, 0.02)
+    assert number(scan, "centre", "column") == pytest.approx(578.9, abs=0.7)
+    assert number(scan, "angles", "0 to") == pytest.approx(747.8, abs=1)
+    assert number(scan, "units", "level of") == pytest.approx(1240, 0.02)
 
 
 def test_the_drifting_scan_needs_only_its_name(data):
@@ -290,7 +295,7 @@ def test_the_drifting_scan_needs_only_its_name(data):
         read(path)
     scan = read(path, dataset="entry1/stxm_entry/data/data")
     assert error(scan.sinogram[3], scans.drifting().sinogram) < 0.1
-    assert float("".join(scan.notes).split("centre: column ")[1][:5]) == pytest.approx(44.4, abs=1)
+    assert number(scan, "centre", "column") == pytest.approx(44.4, abs=1)
 
 
 def test_a_measured_mat_file(data):

@@ -8,10 +8,10 @@ from pathlib import Path
 import astra
 import numpy as np
 import pytest
-from scans import error
 from skimage.transform import radon
 
 from astra_wmg import Projection
+from benchmarks.scans import error
 
 RECIPES = re.findall(
     r"(?s)```python\n(.*?)```", (Path(__file__).parents[1] / "docs/recipes.md").read_text()

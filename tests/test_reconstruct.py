@@ -2,15 +2,15 @@ import astra
 import numpy as np
 import pytest
 import reference
-import scans
-from harness import algorithm, solve
 from hypothesis import given
 from hypothesis import strategies as st
 from pylops.optimization.callback import CostToDataCallback, MetricsCallback
-from scans import error
 
 from astra_wmg import reconstruct
 from astra_wmg.runtime.cache import SETUP_CACHE
+from benchmarks import scans
+from benchmarks.harness import algorithm, solve
+from benchmarks.scans import error
 
 
 @pytest.mark.parametrize("penalty", ["identity", "gradient"])

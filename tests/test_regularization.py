@@ -2,12 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import quality
-import scans
 import scipy.linalg
 import scipy.ndimage
-from harness import solve
-from scans import error
+
+from benchmarks import quality, scans
+from benchmarks.harness import solve
+from benchmarks.scans import error
 
 
 @pytest.mark.parametrize("name", scans.OBJECTS)

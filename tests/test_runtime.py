@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import astra_wmg
-from astra_wmg.reconstruction.slabs import plan_slabs
+from astra_wmg.plan.slabs import stack_slabs
 from astra_wmg.runtime.cache import Cache, digest
 from astra_wmg.runtime.threads import limit_threads, parallel_map
 
@@ -59,7 +59,7 @@ def test_thread_limit_and_errors():
 
 @given(st.integers(1, 400), st.booleans(), st.integers(1, 100))
 def test_slabs_cover_each_slice_once(slices, coupled, fitting):
-    slabs = plan_slabs(slices, coupled, fitting)
+    slabs = stack_slabs(slices, coupled, fitting)
     assert [i for slab in slabs for i in range(slices)[slab.solved][slab.inner]] == list(
         range(slices)
     )

@@ -8,26 +8,25 @@ from functools import partial
 import astra
 import dask.array
 import numpy as np
-import objects
-import phantoms
 import pytest
-import quality
-import scans
 import scipy.interpolate
 import scipy.ndimage
-import troubles
-from harness import solve
 from hypothesis import example, given
 from hypothesis import strategies as st
-from scans import error
 
 from astra_wmg import fbp, reconstruct
 from astra_wmg.geometry import from_astra
+from astra_wmg.inputs.arrays import Arrays
+from astra_wmg.inputs.checking import make_problem
+from astra_wmg.inputs.settings import make_settings
 from astra_wmg.projectors.choice import joseph
-from astra_wmg.reconstruction.problem import Arrays, make_problem
 from astra_wmg.survey.aperture import point_sampling
 from astra_wmg.survey.pixels import pixel_noise
+from astra_wmg.survey.samples import take_sample
 from astra_wmg.survey.spectra import measure_spectra
+from benchmarks import objects, phantoms, quality, scans, troubles
+from benchmarks.harness import solve
+from benchmarks.scans import error
 
 
 def noisy(name, size, views, kind="parallel", level=0.01, noise="white"):
@@ -37,7 +36,11 @@ def noisy(name, size, views, kind="parallel", level=0.01, noise="white"):
 
 def spectra_of(scan):
     geometry = from_astra(*scan.arguments[1:])
-    return measure_spectra(scan.sinogram.reshape(geometry.detector), None, geometry)
+    problem, settings = (
+        make_problem(geometry, Arrays(scan.sinogram)),
+        make_settings({"rings": False}),
+    )
+    return measure_spectra(take_sample(problem, settings, True, np.inf).noise, geometry)
 
 
 @given(
@@ -129,14 +132,14 @@ def test_a_dense_shell_across_the_ends_of_the_detector_blurs_nothing():
 def test_data_made_of_pixels_are_told_from_those_of_a_real_object(size, views):
     made = solve(scans.simulate(scans.shepp_logan(size), views, noise=0))
     real = solve(scans.realistic("Shepp-Logan", size, views, 0))
-    assert "made of these pixels" in "".join(made.notes)
-    assert "made of these pixels" not in "".join(real.notes)
+    assert "simulated on these very pixels" in "".join(made.notes)
+    assert "simulated on these very pixels" not in "".join(real.notes)
 
 
 @pytest.mark.slow
 def test_a_cone_is_solved_twice_more_only_if_it_has_no_noise():
     scan = scans.cone_scan(48, 72)
-    assert "misfit" not in "".join(reconstruct(*scan.arguments).notes)
+    assert "squared misfit" not in "".join(reconstruct(*scan.arguments).notes)
     made = reconstruct(scan.operator() @ scan.truth, *scan.arguments[1:])
     assert error(made.image, scan.truth) < 0.04
 
@@ -286,12 +289,15 @@ def test_notes_and_the_logger_give_each_decision(caplog):
     assert list(result.notes) == caplog.messages
     notes = dict(note.split(": ", 1) for note in result.notes)
     assert list(notes) == ["frames", "margin", "lambda", "plan"] and "view 40" in notes["frames"]
-    assert notes["lambda"].startswith(f"{result.regularization:.4g}, gradient")
+    assert (
+        f"lambda is {result.regularization:.4g}." in notes["lambda"]
+        and "'gradient'" in notes["lambda"]
+    )
     noise = float(notes["lambda"].split("noise of ")[1].split()[0])
     assert noise == pytest.approx(0.01 * scan.sinogram.max(), rel=0.2)
 
 
-@pytest.mark.parametrize(("fault", "option"), [("gap", "Rings"), (None, "Margin")])
+@pytest.mark.parametrize(("fault", "option"), [("gap", "rings"), (None, "margin")])
 def test_dask_input_gets_the_same_advice(fault, option):
     scan = (
         troubles.faulty(noisy("Coins", 96, 120), fault)

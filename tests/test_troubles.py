@@ -6,20 +6,17 @@ from dataclasses import replace
 import astra
 import dask.array
 import numpy as np
-import phantoms
 import pytest
-import quality
 import reference
-import scans
-import troubles
-from harness import solve
 from hypothesis import given
 from hypothesis import strategies as st
 from pylops.optimization.callback import MetricsCallback
-from scans import error
-from troubles import seen_error
 
 from astra_wmg import reconstruct
+from benchmarks import phantoms, quality, scans, troubles
+from benchmarks.harness import solve
+from benchmarks.scans import error
+from benchmarks.troubles import seen_error
 
 
 def sirt(scan, count):
@@ -88,7 +85,7 @@ def test_what_was_done_can_be_passed_back(wide):
 @pytest.mark.parametrize("option", ["Margin", "Rings"])
 def test_a_numeric_lambda_only_warns(wide, option):
     scan = wide if option == "Margin" else troubles.striped(scans.realistic("Foam", 64, 64), 0.03)
-    with pytest.warns(UserWarning, match=f"set {option}") as caught:
+    with pytest.warns(UserWarning, match=f"set {option} to 'auto'") as caught:
         result = solve(scan, Regularization=5)
     with warnings.catch_warnings(action="error"):
         plain = solve(scan, Regularization=5, **{option: 0})

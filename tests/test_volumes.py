@@ -9,19 +9,19 @@ import h5py
 import numpy as np
 import pytest
 import reference
-import scans
 import scipy.sparse
 import zarr
-from harness import algorithm, solve
 from hypothesis import given
 from hypothesis import strategies as st
 from pylops.utils import dottest
-from scans import error
 
 from astra_wmg import WMG, Projection, reconstruct
 from astra_wmg.geometry import from_astra
 from astra_wmg.projectors.choice import joseph
 from astra_wmg.projectors.native.upright import Upright
+from benchmarks import scans
+from benchmarks.harness import algorithm, solve
+from benchmarks.scans import error
 
 ANGLES = np.linspace(0, 2 * np.pi, 21, endpoint=False) + 0.1
 
@@ -175,7 +175,7 @@ def test_a_3d_geometry_flips_y(stack):
 def test_overlap_hides_the_cuts_between_coupled_slabs(stack, monkeypatch, penalty, strength):
     options = {"regularization": strength, "penalty": penalty, "tolerance": 1e-3}
     cut = reconstruct(*as_3d(stack).arguments, **options).image
-    monkeypatch.setattr("astra_wmg.reconstruction.slabs.COUPLED_SLICES", 100)
+    monkeypatch.setattr("astra_wmg.plan.slabs.COUPLED_SLICES", 100)
     whole = reconstruct(*as_3d(stack).arguments, **options).image
     assert whole[50].any() and error(cut[52:60], whole[52:60]) < 0.01
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..geometry import from_astra
-from ..reconstruction.problem import Arrays, make_problem
+from ..inputs.arrays import Arrays
+from ..inputs.checking import make_problem
 from .fits import Sinogram, find_centre, find_views
 from .offsets import Shifts
 
@@ -64,7 +65,7 @@ def align(
     offsets, _, doubt = _FITS[fit](Sinogram(problem.arrays.sinogram, proj_geom, vol_geom))
     if doubt:
         what = "The shifts of the views are" if fit == "views" else "The rotation axis is"
-        warnings.warn(f"{what} unsure: {doubt}. Check the image.", stacklevel=2)
+        warnings.warn(f"{what} unsure, since {doubt}. Check the image.", stacklevel=2)
     if "DetectorCount" not in proj_geom:
         return offsets.applied(proj_geom)
     if (spread := np.std(offsets.along)) > 0.5 or offsets.roll:

@@ -72,7 +72,7 @@ def _by_misfit(scan: Sinogram, rolls: bool, near: Shifts | None = None) -> Findi
     if found.change > _UNSETTLED_CENTRE:
         doubt = f"it still moved by {found.change:.1f} pixels in the last fit"
     offsets = found.offsets._replace(across=found.offsets.across + start.across)
-    return Finding(offsets, "by the misfit of binned solves", doubt)
+    return Finding(offsets, "from the misfit of binned solves", doubt)
 
 
 def _cone_centre(scan: Sinogram, orbit: Orbit, rolls: bool) -> Finding:
@@ -142,4 +142,4 @@ def find_views(scan: Sinogram) -> Finding:
     elif found.cut_off and not (orbit and orbit.closed):
         doubt = "the object is cut off, which hides slow drifts"
     offsets = found.offsets._replace(across=found.offsets.across + centre)
-    return Finding(offsets, "by the misfit of binned solves", doubt)
+    return Finding(offsets, "from the misfit of binned solves", doubt)

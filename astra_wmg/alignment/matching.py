@@ -13,15 +13,18 @@ import numpy as np
 import scipy.sparse.linalg
 
 from ..geometry import Geometry
+from ..geometry.extent import with_length
+from ..inputs.arrays import Arrays
+from ..inputs.problem import Problem
 from ..multigrid.cycles.filtered import Filtered
-from ..objective.batch import Batch
-from ..objective.bounds import Bounds
-from ..objective.system import System
+from ..objective.system import System, Tally
 from ..projectors.choice import joseph
 from ..runtime import status
 from ..runtime.vectors import Array
-from ..survey.extent import with_length
 from ..survey.margin import find_margin
+from ..survey.noise import measure_noise
+from ..survey.pyramid import Pyramid
+from ..survey.views import views_in_use
 from .bands import is_cut_off
 from .images import Images
 from .moments import centres_of_mass
@@ -76,9 +79,10 @@ def _holding_all(geometry: Geometry, images: Images) -> Geometry:
     """Return the scan with a grid wide enough for all that shows in the data."""
     binned, data = images.geometry(geometry), images.data
     if geometry.ndim == 2:
-        data = data.mean(axis=0, keepdims=True)
-    system = System(joseph(binned, data.dtype))
-    widths = np.array(find_margin(Batch(system, _to_batch(data, binned), None, Bounds())).value)
+        data = data.mean(axis=0)
+    scan = Problem(binned, Arrays(data)).in_memory()
+    noise = measure_noise(scan, views_in_use(scan))
+    widths = np.array(find_margin(Pyramid(scan, math.inf), noise, None, Tally()).value)
     # Smoothing spreads the object a little.
     widths = (widths + 2) * images.bins[[0, 1, 1]][-geometry.ndim :]
     return geometry.widened(with_length(geometry, tuple(map(int, widths))))

@@ -51,7 +51,7 @@ def fit_circle(bands: Bands, orbit: Orbit) -> Finding:
         doubt = f"the data fix it only to about {2 * error:.1f} pixels"
     elif orbit.spread:
         doubt = "no ray returns, and a divergent beam shifts the centre of mass"
-    return Finding(Shifts(float(fitted[0])), "a fit to the centre of mass", doubt)
+    return Finding(Shifts(float(fitted[0])), "from the path of the centre of mass", doubt)
 
 
 def _lean(data: Array, heights: Array, circle: Array) -> tuple[float, float]:

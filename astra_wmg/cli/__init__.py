@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from ..runtime import status
-from ..runtime.notes import LOGGER
+from ..runtime.notes import LOGGER, Note
 from .arguments import make_parser
 from .command import run
 
@@ -20,12 +20,14 @@ def _one_line(kind: str, message: object) -> None:
 
 
 class _Printer(logging.Handler):
+    """Prints the headline of each note that has one. The evidence is for other handlers."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        topic, _, text = record.getMessage().partition(": ")
-        with status.aside():
-            print(
-                f"{topic + ':':<10}{text}".encode("ascii", "backslashreplace").decode(), flush=True
-            )
+        note: Note | None = getattr(record, "note", None)
+        if note and note.headline:
+            line = f"{note.topic + ':':<9} {note.headline}"
+            with status.aside():
+                print(line.encode("ascii", "backslashreplace").decode(), flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -6,8 +6,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from ..io.flags import add_reading_flags, finite, positive
-from ..reconstruction.settings import WORDS
+from ..inputs.settings import WORDS
+from ..io.flags import add_reading_flags, finite, for_argparse, positive
 
 _WORD_HELP = {
     "device": "where the solver keeps its vectors; default: on the host",
@@ -19,10 +19,12 @@ _WORD_HELP = {
 }
 
 
+@for_argparse
 def _number_or_auto(text: str) -> float | str:
     return text if text == "auto" else finite(text)
 
 
+@for_argparse
 def _margin(text: str) -> float | str | list[float]:
     return list(map(finite, text.split(","))) if "," in text else _number_or_auto(text)
 
@@ -33,6 +35,7 @@ def _truth_or_auto(text: str) -> bool | str:
     return "auto" if text.lower() == "auto" else text.lower() == "true"
 
 
+@for_argparse
 def _bytes(text: str) -> int:
     match = re.fullmatch(r"(?i)(.*?)\s*([kmgt]?)b?", text)
     assert match is not None
@@ -48,7 +51,7 @@ def make_parser() -> argparse.ArgumentParser:
     command = parser.add_subparsers(dest="command", required=True).add_parser(
         "reconstruct",
         help="turn a scan file into an image",
-        description="Turn a scan into an image. Each decision is printed; a flag overrides it.",
+        description="Turn a scan into an image. Each printed decision names its flag.",
         epilog="example: astra-wmg reconstruct scan.h5 -o volume.tif --preview look.png",
         allow_abbrev=False,  # An abbreviation would break when a flag is added.
     )
@@ -78,9 +81,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--edge-scale", type=_number_or_auto, metavar="DELTA", help="of huber; default: auto")
     for name, words in WORDS.items():
         add(f"--{name}", choices=words, help=_WORD_HELP[name])
-    add("--min-value", type=finite, metavar="VALUE", help="lower bound")
-    add("--max-value", type=finite, metavar="VALUE", help="upper bound")
-    add("--tolerance", type=finite, metavar="SHARE", help="default 0.01")
+    add("--min-value", type=for_argparse(finite), metavar="VALUE", help="lower bound")
+    add("--max-value", type=for_argparse(finite), metavar="VALUE", help="upper bound")
+    add("--tolerance", type=for_argparse(finite), metavar="SHARE", help="default 0.01")
     add("--levels", type=_number_or_auto, metavar="N", help="of the cycle; default: auto")
     add("--nested", **three_way, help="start from a binned scan; default: where that is quicker")
     add("--margin", type=_margin, metavar="PIXELS", help="solve on a wider grid; default: auto")

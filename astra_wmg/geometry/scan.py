@@ -198,6 +198,19 @@ class Geometry:
         dims = tuple(size + 2 * width for size, width in zip(self.dims, widths, strict=True))
         return from_astra(self.proj_geom, volume_dict(dims, low - growth, high + growth))
 
+    def on_grid(self, dims: tuple[int, ...], corner: Array, factors: Array) -> "Geometry":
+        """Return the same rays through a grid whose pixels are `factors` times as large.
+
+        The present grid begins at that grid's pixel `corner`.
+        """
+        sides = (self.spacing * (1, *factors)[-3:])[::-1]
+        before, size = np.array((0, *corner)[-3:])[::-1], np.array((1, *dims)[-3:])[::-1]
+        low, high = window(self.vol_geom, self.dims)
+        low -= sides * before
+        if self.ndim == 2:  # Row 0 is the top.
+            low[1] = high[1] + sides[1] * (before[1] - size[1])
+        return from_astra(self.proj_geom, volume_dict(dims, low, low + sides * size))
+
     def cropped(self, slices: slice, rows: slice, views: slice) -> "Geometry":
         """Return some slices of a 3D scan, with some of its detector rows and views."""
         own, seen = range(self.dims[0])[slices], range(self.dimsd[0])[rows]

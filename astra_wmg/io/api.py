@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..reconstruction.settings import Settings
+from ..inputs.settings import Settings
 from ..runtime import status
-from ..runtime.notes import collecting, say
-from .correction import LazySinograms
+from ..runtime.notes import collecting, counted, say
 from .decisions.settling import Settled, settle
-from .flags import parse_keywords
+from .flags import checked_keywords
+from .sinograms import LazySinograms
 
 # Scans of up to this many readings are returned as NumPy arrays.
 _SMALL = 2**26
@@ -34,7 +34,7 @@ class Scan:
     proj_geom, vol_geom : dict
         In 2D, for independent slices, unless the beam is a cone.
     notes : tuple of str
-        One line for each decision that was taken, as the command prints them.
+        One line for each decision that was taken, with its evidence.
     """
 
     sinogram: Any = field(repr=False)
@@ -49,9 +49,18 @@ def _has_unusable(settled: Settled, readings: int) -> bool:
     pixels, unusable = settled.corrected.count_unusable(settled.rows)
     if unusable == readings:
         raise ValueError("No reading is usable. Check that the flats and darks are not swapped.")
-    causes = "dead, " + "moved off, " * bool(settled.corrected.steadying) + "or flat <= dark"
-    say("masked", f"{pixels} detector pixels ({causes}), {unusable} readings in all")
-    return bool(unusable)
+    if not unusable:
+        say("masked", detail="Every reading can be used.")
+        return False
+    moved = ", or because the alignment moved them off the detector"
+    say(
+        "masked",
+        f"The solve leaves out {counted(unusable, 'reading')} without a usable value, among them "
+        f"all those of {counted(pixels, 'detector pixel')}.",
+        "That is because they are not finite, or because they or their flat are not above the dark"
+        f"{moved if settled.corrected.steadying else ''}.",
+    )
+    return True
 
 
 def read_scan(
@@ -64,7 +73,11 @@ def read_scan(
     with collecting() as notes:
         settled = settle(flags, settings, spool)
         beam, size, voxel = settled.beam, settled.size, settled.voxel
-        say("geometry", f"{beam.kind} beam, {size} x {size} pixels of size {voxel:g}")
+        say(
+            "geometry",
+            f"The beam is taken as a {beam.kind} beam, and a slice has {size} x {size} pixels of "
+            f"size {voxel:g}. See --geometry, --size and --voxel-size.",
+        )
         status.stage("reading the scan")
         sinogram = LazySinograms(settled.corrected, settled.rows)
         readings = math.prod(sinogram.shape)
@@ -83,6 +96,7 @@ def read(path: str | os.PathLike[str], **flags: Any) -> Scan:
     **flags
         The command's flags for reading and for the geometry, with underscores: ``bin=2``,
         ``slices=(10, 20)``, ``angle_range=(0, 180)``, ``skip_views=[3, 7]``, ``log=False``.
+        They take Python values, or the text of the flag, and are checked as the flags are.
 
     Returns
     -------
@@ -108,7 +122,7 @@ def read(path: str | os.PathLike[str], **flags: Any) -> Scan:
     0.01
     """
     with status.showing(None):
-        scan = read_scan(parse_keywords(path, flags))
+        scan = read_scan(checked_keywords(path, flags))
     if math.prod(scan.sinogram.shape) > _SMALL:
         return scan
     sinogram = np.ascontiguousarray(scan.sinogram[...])

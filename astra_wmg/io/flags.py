@@ -1,144 +1,196 @@
-"""The flags that say how to read a scan, for the command line and for `read` alike."""
+"""The options that say how to read a scan: the command's flags, and the keywords of `read`.
+
+Each has one check. It takes a Python value or the text of a flag, and returns the value to use.
+"""
 
 import argparse
 import math
+import numbers
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from ..runtime import checks
 
-
-def _range(text: str) -> slice:
-    match = re.fullmatch(r"(\d*):(\d*)|(\d+)", text.strip())
-    if not match:
-        raise argparse.ArgumentTypeError(f"{text!a} is no range; write START:STOP, such as 10:20")
-    if match[3]:
-        return slice(int(match[3]), int(match[3]) + 1)
-    return slice(*(int(end) if end else None for end in match.groups()[:2]))
+Check = Callable[[Any], Any]
 
 
-def _ranges(text: str) -> list[slice]:
-    return list(map(_range, text.split(",")))
+def _items(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
 
 
-def finite(text: str) -> float:
-    """Read a number."""
+def finite(value: Any) -> float:
+    """Check a number."""
     try:
-        if math.isfinite(value := float(text)):
-            return value
-    except ValueError:
+        (item,) = _items(value)
+        if not isinstance(item, bool | np.bool_) and math.isfinite(number := float(item)):
+            return number
+    except (TypeError, ValueError):
         pass
-    raise argparse.ArgumentTypeError(f"{text!a} is not a finite number")
+    raise ValueError(f"{value!a} is not a finite number")
 
 
-def positive(text: str) -> float:
-    """Read a number above 0."""
-    if (value := finite(text)) <= 0:
-        raise argparse.ArgumentTypeError(f"{text!a} is not above 0")
-    return value
+def positive(value: Any) -> float:
+    """Check a number above 0."""
+    if (number := finite(value)) <= 0:
+        raise ValueError(f"{value!a} is not above 0")
+    return number
 
 
-def _factor(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!a} is not a whole number above 0")
-    return int(text)
+def _is_whole(value: Any) -> bool:
+    if isinstance(value, str):
+        return re.fullmatch(r"\s*\+?\d+\s*", value) is not None
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 0
+
+
+def _count(value: Any) -> int:
+    items = _items(value)
+    if len(items) != 1 or not _is_whole(items[0]) or int(items[0]) < 1:
+        raise ValueError(f"{value!a} is not a whole number above 0")
+    return int(items[0])
+
+
+def _range(value: Any) -> slice:
+    """Check one number, or a start and a stop of which either may be missing."""
+    ends: Any = [value] if isinstance(value, range) else _items(value)
+    if len(ends) == 1 and isinstance(one := ends[0], slice | range) and one.step in (None, 1):
+        ends = [one.start, one.stop]
+    elif len(ends) == 1 and isinstance(ends[0], str):
+        ends = ends[0].strip().split(":")
+    if len(ends) == 1 and _is_whole(ends[0]):
+        return slice(int(ends[0]), int(ends[0]) + 1)
+    if len(ends) == 2 and all(_is_whole(end) or end in (None, "") for end in ends):
+        start, stop = (int(end) if _is_whole(end) else None for end in ends)
+        return slice(start, stop)
+    raise ValueError(f"{value!a} is no range; write START:STOP, such as 10:20")
+
+
+def _ranges(value: Any) -> list[slice]:
+    items = [value] if isinstance(value, range) else _items(value)
+    parts = (item.split(",") if isinstance(item, str) else [item] for item in items)
+    return [_range(part) for each in parts for part in each]
+
+
+def _text(value: Any) -> str:
+    return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+
+
+def _path(value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{type(value).__name__} is no file name. Save an array with numpy.save")
+    return Path(value)
+
+
+def _switch(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{value!a} is neither True nor False")
+    return bool(value)
+
+
+@dataclass(frozen=True)
+class _Flag:
+    """An option. If it takes `several` values, which is a count or '+', `check` sees each."""
+
+    name: str
+    check: Check
+    metavar: str | tuple[str, ...] | None
+    help: str
+    choices: tuple[str, ...] = field(default=(), kw_only=True)
+    several: int | str | None = field(default=None, kw_only=True)
+    default: Any = field(default=None, kw_only=True)
+
+    def checked(self, value: Any) -> Any:
+        if self.several:
+            items = _items(value)
+            if self.several not in ("+", len(items)):
+                raise ValueError(f"it takes {self.several} values, not {len(items)}")
+            return list(map(self.check, items))
+        if self.choices and not (isinstance(value, str) and value in self.choices):
+            raise ValueError(f"invalid choice {value!a}; choose from {', '.join(self.choices)}")
+        return self.check(value)
+
+
+def _choice(name: str, choices: tuple[str, ...], help: str) -> _Flag:
+    return _Flag(name, _text, None, help, choices=choices)
+
+
+_GROUPS = {
+    "reading the scan": (
+        _Flag("slices", _range, "START:STOP", "detector rows, from 0, without STOP"),
+        _Flag("columns", _range, "START:STOP", "detector columns; default: the lit ones"),
+        _Flag("skip_views", _ranges, "LIST", "to leave out, from 0, such as 3,10:20"),
+        _Flag("bin", _count, "N", "average N x N detector pixels", default=1),
+        _Flag("entry", _text, "NAME", "the scan to read, in a NeXus file with several"),
+        _Flag("dataset", _text, "PATH", "the images, in any HDF5, NeXus or MAT file"),
+        _Flag("angles", _path, "FILE", "text, .mdoc or .npy, one angle per view"),
+        _Flag("angle_subset", _range, "START:STOP", "use only these of the angles"),
+        _Flag("angle_range", finite, ("FIRST", "LAST"), "even steps, in degrees", several=2),
+        _choice("angle_unit", ("degrees", "radians"), "default: as labelled, or by their range"),
+        _Flag("reverse", _switch, None, "turn the other way than the angles say"),
+        _Flag("flats", _path, "FILE", "open-beam images", several="+"),
+        _Flag("darks", _path, "FILE", "images without beam", several="+"),
+        _Flag("log", _switch, None, "whether the data are transmission and need the logarithm"),
+        _Flag("background", finite, "LEVEL", "reading without object, if no flats"),
+        _choice("order", ("projections", "sinograms"), "what a stack is a stack of"),
+        _choice("tilt_axis", ("vertical", "horizontal"), "rotation axis in the images"),
+    ),
+    "geometry (lengths in any one unit)": (
+        _Flag("centre", finite, "COLUMN", "rotation axis, from 0"),
+        _Flag("centre_row", finite, "ROW", "of a cone beam; default: the middle"),
+        _Flag("roll", finite, "DEGREES", "turn of a cone beam's detector"),
+        _Flag("align", _switch, None, "find a shift for each view; --no-align: use none"),
+        _choice("geometry", ("parallel", "fan", "cone"), "default: as the file says, or parallel"),
+        _Flag("source_distance", positive, "LENGTH", "source to rotation axis"),
+        _Flag("detector_distance", finite, "LENGTH", "rotation axis to detector"),
+        _Flag("pixel_size", positive, "LENGTH", "of the detector; default 1"),
+        _Flag("voxel_size", positive, "LENGTH", "default: a pixel at the axis"),
+        _Flag("size", _count, "N", "image side; default: detector columns"),
+    ),
+}
+_FLAGS = {flag.name: flag for group in _GROUPS.values() for flag in group}
+
+
+def for_argparse(check: Check) -> Check:
+    """Return a check whose complaint argparse prints, where it would print one of its own."""
+
+    def checked(text: str) -> Any:
+        try:
+            return check(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return checked
 
 
 def add_reading_flags(command: argparse.ArgumentParser) -> None:
     """Add the flags for the scan and for its geometry."""
-    switch = argparse.BooleanOptionalAction
-    add = command.add_argument_group("reading the scan").add_argument
-    add("--slices", type=_range, metavar="START:STOP", help="detector rows, from 0, without STOP")
-    add(
-        "--columns",
-        type=_range,
-        metavar="START:STOP",
-        help="detector columns; default: the lit ones",
-    )
-    add("--skip-views", type=_ranges, metavar="LIST", help="to leave out, from 0, such as 3,10:20")
-    add("--bin", type=_factor, default=1, metavar="N", help="average N x N detector pixels")
-    add("--entry", metavar="NAME", help="the scan to read, in a NeXus file with several")
-    add("--dataset", metavar="PATH", help="the images, in any HDF5, NeXus or MAT file")
-    add("--angles", type=Path, metavar="FILE", help="text, .mdoc or .npy, one angle per view")
-    add("--angle-subset", type=_range, metavar="START:STOP", help="use only these of the angles")
-    add(
-        "--angle-range",
-        type=finite,
-        nargs=2,
-        metavar=("FIRST", "LAST"),
-        help="even steps, in degrees",
-    )
-    add(
-        "--angle-unit",
-        choices=("degrees", "radians"),
-        help="default: as labelled, or by their range",
-    )
-    add("--reverse", action=switch, help="turn the other way than the angles say")
-    add("--flats", type=Path, nargs="+", metavar="FILE", help="open-beam images")
-    add("--darks", type=Path, nargs="+", metavar="FILE", help="images without beam")
-    add("--log", action=switch, help="whether the data are transmission and need the logarithm")
-    add("--background", type=finite, metavar="LEVEL", help="reading without object, if no flats")
-    add("--order", choices=("projections", "sinograms"), help="what a stack is a stack of")
-    add("--tilt-axis", choices=("vertical", "horizontal"), help="rotation axis in the images")
-
-    add = command.add_argument_group("geometry (lengths in any one unit)").add_argument
-    add("--centre", "--center", type=finite, metavar="COLUMN", help="rotation axis, from 0")
-    add("--centre-row", type=finite, metavar="ROW", help="of a cone beam; default: the middle")
-    add("--roll", type=finite, metavar="DEGREES", help="turn of a cone beam's detector")
-    add("--align", action=switch, help="find a shift for each view; --no-align: use none")
-    add(
-        "--geometry",
-        choices=("parallel", "fan", "cone"),
-        help="the beam; default: as the file says, or parallel",
-    )
-    add("--source-distance", type=positive, metavar="LENGTH", help="source to rotation axis")
-    add("--detector-distance", type=finite, metavar="LENGTH", help="rotation axis to detector")
-    add("--pixel-size", type=positive, metavar="LENGTH", help="of the detector; default 1")
-    add("--voxel-size", type=positive, metavar="LENGTH", help="default: a pixel at the axis")
-    add("--size", type=int, metavar="N", help="image side; default: detector columns")
+    for title, flags in _GROUPS.items():
+        group = command.add_argument_group(title)
+        for flag in flags:
+            names = ["--" + flag.name.replace("_", "-")] + ["--center"] * (flag.name == "centre")
+            how: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+            if flag.check is not _switch:
+                how = {"type": for_argparse(flag.check), "choices": flag.choices or None}
+                how |= {"metavar": flag.metavar, "nargs": flag.several, "default": flag.default}
+            group.add_argument(*names, help=flag.help, **how)
 
 
-class _Keywords(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise ValueError(f"Cannot read the scan: {message}.")
-
-
-def _words(value: Any) -> str:
-    if isinstance(value, slice | range):
-        if value.step not in (None, 1):
-            return str(value)
-        return ":".join("" if end is None else str(end) for end in (value.start, value.stop))
-    return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
-
-
-def parse_keywords(path: str | os.PathLike[str], keywords: Mapping[str, Any]) -> argparse.Namespace:
-    """Check keywords as the flags of the same names are checked."""
-    add_reading_flags(parser := _Keywords(add_help=False, allow_abbrev=False))
-    flags = parser.parse_args([], argparse.Namespace(scan=Path(path)))
-    known = vars(flags).keys() - {"scan"}
-    for name, value in keywords.items():
-        if (name := name.replace("center", "centre")) not in known:
-            guess = checks.nearest(name, sorted(known), cutoff=0)
-            raise TypeError(f"read() has no keyword {name!a}. The nearest is '{guess}'.")
-        flag, many = "--" + name.replace("_", "-"), isinstance(value, list | tuple | np.ndarray)
-        if value is None:
-            continue
-        if isinstance(value, bool | np.bool_):
-            parser.parse_args([flag if value else flag.replace("--", "--no-", 1)], flags)
-        elif name in ("flats", "darks"):
-            setattr(flags, name, list(map(Path, value if many else [value])))
-        elif name == "angle_range":
-            parser.parse_args([flag, *(f"{each:.15f}" for each in np.ravel(value))], flags)
-        elif many and name == "angles":
-            raise TypeError("angles names a file. Save the array with numpy.save, and name that.")
-        else:
-            parts = map(_words, value) if many else [_words(value)]
-            parser.parse_args(
-                [f"{flag}={(',' if name == 'skip_views' else ':').join(parts)}"], flags
-            )
-    return flags
+def checked_keywords(
+    path: str | os.PathLike[str], keywords: Mapping[str, Any]
+) -> argparse.Namespace:
+    """Return the keywords of `read` in the form in which the command has its flags."""
+    values = {name: flag.default for name, flag in _FLAGS.items()}
+    for given, value in keywords.items():
+        if (name := given.replace("center", "centre")) not in _FLAGS:
+            guess = checks.nearest(name, sorted(_FLAGS), cutoff=0)
+            raise TypeError(f"read() has no keyword {given!a}. The nearest is '{guess}'.")
+        try:
+            values[name] = values[name] if value is None else _FLAGS[name].checked(value)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"Cannot read the scan with this {given}: {error}.") from None
+    return argparse.Namespace(scan=Path(path), **values)

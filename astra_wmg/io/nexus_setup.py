@@ -39,7 +39,7 @@ def _lengths(dataset: Any) -> Array | None:
     if factor := _MILLIMETRES.get(unit.removesuffix("s")):
         return values * factor
     if values.any():
-        say("unused", f"{dataset.name}, whose unit {unit!a} is no known length")
+        say("unused", f"{dataset.name} is not used, since its unit {unit!a} is no known length.")
     return None
 
 
@@ -61,7 +61,11 @@ def nexus_setup(entry: Any, detector: Any, views: Array) -> Setup:
     sideways, upside_down = (each is not None and bool(each.any()) for each in flips)
     if sideways or upside_down:
         ways = ["left to right"] * sideways + ["top to bottom"] * upside_down
-        say("flip", f"the detector is flipped {' and '.join(ways)}; the volume is not mirrored")
+        say(
+            "flip",
+            f"The file says that the detector is flipped {' and '.join(ways)}. That is undone, so "
+            "the volume is not mirrored.",
+        )
     elif any(map(_is_half_turn, map((turns := detector.get("transformations", {})).get, turns))):
         warnings.warn(
             f"{turns.name} flips the detector, about axes whose meaning differs between writers. "

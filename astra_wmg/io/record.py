@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..inputs.settings import Settings
 from ..reconstruction.result import Result
-from ..reconstruction.settings import Settings
 from .decisions.settling import Settled
 
 LIMITS = ("iterations", "min_value", "max_value")
 _FOUND = ("regularization", "margin", "rings", "edge_scale", "noise_weights")
-_SOLVER = ("penalty", "tolerance", "cycle", "solver", "levels", "wavelet", "nested")
+_SOLVER = ("tolerance", "cycle", "solver", "levels", "wavelet", "nested")
 _LENGTHS = ("pixel_size", "source_distance", "detector_distance")
 
 
@@ -28,6 +28,7 @@ def record_of(settled: Settled, settings: Settings, result: Result) -> dict[str,
         "logarithm": bool(corrected.logarithm),
         "slices": [settled.rows.start, settled.rows.stop],
         "degrees": [round(math.degrees(angle), 4) for angle in beam.angles[[0, -1]]],
+        "penalty": settings.penalty.name,
         **{name: getattr(settings, name) for name in _SOLVER},
         **{name: getattr(flags, name) for name in LIMITS + _LENGTHS},
         "scan": str(flags.scan),

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..reconstruction.slabs import Resumable
+from ..reconstruction.ledger import Journal
 from ..runtime.cache import digest
 from ..runtime.notes import say
 from .output import Layout, VolumeFile, check_target, publish, scratch_beside
@@ -28,7 +28,7 @@ def run_name(settings: object, files: Iterable[Path]) -> str:
     return digest(repr(settings), *(f"{name!a} {s.st_size} {s.st_mtime_ns}" for name, s in states))
 
 
-class JournalledVolume(VolumeFile, Resumable):
+class JournalledVolume(VolumeFile, Journal):
     """Writes each finished slab into the `journal`, under the name of the `run`."""
 
     journal: Path
@@ -60,7 +60,7 @@ class JournalledVolume(VolumeFile, Resumable):
         if (now := time.monotonic()) - self._reported >= _INTERVAL:
             left = (now - self._started) * (self.shape[0] - stop) / (stop - self._first)
             about = f"{left:.0f} s" if left < 120 else f"{left / 60:.0f} min"
-            say("slabs", f"{stop} of {self.shape[0]} slices done; about {about} left")
+            say("slabs", f"{stop} of {self.shape[0]} slices are done, and about {about} are left.")
             self._reported = now
 
 
@@ -92,13 +92,16 @@ def resumable(path: Path, force: bool, run: str, layout: Layout) -> Iterator[Jou
         volume.journal, volume.run = journal, run
         if record:
             volume.finished, volume.converged, volume.repaired = record["state"]
-            say("resumed", f"{volume.finished} slices were done by an earlier run")
+            say("resumed", f"The first {volume.finished} slices are kept from an earlier run.")
         yield volume
         publish(scratch, path, force)
         volume.path = path
     except BaseException:
         if kept := _read(journal):
-            say("kept", f"{kept['state'][0]} slices; run the same command to go on from there")
+            say(
+                "kept",
+                f"{kept['state'][0]} slices are done. Run the same command to go on.",
+            )
         raise
     finally:
         if not kept:

@@ -24,7 +24,11 @@ def spooled(frames: Frames, path: Path, reserved: int) -> Frames:
     dtype = frames.load((slice(1), slice(1), EVERYTHING)).dtype
     size = dtype.itemsize * math.prod(frames.shape)
     if size + reserved > shutil.disk_usage(path.parent).free:
-        say("copy", "none, as the disk is too full; the images are decoded for every slab")
+        say(
+            "copy",
+            "The disk has no room for a plain copy of the images, so they are decoded again for "
+            "each slab, which is slow.",
+        )
         return frames
     status.stage("copying the images")
     step = max(1, _BYTES_AT_ONCE * frames.shape[0] // size)

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -92,7 +93,7 @@ class Binning:
     """
 
     def __init__(self, fine: Geometry, rays: bool = True) -> None:
-        self.fine, self._bins_rays = fine, rays
+        self.fine, self.bins_rays = fine, rays
         self._pairs = (
             _pair_views(fine) if rays else np.arange(fine.detector[1]).repeat(2).reshape(-1, 2)
         )
@@ -116,10 +117,6 @@ class Binning:
         self.rays = int(rows * columns) * float(self._counts.mean())
         self.share = math.prod(self.coarse.dimsd) / math.prod(fine.dimsd) / 2
 
-    def lambda_factor(self, penalty: str) -> float:
-        """Return the factor on lambda with which the binned objective stands for the fine one."""
-        return 2 ** (self.fine.ndim - {"identity": 0, "tv": 1}.get(penalty, 2)) / self.rays
-
     def _ray_means(self, values: Array) -> Array:
         view_axis, device = self.fine.ndim - 2, device_of(values)
         for axis, count in enumerate(self.coarse.dimsd):
@@ -134,7 +131,7 @@ class Binning:
 
     def bin_rays(self, data: Array, weights: Array | None) -> tuple[Array, Array | None]:
         """Return binned data and weights, for all detector rows or for some."""
-        if not self._bins_rays:
+        if not self.bins_rays:
             return data, weights
         if weights is None:
             data = self._ray_means(data)
@@ -193,3 +190,18 @@ class Binning:
             images = xp.where(mask, images, sums / xp.clip(shares, 1e-3, None))
         fine = contiguous(self._interpolation.prolong(images))
         return reshape(fine, *self.fine.dims, *images.shape[self.fine.ndim :])
+
+
+def binnings(
+    geometry: Geometry, is_too_large: Callable[[Geometry, int], bool], keep_wide_rays: bool = False
+) -> tuple[Binning, ...]:
+    """Return the steps that halve a scan for as long as it is too large.
+
+    `is_too_large` gets each scan and the number of steps that led to it. With `keep_wide_rays`, a
+    step halves the grid alone where the rays already suit the coarser one.
+    """
+    steps: list[Binning] = []
+    while is_too_large(geometry, len(steps)):
+        steps.append(Binning(geometry, rays=not (keep_wide_rays and oversampled(geometry))))
+        geometry = steps[-1].coarse
+    return tuple(steps)

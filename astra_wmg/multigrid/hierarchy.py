@@ -1,8 +1,6 @@
 """A scan and its binned versions, each with a preconditioner."""
 
-import itertools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +9,6 @@ from ..objective.batch import Batch
 from ..objective.system import System
 from ..projectors.base import Projector
 from ..runtime.devices import HOST
-from ..runtime.vectors import Array
 from .binning import Binning
 from .cycles.base import Cycle
 from .cycles.filtered import Filtered
@@ -34,44 +31,19 @@ class Level:
     ----------
     cycle
         Its preconditioner, still without a penalty.
-    binnings
-        The steps that lead here from full resolution.
+    binning
+        The step that leads here from the next finer level, if there is one.
     """
 
     batch: Batch
     cycle: Cycle
-    binnings: tuple[Binning, ...] = ()
-
-    def lambda_factor(self, penalty: str) -> float:
-        """Return this level's lambda relative to that at full resolution."""
-        return math.prod(step.lambda_factor(penalty) for step in self.binnings)
-
-    @property
-    def place(self) -> str:
-        """Where this level is, in words."""
-        return f"binned by {2 ** len(self.binnings)}" if self.binnings else "at full size"
-
-
-@dataclass(frozen=True)
-class Hierarchy:
-    """Levels, the finest first."""
-
-    levels: Sequence[Level]
-
-    def ascend(self, solve: Callable[[Level, Array | None], Array]) -> Array | None:
-        """Solve the binned levels from the coarsest up, each from the last; return a start."""
-        start = None
-        for level, finer in itertools.pairwise(self.levels[::-1]):
-            put = finer.batch.system.device.put
-            start = level.binnings[-1].interpolate(
-                put(solve(level, start)), put(level.batch.system.mask)
-            )
-        return start
+    binning: Binning | None = None
 
 
 def _finer_response(level: Level, system: System) -> Response:
     """Return the response of `system` from that of its binned level, for no projection."""
-    binning, response = level.binnings[-1], level.cycle.response()
+    binning, response = level.binning, level.cycle.response()
+    assert binning is not None
     # Binned pixels are crossed by as many rays a view as fine ones, for twice the length.
     gain = binning.rays / 2 ** (binning.fine.ndim + 1)
     weight = response.weight
@@ -84,24 +56,26 @@ def _finer_response(level: Level, system: System) -> Response:
 def filtered(batch: Batch, scan: BinnedScan) -> Level:
     """Return full size with the filter alone, whose response is measured on the binned scan."""
     binned = scan.binning.bin(batch, scan.projector)
-    below = Level(binned, Filtered(binned.system), (scan.binning,))
+    below = Level(binned, Filtered(binned.system), scan.binning)
     return Level(batch, Filtered(batch.system, partial(_finer_response, below, batch.system)))
 
 
 def nest(
     batch: Batch, scans: Sequence[BinnedScan], finest: Cycle | None, wavelet: str, allowed: float
-) -> Hierarchy:
-    """Give the coarsest scan the pruned cycle. Above it the filter serves, or `finest`."""
-    batches, steps = [batch], [scan.binning for scan in scans]
+) -> list[Level]:
+    """Return a batch and its binned levels, the finest first.
+
+    The coarsest level gets the pruned cycle. Those above it get the Fourier filter, except that
+    full size gets the cycle `finest` if there is one.
+    """
+    batches, steps = [batch], [None, *(scan.binning for scan in scans)]
     for binning, projector in scans:
         batches.append(binning.bin(batches[-1], projector))
-    levels = [Level(batches[-1], Pruned(batches[-1].system, None, wavelet, allowed), tuple(steps))]
-    for depth in reversed(range(len(steps))):
+    levels = [Level(batches[-1], Pruned(batches[-1].system, None, wavelet, allowed), steps[-1])]
+    for depth in reversed(range(len(scans))):
         system = batches[depth].system
         # Measuring a response takes a pair on the CPU, which only its own binned levels can spare.
         measures = depth > 0 and system.device is HOST
         cycle = Filtered(system, None if measures else partial(_finer_response, levels[0], system))
-        levels.insert(
-            0, Level(batches[depth], cycle if depth else finest or cycle, tuple(steps[:depth]))
-        )
-    return Hierarchy(levels)
+        levels.insert(0, Level(batches[depth], cycle if depth else finest or cycle, steps[depth]))
+    return levels

@@ -5,10 +5,13 @@ from typing import Any
 
 import astra
 
-from ..reconstruction.job import Job
-from ..reconstruction.problem import Arrays, Problem, make_problem
+from ..inputs.arrays import Arrays
+from ..inputs.checking import make_problem
+from ..inputs.problem import Problem
 from ..reconstruction.result import Result
+from ..reconstruction.run import Reconstruction
 from ..runtime.cache import digest
+from ..runtime.notes import warn
 from . import loops, objects, options
 from .base import Plugin, answering_for_ours, plugin_of
 
@@ -53,10 +56,10 @@ class _Algorithm(Plugin):
         self._geometry, preference = objects.named_projector(
             request, objects.scan_geometry(request.ids["sinogram"], request.volume_id)
         )
-        self._job = Job(self._problem(), request.settings, preference)
-        if request.cuda_options and not self._job.plan.projector.on_gpu:
+        self._reconstruction = Reconstruction(self._problem(), request.settings, preference)
+        if request.cuda_options and not self._reconstruction.projector.on_gpu:
             names = ", ".join(request.cuda_options)
-            options.warn(f"No effect, since the projections run on the CPU: {names}.")
+            warn(f"The projections run on the CPU, so these options have no effect: {names}.")
         self._seen_data = self._written = ""
 
     def _problem(self) -> Problem:
@@ -73,9 +76,9 @@ class _Algorithm(Plugin):
         data = digest(*inputs.values())
         found = digest(volume)
         if data != self._seen_data or found != self._written:
-            self._job.restart(problem, same_data=data == self._seen_data)
-        self._job.problem, self._seen_data, self._written = problem, data, ""
-        self._job.run(iterations, volume)
+            self._reconstruction.restart(same_data=data == self._seen_data)
+        self._reconstruction.problem, self._seen_data, self._written = problem, data, ""
+        self._reconstruction.run(iterations, volume)
         self._written = digest(volume)
         if self.astra_name in ("WMG", "WMG-MBIR"):
             masks = digest(problem.arrays.sinogram_mask, problem.arrays.volume_mask)
@@ -85,13 +88,15 @@ class _Algorithm(Plugin):
             )
 
     def residual_norm(self) -> float:
-        residuals = self._job.result(None).residuals
+        residuals = self._reconstruction.result(None).residuals
         if not residuals.size:
             raise ValueError("There is no residual yet. Run the algorithm for an iteration first.")
         return float(residuals[-1])
 
     def result(self) -> Result:
-        return self._job.result(objects.shared_array(self._request.volume_id, "volume").copy())
+        return self._reconstruction.result(
+            objects.shared_array(self._request.volume_id, "volume").copy()
+        )
 
 
 def register() -> None:

@@ -7,7 +7,7 @@ between runs rely on. WMG goes to its own minimiser, whatever the volume held.
 import threading
 from typing import NamedTuple
 
-from .options import warn
+from ..runtime.notes import warn
 
 # Scripts that want the whole reconstruction from one run ask for more iterations than this.
 _FEW = 25

@@ -8,8 +8,9 @@ import numpy as np
 from ..geometry import Geometry, from_astra
 from ..projectors.choice import Preference
 from ..projectors.toolbox import astra_calls
+from ..runtime.notes import warn
 from ..runtime.vectors import Array
-from .options import Request, warn
+from .options import Request
 
 
 def _data_object(data_id: int, role: str) -> tuple[Any, dict[str, Any]]:

@@ -1,12 +1,12 @@
 """ASTRA's config, which reaches a plugin as loosely parsed text, as typed values."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..reconstruction.settings import KEYWORDS, Settings, make_settings
+from ..inputs.settings import KEYWORDS, Settings, make_settings
 from ..runtime import checks
+from ..runtime.notes import warn
 
 _LABELS = {name: name.title().replace("_", "") for name in (*KEYWORDS, "relaxation")}
 # Options that name a data object, with the array that each supplies.
@@ -104,11 +104,6 @@ def _check_names(config: Mapping[str, Any], options: Mapping[str, Any]) -> None:
         elif name not in _TOP_LEVEL:
             guess = checks.nearest(name, _TOP_LEVEL + OPTIONS, cutoff=0)
             warn(f"The key {name!a} is unknown and has no effect. The nearest is '{guess}'.")
-
-
-def warn(message: str) -> None:
-    """Warn from one fixed place, so that Python shows each text once."""
-    warnings.warn(message, stacklevel=1)
 
 
 def parse(config: Mapping[str, Any], preset: str) -> Request:

@@ -1,1 +1,1 @@
-"""Check the input, survey the data, make a plan, and solve by it."""
+"""Carry out a plan, in this process or on Dask. `run.Reconstruction.run` shows a whole run."""

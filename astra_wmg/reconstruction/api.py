@@ -1,18 +1,20 @@
 """`reconstruct`: arrays in, image out."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from ..geometry import from_astra
+from ..inputs.arrays import Arrays, is_dask_array
+from ..inputs.checking import make_problem
+from ..inputs.outputs import output_for
+from ..inputs.problem import Problem
+from ..inputs.settings import KEYWORDS, Settings, make_settings
 from ..projectors.choice import Preference
 from ..runtime import checks
-from .job import Job
-from .lazy import lazy_image, with_lazy_arrays
-from .outputs import output_for
-from .problem import Arrays, is_dask_array, make_problem
 from .result import Result
-from .settings import KEYWORDS, make_settings
+from .run import Reconstruction
+from .runners import Deferred
 from .solve import Observers
 
 _ARRAY_KEYWORDS = tuple(field.name for field in fields(Arrays))[1:]
@@ -129,18 +131,29 @@ def reconstruct(
     arrays = Arrays(sinogram, **{name: keywords.pop(name, None) for name in _ARRAY_KEYWORDS})
     settings = make_settings(keywords)
     problem = make_problem(from_astra(proj_geom, vol_geom), arrays)
-    problem = with_lazy_arrays(problem) if is_dask_array(sinogram) else problem
-    job = Job(problem, settings, Preference())
     if is_dask_array(sinogram):
-        if out is not None or callback is not None:
-            raise ValueError(
-                "Dask input gives a lazy image, so it takes no out or callback. Store the image "
-                "with dask.array.store."
-            )
-        return job.result(lazy_image(job, iterations))
+        return _lazily(problem, settings, iterations, out is not None or callback is not None)
+    reconstruction = Reconstruction(problem, settings, Preference())
     image, target = output_for(out, problem.dims, sinogram)
-    job.run(iterations, target, observers)
-    return job.result(image)
+    reconstruction.run(iterations, target, observers)
+    return reconstruction.result(image)
+
+
+def _lazily(problem: Problem, settings: Settings, iterations: int, is_watched: bool) -> Result:
+    """Survey the data now, and return the rest of the work as a Dask array."""
+    if len(problem.dims) == 2:
+        raise ValueError(
+            "Dask input must be a stack or a 3D scan, but it is one slice. Pass "
+            "sinogram.compute() to solve it in this process."
+        )
+    if is_watched:
+        raise ValueError(
+            "Dask input gives a lazy image, so it takes no out or callback. Store the image "
+            "with dask.array.store."
+        )
+    problem = replace(problem, arrays=problem.arrays.for_dask())
+    reconstruction = Reconstruction(problem, settings, Preference(), Deferred(settings.threads))
+    return reconstruction.result(reconstruction.run(iterations, None))
 
 
 def _observers(callback: Any) -> Observers:

@@ -1,12 +1,16 @@
 """The memory budget."""
 
+import math
+import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from .devices import HOST, Device
+from .vectors import Array
 
 _SHARE_OF_FREE = 0.7
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -65,3 +69,15 @@ def require(needed: float, allowed: float, work: str, cure: str) -> None:
             f"{work} needs about {readable(needed)}, but the memory budget leaves "
             f"{readable(max(allowed, 0))}. {cure}, or raise MaxMemory (max_memory)."
         )
+
+
+def scratch(shape: tuple[int, ...], room: float) -> Array:
+    """Return a float32 array for work: in memory if it fits `room`, else in a temporary file."""
+    if 4 * math.prod(shape) <= room:
+        return np.empty(shape, np.float32)
+    with tempfile.TemporaryFile() as file:
+        # Without this, a full disk would kill the process at its first write to the map.
+        for _ in range(shape[0]):
+            file.write(bytes(4 * math.prod(shape[1:])))
+        file.flush()
+        return np.memmap(file, np.float32, "r+", shape=shape)

@@ -1,6 +1,7 @@
 """Automatic decisions with their evidence, and the logger that gets them."""
 
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,18 +14,51 @@ _collected: ContextVar[list[str] | None] = ContextVar("astra_wmg_notes", default
 
 
 class Decision(NamedTuple, Generic[Value]):
-    """A value, and in a few words what it rests on."""
+    """A value, and a sentence that says what it rests on."""
 
     value: Value
     reason: str
 
 
-def say(topic: str, text: str) -> str:
-    """Log one decision, and return it as a line."""
-    LOGGER.info("%s: %s", topic, text)
+class Note(NamedTuple):
+    """One decision in full sentences, for a reader who does not know the source.
+
+    Attributes
+    ----------
+    topic
+        A word or two that name what was decided.
+    headline
+        What was done and why, and the option that changes it. The command prints this, so it is
+        empty if nothing happened that a user needs to know.
+    detail
+        The evidence. It goes only to the notes of the result and to the logger.
+    """
+
+    topic: str
+    headline: str
+    detail: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.topic}: {' '.join(filter(None, (self.headline, self.detail)))}"
+
+
+def say(topic: str, headline: str = "", detail: str = "") -> str:
+    """Log a `Note`, and return it as a line."""
+    note = Note(topic, headline, detail)
+    LOGGER.info("%s", note, extra={"note": note})
     if (lines := _collected.get()) is not None:
-        lines.append(f"{topic}: {text}")
-    return f"{topic}: {text}"
+        lines.append(str(note))
+    return str(note)
+
+
+def warn(message: str) -> None:
+    """Warn from one fixed place, so that Python shows each text once."""
+    warnings.warn(message, stacklevel=1)
+
+
+def counted(number: int, noun: str) -> str:
+    """Return a number with its noun, in the plural unless it is one."""
+    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 @contextmanager

@@ -15,18 +15,20 @@ import numpy as np
 from ..multigrid.cycles.base import Cycle
 from ..objective.bounds import Bounds
 from ..objective.differences import gradient_transpose
+from ..objective.penalties import Penalty
 from ..runtime.arrays import any_of, copy
-from ..runtime.devices import namespace
 from ..runtime.vectors import Array, add_scaled, dot, ratio
 from .base import LeastSquares, SearchLine
 from .stopping import Stopping, series_tail
 
+# Boyd et al. recommend an over-relaxation between 1.5 and 1.8.
 _RELAXATION = 1.6
 # Within a round, each step also searches along the one before, which costs no projection.
 # Longer rounds were measured to oscillate.
 _ROUND = 4
 # A problem whose rounds have not become shorter for this long goes on without that search.
 _PATIENCE = 6
+# The factors in the formulas of `admm_weights`. They change only the speed, not the minimiser.
 _RHO, _MU = 10, 2
 
 
@@ -48,18 +50,11 @@ def admm_weights(
     return (_MU * (diagonal * stiffness) ** 0.5 if bounded else 0.0), rho
 
 
-def shrink(field: Array, threshold: float) -> Array:
-    """Shorten each pixel's vector by `threshold`: the proximal map of isotropic TV."""
-    scaled = field / threshold  # Squares of the field itself could leave float32's range.
-    scaled *= scaled
-    xp = namespace(field)
-    return field * (1 - 1 / xp.sqrt(xp.clip(xp.sum(scaled, axis=0), 1.0, None)))
-
-
 class ADMM(LeastSquares):
-    """Adds `variation * TV(x)` and bounds to the objective.
+    """Adds bounds, and a penalty that has a proximal map, to the objective.
 
-    The cycle's system must include `mu` in `lambda_identity` and `rho` in `lambda_gradient`.
+    The cycle's system must include `mu` in `lambda_identity` and `rho` in `lambda_gradient`. If
+    `rho` is zero the penalty is not split off, and if `mu` is zero there are no bounds.
     """
 
     VECTORS = 25, 8
@@ -68,13 +63,13 @@ class ADMM(LeastSquares):
         self,
         cycle: Cycle,
         stopping: Stopping,
-        variation: float,
+        penalty: Penalty,
         bounds: Bounds,
         mu: float,
         rho: float,
     ) -> None:
         super().__init__(cycle, stopping)
-        self._variation, self._bounds, self._mu, self._rho = variation, bounds, mu, rho
+        self._penalty, self._bounds, self._mu, self._rho = penalty, bounds, mu, rho
 
     @property
     def image(self) -> Array:
@@ -89,7 +84,7 @@ class ADMM(LeastSquares):
             super()._begin()
         if self._rho:
             self._edge_argument = self.system.gradient(self._x)
-            self._edges = shrink(self._edge_argument, self._variation / self._rho)
+            self._edges = self._penalty.proximal_map(self._edge_argument, self._rho)
         if self._mu:
             self._box_argument = copy(self._x)
             self._box = self.system.confine(self._bounds.clip(self._x))
@@ -122,7 +117,7 @@ class ADMM(LeastSquares):
             gap = self.system.gradient(self._x)
             add_scaled(gap, -1, self._edges)
             add_scaled(self._edge_argument, _RELAXATION, gap)
-            self._edges = shrink(self._edge_argument, self._variation / self._rho)
+            self._edges = self._penalty.proximal_map(self._edge_argument, self._rho)
             sizes = [self.system.size(gap[axis, ...]) for axis in range(gap.shape[0])]
             self._gap_squares += np.square(sizes).mean(axis=0) / 4
         if self._mu:
@@ -159,7 +154,7 @@ class ADMM(LeastSquares):
         self._shortest_round = np.minimum(self._shortest_round, length)
         size = np.maximum(self._size(self._x), self._size(image))
         if self._rho:  # TV leaves next to nothing of an empty slice; judge that by its noise.
-            faint = self._variation / max(self._rho, self.cycle.data_diagonal())
+            faint = (self._penalty.strength or 0.0) / max(self._rho, self.cycle.data_diagonal())
             size = np.maximum(size, faint * math.prod(self.system.focus_dims) ** 0.5)
         return ratio(
             np.maximum(series_tail(length, rate, _ROUND), np.sqrt(self._gap_squares)), size

@@ -1,1 +1,5 @@
-"""Look at the data for what the model lacks: matter outside the grid, stripes and outliers."""
+"""Measure a scan: its noise, its faults, and how much room and smoothing its object needs.
+
+Nothing here changes the user's data or decides how they are solved. `whole.survey_scan` is the way
+in, and it returns one frozen `Survey`.
+"""

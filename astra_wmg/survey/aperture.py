@@ -4,25 +4,26 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ..runtime.vectors import Array, ratio
-from .views import SHARING, long_waves
+from .noise import SHARING, long_waves
 
 # The share of an edge's power that aliases if rays sample points. Next to none does in a mean.
 _ALIASED = 0.007
-# The least that is assumed, as no pixel is sensitive up to its rim.
+# At least this share of point sampling is assumed, since no pixel is sensitive up to its rim.
 _GAPS = 0.1
 # With fewer means across the detector, an edge cannot be told from a thin shell.
 _FEWEST_MEANS = 22
 
 
-def aliasing(images: Array, rests: Array, width: float) -> Array:
+def aliasing(images: Array, residues: Array, width: float) -> Array:
     """Return the aliased power at edges, its variance by chance, and what points would give.
 
-    `rests` are what alternates about some views. No signal does in a mean over `width` columns,
-    and a pixel's mean cancels exactly those waves that would alias to such long ones.
+    `images` and `residues` are those of a `Noise`. No signal alternates in a mean over `width`
+    columns, and a pixel's mean cancels exactly those waves that would alias to such long ones. So
+    whatever still alternates there, and only at edges, shows that the rays sample points.
     """
     if images.shape[2] < _FEWEST_MEANS * width:
         return np.zeros(3)
-    coarse = long_waves(rests, width)[..., 1:-1] ** 2
+    coarse = long_waves(residues, width)[..., 1:-1] ** 2
     fine = gaussian_filter1d(np.diff(images, 2) ** 2 / 6, max(width, 1))
     edges = fine - fine.mean(axis=0)
     shared = np.einsum("vrc,vrc->v", edges, coarse, dtype=float)

@@ -31,7 +31,10 @@ def directions(geometry: Geometry, angles: Array) -> Array:
 
 
 class Coverage(NamedTuple):
-    """Pairs of values are for detector rows and columns, and frequencies in cycles per those.
+    """A summary of the views.
+
+    A pair of values is for the detector's rows and columns. Frequencies are in cycles per detector
+    pixel.
 
     Attributes
     ----------
@@ -62,6 +65,11 @@ class Coverage(NamedTuple):
     density: float
     solid: bool
     wedge: bool
+
+    @property
+    def diagonal(self) -> float:
+        """The diagonal of `W^T W`. Each linear interpolation keeps 2/3 of a pixel's power."""
+        return self.density * self.views * (2 / 3) ** (1 + self.solid)
 
     def speed(self, up: Array, across: Array) -> Array:
         """Return the cycles per pixel and radian by which frequencies move."""

@@ -1,4 +1,4 @@
-"""Whether an object has edges, and the Huber penalty that suits it.
+"""Whether an object has edges, on which the numbers of the Huber penalty depend.
 
 Two filtered back projections tell. In the second, the views alternate in sign, which cancels the
 object and leaves the noise and streaks of the first. An object without edges adds to the small
@@ -7,50 +7,37 @@ filter. One of flat regions adds only to the large ones.
 """
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 
-from ..geometry import Geometry
+from ..analytic.filters import convolved, named_taps
+from ..inputs.problem import as_rows
+from ..objective.batch import Batch
 from ..objective.system import System
-from ..runtime.threads import thread_count
 from ..runtime.vectors import Array
 from .coverage import in_order
-from .regularization import Forecast
-from .views import as_rows, bridged
+from .views import bridged
 
-# What the penalty adds to lambda in flat regions, in diagonals; 8 to 40 give like errors.
-_FLAT_LAMBDA = 20
-# The quantiles of small gradients and of large ones, and the pixels that fix them.
-_QUANTILES, _PIXELS = (0.2, 0.5, 0.9, 0.98), 50_000
-# What edges add to the small gradients, by leaving fewer pixels flat.
+# The first of these quantiles stands for the small gradients, and the others for the large ones.
+_QUANTILES = (0.2, 0.5, 0.9, 0.98)
+# This many pixels fix those quantiles well enough.
+_PIXELS = 50_000
+# Edges add up to this share to the small gradients, since they leave fewer pixels flat.
 _CROWDED = 0.25
-# Below this share of edges the image is that of the linear filter.
-_FEWEST_EDGES = 0.01
+# Squared gradients below this share of the steepest are rounding.
 _LEAST_NOISE = 1e-5
 
 
-def _ramp_filtered(rows: Array) -> Array:
-    columns = rows.shape[2]
-    size = scipy.fft.next_fast_len(columns + columns // 4, real=True)
-    waves = np.arange(size, dtype=np.float32) / (2 * size)
-    padded = np.pad(
-        rows, ((0, 0), (0, 0), ((size - columns) // 2, (size - columns + 1) // 2)), "edge"
-    )
-    spectrum = scipy.fft.dct(padded, overwrite_x=True, workers=thread_count())
-    spectrum *= waves * np.cos(np.pi * waves)
-    filtered = scipy.fft.idct(spectrum, overwrite_x=True, workers=thread_count())
-    return filtered[..., (size - columns) // 2 :][..., :columns]
-
-
-def edge_share(system: System, data: Array, geometry: Geometry, copies: float) -> float:
+def edge_share(batch: Batch, copies: float) -> float:
     """Return the share of an object's large gradients that its small ones do not explain."""
+    system, data, geometry = batch.system, batch.data, batch.geometry
     rows, signs = as_rows(data, geometry), np.zeros((data.shape[-3], 1), np.float32)
     views = np.arange(len(signs))
     if system.weights is not None:
         used = as_rows(system.weights, geometry) > 0
         rows, views = bridged(rows, used), views[used.any(axis=(0, 2))]
     signs[in_order(geometry, views)[0], 0] = 1 - 2 * (np.arange(len(views)) // round(copies) % 2)
-    filtered = _ramp_filtered(rows / (np.abs(rows).max() or 1)).reshape(data.shape)
+    taps = named_taps("cosine", rows.shape[2])
+    filtered = convolved(rows / (np.abs(rows).max() or 1), taps, extend=True).reshape(data.shape)
     plain = System(system.projector, tally=system.tally)
     stride = max(1, int((plain.shape[1] / _PIXELS) ** (1 / geometry.ndim)))
     corners = tuple(slice(0, max(size - 1, 1), stride) for size in plain.dims)
@@ -71,14 +58,3 @@ def edge_share(system: System, data: Array, geometry: Geometry, copies: float) -
     least = -np.log1p(np.negative(_QUANTILES)) * _LEAST_NOISE * (whole[-1] or 1)
     small, *large = whole / np.maximum(noise, least) - 1
     return float(max(1 - (small - _CROWDED) / max(*large, small), 0)) if small > _CROWDED else 1.0
-
-
-def edge_scale(found: Forecast, edges: float) -> float:
-    """Return the gradient above which a step counts as an edge, for a share of `edges`."""
-    return found.slope / (_FLAT_LAMBDA * found.diagonal * max(edges, _FEWEST_EDGES) ** 2)
-
-
-def huber_lambda(found: Forecast, delta: float) -> float:
-    """Return the linear filter's lambda, and what gives edges their share of the full slope."""
-    edges = min(1, edge_scale(found, 1) / delta) ** 0.5
-    return found.regularization + edges * found.slope / delta

@@ -7,39 +7,48 @@ bulge. So the search ends where the middle's values gather most tightly.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
 
 from ..geometry import Geometry
-from ..multigrid.binning import Binning, oversampled
+from ..geometry.extent import Widths, field_radius, in_plane, reach, widening_axes, with_length
+from ..inputs.problem import Problem
+from ..inputs.rows import read_rows
+from ..multigrid.binning import binnings, oversampled
 from ..multigrid.cycles.pruned import Pruned
-from ..objective.batch import Batch
-from ..objective.bounds import Bounds
-from ..objective.system import System
+from ..objective.system import System, Tally
 from ..objective.widening import open_sides
 from ..projectors.choice import joseph
 from ..runtime.notes import Decision
 from ..runtime.vectors import Array, dot
 from ..solvers.cg import CG
-from .extent import Widths, field_radius, in_plane, reach, widening_axes, with_length
-from .views import spread
+from .noise import Noise
+from .pyramid import Pyramid
 
-# Outer rays are suspect above this share of the signal, or above that over a constant background.
-_SUSPECT, _SUSPECT_RISE = 0.15, 0.04
+# The outer rays are suspect above this share of the signal, since no flat field is that far off.
+_SUSPECT = 0.15
+# They are also suspect if they rise by this share of the signal above a constant background.
+_SUSPECT_RISE = 0.04
 # Noise is allowed for by this many of its standard deviations.
 _NOISES = 3.5
 # A narrower detector has too few readings to tell its edge from the object.
 _FEWEST_COLUMNS = 12
-# The most detector columns of the miniature of a small and of a large scan, in 2D and 3D.
+# A scan that is not in memory is binned to this many columns before its outer rays are looked at.
+_OVERVIEW = 64
+# The miniature of a small and of a large scan has at most so many columns, in 2D and in 3D. A few
+# solves of it then cost about as much as one pair of projections.
 _MINIATURE = {2: (40, 64), 3: (20, 28)}
-# Its leaf, its iterations and its lambda: rough values, since only comparisons count.
+# These are its leaf, its iterations and its lambda. Rough values do, since only comparisons count.
 _LEAF_SIDE, ROUGH_ITERATIONS, _LAMBDA = 20, 10, 0.3
-# Each grid is this much wider than the last. The widest, and a thin one, in fields of view.
-_STEP, _WIDEST, _WIDEST_THIN = 1.11, 2.3, 4.2
+# Each grid is this much wider than the last, so that about eight steps reach the widest.
+_STEP = 1.11
+# No grid is wider than this many fields of view, and no thin one wider than that many. The data
+# say next to nothing of matter that lies further out.
+_WIDEST, _WIDEST_THIN = 2.3, 4.2
 # A margin must lower the objective by this factor. Clean scans that were suspect stayed under 1.3.
 _CLEARLY = 1.5
 # Objectives below this share of the data's squared norm are rounding, and must count as equal.
@@ -59,15 +68,14 @@ class _Signs(NamedTuple):
     long: bool
 
 
-def _suspects(batch: Batch, geometry: Geometry) -> _Signs:
+def _suspects(scan: Problem, noise: float) -> _Signs:
+    """Look at the outer rays of a few views, in which a reading has the given noise."""
+    geometry, (values, weights, *_) = scan.geometry, read_rows(scan)
     views = np.unique(np.linspace(0, geometry.dimsd[-2] - 1, 32).astype(int))
-    data = batch.data.reshape(geometry.detector)[:, views].astype(float)
-    used = np.ones(data.shape, bool)
-    if batch.system.weights is not None:
-        used = batch.system.weights.reshape(geometry.detector)[:, views] > 0
+    data = values[:, views].astype(float)
+    used = np.ones(data.shape, bool) if weights is None else weights[:, views] > 0
     if not data.any():
         return _Signs(False, False, False)
-    noise = spread(np.diff(data, 4)) / 70**0.5  # Fourth differences cancel most of an object.
     box, doubt = (3, 1, 3), _NOISES * noise / 3 ** ((geometry.ndim - 1) / 2)
     shares = scipy.ndimage.uniform_filter(used * 1.0, box)
     data = scipy.ndimage.uniform_filter(data, box) / np.maximum(shares, 0.1)
@@ -101,22 +109,24 @@ def _suspects(batch: Batch, geometry: Geometry) -> _Signs:
 class _Miniature:
     """A scan binned until a solve on any grid costs next to nothing."""
 
-    def __init__(self, batch: Batch, geometry: Geometry) -> None:
-        self.scale, batch = 1, replace(batch, start=None, bounds=Bounds())
-        batch = replace(batch, system=replace(batch.system, mask=None))
-        columns = np.clip(0.4 * geometry.dimsd[-1], *_MINIATURE[geometry.ndim])
-        while max(geometry.dimsd[-1], max(geometry.dims) / 2) > columns or oversampled(geometry):
-            binning = Binning(geometry, rays=not oversampled(geometry))
-            geometry, self.scale = binning.coarse, 2 * self.scale
-            batch = binning.bin(batch, joseph(geometry, batch.system.dtype))
-        self._batch, self._geometry = batch, geometry
+    def __init__(self, pyramid: Pyramid, tally: Tally) -> None:
+        whole = pyramid.scan.geometry
+        columns = np.clip(0.4 * whole.dimsd[-1], *_MINIATURE[whole.ndim])
+
+        def is_too_large(scan: Geometry, _: int) -> bool:
+            return max(scan.dimsd[-1], max(scan.dims) / 2) > columns or oversampled(scan)
+
+        steps = binnings(whole, is_too_large, keep_wide_rays=True)
+        level = pyramid.level(steps)
+        self.scale, self._geometry, self._rays = 2 ** len(steps), level.geometry, level.read_data()
+        self._tally = tally.scaled(math.prod(step.share for step in steps))
         self._regularization = self._unit = 0.0
 
     def solve(self, widths: Widths) -> tuple[float, float]:
         """Return the least objective on a wider grid, and how uneven the image's middle is."""
         geometry = self._geometry.widened(tuple(-(-width // self.scale) for width in widths))
-        fine, data = self._batch.system, self._batch.data
-        system = System(joseph(geometry, fine.dtype), fine.weights, tally=fine.tally)
+        data, weights = self._rays
+        system = System(joseph(geometry, data.dtype), weights, tally=self._tally)
         side = _LEAF_SIDE if geometry.ndim == 2 else _LEAF_SIDE / 2
         levels = 1 + max(1, int(np.ceil(np.log2(max(geometry.dims) / side))))
         cycle = Pruned(system, levels, "haar", np.inf)
@@ -158,24 +168,33 @@ def _trials(geometry: Geometry, cut_off: bool, least_step: int) -> Iterator[Widt
         half += least_step * max(1, round((_STEP - 1) * half / least_step))
 
 
-def find_margin(batch: Batch) -> Decision[Widths]:
-    """Return the margin that the data of a batch of one call for."""
-    geometry, mask = batch.system.projector.geometry, batch.system.mask
-    assert geometry is not None
+def find_margin(
+    pyramid: Pyramid, noise: Noise, mask: Array | None, tally: Tally
+) -> Decision[Widths]:
+    """Return the margin that the data of one slice or one volume call for.
+
+    `mask` is that of the volume, which may be binned. `tally` counts the projections.
+    """
+    geometry = pyramid.scan.geometry
     best = none = (0,) * geometry.ndim
     allowed = np.ones(geometry.ndim, bool)
     if mask is not None:
         allowed &= open_sides(mask, geometry.ndim).any(axis=1)
-    if not allowed.any() or geometry.dimsd[-1] < _FEWEST_COLUMNS:
-        return Decision(none, "the mask closes the grid, or the detector is too narrow to tell")
-    signs = _suspects(batch, geometry)
+    if not allowed.any():
+        return Decision(none, "The volume mask ends before the sides of the grid.")
+    if geometry.dimsd[-1] < _FEWEST_COLUMNS:
+        return Decision(none, "The detector is too narrow to show matter outside the grid.")
+    widest = math.inf if pyramid.scan.held else _OVERVIEW
+    steps = binnings(geometry, lambda scan, _: scan.dimsd[-1] > widest, keep_wide_rays=True)
+    level = float(np.median(noise.by_row)) / math.prod(step.rays for step in steps) ** 0.5
+    signs = _suspects(pyramid.level(steps, in_memory=True), level)
     if not any(signs):
-        return Decision(none, "the outermost rays see only air")
+        return Decision(none, "The outermost rays see only air.")
 
     def completed(widths: Widths) -> Widths:
         return tuple(map(int, allowed * (with_length(geometry, widths) if signs.long else widths)))
 
-    miniature = _Miniature(batch, geometry)
+    miniature = _Miniature(pyramid, tally)
     lowest, unevenness = miniature.solve(none)
     if any(completed(none)):
         # Few rays run beyond the ends of the grid, so any gain counts. An object that ends with
@@ -194,8 +213,11 @@ def find_margin(batch: Batch) -> Decision[Widths]:
                 break
     if not signs.cut_off:  # The miniature cannot see the last pixels, and here more do no harm.
         best = tuple(width and width + 2 * miniature.scale for width in best)
-    reason = f"the outer rays see something; a wider grid fits {plain / lowest:.2g} times as well"
-    return Decision(
-        completed(best if lowest * _CLEARLY < plain else none),
-        reason + ", a longer one better" * int(signs.long),
+    wider = lowest * _CLEARLY < plain and any(best)
+    reason = "The outermost rays see matter, " + (
+        f"and in a trial on a binned scan a wider grid left {lowest / plain:.0%} of the misfit."
+        if wider
+        else "but the object fits the width of the grid."
     )
+    reason += " A longer grid fitted the data better." if signs.long else ""
+    return Decision(completed(best if wider else none), reason)

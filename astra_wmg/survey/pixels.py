@@ -12,6 +12,7 @@ import scipy.ndimage
 
 from ..geometry import Geometry, from_astra
 from ..geometry.dicts import volume_dict, window
+from ..geometry.extent import in_plane
 from ..multigrid.cycles.pruned import Pruned
 from ..objective.batch import Batch
 from ..objective.system import System
@@ -19,15 +20,18 @@ from ..projectors.choice import joseph, regridded
 from ..runtime.notes import Decision
 from ..runtime.vectors import Array, ratio
 from ..solvers.cg import CG
-from .extent import in_plane
 from .margin import ROUGH_ITERATIONS
 
 # A grid with no longer side has too few waves to count, so it is solved instead.
 _SMALL = 80
-# Lambda of those solves, in diagonals, and the most that a real object gained.
-_LAMBDA, _FAVOURED = 0.003, 2
-# Of a larger grid, a strip of this many pixels is looked at, from this frequency up.
-_PIXELS, _NEAR_LIMIT = 2**16, 0.4
+# Those solves use this lambda, in diagonals. It is low, so that they fit all that they can.
+_LAMBDA = 0.003
+# No real object fitted one grid better than the other by more than this factor.
+_FAVOURED = 2
+# Of a larger grid, a strip of this many pixels is looked at, since that has enough waves.
+_PIXELS = 2**16
+# Waves of more cycles per pixel than this are near enough to the limit to have a strong alias.
+_NEAR_LIMIT = 0.4
 # Real objects, round ones too, stayed below this many times the spread of chance.
 _CLEARLY = 4
 
@@ -51,7 +55,7 @@ def _by_misfit(batch: Batch, half: Array, allowed: float) -> Decision[float | No
         misfits.append(solver.cost[-1] ** 2)
     gain = misfits[1] / (misfits[0] or math.inf)
     bound = misfits[0] / np.subtract(*batch.system.shape) if gain > _FAVOURED else None
-    return Decision(bound, f"pixels aside leave {gain:.2g} times the squared misfit")
+    return Decision(bound, f"a grid half a pixel aside leaves {gain:.2g} times the squared misfit")
 
 
 def _by_aliases(batch: Batch, half: Array) -> Decision[float | None]:
@@ -81,7 +85,9 @@ def _by_aliases(batch: Batch, half: Array) -> Decision[float | None]:
     count = near.mean() * math.prod(sorted(np.take(own.shape, axes))[-2:])
     gain = gains.sum() / (gains.size or 1)
     bound = math.inf if gain * count**0.5 > _CLEARLY else None
-    return Decision(bound, f"waves agree with their aliases by {gain:z.0%}")
+    return Decision(
+        bound, f"the finest detail is {gain:z.0%} stronger on the grid than half a pixel aside"
+    )
 
 
 def pixel_noise(batch: Batch, noiseless: bool, allowed: float) -> Decision[float | None]:
@@ -95,5 +101,5 @@ def pixel_noise(batch: Batch, noiseless: bool, allowed: float) -> Decision[float
     # Any grid fits as many rays as it has pixels.
     solves = max(geometry.dims) <= _SMALL and rays > pixels and (noiseless or pixels <= _PIXELS)
     bound, reason = _by_misfit(batch, half, allowed) if solves else _by_aliases(batch, half)
-    what = "a real object" if bound is None else "data made of these pixels"
-    return Decision(bound, f"{what}, as {reason}")
+    what = "are those of a real object" if bound is None else "were simulated on these very pixels"
+    return Decision(bound, f"The data {what}, since {reason}.")

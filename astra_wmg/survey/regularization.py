@@ -14,44 +14,42 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..objective.penalties import Penalty, Scales
 from ..runtime.vectors import Array
 from .aperture import point_sampling
 from .spectra import Spectra
 
-# The width of Joseph's footprint in pixels, on average over the directions.
+# This is the width of Joseph's footprint in pixels, on average over the directions.
 _FOOTPRINT = 0.8
-# The cycles per pixel up to which the grid holds waves, on average over the directions.
+# The grid holds waves of up to this many cycles per pixel, on average over the directions.
 _FINEST = 0.6
-# The waves of the image that one view's wave reaches, along the circle of its frequency.
+# One view's wave reaches this many waves of the image, along the circle of its frequency.
 _OVERLAP = 1.5
-# The candidates, relative to the diagonal of W^T W: beyond them float32 ends.
+# These lambdas are tried, in diagonals of W^T W. Beyond them the precision of float32 ends.
 _CANDIDATES = np.geomspace(1e-4, 1e4, 129)[:, None, None]
 # The grid's corners and the rims of missing directions hold faint waves. At each frequency, one
 # with this share of the eigenvalue stands for them.
 _FAINT = 0.02
-# The share of the highest band's power that pixels cannot fit.
+# Pixels cannot fit this share of the power in the highest band.
 _UNFITTED = 0.3
-# Where rays interpolate between slices too, Huber draws it as fringes. It then counts this much.
-# Of the fringes from rays that sample points, a mean would have taken out this share.
-_FRINGES, _SAMPLED = 1.6, 0.8
+# Of the fringes from rays that sample points, a mean over the pixel would take out this share.
+_SAMPLED = 0.8
 
 
 class Forecast(NamedTuple):
-    """Lambda, and what is expected of the solve.
+    """What is expected of a solve.
 
     Attributes
     ----------
-    diagonal
-        That of `W^T diag(weights) W`: the scale of lambda.
-    slope
-        The spread of the back-projected misfit. A penalty that steep just removes it.
-    noise, misfit
-        The root mean square, per weighted ray, of the noise and of the misfit that it explains.
+    scales
+        What a penalty needs to know in order to choose its numbers.
+    noise
+        The standard deviation of a reading.
+    misfit
+        The root mean square of the weighted misfit that the noise and the smoothing explain.
     """
 
-    regularization: float
-    diagonal: float
-    slope: float
+    scales: Scales
     noise: float
     misfit: float
 
@@ -60,7 +58,7 @@ def _error(kept: Array, truth: Array | float, signal: Array | float, noise: Arra
     return (kept - truth) ** 2 * signal + kept**2 * noise
 
 
-def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecast:
+def forecast(spectra: Spectra, penalty: Penalty, pixelated: bool = False) -> Forecast:
     """Choose lambda for a real object, or for one that is `pixelated`."""
     cover, signal, noise = spectra.coverage, spectra.signal, spectra.noise
     detector = np.array([spectra.up, spectra.across])
@@ -75,9 +73,9 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     # Between sparse views a wave is shared with unseen neighbours, so none comes out too strong.
     covered = np.minimum(_OVERLAP * cover.views / cover.repeats / cover.waves(*detector), 1)
     truth = truth**covered * blur ** (covered - 1)
-    diagonal = cover.density * cover.views * (2 / 3) ** (1 + cover.solid)
+    diagonal = cover.diagonal
     eigenvalues = cover.density * cover.depth * sightings * blur**2
-    roughness = 1 if penalty == "identity" else 4 * np.square(np.sin(np.pi * waves)).sum(axis=0)
+    roughness = 4 * np.square(np.sin(np.pi * waves)).sum(axis=0) if penalty.on_differences else 1
     damping = diagonal * _CANDIDATES * roughness / eigenvalues
     errors = _error(1 / (1 + damping) / blur, truth, signal, noise / sightings) / sightings
     # Corners are mostly empty. The rims of a wedge, or of the gaps between views, are not.
@@ -90,9 +88,18 @@ def forecast(spectra: Spectra, penalty: str, pixelated: bool = False) -> Forecas
     misfit = variance + spectra.rough + float((spectra.shares * left).sum())
     regularization = scale * diagonal * float(_CANDIDATES[best, 0, 0])
     detail = max(float(np.average(signal[:, -1], weights=spectra.shares[:, -1])), 0)
-    fringes = cover.solid * (_UNFITTED if penalty == "tv" else _FRINGES)
+    fringes = cover.solid * penalty.fringes
     unfitted = _UNFITTED * spectra.rough + fringes * detail / (1 - _SAMPLED * sampled)
     slope = scale * (diagonal * (variance + unfitted)) ** 0.5
-    sizes = (np.sqrt(spectra.weight * power) for power in (variance, misfit))
-    regularization = slope if penalty == "tv" else regularization
-    return Forecast(*map(float, (regularization, scale * diagonal, slope, *sizes)))
+    scales = Scales(*map(float, (regularization, scale * diagonal, slope)))
+    return Forecast(scales, variance**0.5, float(np.sqrt(spectra.weight * misfit)))
+
+
+def unresolved_misfit(spectra: Spectra, factor: int) -> float:
+    """Return the rms of the weighted signal that is lost on pixels `factor` times as large."""
+    waves = np.array([spectra.up, spectra.across]) * spectra.coverage.rates[:, None, None]
+    waves = waves[0 if spectra.coverage.solid else 1 :]
+    # An interpolation between such pixels keeps this share of a wave, and aliases the rest.
+    kept = np.sinc(np.minimum(factor * waves, 1)).prod(axis=0)
+    power = spectra.shares * np.maximum(spectra.signal, 0) * (1 - kept) ** 2
+    return float(np.sqrt(spectra.weight * power.sum()))

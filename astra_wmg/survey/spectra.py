@@ -1,9 +1,9 @@
-"""The spectra of signal and noise, from the data alone.
+"""The spectra of signal and noise along the detector.
 
-The views' own spectrum is that of both. A detail at the radius r makes waves of frequency k that
-advance by `2 pi k r` a radian, so at low k nothing of an object alternates from view to view. What
-does is noise. At higher k the alternation only bounds the noise, which is taken to fade there as
-it does in air.
+The views' own spectrum is the sum of both. A detail at the radius r makes waves of the frequency k
+that advance by `2 pi k r` for each radian of the turn. So at low k the residues of `Noise` hold
+nothing of the object, and give the noise's spectrum. At higher k they are only an upper bound on
+it, and below that bound the noise is taken to fade as it does in air.
 """
 
 from typing import NamedTuple
@@ -14,16 +14,21 @@ import scipy.fft
 from ..geometry import Geometry
 from ..runtime.vectors import Array, ratio
 from .aperture import aliasing
-from .coverage import Coverage, coverage, directions, in_order
-from .views import FEWEST_VIEWS, SHARING, alternating, bridged
+from .coverage import Coverage, coverage
+from .noise import SHARING, Noise
+from .variance import NoiseModel
+from .views import NEGLIGIBLE_WEIGHT, bridged
 
-# Bands of frequencies along each side of the detector; the low ones are the narrowest.
+# The frequencies along each side of the detector fall into this many bands. The low ones are the
+# narrowest, since the signal falls most steeply there.
 _BANDS = 16
 # Powers, and lambdas, that differ by less than this factor are not told apart.
 ALIKE = 3
-# The columns at an end of the detector that may see air, and how much noisier the object may be.
-_END, _NOISIER = 5, 9
-# Relative to the largest datum: the misfit that a solve leaves of the smoothest data.
+# This many columns at an end of the detector are taken to see air, if anything does.
+_END = 5
+# Rays through the object may have this many times the variance of those through air.
+_NOISIER = 9
+# A solve leaves a misfit of this share of the largest datum even on the smoothest data.
 _ROUNDING = 1e-3
 
 
@@ -34,16 +39,19 @@ class Spectra(NamedTuple):
     ----------
     up, across, shares
         The middle of each band in cycles per pixel of the detector, and its share of all.
-    noise
-        As it reaches the image, given the weights. It includes detail too fine for the detector.
+    signal, noise
+        The noise is as it reaches the image, given the weights. It includes the detail that is too
+        fine for the detector.
     rough
-        The power of the highest band: a bound on that detail, and on white noise.
+        The power of the highest band, which is a bound on that detail and on white noise.
     quiet
-        A bound on white noise from the ends of the detector, which see air if anything does.
+        A bound on white noise from the ends of the detector.
     aliasing
         The evidence that rays sample points, where a real detector's pixels average.
     weight, copies
         The mean weight of a ray, and how many views each independent one stands for.
+    peak
+        The largest line integral.
     """
 
     coverage: Coverage
@@ -57,6 +65,7 @@ class Spectra(NamedTuple):
     aliasing: Array
     weight: float
     copies: float
+    peak: float
 
 
 class _FrequencyBands:
@@ -79,74 +88,37 @@ class _FrequencyBands:
         return power / self.sizes
 
 
-def _typical_rests(images: Array, angles: Array, rows: int) -> tuple[Array, Array]:
-    """Return what alternates between views that are not faulty, and which views are in between."""
-    taps = alternating(angles, rows * images.shape[2])
-    flat = images.reshape(len(images), -1)
-    rests, means = ((each @ flat).reshape(-1, *images.shape[1:]) for each in (taps, abs(taps)))
-    for axis in np.flatnonzero(np.array(images.shape[1:]) > 2 * _END) + 1:  # A shift is no noise.
+def _without_shifts(residues: Array, means: Array) -> Array:
+    """Take out of the residues, in place, what a shift of each view explains. That is no noise."""
+    for axis in np.flatnonzero(np.array(residues.shape[1:]) > 2 * _END) + 1:
         slopes = np.gradient(means, axis=axis)
-        shifts = ratio(*(np.einsum("vrc,vrc->v", slopes, each) for each in (rests, slopes)))
-        rests -= shifts[:, None, None] * slopes
-    sizes = rests.var(axis=(1, 2))
-    typical = sizes <= ALIKE * np.median(sizes)
-    return rests[typical], np.ravel(abs(taps).argmax(axis=1))[typical]
+        shifts = ratio(*(np.einsum("vrc,vrc->v", slopes, each) for each in (residues, slopes)))
+        residues -= shifts[:, None, None] * slopes
+    return residues
 
 
-def _independent(images: Array, angles: Array, geometry: Geometry) -> Array:
-    """Return the views that are no copies of another, mirrored or not."""
-    numbers = directions(geometry, angles)
-    if len(np.unique(numbers)) == len(numbers):
-        return np.arange(len(numbers))
-    marks = np.square(np.diff(images[:, images.shape[1] // 2], 2), dtype=float).sum(axis=1)
-    order = np.lexsort((marks, numbers))
-    same = (np.diff(numbers[order]) == 0) & (np.diff(marks[order]) <= 1e-6 * marks[order][1:])
-    return np.sort(np.minimum.reduceat(order, np.flatnonzero(np.append(True, ~same))))
-
-
-def _following_the_axis(rows: Array, geometry: Geometry, views: Array) -> Array:
-    """Return some views as images, without the detector's jumps, and cut to the grid's shadow."""
-    images = rows.swapaxes(0, 1)[views]
-    axis = np.nan_to_num(geometry.pixels_of(geometry.origin)[views])
-    path = np.vander(np.arange(len(axis)), 2)  # A helix rises steadily, which is no jump.
-    moves = np.round(axis - path @ np.linalg.lstsq(path, axis)[0]).astype(int)
-    moves *= [geometry.ndim == 3, 1]
-    for view in np.flatnonzero(moves.any(axis=1)):
-        places = (
-            np.clip(np.arange(n) + m, 0, n - 1)
-            for n, m in zip(images.shape[1:], moves[view], strict=True)
-        )
-        images[view] = images[view][np.ix_(*places)]
-    halves = np.diag(geometry.grid) / 2
+def _shadow(noise: Noise, geometry: Geometry) -> slice:
+    """Return the columns on which the grid casts its shadow. The others reach no pixel."""
+    halves, views = np.diag(geometry.grid) / 2, noise.views.distinct().order
     sides = (geometry.grid - 1) / 2 + np.vstack([halves, -halves])
-    shadows = np.array([geometry.pixels_of(side)[views, 1] for side in sides]) - moves[:, 1]
-    first, last = np.clip([np.nanmin(shadows), np.nanmax(shadows)], 0, images.shape[2] - 1)
-    return images[..., int(first) : int(np.ceil(last)) + 1]
+    shadows = np.array([geometry.pixels_of(side)[views, 1] for side in sides]) - noise.moves[:, 1]
+    first, last = np.clip([np.nanmin(shadows), np.nanmax(shadows)], 0, geometry.dimsd[-1] - 1)
+    return slice(int(first), int(np.ceil(last)) + 1)
 
 
-def _interpolation(row: Array) -> int:
-    """Return the factor by which views were interpolated: that makes neighbours share noise."""
-    if len(row) < 2 * FEWEST_VIEWS or row.shape[1] < 2 * _END:
-        return 1
-    # An object agrees between views too, so the least of these counts: fine detail, and each end.
-    detail = np.diff(row, 4)[:, :: 1 + row.shape[1] // 256]
-    parts = [each - np.median(each, axis=0) for each in (detail, row[:, :1], row[:, -1:])]
-    signs = (np.sign(each) * (each.std() > _ROUNDING) for each in parts)
-    correlation = np.sin(np.pi / 2 * min((each[1:] * each[:-1]).mean() for each in signs))
-    # Interpolating white noise by the factor f leaves it at about 1 - 1.5 / f^2.
-    return min(round((1.5 / max(1 - correlation, 1e-9)) ** 0.5), len(row) // FEWEST_VIEWS)
-
-
-def _noise(rests: Array, bands: _FrequencyBands, known: Array, quiet: float) -> Array:
+def _noise_spectrum(residues: Array, bands: _FrequencyBands, known: Array, quiet: float) -> Array:
     """Return the noise's spectrum. Beyond the bands where it is `known`, it fades as in air."""
-    ends = scipy.fft.dct([rests[..., :_END], rests[..., -_END:]], norm="ortho")
+    ends = scipy.fft.dct([residues[..., :_END], residues[..., -_END:]], norm="ortho")
     air = min(np.square(ends, dtype=float).mean(axis=(1, 2)), key=np.sum)
     air = np.interp(2 * len(air) * bands.across, range(len(air)), air)
     # The bound cuts the estimates only from above, so each gets a standard error added.
-    doubt = (2 / (1 + len(rests) / SHARING)) ** 0.5
-    colour = ALIKE * (1 + doubt / rests.shape[1] ** 0.5) * air / (air.max() or 1)
+    doubt = (2 / (1 + len(residues) / SHARING)) ** 0.5
+    colour = ALIKE * (1 + doubt / residues.shape[1] ** 0.5) * air / (air.max() or 1)
     colour = np.minimum(colour, 1) if air.all() else np.ones_like(air)
-    bound, sizes = bands.power(rests), bands.sizes * (known | (bands.across == bands.across.min()))
+    bound, sizes = (
+        bands.power(residues),
+        bands.sizes * (known | (bands.across == bands.across.min())),
+    )
     level = (bound * sizes).sum(axis=1, keepdims=True) / (colour * sizes).sum(axis=1, keepdims=True)
     level *= 1 + doubt / sizes.sum(axis=1, keepdims=True) ** 0.5
     # Coarse noise shows in air too. The rest is motion, which no lambda mends.
@@ -155,63 +127,56 @@ def _noise(rests: Array, bands: _FrequencyBands, known: Array, quiet: float) -> 
 
 
 def measure_spectra(
-    rows: Array, weights: Array | None, geometry: Geometry, extent: float = 1.0
+    noise: Noise, geometry: Geometry, extent: float = 1.0, model: NoiseModel | None = None
 ) -> Spectra | None:
-    """Measure (rows, views, columns), or return None if they hold nothing.
+    """Return the spectra of a scan on the grid `geometry`, or None if its data hold nothing.
 
-    In 2D the rows are slices that the penalty couples. A mask leaves `extent` of the grid's side.
+    A mask leaves the share `extent` of the grid's side. The rays are weighed by `model` as well.
     """
-    views = np.arange(rows.shape[1])
-    if weights is not None:
-        used = weights > 0.01 * weights.mean()
-        rows, views = bridged(rows, used), views[used.any(axis=(0, 2))]
-    if not (peak := float(max(rows.max(), -rows.min()))) or not views.size:
+    seen, views = np.s_[..., _shadow(noise, geometry)], noise.views
+    if not (peak := float(np.abs(noise.images).max())) or not extent:
         return None
-    views, angles = in_order(geometry, views)
-    images = _following_the_axis(rows, geometry, views)
-    images /= peak  # Squares must stay within float32.
-    kept = _independent(images, angles, geometry)
-    cover, independent = coverage(geometry, views[kept], angles[kept], extent), len(kept)
-    kept = kept[np.diff(angles[kept], prepend=-1) > 1e-5]
-    step = _interpolation(images[kept, images.shape[1] // 2])
-    kept, copies = kept[::step], len(views) / independent * step
-    cover = cover._replace(views=max(1, round(cover.views / step)))
-    images, angles = images[kept] if len(kept) < len(images) else images, angles[kept]
-    # A block of rows is judged by the same views as the whole detector would be.
-    rests, middles = _typical_rests(images, angles, max(len(rows), geometry.detector[0]))
-    images, bands = images[middles], _FrequencyBands(images.shape[1:])
-    # The radians by which the quickest wave of each band advances from view to view.
+    weights = None if noise.weights is None else noise.weights[seen]
+    if model:
+        weights = model.weights(noise.images, 2)[seen] * (1 if weights is None else weights)
+    # Squares must stay within float32.
+    images, residues, means = (
+        each[seen] / np.float32(peak) for each in (noise.images, noise.residues, noise.means)
+    )
+    if weights is not None:
+        counts = weights > NEGLIGIBLE_WEIGHT * weights.mean()
+        images, residues = bridged(images, counts), bridged(residues, counts)
+    residues = _without_shifts(residues, means)
+    sizes = residues.var(axis=(1, 2))
+    typical = sizes <= ALIKE * np.median(sizes)  # The other groups hold a faulty view.
+    images, residues, bands = images[typical], residues[typical], _FrequencyBands(images.shape[1:])
+
+    cover, angles = coverage(geometry, views.order, views.angles, extent), views.distinct().angles
+    cover = cover._replace(views=max(1, round(cover.views / views.step)))
+    # The quickest wave of each band advances by this many radians from view to view.
     advance = np.pi * max(geometry.dims) * cover.speed(bands.up, bands.across)
     advance *= np.median(np.diff(angles)) if len(angles) > 1 else np.pi
-    quiet = _NOISIER * np.square(rests[..., [0, -1]], dtype=float).mean((0, 1)).min()
-    power, noise = bands.power(images), _noise(rests, bands, advance < np.pi / 2, quiet)
-    signal, weight = (power - noise) / extent ** (geometry.ndim - 1), 1.0
+    quiet = _NOISIER * np.square(residues[..., [0, -1]], dtype=float).mean((0, 1)).min()
+    power, variance = (
+        bands.power(images),
+        _noise_spectrum(residues, bands, advance < np.pi / 2, quiet),
+    )
+    signal, weight = (power - variance) / extent ** (geometry.ndim - 1), 1.0
     if weights is not None:
-        given = _following_the_axis(weights, geometry, views)[kept[middles]].astype(float)
-        weight, local = float(given.mean()) or 1.0, np.square(rests, dtype=float) * (given > 0)
-        noise *= ratio(((given / weight) ** 2 * local).mean() * np.mean(given > 0), local.mean())
+        given = weights[typical].astype(float)
+        weight, local = float(given.mean()) or 1.0, np.square(residues, dtype=float) * (given > 0)
+        variance *= ratio(((given / weight) ** 2 * local).mean() * np.mean(given > 0), local.mean())
     return Spectra(
         cover,
         bands.up,
         bands.across,
         shares=bands.sizes / bands.sizes.sum(),
         signal=peak**2 * signal,
-        noise=peak**2 * noise,
+        noise=peak**2 * variance,
         rough=peak**2 * max(power[-1, -1], _ROUNDING**2),
         quiet=peak**2 * quiet,
-        aliasing=aliasing(images, rests, advance[0, -1] / np.pi) * peak ** np.array([4, 8, 4]),
+        aliasing=aliasing(images, residues, advance[0, -1] / np.pi),
         weight=weight,
-        copies=copies,
+        copies=views.copies,
+        peak=peak,
     )
-
-
-def pooled_spectra(parts: list[Spectra], count: int) -> Spectra:
-    """Return the spectra of `count` like blocks of rows, of which all but `parts` hold nothing."""
-    signal, noise, rough = (
-        np.sum([getattr(each, name) for each in parts], axis=0) / count
-        for name in ("signal", "noise", "rough")
-    )
-    fullest = max(parts, key=lambda each: float(each.signal[0, -3:].sum()))
-    weight = float(np.mean([each.weight for each in parts]))
-    edges = np.sum([each.aliasing for each in parts], axis=0)
-    return fullest._replace(signal=signal, noise=noise, rough=rough, weight=weight, aliasing=edges)

@@ -1,22 +1,50 @@
-"""The data as a sequence of images, which is how the survey looks at them."""
+"""The data as a sequence of images in the order of their angles, as the survey looks at them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.sparse import csr_array
 
-from ..geometry import Geometry
+from ..inputs.problem import Problem
+from ..inputs.rows import Rows, over_rows
 from ..runtime.vectors import Array, ratio
+from .coverage import in_order
 
+# This many views, spread over the scan, stand for an object.
+FEWEST_VIEWS = 16
 # The median of the absolute value of a standard normal variable.
 _NORMAL_MEDIAN = 0.6745
-# Differences of this order cancel waves that advance by less than a quarter turn a view.
-_ORDER = 10
-# About this many neighbouring differences share their noise.
-SHARING = 4
-# Readings that fix the noise to about a percent, and views that stand for an object.
-_READINGS, FEWEST_VIEWS = 5e5, 16
+# A ray with less than this share of the mean weight hardly reaches the image, whatever it reads.
+NEGLIGIBLE_WEIGHT = 0.01
+# Angles that differ by fewer radians than this are the same, up to the rounding of float32.
+_SAME_ANGLE = 1e-5
+
+
+class Views(NamedTuple):
+    """Some views of a scan, in an order in which neighbours see nearly the same.
+
+    Attributes
+    ----------
+    order, angles
+        Their numbers, and their angles in radians from the first.
+    step
+        Only every so many were measured, and those between were interpolated.
+    copies
+        How many views of the scan there are to each independent one.
+    """
+
+    order: Array
+    angles: Array
+    step: int = 1
+    copies: float = 1.0
+
+    def distinct(self) -> "Views":
+        """Return one measured view for each angle."""
+        kept = np.flatnonzero(np.diff(self.angles, prepend=-1) > _SAME_ANGLE)[:: self.step]
+        return Views(self.order[kept], self.angles[kept])
+
+    def few(self) -> Array:
+        """Return the numbers of about `FEWEST_VIEWS` of them."""
+        return self.order[:: max(1, len(self.order) // FEWEST_VIEWS)]
 
 
 def spread(values: Array, axis: Any = None) -> Any:
@@ -24,44 +52,53 @@ def spread(values: Array, axis: Any = None) -> Any:
     return np.median(np.abs(values), axis) / _NORMAL_MEDIAN
 
 
-def as_rows(values: Array, geometry: Geometry) -> Array:
-    """Return a view of a batch as (detector rows or slices, views, columns)."""
-    if geometry.ndim == 3:
-        return values[..., 0]
-    return np.moveaxis(values.reshape(*geometry.dimsd, -1), -1, 0)
+def in_use(block: Rows) -> Array | None:
+    """Say which readings of a block count, unless they all do."""
+    if block.weights is None:
+        return None
+    return block.weights > NEGLIGIBLE_WEIGHT * block.weights.mean(axis=(1, 2), keepdims=True)
 
 
-def from_rows(rows: Array, geometry: Geometry, like: Array) -> Array:
-    """Undo `as_rows` for an array that broadcasts against the rows of `like`."""
-    if geometry.ndim == 3:
-        return rows[..., None]
-    return np.moveaxis(rows, 0, -1).reshape(*rows.shape[1:], *like.shape[2:])
+def _seen_views(block: Rows) -> Any:
+    used = in_use(block)
+    return np.ones(block.values.shape[1], bool) if used is None else np.any(used, axis=(0, 2))
 
 
-def bridged(rows: Array, used: Array) -> Array:
-    """Return a copy in which unused readings lie on the line between their neighbours."""
-    rows, columns = rows.copy(), np.arange(rows.shape[2])
-    for place in zip(*np.nonzero(used.any(axis=2) & ~used.all(axis=2)), strict=True):
-        rows[place] = np.interp(columns, columns[used[place]], rows[place][used[place]])
-    return rows
+def views_in_use(problem: Problem) -> Views:
+    """Return the views of which any reading counts. If there is none, return them all."""
+    views, arrays = np.arange(problem.geometry.dimsd[-2]), problem.arrays
+    if problem.corrections or arrays.weights is not None or arrays.sinogram_mask is not None:
+        seen = np.any(over_rows(problem, _seen_views), axis=0)
+        views = views[seen] if seen.any() else views
+    return Views(*in_order(problem.geometry, views))
 
 
-def long_waves(values: Array, width: float) -> Array:
-    """Return means over about `width` columns, scaled so that white noise keeps its power."""
-    width = max(width, 1.0)
-    return gaussian_filter1d(values, width) * (2 * np.pi**0.5 * width) ** 0.5
+def bridged(lines: Array, used: Array) -> Array:
+    """Return a copy in which unused readings lie on the line between their neighbours in a row."""
+    lines, columns = np.array(lines, order="C"), lines.shape[-1]
+    gaps = np.flatnonzero(~used & used.any(axis=-1, keepdims=True))
+    if gaps.size:
+        begins = (np.diff(gaps, prepend=-2) > 1) | (gaps % columns == 0)
+        first, last, gap = gaps[begins], gaps[np.append(begins[1:], True)], np.cumsum(begins) - 1
+        # At an end of the detector, the one neighbour serves for both.
+        left = np.where(first % columns > 0, first - 1, last + 1)[gap]
+        right = np.where(last % columns < columns - 1, last + 1, first - 1)[gap]
+        flat = lines.reshape(-1)
+        flat[gaps] = flat[left] + ratio(gaps - left, right - left) * (flat[right] - flat[left])
+    return lines
 
 
-def alternating(angles: Array, readings: int) -> csr_array:
-    """Return divided differences over distinct angles, enough for views of so many `readings`.
+def filled(block: Rows, order: Array) -> Array:
+    """Return the values of a block with a guess for each reading that does not count.
 
-    They cancel what changes smoothly from view to view, and pass independent noise unchanged.
+    Gaps in a row are bridged. Where a row lacks one of the views in `order` altogether, the nearest
+    view stands in for it. Gaps would otherwise pass for edges, or for noise.
     """
-    order, most = min(_ORDER, len(angles) // 2), max(FEWEST_VIEWS, int(_READINGS / readings))
-    firsts = np.unique(np.linspace(0, len(angles) - order - 1, most).astype(int))
-    views = firsts[:, None] + np.arange(order + 1)
-    near = ratio(angles[views] - angles[firsts, None], np.ptp(angles[views], 1, keepdims=True))
-    taps = 1 / (near[:, :, None] - near[:, None] + np.eye(order + 1)).prod(axis=2)
-    taps /= np.linalg.norm(taps, axis=1, keepdims=True)
-    entries = taps.ravel().astype(np.float32), views.ravel(), np.arange(0, taps.size + 1, order + 1)
-    return csr_array(entries, shape=(len(firsts), len(angles)))
+    if (used := in_use(block)) is None:
+        return block.values
+    values, seen = bridged(block.values, used), np.asarray(used.any(axis=2))[:, order]
+    for row in np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1)):
+        lacking, present = np.flatnonzero(~seen[row]), np.flatnonzero(seen[row])
+        nearest = present[np.abs(lacking[:, None] - present).argmin(axis=1)]
+        values[row, order[lacking]] = values[row, order[nearest]]
+    return values

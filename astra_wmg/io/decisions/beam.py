@@ -164,8 +164,6 @@ def make_beam(shape: tuple[int, int, int], angles: Array, setup: Setup, flags: N
         raise ValueError(
             f"--centre is a detector column, from 0 to {columns - 1}, not {flags.centre:g}."
         )
-    if flags.size is not None and flags.size < 1:
-        raise ValueError(f"--size must be at least 1, not {flags.size}.")
 
     def first(*values: float | None) -> float:
         return next(value for value in values if value is not None)

@@ -13,8 +13,8 @@ from ...alignment.bands import Bands, all_bands, filled_rows, spread_bands
 from ...alignment.orbit import Orbit, find_orbit
 from ...geometry import from_astra
 from ...runtime.notes import say
-from ..correction import Correction, LazySinograms
 from ..frames import RawScan, Setup
+from ..sinograms import CorrectedFrames, LazySinograms
 from .beam import Beam
 
 # Opposite rays agree below the first share, and contradict each other above the second.
@@ -23,9 +23,10 @@ _AGREE, _CONFLICT = 0.15, 0.4
 _TELLING = 0.1
 # Pixels by which the file's axis may differ from the data's, and views may jump unremarked.
 _SAME_AXIS, _STEADY = 1.0, 0.75
+_FROM_FILE = "as the file says"
 
 
-def telling_bands(corrected: Correction, beam: Beam, rows: range) -> Bands:
+def telling_bands(corrected: CorrectedFrames, beam: Beam, rows: range) -> Bands:
     """Return a few sinograms in which opposite rays should agree."""
     if beam.kind == "cone":
         filled = filled_rows(LazySinograms(corrected, range(beam.rows)))
@@ -50,6 +51,14 @@ def _agree(trial: clues.Agreement) -> bool:
     return trial.opposite < _AGREE + 0.7 * trial.floor
 
 
+def _say_turn(last: str, why: str) -> None:
+    say(
+        "angles",
+        f"No angles were given, so the views are taken in even steps from 0 to {last} degrees, "
+        f"{why}. Give --angle-range or --angles if you know better.",
+    )
+
+
 def find_turn(bands: Bands, beam: Beam) -> Beam:
     """Return the scan with even steps over the turn that its data show."""
     views = len(beam.angles)
@@ -69,8 +78,7 @@ def find_turn(bands: Bands, beam: Beam) -> Beam:
     longer = trial(360 * views / period) if period < views - 2 else trials[360]
     if _agree(longer) and longer.opposite < 0.7 * trials[360].opposite and not symmetric:
         degrees = np.arange(views) * 360 / period
-        why = f"they come again after {period:.1f} views; see --angle-range"
-        say("angles", f"{views} in even steps, 0 to {degrees[-1]:.1f} degrees ({why})")
+        _say_turn(f"{degrees[-1]:.1f}", f"since the object comes round after {period:.1f} views")
         return replace(beam, angles=np.deg2rad(degrees))
     if _agree(trials[360]) and not symmetric:
         turn = 360
@@ -81,18 +89,18 @@ def find_turn(bands: Bands, beam: Beam) -> Beam:
             f"No angles were found, and the views fit no even turn of "
             f"{' or '.join(map(str, sorted(trials)))} degrees. Give --angle-range or --angles."
         )
-    why = "opposite views agree" if turn else "ASSUMED, as none were found"
+    why = "since opposite views then agree" if turn else "which is only a GUESS"
     # Scanners that take both ends have one view more than a round number. After half a turn that
     # number is as common without.
     closing = turn is not None and trials[turn].closing < (
         1.3 if turn == 360 and views % 10 == 1 else 0.2
     )
     degrees = np.linspace(0, turn or usual, views, endpoint=closing)
-    say("angles", f"{views} in even steps, 0 to {degrees[-1]:g} degrees ({why}; see --angle-range)")
+    _say_turn(f"{degrees[-1]:g}", why)
     return replace(beam, angles=np.deg2rad(degrees))
 
 
-def follow_stage(corrected: Correction, beam: Beam, setup: Setup) -> Beam:
+def follow_stage(corrected: CorrectedFrames, beam: Beam, setup: Setup) -> Beam:
     """Return the scan with those of the recorded translations that its views show."""
     names, places = zip(*setup.translations, strict=True)
     moves = np.array(places) - np.mean(places, axis=1, keepdims=True)
@@ -115,7 +123,11 @@ def follow_stage(corrected: Correction, beam: Beam, setup: Setup) -> Beam:
     if not signs.any():
         return beam
     used = " and ".join(name for name in names if name not in unused)
-    say("shifts", f"one for each view, from {used}, which the views follow (see --no-align)")
+    say(
+        "shifts",
+        f"Each view is moved by the recorded {used}, since the object's shadow follows that. Add "
+        "--no-align to ignore it.",
+    )
     across, along = signs @ moves / pixel
     return replace(beam, across=beam.across + across, along=beam.along + along / beam.aspect)
 
@@ -133,23 +145,41 @@ def check_direction(bands: Bands, beam: Beam, stated: bool) -> Beam:
             "The data show the object turning the other way than its angles say, which would blur "
             "the image. Add --reverse, or --no-reverse to keep the angles."
         )
-    say("turn", "the other way, since opposite rays agree only so (see --no-reverse)")
+    say(
+        "turn",
+        "The object is taken to turn the other way, since only then do opposite rays agree. Add "
+        "--no-reverse to keep the direction.",
+    )
     return replace(beam, angles=-beam.angles)
 
 
-def _scan(corrected: Correction, beam: Beam, rows: range) -> fits.Sinogram:
+def _scan(corrected: CorrectedFrames, beam: Beam, rows: range) -> fits.Sinogram:
     rows = range(beam.rows) if beam.kind == "cone" else rows
     return fits.Sinogram(LazySinograms(corrected, rows), *beam.geometries())
 
 
+def _how_found(method: str) -> str:
+    return "in the detector's middle" if method == "unchanged" else f"as found {method}"
+
+
+def _say_centre(beam: Beam, why: str, stated: bool) -> None:
+    text = f"The rotation axis lies at column {beam.column:.2f}, {why}."
+    say("centre", *(("", text) if stated else (f"{text} Give --centre to set it.",)))
+
+
+def _say_roll(radians: float, why: str, stated: bool = False) -> None:
+    text = f"The images are turned against the axis by {math.degrees(radians):.3f} degrees"
+    say("roll", *(("", f"{text}, as --roll says.") if stated else (f"{text}, {why}. See --roll.",)))
+
+
 def find_axis(
-    corrected: Correction, beam: Beam, rows: range, setup: Setup, flags: Namespace
+    corrected: CorrectedFrames, beam: Beam, rows: range, setup: Setup, flags: Namespace
 ) -> Beam:
     """Return the scan with its axis: from the flags, the file if the data agree, or the data."""
-    why = roll_why = "--centre"
+    why, roll_why = "as --centre says", _FROM_FILE
     if flags.centre is None:
         offsets, why, doubt = fits.find_centre(_scan(corrected, beam, rows), flags.roll is None)
-        found, roll_why = beam.moved(offsets), why
+        found, roll_why = beam.moved(offsets), (why := _how_found(why))
         if (
             beam.facing is not None
             and not doubt
@@ -160,7 +190,7 @@ def find_axis(
             found = found.moved(again.offsets)
         apart = abs(found.centre - beam.centre), abs(found.roll - beam.roll) * beam.rows / 2
         if setup.centre is not None and (doubt or apart[0] < _SAME_AXIS):
-            found, why = replace(found, centre=beam.centre), "the file"
+            found, why = replace(found, centre=beam.centre), _FROM_FILE
         elif setup.centre is not None:
             warnings.warn(
                 f"The file puts the axis at column {setup.centre:.2f}, but the data at "
@@ -168,38 +198,47 @@ def find_axis(
                 stacklevel=1,
             )
         elif doubt:
-            why = f"{'the middle' if why == 'unchanged' else why}; UNSURE"
+            why = f"{why}, but that is UNSURE"
             warnings.warn(
-                f"The centre is unsure: {doubt}. Check it, or give --centre.", stacklevel=1
+                f"The place of the rotation axis is unsure, since {doubt}. Look for doubled edges "
+                "in the image, or give --centre.",
+                stacklevel=1,
             )
         if setup.roll is not None and (doubt or apart[1] < _SAME_AXIS):
-            found, roll_why = replace(found, roll=beam.roll), "the file"
+            found, roll_why = replace(found, roll=beam.roll), _FROM_FILE
         beam = found
-    say("centre", f"column {beam.column:.2f} ({why})")
+    _say_centre(beam, why, stated=flags.centre is not None)
     if beam.roll:
-        roll_why = "the file" if roll_why == "--centre" else roll_why
-        roll_why = roll_why if flags.roll is None else "--roll"
-        say("roll", f"{math.degrees(beam.roll):.3f} degrees ({roll_why})")
+        _say_roll(beam.roll, roll_why, stated=flags.roll is not None)
     return beam
 
 
-def align_views(corrected: Correction, beam: Beam, centred: bool) -> Beam:
+def align_views(corrected: CorrectedFrames, beam: Beam, centred: bool) -> Beam:
     """Return the scan with a shift for each view; if `centred`, around the axis that it has."""
     offsets, why, doubt = fits.find_views(_scan(corrected, beam, range(beam.rows)))
     across, along = (beam.binning * np.std(each) for each in offsets[:2])
-    say("aligned", f"by {across:.2f} pixels rms across the axis and {along:.2f} along it ({why})")
+    say(
+        "aligned",
+        f"The views are moved by {across:.2f} pixels rms across the axis and {along:.2f} along it.",
+        "" if why == "unchanged" else f"The shifts were found {why}.",
+    )
     if offsets.roll:
-        say("roll", f"{math.degrees(offsets.roll):.3f} degrees (from the centres of mass)")
+        _say_roll(offsets.roll, "as found from their centres of mass")
     if doubt:
-        warnings.warn(f"The shifts of the views are unsure: {doubt}.", stacklevel=1)
+        warnings.warn(
+            f"The shifts of the views are unsure, since {doubt}. Look for streaks in the image.",
+            stacklevel=1,
+        )
     found = beam.moved(offsets)
-    why = f"--centre; the views' mean is {found.column:.2f}" if centred else "the mean of the views"
+    why = "which is its mean over the views"
+    if centred:
+        why = f"as --centre says, although its mean over the views is {found.column:.2f}"
     found = replace(found, centre=beam.centre) if centred else found
-    say("centre", f"column {found.column:.2f} ({why})")
+    _say_centre(found, why, stated=centred)
     return found
 
 
-def hint_at_jitter(corrected: Correction, beam: Beam, scan: RawScan) -> None:
+def hint_at_jitter(corrected: CorrectedFrames, beam: Beam, scan: RawScan) -> None:
     """Suggest --align for a tilt series whose views jump."""
     tilted = scan.kind == "MRC" or np.ptp(beam.angles) < math.radians(170)
     if not tilted or beam.distances or np.any(beam.across) or len(beam.angles) > 400:

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...runtime.notes import say
+from ...corrections.flat_field import FlatField
+from ...corrections.logarithm import Logarithm
+from ...runtime.notes import counted, say
 from ...runtime.vectors import Array, ratio
 from ..angles import check_unit, guess_unit, read_angles
-from ..correction import Correction, mean_image
 from ..formats import MRC_SUFFIXES, open_references
 from ..frames import Frames, RawScan, Setup
+from ..sinograms import CorrectedFrames, mean_image
 from . import levels
 from .slits import lit_columns
 
@@ -36,7 +38,7 @@ def with_setup(flags: Namespace, setup: Setup) -> Namespace:
     taken = {name: value for name, value in taken.items() if value is not None}
     if taken:
         words = (f"--{name.replace('_', '-')} {value:.7g}" for name, value in taken.items())
-        say("file", f"{' '.join(words)} (lengths in mm)")
+        say("file", f"The file states {' '.join(words)}, with lengths in mm.")
     values = {**vars(flags), **taken, "geometry": geometry}
     values["pixel_size"] = values["pixel_size"] or 1.0
     recorded = None if flags.pixel_size else setup.pixel_size or setup.header_size
@@ -63,17 +65,17 @@ def listed_angles(scan: RawScan, flags: Namespace) -> Array | None:
         raise ValueError(
             f"The angles in {source} are empty or not finite. Give others with --angles."
         )
-    why = (
-        "--angle-unit"
-        if flags.angle_unit
-        else "as labelled"
-        if unit
-        else "judged by their range and steps"
-    )
+    why = "as they are labelled" if unit else "to judge by their range and steps"
+    why = "as --angle-unit says" if flags.angle_unit else why
     if unit and not flags.angle_unit and (path or not scan.setup.geometry):
         check_unit(angles, unit, source)
     unit = flags.angle_unit or unit or guess_unit(angles)
-    say("angles", f"{angles.size} from {source}, {angles[0]:g} to {angles[-1]:g} {unit} ({why})")
+    say(
+        "angles",
+        f"The {angles.size} angles in {source} run from {angles[0]:g} to {angles[-1]:g} {unit}. "
+        "Give --angles or --angle-range for others.",
+        f"They are {unit}, {why}.",
+    )
     return np.deg2rad(angles) if unit == "degrees" else angles
 
 
@@ -96,7 +98,11 @@ def arrange(scan: RawScan, angles: Array | None, flags: Namespace) -> tuple[Fram
         images = images.swapped(1, 2)
     views, slices, columns = images.shape
     axis = "horizontal" if horizontal else "vertical"
-    say("layout", f"{order}, {axis} axis: {views} views, {slices} slices, {columns} columns")
+    say(
+        "layout",
+        f"The scan has {counted(views, 'view')}, {counted(slices, 'slice')} and {columns} columns, "
+        f"read as {order} with a {axis} axis. See --order and --tilt-axis.",
+    )
     return images, horizontal
 
 
@@ -104,7 +110,10 @@ def view_angles(angles: Array | None, views: int, flags: Namespace) -> Array | N
     """Return one angle for each view, or None if only the data can tell."""
     if flags.angle_range:
         first, last = flags.angle_range
-        say("angles", f"{views} in even steps, {first:g} to {last:g} degrees (--angle-range)")
+        say(
+            "angles",
+            detail=f"As asked, the views run in even steps from {first:g} to {last:g} degrees.",
+        )
         return np.deg2rad(np.linspace(first, last, views))
     if angles is None:
         if flags.scan.suffix.lower() in MRC_SUFFIXES:
@@ -145,7 +154,7 @@ def references(
                     f"The {name} have shape {frames.shape[1:]}, but the projections have "
                     f"{shape[1:]}. Give matching ones with --{name}."
                 )
-            say(name, f"the mean of {frames.shape[0]}")
+            say(name, detail=f"The mean of {counted(frames.shape[0], 'image')} is used.")
         found.append(frames)
     return found
 
@@ -161,8 +170,11 @@ def chosen_columns(images: Frames, flats: Frames | None, flags: Namespace) -> ra
         return every
     columns = lit_columns(levels.sample(flats or images), flats is not None)
     if columns != every:
-        kept = f"{columns.start}:{columns.stop} of {len(every)}"
-        say("columns", f"{kept}; the others lie in the shadow of slits (see --columns)")
+        say(
+            "columns",
+            f"Only the columns {columns.start}:{columns.stop} of {len(every)} are used, since the "
+            "others lie in the shadow of slits. Give --columns to choose.",
+        )
     return columns
 
 
@@ -172,16 +184,20 @@ def _exposed(flat: Array, dark: Array | float, images: Frames, times: float) -> 
     if not brightest > 0 or abs(np.log(brightest / times)) > abs(np.log(brightest)):
         say(
             "exposure",
-            f"the views' is recorded as {times:.3g} of the flats', but they do not show it",
+            f"The file gives the views {times:.3g} times the exposure of the flats, but they do "
+            "not show that, so the flats are used as they are.",
         )
         return flat
-    say("exposure", f"the views' is {times:.3g} of the flats', which are scaled to it")
+    say(
+        "exposure",
+        f"The views have {times:.3g} times the exposure of the flats, which are scaled to match.",
+    )
     return dark + (flat - dark) * np.float32(times)
 
 
 def correction(
     scan: RawScan, images: Frames, flats: Frames | None, darks: Frames | None, flags: Namespace
-) -> Correction:
+) -> CorrectedFrames:
     """Decide how readings become line integrals, binned as the flags say."""
     images = images.binned(flags.bin)
     flat, dark = (
@@ -192,14 +208,16 @@ def correction(
         exposures = scan.images.exposure, flats.exposure
         if exposures[0] and exposures[1] and abs(exposures[0] / exposures[1] - 1) > 1e-3:
             flat = _exposed(flat, offset, images, exposures[0] / exposures[1])
-        logarithm = flags.log is not False
-        say(
-            "units",
-            "transmission: flat-corrected, " + ("then -log" if logarithm else "no logarithm"),
-        )
-        return Correction(images, flat, offset, logarithm)
+        if flags.log is False:
+            say(
+                "units", detail="The views are divided by the flats, and as asked get no logarithm."
+            )
+            return CorrectedFrames(images, (FlatField(flat, offset),))
+        say("units", detail="The views are divided by the flats, and their logarithm is taken.")
+        return CorrectedFrames(images, (FlatField(flat, offset), Logarithm()))
     edge, low, high = levels.levels(levels.sample(images), flags.log)
-    # The edges of the detector see no object: bright there means transmission.
+    evidence = f"The detector's edges read {edge:g}, and the images range from {low:g} to {high:g}."
+    # The edges of the detector see no object, so they are bright in a transmission image.
     logarithm = (low >= 0 and edge - low > high - edge) if flags.log is None else flags.log
     if logarithm:
         level = edge if flags.background is None else flags.background
@@ -207,12 +225,23 @@ def correction(
             raise ValueError(
                 f"The open beam reads {level:g}, which has no logarithm. Use --no-log or --flats."
             )
-        say("units", f"transmission: divided by the open-beam level {level:g}, then -log")
-        return Correction(images, level, offset, True)
+        say(
+            "units",
+            f"The images are taken as counts, so they are divided by the open beam's level of "
+            f"{level:g} and their logarithm is taken. See --background, --flats and --no-log.",
+            evidence,
+        )
+        return CorrectedFrames(images, (FlatField(level, offset), Logarithm()))
     level = flags.background
     if level is None:
         level = (
             edge if dark is None and (scan.kind == "MRC" or edge < -0.05 * (high - low)) else 0.0
         )
-    say("units", f"line integrals: no logarithm, background {level:g} subtracted")
-    return Correction(images, None, offset + level, False)
+    subtracted = f", and a background of {level:g} is subtracted" if level else ""
+    say(
+        "units",
+        f"The images are taken as line integrals, so they get no logarithm{subtracted}. Add --log "
+        "if they are counts.",
+        evidence,
+    )
+    return CorrectedFrames(images, (FlatField(None, offset + level),))

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...reconstruction.settings import Settings
+from ...corrections.steadying import Steadying
+from ...inputs.settings import Settings
 from ...runtime import status
 from ...runtime.notes import say
 from ...runtime.vectors import Array
-from ..correction import Correction
 from ..formats import files_of_scan, open_scan
 from ..frames import RawScan
 from ..output import protect
+from ..sinograms import CorrectedFrames
 from ..spooling import spooled
-from ..steadying import Steadying
 from . import motion, readings, sizing
 from .beam import Beam, make_beam
 
@@ -31,7 +31,7 @@ class Settled(NamedTuple):
     """
 
     flags: Namespace
-    corrected: Correction
+    corrected: CorrectedFrames
     beam: Beam
     rows: range
     size: int
@@ -67,14 +67,15 @@ def _open(flags: Namespace) -> tuple[RawScan, list[Path]]:
     scan = open_scan(flags.scan, references, flags.entry, flags.dataset)
     files = files_of_scan(scan, references)
     protect([getattr(flags, name, None) for name in ("output", "preview")], files)
-    say("scan", f"{flags.scan} ({scan.kind})")
+    say("scan", detail=f"{flags.scan} is read as {scan.kind}.")
     if scan.left_out:
         more = f" and {len(scan.left_out) - 8} more" if len(scan.left_out) > 8 else ""
-        say("left out", ", ".join(scan.left_out[:8]) + more)
+        names = ", ".join(scan.left_out[:8]) + more
+        say("left out", f"These files are not part of the series of views: {names}.")
     if flags.align is False:
         return replace(scan, setup=scan.setup._replace(shifts=None, translations=())), files
     if scan.setup.shifts:
-        say("shifts", "one for each view, from the file (see --no-align)")
+        say("shifts", "Each view is moved as the file records. Add --no-align to ignore that.")
     return scan, files
 
 
@@ -97,18 +98,19 @@ def _kept_views(views: int, flags: Namespace) -> Array:
     if skipped.all():
         raise ValueError("--skip-views leaves no view. Name fewer.")
     if skipped.any():
-        say("skipped", f"{skipped.sum()} of {views} views")
+        say("skipped", detail=f"As asked, {skipped.sum()} of the {views} views are left out.")
     return np.flatnonzero(~skipped)
 
 
-def _levelled(corrected: Correction, beam: Beam) -> tuple[Correction, Beam]:
+def _levelled(corrected: CorrectedFrames, beam: Beam) -> tuple[CorrectedFrames, Beam]:
     """Undo a roll and shifts along the axis in the data, unless the geometry can hold them."""
     if beam.kind == "cone" or not (np.any(beam.along) or beam.roll):
         return corrected, beam
     zeros = np.zeros(len(beam.angles))
-    _, along, roll = corrected.steadying or Steadying(zeros, zeros, 0.0)
-    steadying = Steadying(zeros + beam.centre + beam.across, along + beam.along, roll + beam.roll)
-    return replace(corrected, steadying=steadying), replace(beam, along=0.0, roll=0.0)
+    along, roll = (before.along, before.roll) if (before := corrected.steadying) else (zeros, 0.0)
+    axis, detector = zeros + beam.centre + beam.across, corrected.images.shape[1:]
+    steadying = Steadying(axis, along + beam.along, roll + beam.roll, detector)
+    return corrected.steadied(steadying), replace(beam, along=0.0, roll=0.0)
 
 
 def settle(flags: Namespace, settings: Settings | None, spool: Path | None = None) -> Settled:
@@ -141,7 +143,10 @@ def settle(flags: Namespace, settings: Settings | None, spool: Path | None = Non
 
     beam, rows = whole.binned(flags.bin), sizing.binned_rows(rows, whole, flags.bin)
     if flags.bin > 1:
-        say("binned", f"by {flags.bin}, to {beam.rows} rows and {beam.columns} columns")
+        say(
+            "binned",
+            detail=f"Binning by {flags.bin} leaves {beam.rows} rows and {beam.columns} columns.",
+        )
     corrected, beam = _levelled(readings.correction(scan, images, flats, darks, flags), beam)
     status.stage("checking the angles")
     if setup.translations:

@@ -7,9 +7,13 @@ import astra
 import numpy as np
 
 from ...geometry import from_astra
-from ...reconstruction import planning
-from ...reconstruction.problem import Arrays, make_problem
-from ...reconstruction.settings import Settings
+from ...inputs.arrays import Arrays
+from ...inputs.checking import make_problem
+from ...inputs.settings import Settings
+from ...plan.placement import Machine
+from ...plan.sizing import fit_into_memory
+from ...runtime import memory
+from ...runtime.devices import HOST
 from .beam import Beam
 
 _FEWEST_COLUMNS = 8
@@ -31,8 +35,9 @@ def _refusal(whole: Beam, rows: range, factor: int, settings: Settings, flags: N
     bounds = {name: getattr(flags, name) for name in ("min_value", "max_value")}
     arrays = Arrays(np.broadcast_to(np.float32(0), shape), **bounds)
     problem = make_problem(from_astra(proj_geom, vol_geom), arrays)
+    machine = Machine(HOST, memory.budget(settings.max_memory))
     try:
-        planning.check_memory(problem, settings, (0,) * problem.geometry.ndim)
+        fit_into_memory(problem, settings, machine, (0,) * problem.geometry.ndim)
     except MemoryError as error:
         return str(error).rpartition(". ")[0]
     return ""

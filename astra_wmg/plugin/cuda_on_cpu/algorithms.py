@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from ...analytic.filters import CUSTOM_FILTERS, custom_taps, named_taps
+from ...inputs.arrays import Arrays
+from ...inputs.checking import make_problem
+from ...inputs.problem import Problem
 from ...multigrid.cycles.base import Cycle
 from ...objective.batch import Batch
 from ...objective.bounds import Bounds
 from ...objective.system import System
 from ...reconstruction.fbp import filtered_back_projection
-from ...reconstruction.problem import Arrays, Problem, make_problem
 from ...runtime import checks
 from ...runtime.cache import digest
+from ...runtime.notes import warn
 from ...runtime.vectors import Array, norm
 from ...solvers.base import LeastSquares
 from ...solvers.cg import CG
@@ -41,7 +44,7 @@ class _CudaType(Plugin):
         # astra.create_reconstruction sends every type an order, and bounds that are switched off.
         known += options.WITHOUT_EFFECT + (() if options.bounds(given) else options.BOUND_OPTIONS)
         for name in (cfg.keys() - {*top, *given}) | (given.keys() - {*known}):
-            options.warn(f"{name!a} has no effect on {self.astra_name.split()[0]}.")
+            warn(f"{name!a} has no effect on {self.astra_name.split()[0]}.")
         for key in ("ProjectionDataId", self.volume_key):
             if key not in cfg:
                 raise ValueError(f"The config needs {key}, the id of an ASTRA data object.")
@@ -82,11 +85,11 @@ class _Filtering(_CudaType):
     def _prepare(self) -> None:
         given, (_, views, columns) = self._options, self._geometry.detector
         if any(given.get(name, 1) != 1 for name in projectors.SAMPLING):
-            options.warn("Supersampling has no effect on filtered back projection on the CPU.")
+            warn("Supersampling has no effect on filtered back projection on the CPU.")
         self._short = options.flag("ShortScan", given.get("ShortScan", 0))
         if (kind := str(given.get("FilterType", "ram-lak")).lower()) not in CUSTOM_FILTERS:
             if "FilterSinogramId" in given:
-                options.warn(f"FilterSinogramId has no effect with the FilterType {kind!a}.")
+                warn(f"FilterSinogramId has no effect with the FilterType {kind!a}.")
             numbers = {name: given[name] for name in _FILTER_OPTIONS[2:] if name in given}
             self._taps = cache(partial(named_taps, kind, **numbers))
             self._taps(int(columns))
@@ -122,7 +125,7 @@ class _Iterative(_CudaType):
     def _load(self, arrays: dict[str, Any]) -> Batch:
         masks = (arrays[name] for name in ("sinogram_mask", "volume_mask") if name in arrays)
         if any(((mask != 0) & (mask != 1)).any() for mask in masks):
-            options.warn("On the CPU a mask is not multiplied in: any value but 0 counts as 1.")
+            warn("On the CPU a mask is not multiplied in: any value but 0 counts as 1.")
         given = Arrays(**{name: np.asarray(value) for name, value in arrays.items()})
         if (plane := self._projector.plane) is self._projector:
             return Problem(self._geometry, given).load(plane, coupled=False)

@@ -7,7 +7,7 @@ from typing import Any
 import astra
 
 from ...projectors.toolbox import astra_calls
-from ..options import warn
+from ...runtime.notes import warn
 from . import algorithms, projectors
 
 # ASTRA's own types win over a plugin of the same name.

@@ -8,8 +8,9 @@ import astra.experimental
 import numpy as np
 
 from ...analytic.filters import named_taps
+from ...inputs.arrays import Arrays
+from ...inputs.checking import make_problem
 from ...reconstruction.fbp import filtered_back_projection
-from ...reconstruction.problem import Arrays, make_problem
 from ...runtime.vectors import Array
 from .. import objects
 from . import projectors

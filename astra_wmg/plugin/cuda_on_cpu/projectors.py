@@ -15,8 +15,8 @@ from ...projectors.stack import Stack
 from ...projectors.supersampled import Supersampled
 from ...projectors.toolbox import astra_calls
 from ...runtime import checks
+from ...runtime.notes import warn
 from ...runtime.vectors import Array, as_batch, one_by_one
-from ..options import warn
 
 SAMPLING = ("DetectorSuperSampling", "PixelSuperSampling", "VoxelSuperSampling")
 GPU_INDEX = ("GPUindex", "GPUIndex")

@@ -1,0 +1,52 @@
+"""What every correction takes and returns."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from ..runtime.vectors import Array
+
+
+class Block(NamedTuple):
+    """Some readings of a scan, and where they lie in it.
+
+    Attributes
+    ----------
+    values
+        The readings as (rows, views, columns). NaN stands for one that cannot be used.
+    rows, views
+        Their numbers in the whole scan. The slices of a stack count as rows.
+    """
+
+    values: Array
+    rows: range
+    views: range
+
+    def own_rows(self, fitted: Array) -> Array:
+        """Return the block's part of an array that has an entry for each row, or one for all."""
+        return fitted if len(fitted) == 1 else fitted[self.rows.start : self.rows.stop]
+
+    def own_views(self, fitted: Array) -> Array:
+        """Return the block's part of an array whose first two axes are the rows and the views."""
+        return self.own_rows(fitted)[:, self.views.start : self.views.stop : self.views.step]
+
+
+class Correction(ABC):
+    """A step from data to data. One that repairs a fault has a `topic` for its note."""
+
+    topic: ClassVar[str] = ""
+
+    def describe(self) -> str:
+        """Return a sentence that tells the user what was wrong and what is done about it."""
+        return ""
+
+    @property
+    def reach(self) -> int:
+        """How many rows above and below a reading are needed in order to correct it."""
+        return 0
+
+    @abstractmethod
+    def apply(self, block: Block) -> Block:
+        """Return the corrected block. The given values may be overwritten.
+
+        The result may lack those rows within `reach` of a cut, since they cannot be corrected.
+        """

@@ -1,0 +1,88 @@
+"""Check the types and shapes of the user's arrays against the geometry, before any is read."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..geometry import Geometry, likely_unit
+from ..geometry.extent import field_radius, in_plane
+from ..runtime.devices import unwrapped
+from .arrays import LABELS, RAY_ARRAYS, Arrays
+from .problem import Problem
+
+# No scan needs a grid of more fields of view than this, so a wider one has the wrong unit.
+_WIDEST_GRID = 5
+
+
+def _as_array(name: str, value: Any) -> Any:
+    value = unwrapped(value)
+    if np.ma.isMaskedArray(value):
+        if np.ma.is_masked(value):
+            raise TypeError(
+                f"{LABELS[name]} is a masked array. Pass its data, and the inverse of its mask "
+                "as sinogram_mask or volume_mask."
+            )
+        value = value.data
+    if not (hasattr(value, "shape") and hasattr(value, "dtype")):
+        value = np.asarray(value)
+    if np.dtype(value.dtype).kind not in "buif":
+        raise TypeError(f"{LABELS[name]} must hold real numbers, not {value.dtype}.")
+    return value
+
+
+def _shape_error(name: str, shape: tuple[int, ...], expected: tuple[int, ...]) -> ValueError:
+    if name not in RAY_ARRAYS:
+        axes = ("slices", "rows", "columns")[-len(expected) :]
+    else:
+        axes = ("slices or detector rows", "angles", "detector columns")[-len(expected) :]
+    tail = shape[-len(expected) :]
+    transposed = sorted(tail) == sorted(expected) and tail != expected
+    cure = "It looks transposed: reorder its axes." if transposed else "Check the geometry."
+    return ValueError(
+        f"{LABELS[name]} has shape {shape}, but the geometry needs {expected}, that is "
+        f"({', '.join(axes)}). {cure}"
+    )
+
+
+def make_problem(geometry: Geometry, arrays: Arrays) -> Problem:
+    """Check types and shapes, which reads no data, and see whether the scan is a stack."""
+    if arrays.sinogram is None:
+        raise TypeError("The sinogram must be an array, not None.")
+    given = {name: _as_array(name, value) for name, value in arrays.given().items()}
+    for name, absent in (("min_value", -np.inf), ("max_value", np.inf)):
+        if name in given and given[name].shape == () and np.asarray(given[name]) == absent:
+            del given[name]
+    shape = tuple(given["sinogram"].shape)
+    plane = geometry.slice_geometry()
+    slices = geometry.dims[0] if plane else None
+    if geometry.ndim == 2 and len(shape) == 3 and shape[0] > 0:
+        slices = shape[0]
+        if shape[1:] != geometry.dimsd == (shape[0], shape[2]):
+            raise _shape_error("sinogram", shape, (shape[1], *geometry.dimsd))
+    for name, value in given.items():
+        scan = plane or geometry
+        one = scan.dimsd if name in RAY_ARRAYS else scan.dims
+        whole = one if slices is None else (slices, *one)
+        allowed = {
+            "sinogram": [whole],
+            "min_value": [whole, one, ()],
+            "max_value": [whole, one, ()],
+        }
+        if tuple(value.shape) not in allowed.get(name, [whole, one]):
+            raise _shape_error(name, tuple(value.shape), whole)
+    if likely_unit(geometry.proj_geom.get("ProjectionAngles", ())) == "degrees":
+        warnings.warn(
+            "The projection angles look like degrees, but ASTRA takes radians. Convert them with "
+            "numpy.deg2rad.",
+            stacklevel=3,
+        )
+    widest = max(geometry.dims[axis] for axis in in_plane(geometry))
+    if (times := widest / max(2 * field_radius(geometry), 1)) > _WIDEST_GRID:
+        warnings.warn(
+            f"The grid is {times:.0f} times as wide as the field of view. Are the volume's window, "
+            "the detector's pitch and the distances all in the same units? Without a window, "
+            "a pixel has the size 1.",
+            stacklevel=3,
+        )
+    return Problem(plane or geometry, Arrays(**given), slices, from_3d=plane is not None)

@@ -1,0 +1,235 @@
+"""A scan with its arrays, of which any part can be taken and read."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..corrections import corrected
+from ..corrections.base import Block, Correction
+from ..geometry import Geometry
+from ..objective.batch import Batch
+from ..objective.bounds import Bounds
+from ..objective.system import System
+from ..projectors.base import Projector
+from ..projectors.stack import Stack
+from ..runtime.arrays import any_of, copy, reshape
+from ..runtime.devices import HOST, Device, namespace
+from ..runtime.vectors import Array
+from .arrays import LABELS, RAY_ARRAYS, Arrays, window_on
+
+# Sums over rays and pixels must stay within float32.
+_SMALLEST, _LARGEST = 1e-25, 1e25
+ALL = slice(None)
+
+Rays = tuple[Array, Array | None]
+
+
+def check_scale(peak: float) -> None:
+    """Refuse data whose largest value is out of range."""
+    if peak > _LARGEST or 0 < peak < _SMALLEST:
+        raise ValueError(
+            f"The sinogram reaches {peak:.3g}, beyond what float32 sums can hold. Rescale it "
+            f"to between {_SMALLEST:g} and {_LARGEST:g}."
+        )
+
+
+def as_rows(values: Array, geometry: Geometry) -> Array:
+    """Return a view of a batch of data as (detector rows or slices, views, columns)."""
+    if geometry.ndim == 3:
+        return values[..., 0]
+    return np.moveaxis(values.reshape(*geometry.dimsd, -1), -1, 0)
+
+
+def from_rows(rows: Array, geometry: Geometry) -> Array:
+    """Return a view of (detector rows or slices, views, columns) as a batch."""
+    return rows[..., None] if geometry.ndim == 3 else np.moveaxis(rows, 0, -1)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A scan with its arrays. In a stack, `geometry` is that of one slice.
+
+    Attributes
+    ----------
+    slices
+        The length of the leading axis of a stack, and otherwise None. Arrays without that axis are
+        shared by all slices.
+    from_3d
+        Whether the stack stands for a 3D geometry, whose slices are neighbours.
+    corrections
+        The steps that are applied to the data whenever they are read. The arrays never change.
+    origin
+        For a part of a 3D scan, the detector row and the view of the whole at which it begins.
+    held
+        The corrected data and their weights, if they have been read and are kept in memory.
+    """
+
+    geometry: Geometry
+    arrays: Arrays
+    slices: int | None = None
+    from_3d: bool = False
+    corrections: tuple[Correction, ...] = ()
+    origin: tuple[int, int] | None = None
+    held: Rays | None = field(default=None, repr=False)
+
+    @cached_property
+    def dims(self) -> tuple[int, ...]:
+        """The shape of the result."""
+        return self.geometry.dims if self.slices is None else (self.slices, *self.geometry.dims)
+
+    @property
+    def height(self) -> int:
+        """The number of detector rows, or of slices in a stack."""
+        return self.slices or int(self.geometry.detector[0])
+
+    @property
+    def bounded(self) -> bool:
+        """Whether there is a bound."""
+        return self.arrays.min_value is not None or self.arrays.max_value is not None
+
+    def part(self, slices: slice, rows: slice = ALL, views: slice = ALL) -> "Problem":
+        """Return some slices of the image with their rays, without reading any yet.
+
+        A slice of a stack has rays of its own. In a 3D scan, `rows` and `views` choose them.
+        """
+        if slices.indices(self.dims[0])[:2] == (0, self.dims[0]) and rows == views == ALL:
+            return self
+        given = self.arrays.given().items()
+        if self.slices is not None:
+            arrays = {name: each[slices] if len(each.shape) == 3 else each for name, each in given}
+            count = len(range(self.slices)[slices])
+            return Problem(self.geometry, Arrays(**arrays), count, self.from_3d)
+        arrays = {
+            name: window_on(each, rows, views) if name in RAY_ARRAYS else window_on(each, slices)
+            for name, each in given
+        }
+        first_row, first_view = self.origin or (0, 0)
+        return Problem(
+            self.geometry.cropped(slices, rows, views),
+            Arrays(**arrays),
+            corrections=self.corrections,
+            origin=(first_row + (rows.start or 0), first_view + (views.start or 0)),
+        )
+
+    def rows(self, rows: slice) -> "Problem":
+        """Return some detector rows, or some slices of a stack, with only the rays' arrays."""
+        given = self.arrays.given()
+        rays = Arrays(**{name: given[name] for name in RAY_ARRAYS if name in given})
+        whole = replace(self, arrays=rays)
+        return whole.part(ALL, rows) if self.geometry.ndim == 3 else whole.part(rows)
+
+    def every(self, step: int) -> "Problem":
+        """Return a stack with only some views of its data, for `read_data`."""
+        given = self.arrays.given()
+        rays = {name: given[name][..., ::step, :] for name in RAY_ARRAYS if name in given}
+        return replace(self, arrays=Arrays(**rays), held=None)
+
+    def in_memory(self) -> "Problem":
+        """Return the problem with its data read, so that they are not read again."""
+        return replace(self, held=self.read_data())
+
+    def corrected_by(self, *steps: Correction) -> "Problem":
+        """Return the problem with further corrections. Data that are held are corrected now."""
+        if not steps:
+            return self
+        held = self.held and self._corrected(steps, self.held[0].copy(), self.held[1])
+        return replace(self, corrections=(*self.corrections, *steps), held=held)
+
+    def _corrected(self, steps: tuple[Correction, ...], data: Array, weights: Array | None) -> Rays:
+        """Correct data in place. A reading that a step leaves out gets the weight 0."""
+        assert not any(step.reach for step in steps), "A part does not hold the rows around it."
+        values, (row, view) = as_rows(data, self.geometry), self.origin or (0, 0)
+        block = Block(values, range(row, row + len(values)), range(view, view + values.shape[1]))
+        values[...] = corrected(steps, lambda _: block, block.rows, block.rows.stop)
+        if (lost := np.isnan(data)).any():
+            weights = np.where(lost, np.float32(0), np.float32(1) if weights is None else weights)
+        if weights is not None:
+            np.copyto(data, 0, where=weights == 0)
+        return data, weights
+
+    def read_data(self, device: Device = HOST) -> Rays:
+        """Return the checked and corrected data, and the weights with the mask included.
+
+        The data are zero where they do not count.
+        """
+        if not (self.held or self.corrections):
+            return self._checked_data(device)
+        data, weights = self.held or self._corrected(self.corrections, *self._checked_data(HOST))
+        return device.put(data), device.put(weights)
+
+    def _checked_data(self, device: Device) -> Rays:
+        ndim, xp = self.geometry.ndim, device.xp
+        data, weights, mask = (self.arrays.read(name, ndim, device) for name in RAY_ARRAYS)
+        assert data is not None
+        if mask is not None and not xp.all(mask):
+            weights = (
+                xp.astype(mask, xp.float32) if weights is None else xp.where(mask, weights, 0.0)
+            )
+        if weights is not None:
+            if bad := int(xp.count_nonzero(~(xp.isfinite(weights) & (weights >= 0)))):
+                raise ValueError(
+                    f"{LABELS['weights']} must be finite and >= 0, but {bad} are not. Give "
+                    "unusable rays the weight 0."
+                )
+            data = xp.where(weights > 0, data, 0.0)
+            weights = weights if any_of(weights != 1) else None
+        if bad := int(xp.count_nonzero(~xp.isfinite(data))):
+            raise ValueError(
+                f"The sinogram holds {bad} NaN or infinite values. Mask them with SinogramMaskId "
+                "(sinogram_mask in Python), or replace them."
+            )
+        peak = max(float(xp.max(data)), -float(xp.min(data)))
+        # Some slices of a stack, and some rows of a detector, may be next to zero.
+        check_scale(peak if self.slices is None and not self.origin else max(peak, _SMALLEST))
+        return data, weights
+
+    def read_volume(self, device: Device = HOST) -> tuple[Array | None, Array | None, Bounds]:
+        """Return the checked mask, start and bounds."""
+        names, ndim, xp = (
+            ("volume_mask", "x0", "min_value", "max_value"),
+            self.geometry.ndim,
+            device.xp,
+        )
+        mask, start, lower, upper = (self.arrays.read(name, ndim, device) for name in names)
+        if start is not None and (bad := int(xp.count_nonzero(~xp.isfinite(start)))):
+            raise ValueError(f"{LABELS['x0']} holds {bad} NaN or infinite values. Set them to 0.")
+        for name, bound, unusable in (("min_value", lower, np.inf), ("max_value", upper, -np.inf)):
+            if bound is not None and any_of(xp.isnan(bound) | (bound == unusable)):
+                raise ValueError(f"{LABELS[name]} cannot be NaN or {unusable}. Give a number.")
+        if lower is not None and upper is not None and any_of(lower > upper):
+            raise ValueError(
+                "The lower bound (MinConstraint) lies above the upper (MaxConstraint). Swap them."
+            )
+        return (
+            None if mask is None or xp.all(mask) else mask,
+            start if start is not None and any_of(start) else None,
+            Bounds(lower, upper),
+        )
+
+    def load(self, projector: Projector, coupled: bool = False, device: Device = HOST) -> Batch:
+        """Read everything into a batch: of independent slices, or of one `coupled` stack."""
+        mask, start, bounds = self.read_volume(device)
+        data, weights, mask, start, lower, upper = (
+            each[..., None] if coupled and each is not None and each.ndim else each
+            for each in (*self.read_data(device), mask, start, bounds.lower, bounds.upper)
+        )
+        assert data is not None
+        projector = Stack(projector, self.slices or 1) if coupled else projector
+        shape = (*projector.dims, data.shape[-1])
+        if start is not None and start.shape != shape:
+            start = copy(device.xp.broadcast_to(start, shape))
+        if coupled and mask is not None:  # Differences between slices index the mask by slice.
+            mask = copy(device.xp.broadcast_to(mask, shape))
+        system = System(projector, weights, mask, device=device)
+        return Batch(system, data, start, Bounds(lower, upper))
+
+    def layout(self) -> "Problem":
+        """Return the problem without its arrays, which need not outlive a run."""
+        return replace(self, arrays=Arrays(None), held=None)
+
+    def to_user(self, images: Array) -> Array:
+        """Return a batch in the user's axis order."""
+        if self.slices is None:
+            return reshape(images, *self.dims)
+        return namespace(images).moveaxis(reshape(images, *self.geometry.dims, -1), -1, 0)

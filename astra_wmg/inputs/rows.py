@@ -1,0 +1,78 @@
+"""Go through the data of a scan of any size, a block of detector rows at a time."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..runtime.vectors import Array
+from .arrays import Arrays, is_dask_array
+from .problem import Problem, as_rows
+
+Value = TypeVar("Value")
+
+# A block has at most this many rows. A small detector is cut into about this many blocks, since a
+# scan that is not held in memory may have little room for one.
+_MOST_ROWS, _FEWEST_BLOCKS = 32, 8
+
+
+class Rows(NamedTuple):
+    """Corrected data and their weights as (rows, views, columns). Neither may be changed.
+
+    Attributes
+    ----------
+    first
+        The number of the first of these rows in the scan.
+    own
+        Those of them that this block stands for. The others belong to its neighbours.
+    """
+
+    values: Array
+    weights: Array | None
+    first: int
+    own: slice
+
+
+def read_rows(part: Problem, first: int = 0, own: slice = slice(None)) -> Rows:
+    """Return all data of a problem, or of a part whose first row has the number `first`."""
+    data, weights = part.read_data()
+    values = as_rows(data, part.geometry)
+    if weights is not None:
+        weights = np.broadcast_to(as_rows(weights, part.geometry), values.shape)
+    return Rows(values, weights, first, own)
+
+
+def _visit(function: Callable[[Rows], Value], part: Problem, place: Any, /, **arrays: Any) -> Value:
+    return function(read_rows(replace(part, arrays=Arrays(**arrays)), *place))
+
+
+def visits(
+    problem: Problem, function: Callable[[Rows], Value], reach: int = 0
+) -> Iterator[tuple[range, Callable[..., Value], dict[str, Any]]]:
+    """Yield the rows of each block, and a call with its keywords that applies `function` to it.
+
+    Blocks begin at even rows, so that they can be binned. Each comes with `reach` rows around it.
+    """
+    height = problem.height
+    step = 2 * int(np.clip(height // (2 * _FEWEST_BLOCKS), 2, _MOST_ROWS // 2))
+    for first, stop in itertools.pairwise([*range(0, max(height - 1, 1), step), height]):
+        low, high = max(first - reach, 0), min(stop + reach, height)
+        part, own = problem.rows(slice(low, high)), slice(first - low, stop - low)
+        call = partial(_visit, function, part.layout(), (low, own))
+        yield range(first, stop), call, part.arrays.given()
+
+
+def over_rows(problem: Problem, function: Callable[[Rows], Value], reach: int = 0) -> list[Value]:
+    """Apply a function to each block of rows. Data that are held in memory are one block."""
+    if problem.held:
+        return [function(read_rows(problem))]
+    calls = visits(problem, function, reach)
+    if not is_dask_array(problem.arrays.sinogram):
+        return [call(**arrays) for _, call, arrays in calls]
+    import dask
+
+    tasks = (dask.delayed(call, pure=False)(**arrays) for _, call, arrays in calls)
+    return list(dask.compute(*tasks))

@@ -1,0 +1,149 @@
+"""The options of a solve, checked once, whichever interface they came through."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from ..geometry import Geometry
+from ..geometry.extent import Widths, per_axis
+from ..multigrid.cycles.choice import CYCLES, NONSYMMETRIC_CYCLES
+from ..multigrid.transfers import WAVELETS
+from ..objective.penalties import PENALTIES, Penalty
+from ..projectors.choice import BACKENDS
+from ..runtime import checks
+
+WARN = "warn"
+_NO_KEYWORDS = ("relaxation", "names_cycle", "labels")
+SOLVERS = ("cg", "bicgstab", "stationary")
+WORDS = {
+    "penalty": tuple(PENALTIES),
+    "cycle": CYCLES,
+    "solver": SOLVERS,
+    "wavelet": WAVELETS,
+    "backend": BACKENDS,
+    "device": ("auto", "cpu", "gpu"),
+}
+
+# The default, and about as near the minimiser as a solve within binned surroundings ends.
+TOLERANCE = 0.01
+_PLAIN = {"penalty": "identity", "regularization": 0.0, "tolerance": 0.0}
+PRESETS: dict[str, dict[str, Any]] = {
+    "WMG": {},
+    "WMG-MBIR": {"penalty": "huber"},
+    "WMG-BICGSTAB": {**_PLAIN, "cycle": "hybrid", "solver": "bicgstab"},
+    "BICGSTAB": {**_PLAIN, "cycle": "none", "solver": "bicgstab"},
+    "SIRT-TIKHONOV": {**_PLAIN, "cycle": "none", "solver": "sirt"},
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options. None stands for the automatic choice throughout.
+
+    Attributes
+    ----------
+    penalty
+        The penalty, with those of its numbers that the user gave.
+    margin, rings
+        Either may be WARN, which means to do nothing but to say so if the data call for it.
+    names_cycle
+        Whether the user or the algorithm type asked for a cycle or for its levels.
+    labels
+        The names of the options in the user's interface, where they are not the keywords.
+    """
+
+    penalty: Penalty
+    tolerance: float = TOLERANCE
+    cycle: str = "pruned"
+    solver: str = "cg"
+    levels: int | None = None
+    wavelet: str = "haar"
+    backend: str = "auto"
+    max_memory: int | None = None
+    threads: int | None = None
+    progress: bool | None = None
+    nested: bool | None = None
+    margin: int | tuple[int, ...] | str = "auto"
+    rings: bool | str = True
+    noise_weights: bool | None = None
+    device: str = "auto"
+    relaxation: float = 1.0
+    names_cycle: bool = False
+    labels: Mapping[str, str] = field(default_factory=dict)
+
+    def option(self, keyword: str) -> str:
+        """Return the name of an option as the user writes it, for a message."""
+        return self.labels.get(keyword, keyword)
+
+    def stated_margin(self, geometry: Geometry) -> Widths:
+        """Return the margin that the user gave, or none if it is left to the data."""
+        return per_axis(geometry, 0 if isinstance(self.margin, str) else self.margin)
+
+
+KEYWORDS = (
+    "regularization",
+    "edge_scale",
+    *(each.name for each in fields(Settings) if each.name not in _NO_KEYWORDS),
+)
+
+
+def _checked(name: str, value: Any, label: str) -> Any:
+    if name in WORDS:
+        return checks.one_of(label, value, WORDS[name])
+    if name == "regularization":
+        return None if checks.is_auto(value) else checks.number(label, value, 0, " or 'auto'")
+    if name == "levels":
+        return None if checks.is_auto(value) else checks.count(label, value, 1, " or 'auto'")
+    if name in ("tolerance", "relaxation"):
+        return checks.number(label, value, 0)
+    if name == "progress":
+        return checks.flag(label, value)
+    if name == "rings":  # Only what the data show is corrected, so 'auto' is all there is to do.
+        return checks.is_auto(value) or checks.flag(label, value, " or 'auto'")
+    if name == "margin":
+        if isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1:
+            return tuple(checks.count(label, width, 0) for width in value)
+        return "auto" if checks.is_auto(value) else checks.count(label, value, 0, " or 'auto'")
+    if name == "edge_scale":
+        return None if checks.is_auto(value) else checks.number(label, value, 1e-35, " or 'auto'")
+    if name in ("nested", "noise_weights"):
+        return None if checks.is_auto(value) else checks.flag(label, value, " or 'auto'")
+    return checks.count(label, value)
+
+
+def make_settings(
+    given: Mapping[str, Any], preset: str = "WMG", labels: Mapping[str, str] | None = None
+) -> Settings:
+    """Check options and lay them over a preset. `labels` are their names in messages."""
+    values = dict(PRESETS[preset])
+    for name, value in given.items():
+        if value is not None:
+            values[name] = _checked(name, value, (labels or {}).get(name, name))
+    if values.get("regularization") is not None:
+        values = {"margin": WARN, "rings": WARN, **values}
+    if values.get("cycle") in NONSYMMETRIC_CYCLES:
+        values.setdefault("solver", "bicgstab")
+    numbers = values.pop("regularization", None), values.pop("edge_scale", None)
+    penalty = PENALTIES[values.pop("penalty", "gradient")](*numbers)
+    names_cycle = "cycle" in values or bool(values.get("levels"))
+    settings = Settings(penalty, **values, names_cycle=names_cycle, labels=labels or {})
+    if settings.solver == "cg" and settings.cycle in NONSYMMETRIC_CYCLES:
+        raise ValueError(
+            f"CG needs a symmetric cycle, and '{settings.cycle}' is not. Use the solver "
+            "'bicgstab', or the cycle 'pruned' or 'additive'."
+        )
+    if settings.solver == "sirt" and (
+        penalty.strength is None or not penalty.quadratic or settings.cycle != "none"
+    ):
+        raise ValueError(
+            "SIRT-TIKHONOV takes a numeric Regularization, a quadratic Penalty and no Cycle. "
+            "For the others, use the type 'WMG'."
+        )
+    if penalty.edge_scale and not penalty.has_edge_scale:
+        raise ValueError(
+            f"An edge scale belongs to the penalty 'huber', not to '{penalty.name}'. Choose "
+            "that penalty or the type 'WMG-MBIR', or leave the edge scale out."
+        )
+    return settings

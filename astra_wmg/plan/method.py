@@ -1,0 +1,120 @@
+"""How one batch is solved: through which levels, by which projectors and by which solvers."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ..geometry import Geometry
+from ..geometry.extent import Widths
+from ..multigrid.binning import Binning
+from ..objective.penalties import Penalty
+from ..projectors.base import Projector
+from ..projectors.choice import joseph, regridded
+from ..projectors.fourier import Fourier
+from ..solvers.stopping import Stopping
+
+
+class Kind(Enum):
+    """The user's exact projector or Joseph's, each as it is or in Fourier space."""
+
+    EXACT = auto()
+    JOSEPH = auto()
+    EXACT_FOURIER = auto()
+    JOSEPH_FOURIER = auto()
+
+
+class ProjectorChoice(NamedTuple):
+    """A projector that is yet to be built. A built one keeps its rays, which a plan must not."""
+
+    kind: Kind
+    geometry: Geometry
+
+    def build(self, exact: Projector) -> Projector:
+        """Return the projector. `exact` is that of the user's own grid."""
+        if self.kind is Kind.JOSEPH:
+            return joseph(self.geometry, exact.dtype)
+        if self.kind is Kind.JOSEPH_FOURIER:
+            return Fourier(self.geometry, exact.dtype)
+        own = exact if self.geometry == exact.geometry else regridded(exact, self.geometry)
+        if self.kind is Kind.EXACT:
+            return own
+        return Fourier(self.geometry, own.dtype, own.kernel or "linear", own.model)
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """A solver with its objective and its end.
+
+    Attributes
+    ----------
+    solver
+        One of 'cg', 'bicgstab', 'stationary', 'sirt', 'admm' and 'nonlinear cg'.
+    penalty
+        The penalty with the numbers that hold on this level.
+    most
+        The most iterations to do. None leaves that to whoever starts the run.
+    """
+
+    solver: str
+    penalty: Penalty
+    stopping: Stopping
+    most: int | None
+    relaxation: float = 1.0
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One level of a solve. `binning` leads to it from the next finer one, if there is one."""
+
+    projector: ProjectorChoice
+    iteration: Iteration
+    binning: Binning | None = None
+
+
+class Handover(NamedTuple):
+    """The exact projector that goes on from the Fourier one, if the image is `rougher` than this.
+
+    The roughness is the norm of the image's Laplacian, relative to its own. It is judged when the
+    image seems to be `within` this relative distance of the Fourier projector's minimiser.
+    """
+
+    projector: ProjectorChoice
+    within: float
+    rougher: float
+
+
+class CycleChoice(NamedTuple):
+    """The wavelet cycles of a solve, which may take `allowed` bytes.
+
+    `name` and `levels` describe that of the finest level. Without a name, that level gets the
+    Fourier filter. The coarsest of any binned levels always gets the pruned cycle.
+    """
+
+    name: str | None
+    levels: int | None
+    wavelet: str
+    allowed: float
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a batch is solved.
+
+    Attributes
+    ----------
+    margin
+        The pixels by which its grid is widened first.
+    stages
+        The levels, the finest first. They are solved from the coarsest up, each from the last.
+    opening
+        A linear solve that gives the coarsest level its start, if its own solver needs one.
+    probe
+        If the filter has no binned level to learn its response from, the one on which to measure.
+    """
+
+    margin: Widths
+    stages: tuple[Stage, ...]
+    cycle: CycleChoice
+    handover: Handover | None = None
+    opening: Iteration | None = None
+    probe: tuple[Binning, ProjectorChoice] | None = None

@@ -1,0 +1,190 @@
+"""Make the plan of an iterative reconstruction."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..geometry.extent import Widths, rays_through
+from ..inputs.problem import Problem
+from ..inputs.settings import Settings
+from ..multigrid.binning import Binning
+from ..projectors.base import Projector
+from ..runtime.devices import HOST
+from ..runtime.threads import CORES
+from ..survey.coverage import coverage, in_order
+from ..survey.regularization import unresolved_misfit
+from ..survey.whole import Survey, couples_slices
+from . import words
+from .placement import Machine
+from .plan import Bin, Correct, KeepStart, Loading, Plan, Solve, Step
+from .sizing import SCRATCH_SHARE, Fit, affordable, fit_into_memory
+from .slabs import INDEPENDENT_SLICES, Slab, cover, stack_slabs
+from .stages import Demands, begun_in_fourier_space, fourier_pays, nested_method, surrounded_method
+from .surroundings import around_grid, around_slab, split_margin
+
+# With a lambda below this share of the diagonal of W^T W, the minimiser of the Fourier projector
+# lies further from the exact one than its known bound.
+_LEAST_FOURIER = 0.04
+# A projection of a binned volume has an eighth of the voxels, and half of the views.
+_BINNED_VIEWS = 1 / 2
+
+
+@dataclass(frozen=True)
+class _Scan:
+    """A scan that is to be solved: the user's, or a binned one that surrounds its slabs."""
+
+    problem: Problem
+    margin: Widths
+    demands: Demands
+    loading: Loading
+    machine: Machine
+    number: int = 0
+    cost: float = 1.0
+
+    def solve(self, slab: Slab, **how: object) -> Solve:
+        length, rays = self.problem.dims[0], math.prod(self.problem.geometry.dimsd)
+        kept = (slab.kept.stop - slab.kept.start) / length
+        return Solve(
+            slab=slab,
+            scan=self.number,
+            loading=self.loading,
+            cost=self.cost * slab.thickness / length,
+            stands_for=rays * (self.problem.slices or 1) * kept,
+            **how,  # type: ignore[arg-type]
+        )
+
+    def binned(self, step: Bin) -> "_Scan":
+        """Return the binned scan. It is solved with the default options, whatever the user's."""
+        grid, demands = (
+            step.binning.coarse.widened(step.margin),
+            self.demands.binned_by(step.binning),
+        )
+        settings = Settings(demands.penalty, backend=demands.settings.backend)
+        return _Scan(
+            replace(self.problem, geometry=grid),
+            (0, 0, 0),
+            replace(demands, settings=settings),
+            Loading(noise_model=self.loading.noise_model),
+            self.machine._replace(budget=int((1 - SCRATCH_SHARE) * self.machine.budget)),
+            self.number + 1,
+            self.cost * _BINNED_VIEWS * math.prod(grid.dims) / math.prod(self.problem.dims),
+        )
+
+
+def _in_one_piece(scan: _Scan, fit: Fit, slabs: tuple[Slab, ...], fourier: bool) -> Iterator[Solve]:
+    """Yield the steps for slabs that share no rays: those of a stack, or one for the whole grid."""
+    geometry, demands, around = scan.problem.geometry, scan.demands, None
+    if fit.binnings:
+        around = around_grid(geometry, scan.margin, fit.binnings, demands)
+        near = split_margin(geometry, scan.margin, len(fit.binnings))[1]
+        method = surrounded_method(geometry, near, demands)
+    else:
+        method = nested_method(geometry, scan.margin, demands)
+    if fourier and fourier_pays(
+        method.stages[0].projector.build(demands.exact), demands.settings, demands.stacked
+    ):
+        method = begun_in_fourier_space(method, demands.exact)
+    return (scan.solve(slab, method=method, surroundings=around) for slab in slabs)
+
+
+def _cut_into_slabs(scan: _Scan, fit: Fit) -> Iterator[Step]:
+    """Yield the steps for a 3D scan that is too large: bin it, solve that, and then each slab."""
+    geometry = scan.problem.geometry
+    far, near = split_margin(geometry, scan.margin, 1)
+    yield (step := Bin(Binning(geometry), far))
+    yield from _steps(scan.binned(step), fourier=False)[0]
+    for slab in fit.cuts:
+        rays = rays_through(geometry, slab.solved, near)
+        part = geometry.cropped(slab.solved, *rays)
+        method = surrounded_method(part, near, scan.demands)
+        around = around_slab(part, slab.solved, step.binning, scan.margin, scan.demands)
+        yield scan.solve(slab, method=method, rays=rays, surroundings=around)
+
+
+def _steps(scan: _Scan, fourier: bool) -> tuple[list[Step], int, float]:
+    """Return the steps that solve a scan, how many run side by side, and the bytes of those."""
+    problem, settings, exact = scan.problem, scan.demands.settings, scan.demands.exact
+    fit = fit_into_memory(problem, settings, scan.machine, scan.margin)
+    slabs, together, thickness = cover(problem.dims[0], problem.dims[0]), 1, 1
+    if problem.slices:
+        fitting, coupled = fit.slices, scan.loading.coupled
+        # Slices share no work in Fourier space, so each is solved while it fits in the cache.
+        if not coupled and fourier_pays(exact, settings, stacked=False):
+            fitting, together = 1, min(fitting, problem.slices, settings.threads or CORES)
+        slabs = stack_slabs(problem.slices, coupled, fitting)
+        thickness = slabs[0].thickness
+    vectors = together * thickness * fit.each
+    allowed = (scan.machine.budget - vectors) / together
+    scan = replace(scan, demands=replace(scan.demands, stacked=thickness > 1, allowed=allowed))
+    steps = _cut_into_slabs(scan, fit) if fit.cuts else _in_one_piece(scan, fit, slabs, fourier)
+    return list(steps), together, vectors
+
+
+def _may_begin_in_fourier_space(problem: Problem, survey: Survey, warm: bool) -> bool:
+    # A start that holds an image is judged, and continued, on the exact projector.
+    if warm or (geometry := problem.geometry).ndim == 3 or geometry.divergent:
+        return False
+    views = in_order(geometry, np.arange(geometry.dimsd[0]))
+    diagonal = survey.weight * coverage(geometry, *views).diagonal
+    return survey.strength.penalty.stiffness >= _LEAST_FOURIER * diagonal
+
+
+def _with_expected_misfit(step: Step, survey: Survey) -> Step:
+    spectra, misfit = survey.strength.spectra, survey.strength.misfit
+    if not (isinstance(step, Solve) and step.scan == 0 and spectra):
+        return step
+    if step.surroundings:  # The misfit also holds the detail that the coarse image lacks.
+        factor = 2 ** len(step.surroundings.binnings)
+        misfit = math.hypot(misfit, unresolved_misfit(spectra, factor))
+    return replace(step, expected_misfit=misfit)
+
+
+def make_plan(
+    problem: Problem,
+    settings: Settings,
+    survey: Survey,
+    machine: Machine,
+    exact: Projector,
+    warm: bool,
+) -> Plan:
+    """Return the plan for a surveyed problem. This reads no data and no state of the machine.
+
+    `exact` is the projector for the user's grid. The start is `warm` if it holds an image.
+    """
+    margin = settings.stated_margin(problem.geometry)
+    if settings.margin == "auto" and survey.margin:
+        margin = affordable(problem, settings, machine, survey.margin.value)
+    repairs, is_stack = settings.rings is True, (problem.slices or 1) > 1
+    on_device = machine.device is not HOST
+    loading = Loading(
+        coupled=couples_slices(problem, settings),
+        # A repair needs the data on the host, so on a device the samples must call for it.
+        repairs_slices=repairs and is_stack and (bool(survey.faults) or not on_device),
+        freedom=survey.faults.freedom if repairs and not is_stack else None,
+        noise_model=survey.noise_model,
+        on_device=on_device,
+    )
+    demands = Demands(settings, survey.strength.penalty, problem.bounded, exact, False, 0.0)
+    steps, together, vectors = _steps(
+        _Scan(problem, margin, demands, loading, machine),
+        fourier=_may_begin_in_fourier_space(problem, survey, warm),
+    )
+    if repairs and not is_stack and survey.faults.corrections:
+        steps.insert(0, Correct(survey.faults.corrections))
+    plan = Plan(
+        tuple(_with_expected_misfit(step, survey) for step in steps), exact, together, margin
+    )
+    return replace(
+        plan,
+        notes=words.notes_on(plan, problem, settings, survey, machine, vectors),
+        warnings=words.warnings_on(plan, settings, survey),
+    )
+
+
+def start_plan(problem: Problem) -> Plan:
+    """Return the plan for a run of no iterations, which only keeps the start within its bounds."""
+    length = problem.dims[0]
+    slabs = cover(length, INDEPENDENT_SLICES if len(problem.dims) == 3 else length)
+    return Plan(tuple(KeepStart(slab=slab) for slab in slabs))

@@ -1,0 +1,223 @@
+"""Choose the method of a solve: the cheaper scans and projectors before the exact one."""
+
+import math
+from dataclasses import dataclass, replace
+
+from ..geometry import Geometry
+from ..geometry.extent import Widths
+from ..inputs.settings import TOLERANCE, Settings
+from ..multigrid.binning import Binning, binnings
+from ..objective.penalties import GradientPenalty, Penalty
+from ..projectors.base import Projector
+from ..projectors.fourier_merits import is_quicker
+from ..projectors.toolbox.cpu import AstraCpu
+from ..solvers.stopping import SETTLED_RATE, Stopping
+from .method import CycleChoice, Handover, Iteration, Kind, Method, ProjectorChoice, Stage
+
+# The pruned cycle takes on at most this many rays times steps, in 2D and 3D, and larger scans are
+# binned. Its matrix W P then takes a few tens of MB, which is about 40 voxels a side.
+_COARSEST_WORK = {2: 5e7, 3: 4e6}
+# The filter is slow on a missing wedge, and where no penalty smooths, so there the cycle serves
+# this many times as much.
+_SLOW_FILTER = 10
+# A binned level needs this many pixels along each axis, and this many slices. Thinner volumes are
+# mostly their top and bottom, which binning misplaces.
+_SHORTEST_SIDE, _FEWEST_SLICES = 12, 8
+# Binned levels are cheap and must settle the slow modes for those above, so they go further.
+_BINNED_TOLERANCE, BINNED_ITERATIONS = TOLERANCE / 2, 50
+# ADMM starts afresh on each level, so more iterations are wasted on all but the coarsest.
+_FEW_ITERATIONS = 8
+# Nonlinear CG needs only a rough start, which this many linear iterations give.
+_OPENING_ITERATIONS = 4
+# With a missing wedge, the steps of nonlinear CG shrink by no more than this near the minimiser.
+_WEDGE_RATE = 0.94
+# The Fourier projector may take this share of the tolerance, since the errors add up in squares.
+_FOURIER_SHARE = 0.6
+
+
+def _work(geometry: Geometry) -> int:
+    return math.prod(geometry.dimsd) * max(geometry.dims)
+
+
+def can_bin(geometry: Geometry) -> bool:
+    """Say whether a scan is large enough to have a binned level."""
+    sides = [size for axis, size in enumerate(geometry.dims) if axis != geometry.rotation_axis]
+    return (
+        min(*sides, geometry.dimsd[-1]) >= 2 * _SHORTEST_SIDE
+        and min(geometry.dims) >= _FEWEST_SLICES
+    )
+
+
+def is_large(geometry: Geometry, times: float = 1) -> bool:
+    """Say whether a scan is too much work for the pruned cycle, even given `times` as much."""
+    return can_bin(geometry) and _work(geometry) > times * _COARSEST_WORK[geometry.ndim]
+
+
+def nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
+    """Say whether the solve starts from a binned scan."""
+    if settings.nested is not None:
+        return settings.nested
+    if settings.names_cycle or settings.solver != "cg":
+        return False
+    if (penalty := settings.penalty).smooth:
+        return can_bin(geometry)
+    if on_gpu:  # The pruned cycle would project on the CPU.
+        return max(geometry.dims) >= 2 * _SHORTEST_SIDE
+    # A user's lambda for the identity may be low, and nothing then smooths what no ray sees.
+    rough = penalty.strength == 0 or (penalty.strength is not None and not penalty.on_differences)
+    return is_large(geometry, _SLOW_FILTER if rough else 1)
+
+
+def solver_for(penalty: Penalty, bounded: bool, linear_solver: str) -> str:
+    """Return the solver that can minimise an objective. `linear_solver` is the user's choice."""
+    if penalty.smooth:
+        return "nonlinear cg"
+    splits = bounded or not (penalty.quadratic or penalty.strength == 0)
+    return "admm" if splits and linear_solver != "sirt" else linear_solver
+
+
+def rough_choice(geometry: Geometry, on_gpu: bool) -> ProjectorChoice:
+    """Return a projector for a binned grid, where any kernel will do."""
+    # Smaller scans take hundredths of a second on the CPU, where the transpose is exact.
+    stays = on_gpu and _work(geometry) > _COARSEST_WORK[geometry.ndim]
+    return ProjectorChoice(Kind.EXACT if stays else Kind.JOSEPH, geometry)
+
+
+def fourier_pays(exact: Projector, settings: Settings, stacked: bool) -> bool:
+    """Say whether full size is quicker if it begins with the Fourier form of a projector."""
+    geometry, kernel = exact.geometry, exact.kernel
+    assert geometry is not None
+    if settings.backend != "auto":
+        return settings.backend == "fourier"
+    # The pruned cycle needs the projector whose W P it holds, and the footprint of `line` has
+    # edges so sharp that its Fourier form is hardly ever accurate enough.
+    filtered = nests(geometry, settings, exact.on_gpu) and not settings.names_cycle
+    suits = kernel != "line" and not isinstance(exact, AstraCpu)
+    return filtered and suits and is_quicker(geometry, kernel, stacked)
+
+
+@dataclass(frozen=True)
+class Demands:
+    """What the method for one scan has to meet.
+
+    Attributes
+    ----------
+    penalty
+        The penalty with all its numbers, for the resolution of this scan.
+    exact
+        The projector for the user's own grid.
+    stacked
+        Whether several slices are projected at once.
+    allowed
+        The bytes that preconditioners may take.
+    most
+        The most iterations on the finest level, or None for as many as the run is given.
+    """
+
+    settings: Settings
+    penalty: Penalty
+    bounded: bool
+    exact: Projector
+    stacked: bool
+    allowed: float
+    most: int | None = None
+
+    def iteration(self, geometry: Geometry) -> Iteration:
+        """Return how the finest level iterates."""
+        stopping, penalty = Stopping(self.settings.tolerance), self.penalty
+        if penalty.smooth:
+            stopping = stopping._replace(
+                quickest=_WEDGE_RATE if geometry.limited_angle else SETTLED_RATE
+            )
+        solver = solver_for(penalty, self.bounded, self.settings.solver)
+        return Iteration(solver, penalty, stopping, self.most, self.settings.relaxation)
+
+    def binned_by(self, *steps: Binning, tolerance: float = TOLERANCE) -> "Demands":
+        """Return the demands on a binned scan that stands for this one."""
+        penalty = self.penalty
+        for step in steps:
+            penalty = penalty.binned(step.fine.ndim, step.rays)
+        settings = replace(self.settings, solver="cg", tolerance=tolerance)
+        return replace(self, settings=settings, penalty=penalty, most=BINNED_ITERATIONS)
+
+    def cycle(self, name: str | None) -> CycleChoice:
+        """Return the cycles, where the finest level has the named one or else the filter."""
+        return CycleChoice(name, self.settings.levels, self.settings.wavelet, self.allowed)
+
+
+def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[Stage]:
+    """Bin until the pruned cycle is cheap, unless the solve is quicker without such a start."""
+    settings, stages = demands.settings, []
+    if not nests(geometry, settings, on_gpu):
+        return []
+    wedge = geometry.ndim == 2 and geometry.limited_angle and not on_gpu
+    times: float = _SLOW_FILTER if wedge else 1
+    if demands.penalty.smooth:  # Its solver has no cycle, so only small scans settle slow modes.
+        times = _SLOW_FILTER**-2
+    steps = binnings(geometry, lambda scan, done: not done or is_large(scan, times))
+    for step in steps:
+        demands, coarse = demands.binned_by(step, tolerance=_BINNED_TOLERANCE), step.coarse
+        iteration, projector = demands.iteration(coarse), ProjectorChoice(Kind.JOSEPH, coarse)
+        if step is not steps[-1]:
+            projector = rough_choice(coarse, on_gpu)
+            may_transform = (
+                settings.backend in ("auto", "fourier") and projector.kind is Kind.JOSEPH
+            )
+            if may_transform and is_quicker(coarse, "linear", demands.stacked):
+                projector = ProjectorChoice(Kind.JOSEPH_FOURIER, coarse)
+            if iteration.solver == "admm":
+                iteration = replace(iteration, most=_FEW_ITERATIONS)
+        stages.append(Stage(projector, iteration, step))
+    return stages
+
+
+def _opening(stages: list[Stage], linear_solver: str) -> Iteration | None:
+    """Return the linear solve from which a smooth penalty goes on."""
+    if not (penalty := stages[-1].iteration.penalty).smooth:
+        return None
+    # A cycle that is not symmetric needs BiCGStab, and only the finest level can have one.
+    solver = "bicgstab" if linear_solver == "bicgstab" and len(stages) == 1 else "cg"
+    return Iteration(
+        solver, GradientPenalty(penalty.strength), Stopping(TOLERANCE), _OPENING_ITERATIONS
+    )
+
+
+def nested_method(geometry: Geometry, margin: Widths, demands: Demands) -> Method:
+    """Return the method for a grid that holds all that its rays see, once it has its margin."""
+    grid, settings = geometry.widened(margin), demands.settings
+    binned = _binned_stages(grid, demands, demands.exact.on_gpu)
+    stages = [Stage(ProjectorChoice(Kind.EXACT, grid), demands.iteration(grid)), *binned]
+    cycle = demands.cycle(settings.cycle if settings.names_cycle or not binned else None)
+    return Method(margin, tuple(stages), cycle, opening=_opening(stages, settings.solver))
+
+
+def rough_method(geometry: Geometry, margin: Widths, demands: Demands) -> Method:
+    """Return the same for a binned scan, whose projector need not be the user's."""
+    grid = geometry.widened(margin)
+    projector = rough_choice(grid, demands.exact.on_gpu)
+    binned = _binned_stages(grid, demands, projector.kind is Kind.EXACT)
+    projector = projector if binned else ProjectorChoice(Kind.JOSEPH, grid)
+    stages = [Stage(projector, demands.iteration(grid)), *binned]
+    cycle = demands.cycle(None if binned else "pruned")
+    return Method(margin, tuple(stages), cycle, opening=_opening(stages, "cg"))
+
+
+def surrounded_method(geometry: Geometry, margin: Widths, demands: Demands) -> Method:
+    """Return the method for a grid that starts from the coarse image in which it lies."""
+    grid, settings = geometry.widened(margin), demands.settings
+    stages = (Stage(ProjectorChoice(Kind.EXACT, grid), demands.iteration(grid)),)
+    if settings.names_cycle:
+        return Method(margin, stages, demands.cycle(settings.cycle))
+    binning = Binning(grid)
+    probe = binning, rough_choice(binning.coarse, demands.exact.on_gpu)
+    return Method(margin, stages, demands.cycle(None), probe=probe)
+
+
+def begun_in_fourier_space(method: Method, exact: Projector) -> Method:
+    """Return a method whose finest level begins with the Fourier form of its projector."""
+    finest, *binned = method.stages
+    quick = finest.projector._replace(kind=Kind.EXACT_FOURIER)
+    tolerance = finest.iteration.stopping.tolerance
+    rougher = _FOURIER_SHARE * tolerance / quick.build(exact).deviation if tolerance else -math.inf
+    handover = Handover(finest.projector, TOLERANCE, rougher)
+    return replace(method, stages=(replace(finest, projector=quick), *binned), handover=handover)

@@ -1,0 +1,151 @@
+"""Say in plain words what a plan does. Everything here is read off its steps."""
+
+from collections.abc import Iterator, Mapping
+
+from ..geometry import Geometry
+from ..geometry.extent import Widths, shortest_form
+from ..inputs.problem import Problem
+from ..inputs.settings import TOLERANCE, WARN, Settings
+from ..projectors.base import Projector
+from ..runtime.devices import HOST
+from ..runtime.memory import readable
+from ..runtime.notes import Note, counted
+from ..survey.whole import Survey
+from .method import Method, ProjectorChoice
+from .placement import Machine
+from .plan import Bin, Plan, Solve
+
+
+def fault_notes(findings: Mapping[str, str], settings: Settings) -> Iterator[Note]:
+    """Yield a note for each kind of fault that is repaired."""
+    for topic, finding in findings.items():
+        yield Note(topic, f"{finding} Set {settings.option('rings')} to false to repair nothing.")
+
+
+def _as_option(geometry: Geometry, margin: Widths) -> str:
+    form = shortest_form(geometry, margin)
+    return ",".join(map(str, form)) if isinstance(form, tuple) else str(form)
+
+
+def _margin_note(geometry: Geometry, margin: Widths, reason: str, settings: Settings) -> Note:
+    if not any(margin):
+        return Note("margin", "", f"The grid gets no margin. {reason}")
+    along = 0 if geometry.rotation_axis is None else margin[geometry.rotation_axis]
+    across = max(width for axis, width in enumerate(margin) if axis != geometry.rotation_axis)
+    ways, extras = [], []
+    if across:
+        ways, extras = ["wider"], [f"{counted(across, 'more pixel')} at each side"]
+    if along:
+        ways, extras = [*ways, "longer"], [*extras, f"{counted(along, 'more slice')} at each end"]
+    option = settings.option("margin")
+    headline = (
+        f"The object is {' and '.join(ways)} than the image, so the solve takes in "
+        f"{' and '.join(extras)}, which are then cut off. Set {option} to 0 to do without."
+    )
+    return Note(
+        "margin", headline, f"{reason} The value of {option} is {_as_option(geometry, margin)}."
+    )
+
+
+def _users_steps(plan: Plan) -> list[Solve]:
+    return [step for step in plan.steps if isinstance(step, Solve) and step.scan == 0]
+
+
+def _route(method: Method, exact: Projector) -> str:
+    """Return the levels of a method in the order in which they run."""
+
+    def level(choice: ProjectorChoice) -> str:
+        return f"{' x '.join(map(str, choice.geometry.dims))} by '{choice.build(exact).name}'"
+
+    text = ", then ".join(level(stage.projector) for stage in method.stages[::-1])
+    if method.handover:
+        name = method.handover.projector.build(exact).name
+        text += f", and then by '{name}' if the tolerance needs it"
+    return text
+
+
+def _plan_note(plan: Plan, settings: Settings, machine: Machine, vectors: float) -> Note:
+    steps, exact, headline, details = _users_steps(plan), plan.projector, "", []
+    assert exact is not None
+    step = max(steps, key=lambda each: each.slab.thickness)
+    slabs = f"{counted(len(steps), 'slab')} of up to {counted(step.slab.thickness, 'slice')}"
+    if any(isinstance(each, Bin) for each in plan.steps):
+        headline = (
+            f"The scan does not fit the memory budget of {readable(machine.budget)} in one piece, "
+            f"so a binned copy is solved first, and then {slabs} within it. Raise "
+            f"{settings.option('max_memory')} to solve it whole."
+        )
+    elif len(steps) > 1:
+        overlap = ", which overlap since the penalty couples slices" * step.loading.coupled
+        details.append(f"The stack is solved in {slabs}{overlap}, {plan.together} at a time.")
+    if step.surroundings and isinstance(coarse := step.surroundings.source, Method):
+        details.append(f"The far margin is solved only on a coarse grid: {_route(coarse, exact)}.")
+    whose = (
+        "The grids and projectors" if len(steps) == 1 else "For a slab, the grids and projectors"
+    )
+    details.append(f"{whose} are {_route(step.method, exact)}.")
+    where = "" if machine.device is HOST else f" on {machine.device.place}"
+    details.append(
+        f"The solver's vectors{where} take about {readable(vectors)} of the "
+        f"{readable(machine.budget)} that the run may use."
+    )
+    return Note("plan", headline, " ".join(details))
+
+
+def notes_on(
+    plan: Plan,
+    problem: Problem,
+    settings: Settings,
+    survey: Survey,
+    machine: Machine,
+    vectors: float,
+) -> tuple[Note, ...]:
+    """Return each decision of a plan and of its survey. `vectors` are the solver's bytes."""
+    notes: list[Note] = []
+    if settings.rings is True:
+        notes += fault_notes(survey.faults.findings, settings)
+        if not survey.faults:
+            where = " in the slices that were surveyed" * ((problem.slices or 1) > 1)
+            notes.append(Note("rings", "", f"No fault of the scanner stands out{where}."))
+    if settings.margin == "auto" and survey.margin:
+        notes.append(_margin_note(problem.geometry, plan.margin, survey.margin.reason, settings))
+    return (*notes, *survey.notes, _plan_note(plan, settings, machine, vectors))
+
+
+def _advice(trouble: str, keyword: str, off: str, settings: Settings) -> str:
+    return (
+        f"The data {trouble}. Since {settings.option('regularization')} is a number, nothing is "
+        f"done about that unasked: set {settings.option(keyword)} to 'auto' to mend it, or to "
+        f"{off} to silence this."
+    )
+
+
+def warnings_on(plan: Plan, settings: Settings, survey: Survey) -> tuple[str, ...]:
+    """Return what the user should know before trusting the image."""
+    steps, exact, option, texts = _users_steps(plan), plan.projector, settings.option, []
+    assert exact is not None and exact.geometry is not None
+    wanted = survey.margin.value if survey.margin else plan.margin
+    if settings.rings == WARN and survey.faults:
+        texts.append(_advice("have faults that draw rings or streaks", "rings", "false", settings))
+    if settings.margin == WARN and any(wanted):
+        trouble = "show matter outside the grid, which spoils the image"
+        texts.append(_advice(trouble, "margin", "0", settings))
+    elif wanted != plan.margin:
+        texts.append(
+            f"The object needs a margin of {_as_option(exact.geometry, wanted)} pixels around the "
+            f"grid, but the memory budget allows only {_as_option(exact.geometry, plan.margin)}. "
+            f"Raise {option('max_memory')} for a better image."
+        )
+    is_cut = len(steps) > 1 and any(isinstance(each, Bin) for each in plan.steps)
+    if is_cut and 0 < settings.tolerance < TOLERANCE:
+        texts.append(
+            "This scan is solved in slabs, which end about 1% from the minimiser however low "
+            f"{option('tolerance')} is. Raise {option('max_memory')} to solve it whole."
+        )
+    last = steps[0].method.handover or steps[0].method.stages[0]
+    if any(plan.margin) and (name := last.projector.build(exact).name) != exact.name:
+        texts.append(
+            f"On the grid with its margin, '{name}' projects in the place of '{exact.name}', and "
+            f"it may differ or be slower. Set {option('margin')} to 0 to keep your projector."
+        )
+    return tuple(texts)

@@ -1,0 +1,108 @@
+"""What the steps of a run report, and the account that is kept of it on every path."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..runtime.notes import warn
+
+# Clean scans ended below this many times the expected misfit.
+_FAR_ABOVE = 2
+
+
+@dataclass(frozen=True)
+class Report:
+    """What one step has done since it last reported.
+
+    Attributes
+    ----------
+    residuals
+        Its share of the norm of the misfit, after each of those iterations.
+    distances
+        The estimated distance from the minimiser, after each of all its iterations.
+    projections
+        Its cost, in forward or back projections of the user's whole problem.
+    excess
+        The misfit that it left, over that which the noise explains.
+    findings
+        The faults that were repaired as its slices were read, by topic.
+    """
+
+    converged: bool = True
+    residuals: Sequence[float] = ()
+    distances: Sequence[float] = ()
+    projections: float = 0.0
+    excess: float = 0.0
+    findings: Mapping[str, str] = field(default_factory=dict)
+
+    def warn_of_misfit(self) -> bool:
+        """Warn if no image explains the data, and say whether that is so."""
+        if doubtful := self.converged and self.excess > _FAR_ABOVE:
+            warn(
+                f"The image misses the data by {self.excess:.1f} times what their noise explains, "
+                "so it may be blurred or streaked. The likely causes are a wrong rotation axis "
+                "(use astra_wmg.align, or --centre), views that moved (align with fit='views', or "
+                "--align), beam hardening (linearise the data first), and bounds or a mask that "
+                "cut the object."
+            )
+        return doubtful
+
+
+class Journal:
+    """An image that may hold its first slices already, and is told as more are finished.
+
+    This base class keeps that in memory. The command's output also writes it to disk.
+    """
+
+    finished, converged, repaired = 0, True, False
+
+    def begin(self) -> None:
+        """Note that the first slab starts."""
+
+    def finish(self, stop: int, converged: bool, repaired: bool) -> None:
+        """Note that all slices before `stop` are final."""
+        self.finished = stop
+        self.converged, self.repaired = self.converged and converged, self.repaired or repaired
+
+
+class Ledger:
+    """The sum of the reports of all runs on one problem."""
+
+    def __init__(self) -> None:
+        self.residuals: list[float] = []
+        self.distances: Sequence[float] = ()
+        self.converged = False
+        self._projections, self._histories = 0.0, list[Sequence[float]]()
+        self.forget_data()
+
+    def forget_data(self) -> None:
+        """Drop what was learnt about data that have since been changed."""
+        self.findings: dict[str, str] = {}
+        self.repaired = self._warned = False
+
+    @property
+    def projections(self) -> int:
+        """The whole cost, rounded up."""
+        return math.ceil(self._projections - 1e-9)
+
+    def spend(self, projections: float) -> None:
+        """Count work that gives no part of the user's image."""
+        self._projections += projections
+
+    def enter(self, report: Report) -> None:
+        """Take in the report on a slab of the user's image. Each warning is given only once."""
+        self.spend(report.projections)
+        self._histories.append(report.residuals)
+        self.distances = max(self.distances, report.distances, key=len)
+        self.findings = {**report.findings, **self.findings}
+        self.repaired |= bool(report.findings)
+        self._warned = self._warned or report.warn_of_misfit()
+
+    def close_run(self) -> None:
+        """Add the norm over all slabs after each iteration. A slab that stopped keeps its last."""
+        histories, self._histories = [each for each in self._histories if each], []
+        length = max(map(len, histories), default=0)
+        padded = [np.pad(each, (0, length - len(each)), "edge") for each in histories]
+        self.residuals += np.linalg.norm(padded, axis=0).tolist() if padded else []

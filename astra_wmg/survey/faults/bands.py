@@ -1,0 +1,140 @@
+"""The spectrum of the columns' offsets, for bands that are too broad to stand out as stripes.
+
+Opposite views of an object are mirror images, so the parts of them that are odd about the axis
+cancel. Those of the offsets add up. A full turn has an opposite for every view. Half a turn of
+parallel rays has them only where its ends meet, and shows the offsets as a step there.
+"""
+
+import numpy as np
+import scipy.fft
+
+from ...geometry import Geometry
+from ...runtime.vectors import Array, ratio
+from ..views import Views
+
+# The step where half a turn ends is estimated from each of these numbers of views on either side.
+# More views leave less noise and more of the object, so the best is kept for each wave.
+_REACHES = (4, 6, 10, 16, 28, 48)
+# The same estimate at this many other places of the scan shows what its usual error is.
+_DECOYS = 16
+# A polynomial with this many terms stands for the object across the step.
+_TERMS = 4
+# The axis may wander or lean by this many columns, and opposite views still mirror each other.
+_STEADY = 2
+# A turn counts as closed if its ends are no more than this many steps apart.
+_CLOSED = 2.5
+# This factor allows for the error of what is usual, and for waves that share their noise.
+_DOUBT = 1.5
+# At least this many columns must have a mirror image, or there are no long waves to compare.
+_FEWEST_COLUMNS = 16
+
+
+def _axis_column(geometry: Geometry) -> float | None:
+    """Return the column about which opposite views mirror each other, if there is one."""
+    places = geometry.pixels_of(geometry.origin)
+    columns = places[:, 1]
+    if geometry.ndim == 3:
+        if (along := geometry.rotation_axis) is None or np.ptp(places[:, 0]) > _STEADY:
+            return None
+        top = geometry.origin + np.eye(3)[along] * geometry.dims[along] / 2
+        columns = np.append(columns, geometry.pixels_of(top)[:, 1])
+    axis = float(np.median(places[:, 1]))
+    inside = _FEWEST_COLUMNS / 2 <= axis <= geometry.dimsd[-1] - 1 - _FEWEST_COLUMNS / 2
+    return axis if inside and np.ptp(columns) <= _STEADY else None
+
+
+def _waves(rows: Array, axis: float) -> Array:
+    """Return the spectra around the axis. Even parts are real, and white noise keeps its power."""
+    columns = np.arange(rows.shape[-1])
+    reach = np.abs(columns - axis) / (min(axis, columns[-1] - axis) + 0.5)
+    taper = np.sin(np.pi / 2 * np.clip(3 * (1 - reach), 0, 1)) ** 2
+    taper = (taper * (2 / (taper @ taper)) ** 0.5).astype(np.float32)
+    turn = np.exp(2j * np.pi * axis * np.fft.rfftfreq(len(columns))).astype(np.complex64)
+    return scipy.fft.rfft(rows * taper) * turn
+
+
+def _step_taps(angles: Array, reach: int) -> Array:
+    """Return the weights that give half the step in the middle of a smooth sequence."""
+    scaled = (angles - angles.mean()) / (np.ptp(angles) or 1)
+    design = np.column_stack([np.repeat([-1.0, 1.0], reach), np.vander(scaled, _TERMS)])
+    return np.linalg.pinv(design)[0]
+
+
+def _at_the_seam(waves: Array, angles: Array, reach: int) -> tuple[Array, Array, Array]:
+    """Return the odd offsets, the even part of the views there, and the usual squared error."""
+    last = int(np.searchsorted(angles, np.pi - 1e-6))
+    taps = _step_taps(np.append(angles[last - reach : last] - np.pi, angles[:reach]), reach)
+    joined = np.concatenate([waves[:, last - reach : last].conj(), waves[:, :reach]], axis=1)
+    usual = [
+        (_step_taps(angles[part], reach) @ waves[:, part].imag) ** 2
+        for first in np.linspace(0, len(angles) - 2 * reach, _DECOYS).astype(int)
+        for part in [slice(first, first + 2 * reach)]
+    ]
+    # Flat sides of an object may face the first view, which is then rougher than the decoys.
+    rough = np.square(np.diff(np.delete(np.diff(joined.imag, axis=1), reach - 1, 1), 2, 1)) / 20
+    usual = np.maximum(np.mean(usual, axis=0), taps @ taps * rough.mean(axis=1) / _DOUBT)
+    return taps @ joined.imag, joined.real[:, reach - 1 : reach + 1].mean(axis=1), usual
+
+
+def _over_the_turn(waves: Array, angles: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """Return the same from the mean over a full turn."""
+    order = np.argsort(turned := angles % (2 * np.pi))
+    gaps = np.diff(turned[order], append=turned.min() + 2 * np.pi)
+    shares = np.empty(len(angles), np.float32)
+    shares[order] = (gaps + np.roll(gaps, 1)) / (4 * np.pi)
+    mean = shares @ waves
+    return mean.imag, mean.real, shares @ shares * noise
+
+
+def band_spectrum(
+    rows: Array, residues: Array, views: Views, geometry: Geometry
+) -> tuple[Array, Array] | None:
+    """Return the offsets' variance for each cosine wave along a row, and the noise's in each row.
+
+    `rows` are (rows, views, columns), and `residues` are those of their `Noise`. The rows of one
+    detector are pooled. The result is None if the scan has no opposite views.
+    """
+    order, angles = views.distinct()[:2]
+    slack = _CLOSED * np.median(np.diff(angles)) if len(angles) > 1 else 0
+    whole = angles[-1] > 2 * np.pi - slack
+    halves = not geometry.divergent and angles[-1] > np.pi - slack
+    reaches = [reach for reach in _REACHES if 4 * reach <= np.searchsorted(angles, np.pi)]
+    if (axis := _axis_column(geometry)) is None or not (whole or halves) or not reaches:
+        return None
+    pooled, columns = geometry.ndim == 3, rows.shape[2]
+    peak = float(np.abs(rows[:, order[::8]]).max()) or 1.0
+    waves = _waves(rows[:, order] / np.float32(peak), axis)
+    noise = np.square(_waves(residues / np.float32(peak), axis).imag).mean(axis=0)
+    found = (
+        [_over_the_turn(waves, angles, noise)]
+        if whole
+        else [_at_the_seam(waves, angles, reach) for reach in reaches]
+    )
+    odd, even, usual = np.swapaxes(found, 0, 1).astype(float)
+    edges = np.unique(np.minimum([1, *4 * 2 ** np.arange(16)], waves.shape[2]))
+    counts = np.diff(edges) * min(2 * axis + 1, 2 * (columns - axis) - 1) / columns
+    # A misplaced axis, or an object that has moved, is odd too: it adds a multiple of the slope.
+    slope = even * np.arange(waves.shape[2])
+    sure = slope / np.maximum(usual, 1e-14)
+    odd -= slope * ratio(*((sure * each).sum(axis=2, keepdims=True) for each in (odd, slope)))
+    overall = waves.mean(axis=1, dtype=complex)
+    each_wave = odd**2, (odd - odd[0]) ** 2, usual, noise, overall.imag**2
+    squares = tuple(np.add.reduceat(each, edges[:-1], -1) / np.diff(edges) for each in each_wave)
+    if pooled:
+        squares = tuple(each.mean(axis=-2, keepdims=True) for each in squares)
+        counts = counts * len(rows) ** 0.5
+    power, changes, usual, noise, mean = squares
+    # Offsets are the same however many views show them, and are part of the mean over all.
+    usual = np.maximum(usual, np.maximum(changes - usual[0], power - _DOUBT * mean))
+    # The pixels alias the finest detail of a round object, and that part does not mirror itself.
+    finest = np.square(overall.real[:, overall.shape[1] // 2 :]).mean(axis=1, keepdims=True)
+    usual = usual + (finest.mean() if pooled else finest) * (edges[1:] / edges[-1]) ** 2
+    best = usual.argmin(axis=0)[None]
+    power, usual = (np.take_along_axis(each, best, 0)[0] for each in (power, usual + 1e-14))
+    # The longest waves together must pass what chance gives once in about 100,000 times.
+    freedom = np.cumsum(counts)
+    excess = np.cumsum(counts * power / usual, axis=1) / freedom
+    clear = (excess > _DOUBT * (1 + 6 * np.sqrt(2 / freedom) + 12 / freedom)).any(axis=1)
+    variances = np.maximum(power - _DOUBT * usual, 0) * clear[:, None]
+    octaves = np.searchsorted(edges, np.arange(columns) // 2, "right").clip(1, len(counts)) - 1
+    return peak**2 * variances[:, octaves], peak**2 * noise.min(axis=1)

@@ -1,0 +1,52 @@
+"""Find detector pixels that do not respond to the object: dead ones, and gaps between modules."""
+
+import numpy as np
+
+from ...corrections.dead_pixels import DeadPixels
+from ...runtime.vectors import Array
+from .evidence import LEAST_STEP, Evidence
+
+# A living pixel varies at least by its noise. A dead one varies by less than this share of it.
+_STILL = 0.02
+# Or it jumps from view to view by this many times as much as a typical pixel varies in all.
+_WILD = 4
+# The step to its neighbours is this many times the next one, unlike at the object's own edge.
+_STEP = 3
+
+
+def find_dead_pixels(scan: Evidence, signal: Array) -> tuple[DeadPixels, ...]:
+    """Find the pixels that stand still or jump wildly, along the rows and then the columns."""
+    sample, noise, least = scan.glance.sample, scan.noise.by_row, LEAST_STEP * signal
+    dead = _dead_in_rows(sample, noise, least)
+    # Without noise, a dead row cannot be told from air between two objects.
+    if scan.pooled and np.quantile(np.ptp(sample, axis=1), 0.25) > 0:
+        noise, least = (np.full(sample.shape[2], np.median(each)) for each in (noise, least))
+        # Where the object begins, a row may well vary far more than those before it.
+        dead |= _dead_in_rows(sample.T, noise, least, wild=False).T
+    return (DeadPixels(dead),) if dead.any() else ()
+
+
+def _dead_in_rows(sample: Array, noise: Array, least: Array, wild: bool = True) -> Array:
+    """Say which (row, column) of (rows, some views, columns) are dead.
+
+    `noise` and `least` are given for each row. The latter is the smallest step to a living
+    neighbour that matters. Without `wild`, only pixels that stand still are sought.
+    """
+    variation, columns = sample.std(axis=1, dtype=float), sample.shape[2]
+    typical = np.quantile(variation, 0.75, axis=1, keepdims=True)
+    still = variation <= _STILL * np.minimum(noise[:, None], typical)
+    changes = np.sort(np.abs(np.diff(sample, axis=1)), axis=1)
+    odd = still | (wild & (changes[:, changes.shape[1] // 2] > _WILD * typical))
+    # Where even air is noisy, a pixel that stands still is dead whatever it reads.
+    dead = still & (variation[:, [0, -1]] > _STILL * noise[:, None]).all(axis=1, keepdims=True)
+    for row in np.flatnonzero(odd.any(axis=1) & (typical[:, 0] > 0)):
+        steps = np.abs(np.diff(sample[row])).mean(axis=0)
+        for first, stop in np.flatnonzero(np.diff(odd[row], prepend=0, append=0)).reshape(-1, 2):
+            # Each side is the step that bounds the run, and the next step beyond it.
+            sides = [(first - 1, first - 2)] if first > 1 else []
+            sides += [(stop - 1, stop)] if stop < columns - 1 else []
+            air = len(sides) < 2 and np.abs(sample[row, :, first:stop]).mean() < least[row]
+            dead[row, first:stop] |= bool(sides and not air) and all(
+                steps[edge] > max(_STEP * steps[beyond], least[row]) for edge, beyond in sides
+            )
+    return dead

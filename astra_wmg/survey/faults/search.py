@@ -1,0 +1,103 @@
+"""Search a scan for all faults, in the order in which they are corrected."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...corrections.base import Correction
+from ...inputs.problem import Problem
+from ...inputs.rows import read_rows
+from ...runtime.vectors import Array
+from ..noise import Noise, measure_noise
+from ..views import in_use, views_in_use
+from .dead_pixels import find_dead_pixels
+from .evidence import Evidence
+from .frames import FEWEST_FRAMES, find_faulty_views
+from .freedom import Freedom, find_freedom
+from .outliers import find_outliers
+from .stripes import find_stripes
+
+# Each gets the scan as the ones before it have left it, and the typical signal of each row.
+FINDERS: tuple[Callable[[Evidence, Array], tuple[Correction, ...]], ...] = (
+    find_dead_pixels,
+    find_faulty_views,
+    find_outliers,
+    find_stripes,
+)
+# On a narrower detector, too few columns have neighbours with which to compare them.
+_FEWEST_COLUMNS = 24
+
+
+@dataclass(frozen=True)
+class Faults:
+    """What is wrong with a scan. It is false if nothing is.
+
+    Attributes
+    ----------
+    corrections
+        The steps that repair the data.
+    freedom
+        How far the offsets that those leave may move in the solve, if it solves for them.
+    findings
+        A sentence for each kind of fault, by its topic.
+    """
+
+    corrections: tuple[Correction, ...] = ()
+    freedom: Freedom | None = None
+    findings: dict[str, str] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.findings)
+
+
+def find_faults(problem: Problem, noise: Noise, offsets: bool) -> tuple[Faults, Evidence]:
+    """Return the faults of a scan, and the corrected scan with its noise.
+
+    With `offsets`, the solve will also treat the offsets of columns and views as unknowns.
+    """
+    scan = Evidence(problem, noise)
+    if len(noise.views.order) < FEWEST_FRAMES or problem.geometry.dimsd[-1] < _FEWEST_COLUMNS:
+        return Faults(), scan
+    signal, corrections = scan.signal(), list[Correction]()
+    for finder in FINDERS:
+        if steps := finder(scan, signal):
+            scan = Evidence(scan.problem.corrected_by(*steps), noise)
+            corrections += steps
+    findings, freedom = {step.topic: step.describe() for step in corrections}, None
+    if corrections:  # The faults themselves were part of what passed for noise.
+        scan = Evidence(scan.problem, measure_noise(scan.problem, views_in_use(scan.problem)))
+    if offsets:
+        freedom, bands = find_freedom(scan, signal, corrections)
+        if bands:
+            findings["bands"] = (
+                f"Opposite views disagree by {bands:.2g} rms, which would draw broad rings, so "
+                "the offsets of the detector's columns are solved for."
+            )
+    return Faults(tuple(corrections), freedom, findings), scan
+
+
+def _runs_with_the_same_views(stack: Problem) -> list[slice]:
+    edges = [0, stack.height]
+    if (used := in_use(read_rows(stack))) is not None:
+        edges[1:1] = (1 + np.flatnonzero(np.diff(used.any(axis=2), axis=0).any(axis=1))).tolist()
+    return [slice(*pair) for pair in itertools.pairwise(edges)]
+
+
+def repaired_slices(stack: Problem, offsets: bool) -> tuple[Faults, Problem]:
+    """Return the faults of some slices, and those slices repaired and in memory.
+
+    Each slice is judged by itself, so its repair does not depend on which others come with it.
+    """
+    stack = stack.in_memory()
+    parts = [stack.part(run).in_memory() for run in _runs_with_the_same_views(stack)]
+    found = [find_faults(each, measure_noise(each, views_in_use(each)), offsets) for each in parts]
+    if len(found) == 1:
+        return found[0][0], found[0][1].problem
+    rays = [scan.problem.read_data() for _, scan in found]
+    weights = [np.ones_like(data) * (1 if given is None else given) for data, given in rays]
+    held = np.concatenate([data for data, _ in rays], axis=-1), np.concatenate(weights, axis=-1)
+    freedom = Freedom.joined([faults.freedom for faults, _ in found], parts)
+    findings = {key: text for faults, _ in found[::-1] for key, text in faults.findings.items()}
+    return Faults((), freedom, findings), replace(stack, held=held)

@@ -1,0 +1,135 @@
+"""Find detector columns that read too high or too low in every view, which draw rings.
+
+A stripe is the same in all parts of the scan, and the object is not, unless it is round and
+centred. Then it is the same on both sides of the axis, and a stripe is not.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+import scipy.ndimage
+
+from ...corrections.stripes import Stripes
+from ...inputs.rows import Rows
+from ...runtime.vectors import Array
+from ..views import spread
+from .evidence import Evidence
+
+# Stripes of less than this share of the signal did not show in any image.
+FAINTEST_STRIPE = 5e-4
+# Over fewer radians than this, the object looks the same in every view, as stripes do.
+_LEAST_TURN = 0.5
+# The scan is cut into this many parts, whose means are compared.
+_PARTS = 4
+# Stripes count above this multiple of the difference between parts. Clean scans stay under 1.6.
+_SIGNIFICANT = 2.2
+# A lone stripe passes the general level by this factor, and its mirror image by that.
+_LONE, _ONE_SIDED = 6, 3
+# The object's mean profile is smoothed with this stiffness. Of the values from 5 to 300, it did
+# best on three objects. The weights that spare its kinks settle within that many rounds.
+_STIFFNESS = 6
+_REWEIGHTINGS = 8
+# Aliasing makes up to this share of sharp concentric layers differ between the sides.
+_ALIASED = 0.6
+# A filter for waves of about eight columns, which passes the level of stripes unchanged.
+_BAND = np.convolve([1, -2, 1], [math.comb(12, k) for k in range(13)])
+_BAND = _BAND / np.linalg.norm(_BAND)
+# A low quantile, and twice the factor that makes it the standard deviation of normal values.
+_QUIET, _QUIET_GAIN = 0.15, 10.6
+
+
+def _roughness(profiles: Array) -> Array:
+    """Return fourth differences along the detector, scaled to the noise that they pass."""
+    return np.diff(profiles, 4) / 70**0.5
+
+
+def _mirrored(values: Array, axis: float, order: int = 1) -> tuple[Array, Array]:
+    """Return the columns that have a mirror image, and the values there."""
+    places = 2 * axis - np.arange(values.shape[-1])
+    inside = (places >= 0) & (places <= values.shape[-1] - 1)
+    return inside, np.array(
+        [
+            scipy.ndimage.map_coordinates(row, [places[inside]], order=order, mode="nearest")
+            for row in values
+        ]
+    )
+
+
+def _general_level(parts: Array, axis: float) -> tuple[Array, Array]:
+    """Return, per row, the typical size of stripes, and of what differs between the parts."""
+    rough = _roughness(parts)
+    mean = rough.mean(axis=1)
+    # Stripes are everywhere, in air too, so even the quietest columns must show them.
+    level = np.minimum(spread(mean, -1), _QUIET_GAIN * np.quantile(np.abs(mean), _QUIET, axis=-1))
+    # The finest detail is aliased, and so mirrors itself only about a whole or half column.
+    coarse = scipy.ndimage.convolve1d(parts.mean(axis=1), _BAND, mode="nearest")
+    inside, mirror = _mirrored(coarse, axis, order=3)
+    if inside.mean() > 0.5:
+        odd = spread(coarse[:, inside] - mirror, -1)
+        level = np.minimum(level, odd) * (odd > _ALIASED * spread(mean, -1))
+    return level, spread(rough - mean[:, None], (1, 2)) / (_PARTS - 1) ** 0.5
+
+
+def _lone_stripes(parts: Array, axis: float, least: Array) -> Array:
+    """Return the offsets of columns that stand out from their neighbours, on one side only."""
+    padded = np.pad(parts, [(0, 0), (0, 0), (2, 2)], "reflect")
+    far_left, left, _, right, far_right = (padded[..., k : k + parts.shape[-1]] for k in range(5))
+    # What the column should read: the middle of three guesses, so that an edge spoils only one.
+    one, other, mean = 2 * left - far_left, 2 * right - far_right, (left + right) / 2
+    heights = parts - np.clip(mean, np.minimum(one, other), np.maximum(one, other))
+    height = heights.mean(axis=1)
+    size = np.abs(height)
+    steady = (heights * np.sign(height)[:, None]).min(axis=1) > 0.6 * size
+    highest = size >= scipy.ndimage.maximum_filter1d(size, 5)
+    least = np.outer(least, np.ones(size.shape[1]))
+    least[:, [0, -1]] *= 2  # With neighbours on one side only, the guess is twice as noisy.
+    lone = steady & highest & (size > least)
+    if lone.any():
+        bends = scipy.ndimage.maximum_filter1d(np.abs(parts - mean).max(axis=1), 5)
+        inside, mirror = _mirrored(bends, axis)
+        lone[:, inside] &= size[:, inside] > _ONE_SIDED * mirror
+        # Beside a stripe, unlike an edge, the two neighbours continue each other's line.
+        kinks = np.abs(one - mean) + np.abs(other - mean)
+        lone &= kinks.mean(axis=1) < size
+    return height * lone
+
+
+def _smooth_profile(profile: Array, level: float) -> Array:
+    """Return the object's share of a mean profile: smooth, but with any kinks that it needs."""
+    stencil, weights = np.array([1.0, -2, 1]), np.full(profile.size - 2, 1.0)
+    for _ in range(_REWEIGHTINGS):
+        bands = np.zeros((3, profile.size))
+        for offset in range(3):
+            products = stencil[offset:] * stencil[: 3 - offset]
+            bands[offset, : profile.size - offset] = np.convolve(weights, products)
+        bands[0] += 1
+        smooth = scipy.linalg.solveh_banded(bands, profile, lower=True, check_finite=False)
+        weights = 1 / (1 / _STIFFNESS + 0.5 * (np.diff(smooth, 2) / level) ** 2)
+    return smooth
+
+
+def _part_means(order: Array, block: Rows) -> Array:
+    parts = np.array_split(order, _PARTS)
+    return np.stack([block.values[:, views].mean(axis=1, dtype=float) for views in parts], axis=1)
+
+
+def find_stripes(scan: Evidence, signal: Array) -> tuple[Stripes, ...]:
+    """Find the offset of each detector pixel, in the rows where offsets clearly stand out."""
+    if scan.views.angles[-1] < _LEAST_TURN:
+        return ()
+    geometry, pooled, faintest = scan.problem.geometry, scan.pooled, FAINTEST_STRIPE * signal
+    axis = float(np.median(geometry.pixels_of(geometry.origin)[:, 1]))
+    parts = np.concatenate(scan.gather(partial(_part_means, scan.views.order)))
+    level, doubt = _general_level(parts, axis)
+    doubt = np.maximum(doubt, pooled * np.median(doubt))
+    offsets = _lone_stripes(parts, axis, _LONE * np.maximum(np.maximum(level, doubt), faintest))
+    striped = level > np.maximum(_SIGNIFICANT * doubt, faintest)
+    # Among the rows of one detector some look striped by chance, so many of them must.
+    striped &= striped.mean() > 0.25 or not pooled
+    for row in np.flatnonzero(striped):
+        profile = parts[row].mean(axis=0) - offsets[row]
+        trust = 1 - (doubt[row] / level[row]) ** 2
+        offsets[row] += trust * (profile - _smooth_profile(profile, level[row]))
+    return (Stripes(offsets.astype(np.float32), level * striped),) if offsets.any() else ()

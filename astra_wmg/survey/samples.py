@@ -1,0 +1,113 @@
+"""The parts of a scan that the survey looks at, each with its noise and its faults."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry.extent import rays_through
+from ..inputs.problem import Problem, check_scale
+from ..inputs.settings import Settings
+from ..multigrid.binning import Binning
+from ..runtime import status
+from ..runtime.devices import HOST
+from ..runtime.vectors import Array
+from .copies import independent_views
+from .faults.search import Faults, find_faults, repaired_slices
+from .noise import Noise, measure_noise
+from .pyramid import Pyramid, binned_volume
+from .views import views_in_use
+
+# This many slices stand for a stack. It is the fewest that have a median.
+_SAMPLES = 3
+# A slice holds the specimen if it has this share of the fullest slice's energy in this many views.
+_FILLED, _VIEWS = 0.25, 8
+# A penalty that couples slices reaches no further than over this many.
+_COUPLED_SLICES = 8
+# A slab of this many slices shows the edges of a volume that is too large to project whole.
+_SLAB_SLICES = 12
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One slice of a stack, or the whole of any other scan.
+
+    Attributes
+    ----------
+    pyramid
+        The scan as it will be solved, which is with its corrections if repairs are wanted.
+    noise, faults
+        The noise of that scan, and the faults of the data as they were given.
+    mask
+        The mask of its volume. It is binned if the scan is not held in memory.
+    """
+
+    pyramid: Pyramid
+    noise: Noise
+    faults: Faults
+    mask: Array | None
+
+    def specimen(self) -> Problem:
+        """Return a part that is small enough to project: all, or the fullest of three slabs."""
+        scan = self.pyramid.scan
+        if scan.held:
+            return scan
+
+        def thin(place: float) -> Problem:
+            first = max(0, int(place * scan.dims[0]) - _SLAB_SLICES // 2)
+            chosen = slice(first, min(first + _SLAB_SLICES, scan.dims[0]))
+            return scan.part(chosen, *rays_through(scan.geometry, chosen, (0, 0, 0))).in_memory()
+
+        slabs = map(thin, (0.5, 0.3, 0.7))
+        return max(slabs, key=lambda each: each.read_data()[0][:, 0].std(dtype=float))
+
+
+def take_sample(scan: Problem, settings: Settings, in_memory: bool, room: float) -> Sample:
+    """Measure the noise of a scan and find its faults. It is read whole only if `in_memory`.
+
+    The noise is measured once, unless repairs change the data or some views are mere copies.
+    """
+    status.stage("measuring the noise")
+    scan = scan.in_memory() if in_memory else scan
+    noise, faults = measure_noise(scan, views_in_use(scan)), Faults()
+    if settings.rings:
+        status.stage("looking for faults of the scanner")
+        faults, repaired = find_faults(scan, noise, settings.penalty.smooth)
+        if settings.rings is True:
+            scan, noise = repaired.problem, repaired.noise
+    if (views := independent_views(scan, noise.views)).copies > 1:
+        noise = measure_noise(scan, views)
+    if in_memory or scan.arrays.volume_mask is None:
+        mask = scan.arrays.read("volume_mask", scan.geometry.ndim, HOST)
+    else:
+        mask = binned_volume(scan, Binning(scan.geometry))["volume_mask"]
+    return Sample(Pyramid(scan, room), noise, faults, mask)
+
+
+def coupled_noise(stack: Problem, index: int, sample: Sample, settings: Settings) -> Noise:
+    """Return the noise of a slice together with the neighbours to which the penalty ties it."""
+    first = max(0, min(index - _COUPLED_SLICES // 2, stack.height - _COUPLED_SLICES))
+    block = stack.rows(slice(first, first + _COUPLED_SLICES))
+    block = repaired_slices(block, False)[1] if settings.rings is True else block.in_memory()
+    return measure_noise(block, sample.noise.views, coupled=True)
+
+
+def telling_slices(stack: Problem, at_once: int, thorough: bool) -> list[int]:
+    """Return a few slices, spread over those that hold the specimen.
+
+    If `thorough`, all arrays are read and checked, `at_once` slices at a time. Otherwise only a few
+    views are read.
+    """
+    status.stage("checking the data")
+    step, energies, peak = max(1, stack.geometry.dimsd[0] // _VIEWS), [], 0.0
+    for first in range(0, stack.height, at_once):
+        part = stack.part(slice(first, first + at_once))
+        if thorough:
+            part.read_volume()
+        data = part.read_data()[0][::step] if thorough else part.every(step).read_data()[0]
+        # In the product of neighbours, the noise of an empty slice cancels.
+        energies += np.einsum("vcs,vcs->s", data, np.roll(data, 1, axis=1), dtype=float).tolist()
+        peak = max(peak, float(np.abs(data).max()))
+    check_scale(peak)
+    filled = np.flatnonzero(np.array(energies) >= min(_FILLED * max(energies), max(energies)))
+    picks = (np.arange(_SAMPLES) + 0.5) * len(filled) / _SAMPLES
+    return sorted({int(filled[int(pick)]) for pick in picks})

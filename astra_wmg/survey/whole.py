@@ -1,0 +1,167 @@
+"""The survey of a whole problem: everything that a plan needs to know of the data."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.extent import Widths
+from ..inputs.arrays import is_dask_array
+from ..inputs.problem import Problem
+from ..inputs.settings import WARN, Settings
+from ..objective.system import Tally
+from ..projectors.base import Projector
+from ..runtime import status
+from ..runtime.devices import Resident
+from ..runtime.notes import Decision, Note
+from .faults.search import Faults
+from .margin import find_margin
+from .pyramid import Pyramid
+from .samples import Sample, coupled_noise, take_sample, telling_slices
+from .spectra import measure_spectra
+from .strength import Strength, choose_strength
+from .variance import NoiseModel, fit_noise_model
+
+
+class Allowance(NamedTuple):
+    """The memory that the survey may use.
+
+    Attributes
+    ----------
+    budget, scratch
+        The bytes for its trial solves, and for each binned copy of the data.
+    slices
+        How many slices of a stack it may read at once.
+    whole
+        Whether it may read a 3D scan whole, or must go through it by blocks of rows.
+    """
+
+    budget: float
+    scratch: float
+    slices: int
+    whole: bool
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What was measured. Whatever the options do not ask for keeps its default.
+
+    Attributes
+    ----------
+    strength
+        The penalty with the numbers that suit the data, or with those that were given.
+    faults
+        The faults of the scan. For a stack they are only those of a slice that was looked at.
+    margin
+        The margin that the data call for, with the reason.
+    noise_model
+        The weights of the rays that follow from their noise, if those are worth having.
+    weight
+        The mean of the user's weights, which scales `W^T diag(weights) W`. It is only known in 2D.
+    projections
+        What the survey cost, in forward or back projections of the whole problem.
+    """
+
+    strength: Strength
+    faults: Faults = field(default_factory=Faults)
+    margin: Decision[Widths] | None = None
+    noise_model: NoiseModel | None = None
+    notes: tuple[Note, ...] = ()
+    weight: float = 1.0
+    projections: float = 0.0
+
+
+def couples_slices(problem: Problem, settings: Settings) -> bool:
+    """Say whether the penalty ties the slices of a stack together."""
+    smooths = settings.penalty.on_differences and settings.penalty.strength != 0
+    return problem.from_3d and problem.slices != 1 and smooths
+
+
+def start_holds_image(problem: Problem) -> bool:
+    """Say whether the start of a 2D scan or a stack is more than a constant."""
+    if (start := problem.arrays.x0) is None or problem.geometry.ndim == 3:
+        return False
+    if is_dask_array(start) or isinstance(start, Resident):  # It is not fetched just to see that.
+        return True
+    slices = [start] if len(start.shape) == 2 else (start[k : k + 1] for k in range(start.shape[0]))
+    return any(np.ptp(np.asarray(each[...], np.float32)) > 0 for each in slices)
+
+
+def _mean_weight(problem: Problem, index: int) -> float:
+    arrays = problem.arrays
+    if problem.geometry.ndim == 3 or (arrays.weights is None and arrays.sinogram_mask is None):
+        return 1.0
+    weights = (problem.rows(slice(index, index + 1)) if problem.slices else problem).read_data()[1]
+    return 1.0 if weights is None else float(weights.mean())
+
+
+def _wants_weights(problem: Problem, settings: Settings) -> bool:
+    """Only the edge-preserving method weighs rays unasked, so that the others stay linear."""
+    if settings.noise_weights is not None:
+        return settings.noise_weights
+    penalty = settings.penalty
+    return penalty.smooth and penalty.strength is None and problem.arrays.weights is None
+
+
+def _widest_margin(samples: list[Sample], tally: Tally) -> Decision[Widths]:
+    status.stage("looking for matter outside the grid")
+    found = [find_margin(each.pyramid, each.noise, each.mask, tally) for each in samples]
+    widths = tuple(map(max, zip(*(each.value for each in found), strict=True)))
+    return Decision(widths, max(found).reason)
+
+
+def _noise_weights(samples: list[Sample], settings: Settings) -> tuple[NoiseModel | None, Note]:
+    model, why = fit_noise_model([each.noise for each in samples], bool(settings.noise_weights))
+    if not model:
+        return None, Note("noise weights", "", f"All rays count alike, since {why}.")
+    cure = f"Set {settings.option('noise_weights')} to false to count all rays alike."
+    return model, Note("noise weights", f"Noisy rays count for less, since {why}. {cure}")
+
+
+def survey_scan(
+    problem: Problem, settings: Settings, projector: Projector, allowance: Allowance
+) -> tuple[Survey, Pyramid]:
+    """Measure what the options leave to the data.
+
+    Returns the survey, and what it has read and binned of the scan, so that the run need not do
+    that again. `projector` is the exact one for the user's grid.
+    """
+    survey, pyramid = Survey(Strength(settings.penalty)), Pyramid(problem, allowance.scratch)
+    weighs, is_stack = _wants_weights(problem, settings), (problem.slices or 1) > 1
+    asks = not settings.penalty.is_complete or isinstance(settings.margin, str)
+    asks = asks or weighs or bool(settings.rings)
+    # A stack is checked whole so that nothing is written before an error, unless it lies elsewhere.
+    data = problem.arrays.sinogram
+    thorough = not (is_dask_array(data) or isinstance(data, Resident))
+    indices = [0]
+    if problem.slices and (asks or thorough):
+        indices = telling_slices(problem, allowance.slices, thorough)
+    survey = replace(survey, weight=_mean_weight(problem, indices[0]))
+    if not asks:
+        return survey, pyramid
+
+    parts = [problem.part(slice(k, k + 1)) for k in indices] if is_stack else [problem]
+    in_memory, tally, notes = allowance.whole or problem.geometry.ndim == 2, Tally(), []
+    samples = [take_sample(part, settings, in_memory, allowance.scratch) for part in parts]
+    survey = replace(survey, faults=max((each.faults for each in samples), key=bool))
+    if is_stack:
+        listed = ", ".join(map(str, indices))
+        notes.append(Note("slices", "", f"The choices for all slices rest on slices {listed}."))
+    margin = settings.stated_margin(problem.geometry)
+    if isinstance(settings.margin, str):
+        survey = replace(survey, margin=(found := _widest_margin(samples, tally)))
+        margin = margin if settings.margin == WARN else found.value
+    if weighs:
+        model, note = _noise_weights(samples, settings)
+        survey, notes = replace(survey, noise_model=model), [*notes, note]
+    if not settings.penalty.is_complete:
+        grid, measured = problem.geometry.widened(margin), []
+        for index, sample in zip(indices, samples, strict=True):
+            coupled = couples_slices(problem, settings)
+            noise = coupled_noise(problem, index, sample, settings) if coupled else sample.noise
+            extent = 1.0 if sample.mask is None else float(sample.mask.mean()) ** (1 / grid.ndim)
+            measured.append((sample, measure_spectra(noise, grid, extent, survey.noise_model)))
+        strength = choose_strength(measured, settings, projector, allowance.budget, tally)
+        survey, notes = replace(survey, strength=strength), [*notes, *strength.notes]
+    survey = replace(survey, notes=tuple(notes), projections=tally.take() / (problem.slices or 1))
+    return survey, pyramid if is_stack else samples[0].pyramid
