@@ -90,7 +90,8 @@ def on_disk(size=768, views=360):
             started = time.perf_counter()
             result = astra_wmg.reconstruct(file["data"], *geometries, out=volume, max_memory=5e9)
             out.update(time=time.perf_counter() - started, pairs=result.projections / 2)
-            out.update(plan=slabs.note(result, "plan"), error=scans.error(volume[:, {size} // 2], truth))
+            out.update(plan=slabs.note(result, "plan"))
+            out.update(error=scans.error(volume[:, {size} // 2], truth))
     """)
     yield (
         f"{size} x {size} x {size}", views, re.search(r"\d+ slabs .*? slices", out["plan"])[0],

@@ -27,8 +27,8 @@ SOURCES = sorted((ROOT / "astra_wmg").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the bottom up, for the package and for the folders that have folders.
 LAYERS = {
-    "": """runtime geometry projectors objective multigrid solvers analytic corrections inputs survey
-        plan reconstruction alignment operators plugin io cli __init__""",
+    "": """runtime geometry projectors objective multigrid solvers analytic corrections inputs
+        survey plan reconstruction alignment operators plugin io cli __init__""",
     "projectors": """__init__ base stack joined supersampled native toolbox fourier fourier_merits
         equivalent choice""",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
@@ -61,15 +61,15 @@ def example(tmp_path, monkeypatch, capsys):
 
 def test_the_quickstart_shows_what_it_claims(example):
     _, errors = example("quickstart.py --size 96", 1)
-    assert 1.3 * errors["WMG-MBIR"] < errors["WMG"] < min(errors["SIRT"], errors["CGLS"], 0.18)
+    assert 1.3 * errors["WMG-MBIR"] < errors["WMG"] < min(errors["SIRT"], errors["CGLS"], 0.15)
 
 
 def test_the_penalties_show_what_the_manual_claims(example):
     _, errors = example("penalties.py --size 96", 1)
     identity, gradient, huber, tv = list(errors.values())[:4]
-    assert 1.5 * max(huber, tv) < min(identity, gradient) < 0.3
+    assert 2 * max(huber, tv) < min(identity, gradient) < 0.2
     identity, gradient, huber, tv = list(errors.values())[4:]
-    assert max(gradient, huber) < 0.8 * identity and huber < gradient + 0.01
+    assert max(gradient, huber) < 0.8 * identity and huber < 1.1 * gradient
 
 
 @pytest.mark.slow

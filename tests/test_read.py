@@ -1,6 +1,7 @@
 """`read`, and the ordinary files and troubles that it meets."""
 
 import re
+from pathlib import Path
 
 import astra
 import h5py
@@ -15,7 +16,9 @@ from hypothesis import strategies as st
 
 from astra_wmg import read, reconstruct
 from astra_wmg.cli import command
+from astra_wmg.cli.arguments import make_parser
 from astra_wmg.io import api
+from astra_wmg.io.flags import checked_keywords
 from benchmarks import phantoms, scans
 from benchmarks.harness import note
 from benchmarks.scans import error
@@ -81,11 +84,40 @@ def test_it_gives_what_the_command_reconstructs(run, saved):
         ({"columns": (0, 200)}, ValueError, "columns 0:96"),
         ({"dataset": "x"}, ValueError, "belongs to HDF5"),
         ({"geometry": "--help"}, ValueError, "invalid choice"),
+        ({"centre": True}, ValueError, "this centre: True is not a finite number"),
+        ({"pixel_size": -1}, ValueError, "not above 0"),
+        ({"log": "yes"}, ValueError, "neither True nor False"),
+        ({"slices": slice(0, 3, 2)}, ValueError, "is no range"),
+        ({"slices": (-1, 2)}, ValueError, "is no range"),
+        ({"angle_range": (0, 90, 180)}, ValueError, "takes 2 values"),
+        ({"angles": DEGREES}, TypeError, "numpy.save"),
     ],
 )
 def test_bad_keywords(saved, flags, kind, words):
     with pytest.raises(kind, match=words):
         read(saved(VIEWS), **flags)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "values"),
+    [
+        ("slices", "1:3", [(1, 3), [1, 3], slice(1, 3), range(1, 3), np.array([1, 3])]),
+        ("slices", ":2", [(None, 2), slice(2)]),
+        ("columns", "7", [7, np.int64(7), [7]]),
+        ("skip_views", "3,5:8", [[3, slice(5, 8)], (3, (5, 8)), [3, "5:8"], [3, range(5, 8)]]),
+        ("skip_views", "5:8", [range(5, 8), slice(5, 8)]),
+        ("skip_views", "5,8", [(5, 8), np.array([5, 8])]),
+        ("center", "0.30000000000000004", [0.1 + 0.2, np.float64(0.1) + 0.2]),
+        ("bin", "2", [2, np.uint8(2)]),
+        ("flats", "a.tif", ["a.tif", Path("a.tif"), [Path("a.tif")]]),
+        ("dataset", "--odd=name", []),
+    ],
+)
+def test_a_keyword_means_what_its_flag_does(name, text, values):
+    words = ["reconstruct", "scan", "-o", "out", f"--{name.replace('_', '-')}={text}"]
+    flags = vars(make_parser().parse_args(words))
+    for value in (text, *values):
+        assert vars(checked_keywords("scan", {name: value})).items() <= flags.items()
 
 
 @pytest.fixture(scope="module")

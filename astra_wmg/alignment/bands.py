@@ -8,7 +8,7 @@ from ..runtime import memory
 from ..runtime.vectors import Array
 
 _BYTES_AT_ONCE = 2**28
-# The views by which rows are judged, and the share of the fullest one's energy that counts.
+# Rows are judged by this many views. A row counts if it has that share of the fullest one's energy.
 _VIEWS, _FILLED = 6, 0.1
 
 

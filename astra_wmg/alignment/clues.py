@@ -18,16 +18,19 @@ _ALIKE = 0.7
 
 
 class Agreement(NamedTuple):
-    """Differences between views, as shares of that between any two.
+    """Differences between views, each as a share of the difference between any two views.
 
     Attributes
     ----------
     opposite
-        Between rays that an orbit takes for the same: about 1 if it is wrong.
+        The difference between rays that an orbit takes for the same. It is about 1 if the orbit is
+        wrong.
     floor
-        What noise and the step between views account for: about 1 if the views are all alike.
+        The part of it that noise and the step between views account for. It is about 1 if the views
+        are all alike.
     closing
-        Between the first view and the last, mirrored after half a turn, over that of neighbours.
+        The difference between the first view and the last, which is mirrored after half a turn.
+        This one is relative to the difference between neighbours.
     """
 
     opposite: float

@@ -18,7 +18,7 @@ from .orbit import Orbit, find_orbit
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 8, 16
 # Below this turn, a shift of the axis is hardly more than one of the object.
 _SHORTEST = 0.49 * np.pi
-# The most columns on which projections are matched: for a slice, a stack and a 3D scan.
+# Projections are matched on at most this many columns, in a slice, a stack and a 3D scan.
 _CENTRE_COLUMNS, _VIEW_COLUMNS = (160, 160, 80), (1024, 320, 160)
 # If the finest level moves the offsets by more pixels, they have not settled.
 _UNSETTLED_CENTRE, _UNSETTLED_VIEWS = 0.4, 0.75
@@ -32,7 +32,7 @@ class Sinogram(NamedTuple):
     vol_geom: Mapping[str, Any]
 
     def geometry(self, across: float = 0.0) -> Geometry:
-        """Return the geometry for images moved `across`; in a stack, that of one slice."""
+        """Return the geometry for images moved `across`. In a stack it is that of one slice."""
         whole = from_astra(Shifts(across).applied(self.proj_geom), self.vol_geom)
         return whole.slice_geometry() or whole
 

@@ -9,7 +9,7 @@ from ..geometry import Geometry, from_index_space
 from ..runtime.vectors import Array
 from .offsets import Shifts
 
-# Columns of the coarsest level, on which 5% of the width is about a pixel.
+# The coarsest level has this many columns, so that 5% of the width is about a pixel there.
 _COARSEST = 16
 # Rows are binned no further than to this many.
 FEWEST_ROWS = 8

@@ -30,17 +30,17 @@ from .images import Images
 from .moments import centres_of_mass
 from .offsets import Shifts
 
-# The most slices of a stack that are solved.
+# At most this many slices of a stack are solved.
 _SLICES = 32
-# Lambda in diagonals of the data term, up to this many columns. On finer levels it rises, or the
-# object would take up drifts of the views along with the noise.
+# Lambda is this many diagonals of the data term, on levels of up to that many columns. On finer
+# levels it rises, or the object would take up drifts of the views along with the noise.
 _LAMBDA, _FINE = 0.2, 100
-# The most steps on a level, and the change in binned pixels that ends them.
+# A level takes at most this many steps, and ends once one is below that many binned pixels.
 _STEPS, _SETTLED = 8, 0.02
-# Iterations for the first object of a level, and for a step. A lone slice needs the most, since
-# changes of its outline explain slow drifts of the views almost as well as shifts do.
+# These are the iterations for a level's first object, for a step, and for a step on a lone slice.
+# That needs the most, since changes of its outline explain slow drifts almost as well as shifts do.
 _FIRST, _ITERATIONS, _ITERATIONS_ALONE = 8, 12, 36
-# How hard unknowns are pulled to their start, as a share of what the data say of each on 16
+# The unknowns are pulled to their start by this share of what the data say of each on 16
 # columns. Unseen matter explains much of any drift, so a cut-off object needs more.
 _PULL, _PULL_CUT_OFF = 3e-4, 0.02
 

@@ -13,8 +13,10 @@ from .orbit import Orbit
 
 # Above this standard error in pixels, the axis is in doubt.
 _LARGE_ERROR = 0.18
-# In radians, the largest roll and a trial one; and how much of that must show in the centres.
-_LARGEST_ROLL, _PROBE, _LEAST_GAIN = 0.26, 0.05, 0.4
+# The roll is at most this many radians.
+_LARGEST_ROLL = 0.26
+# It is fitted only if the centres of mass follow a trial roll of this size by at least that share.
+_PROBE, _LEAST_GAIN = 0.05, 0.4
 
 
 def _air(data: Array) -> float:

@@ -49,7 +49,7 @@ class Shifts(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """Offsets, how they were found, and why they may be wrong; `doubt` is empty if they are not."""
+    """Offsets, and how they were found. `doubt` says why they may be wrong, or is empty."""
 
     offsets: Shifts
     method: str

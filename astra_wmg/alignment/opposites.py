@@ -18,13 +18,13 @@ from .bands import Bands
 from .offsets import Finding, Shifts
 from .orbit import Orbit
 
-# Columns of the coarsest level, and the most of the level that is searched.
+# The coarsest level has this many columns, and the level that is searched at most that many.
 _COARSEST, _SEARCHED = 24, 200
 # Smoothing reaches this many pixels in from the detector's ends.
 _BORDER = 2
-# The widest gap that is bridged at the ends of a half turn, in radians and in steps.
+# A gap at the ends of a half turn is bridged up to this many radians, and that many steps.
 _GAP, _GAP_STEPS = 0.06, 2.5
-# The most pairs of rays compared on a level.
+# At most this many pairs of rays are compared on a level.
 _PAIRS = 30_000
 # Rays are compared at this spacing. Were it whole, interpolation would favour half pixels.
 _SPACING = 0.77
@@ -35,7 +35,10 @@ _POOR_MATCH, _LARGE_ERROR = 0.5, 0.18
 
 
 class Smoothed(NamedTuple):
-    """Smoothed sinograms with pixels of `size` columns, in views `step` apart; some are `real`."""
+    """Smoothed sinograms, whose pixels are `size` columns wide and whose views are `step` apart.
+
+    `real` says which of those views the scan covers.
+    """
 
     data: Array
     size: int
@@ -262,9 +265,9 @@ def _start(orbit: Orbit, offsets: Shifts) -> Array:
 def match_opposites(
     bands: Bands, orbit: Orbit, rolls: bool = False, near: Shifts | None = None
 ) -> Finding:
-    """Return the shift, and if it `rolls` the turn, with which opposite rays agree best.
+    """Return the shift with which opposite rays agree best. With `rolls`, fit the roll too.
 
-    The whole detector is searched, unless they are known to be `near` some offsets.
+    The whole detector is searched, unless the offsets are known to be `near` some others.
     """
     levels = list(_levels(_steadied(bands, orbit), orbit))
     if near is not None:

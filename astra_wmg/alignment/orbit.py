@@ -12,12 +12,12 @@ _RIGID = 0.01
 
 
 class Orbit(NamedTuple):
-    """Lengths are in detector columns.
+    """A rigid turn about one axis. Its lengths are in detector columns.
 
     Attributes
     ----------
     angles
-        Of the views, from the first after the widest gap.
+        The angles of the views, counted from the first one after the widest gap.
     axis, middle
         Per view, the column of the rotation axis in the detector's middle row, and the row that
         sees the plane of the source, from the middle one.

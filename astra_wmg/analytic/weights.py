@@ -14,7 +14,7 @@ from ..runtime.vectors import Array
 
 # A gap above this many radians, and this many usual steps, was not scanned.
 _GAP, _GAP_STEPS = 0.15, 4.5
-# The radians over which the arc's window fades.
+# The window on the scanned arc fades over this many radians at each end.
 _FADE = 0.2
 # Rays may rise by this much, and the source by this share of its distance.
 _LEVEL = 0.1

@@ -23,11 +23,11 @@ from .dicts import (
 
 TYPES_2D = ("parallel", "parallel_vec", "fanflat", "fanflat_vec")
 TYPES_3D = ("parallel3d", "parallel3d_vec", "cone", "cone_vec", "cyl_cone_vec")
-# How far, in voxels, a ray may stray from the middle of a slice and still belong to it alone.
+# A ray may stray this many voxels from the middle of a slice, and still belong to it alone.
 _SLICE_TOLERANCE = 1e-3
 # Rays whose mean cosine with an axis is below this count as perpendicular to it.
 _PERPENDICULAR = 0.25
-# The narrowest gap between views, in radians, that counts as a missing wedge.
+# A gap between views counts as a missing wedge from this many radians.
 _WEDGE = 0.15
 
 
@@ -99,7 +99,11 @@ class Geometry:
 
     @cached_property
     def traced(self) -> Array:
-        """`vectors`, and if curved two more: to the axis, and (angle a column, middle column)."""
+        """The vectors that the kernels trace.
+
+        They are `vectors`, and for a curved detector two more for each view. One leads from the
+        detector to its axis. The other holds the angle between columns, and the middle column.
+        """
         if not (curve := self.cylinder):
             return self.vectors
         numbers = curve.step * [1, 0, 0] + [0, (self.dimsd[2] - 1) / 2, 0]

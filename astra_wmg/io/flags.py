@@ -21,7 +21,8 @@ Check = Callable[[Any], Any]
 
 
 def _items(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
+    is_array = isinstance(value, np.ndarray) and value.ndim
+    return list(value) if is_array or isinstance(value, list | tuple) else [value]
 
 
 def finite(value: Any) -> float:
@@ -57,7 +58,7 @@ def _count(value: Any) -> int:
 
 def _range(value: Any) -> slice:
     """Check one number, or a start and a stop of which either may be missing."""
-    ends: Any = [value] if isinstance(value, range) else _items(value)
+    ends: Any = _items(value)
     if len(ends) == 1 and isinstance(one := ends[0], slice | range) and one.step in (None, 1):
         ends = [one.start, one.stop]
     elif len(ends) == 1 and isinstance(ends[0], str):
@@ -71,8 +72,7 @@ def _range(value: Any) -> slice:
 
 
 def _ranges(value: Any) -> list[slice]:
-    items = [value] if isinstance(value, range) else _items(value)
-    parts = (item.split(",") if isinstance(item, str) else [item] for item in items)
+    parts = (item.split(",") if isinstance(item, str) else [item] for item in _items(value))
     return [_range(part) for each in parts for part in each]
 
 
@@ -106,7 +106,7 @@ class _Flag:
 
     def checked(self, value: Any) -> Any:
         if self.several:
-            items = _items(value)
+            items = _items(np.ravel(value) if self.several != "+" else value)
             if self.several not in ("+", len(items)):
                 raise ValueError(f"it takes {self.several} values, not {len(items)}")
             return list(map(self.check, items))

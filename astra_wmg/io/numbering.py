@@ -64,7 +64,7 @@ def _by_pattern(paths: Iterable[Path]) -> list[list[Path]]:
 
 
 def series(paths: Iterable[Path]) -> list[list[Path]]:
-    """Group files that differ only in their running number, in its order; the largest first."""
+    """Return the series of files that differ only in a number, each in order, largest first."""
     found: list[list[Path]] = []
     for members in _by_pattern(paths):
         written = zip(*(_NUMBER.findall(path.stem) for path in members), strict=True)

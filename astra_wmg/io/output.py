@@ -80,9 +80,10 @@ def output_format(path: Path) -> str:
 
 
 class Layout(NamedTuple):
-    """A volume's format, and its (slices, rows, columns); a `flat` one is stored as one image.
+    """A volume's format, and its shape as (slices, rows, columns).
 
-    `spacing` is along the same axes, in a unit of so many `millimetres` if that is known.
+    A `flat` volume is stored as one image. `spacing` is the size of a voxel along the same axes.
+    `millimetres` is the length of its unit, if that is known.
     """
 
     kind: str

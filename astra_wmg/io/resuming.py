@@ -18,7 +18,7 @@ from ..runtime.cache import digest
 from ..runtime.notes import say
 from .output import Layout, VolumeFile, check_target, publish, scratch_beside
 
-# The least seconds between two reports of the time left.
+# The time that is left is reported at most once in this many seconds.
 _INTERVAL = 10
 
 

@@ -18,8 +18,8 @@ from ..runtime.devices import HOST, device_of, namespace
 from ..runtime.vectors import Array, ratio
 from .transfers import Transfer
 
-# Views merge if no pixel's shadow moves further between them, in pixels. That takes in N / 2
-# views of N pixels over half a turn; merging sparser ones cost more iterations than it saved.
+# Two views merge if no pixel's shadow moves by more than this many pixels between them. That takes
+# in N / 2 views of N pixels over half a turn. Merging sparser ones cost more than it saved.
 _MERGE_DISTANCE = 3.6
 # Binned rays go without weights if no more than this share of the views found no partner.
 _FEW_SINGLES = 0.02
@@ -37,7 +37,7 @@ def _view_distance(geometry: Geometry, one: Array, other: Array) -> Array:
 
 
 def _pair_views(geometry: Geometry) -> Array:
-    """Return the two views of each binned view; a view without a partner is listed twice."""
+    """Return the two views of each binned view. One without a partner is listed twice."""
     count = len(geometry.vectors)
     by_angle = np.argsort(geometry.view_angles, kind="stable")
     best = np.repeat(np.arange(count)[:, None], 2, axis=1)
@@ -181,7 +181,7 @@ class Binning:
         return Transfer(tuple(cubic(size, np.dtype(np.float32)) for size in self.fine.dims))
 
     def interpolate(self, images: Array, mask: Array | None = None) -> Array:
-        """Return binned images on the fine grid. `mask` is theirs; nothing outside it is read."""
+        """Return binned images on the fine grid, using no pixel outside their `mask`."""
         if mask is not None:
             xp, sums = namespace(images), images
             shares = xp.astype(mask, images.dtype)

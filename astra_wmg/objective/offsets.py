@@ -62,7 +62,10 @@ class Offsets:
         )
 
     def remove(self, data: Array, transpose: bool = False) -> Array:
-        """Take the offsets' part out of a batch, in place. The transpose is that with weights."""
+        """Take the offsets' part out of a batch, in place.
+
+        With `transpose`, apply the transpose of that map in the weighted inner product.
+        """
         for taken, summed, along, roots in self._kinds[:: -1 if transpose else 1]:
             if roots is None:
                 means = _sums(data, summed) / math.prod(data.shape[axis] for axis in summed)

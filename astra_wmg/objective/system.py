@@ -113,7 +113,7 @@ class System:
         return self.projector.forward(images)
 
     def weigh(self, data: Array) -> Array:
-        """Apply the weights; without any, the result is `data` itself."""
+        """Apply the weights. If there are none, the result is `data` itself."""
         return data if self.weights is None else data * self.weights
 
     def confine(self, images: Array) -> Array:

@@ -43,7 +43,7 @@ def _finite(name: str, values: Any, size: int) -> Array:
     return values.ravel()
 
 
-class _Block:
+class _BlockMap:
     """The proximal map of one block, whose solver goes on from call to call."""
 
     def __init__(self, system: System, data: Array, allowed: float) -> None:
@@ -144,7 +144,7 @@ class DataFit(ProxOperator):
         ]
         allowed = memory.budget(None) / len(sums)
         self._blocks = [
-            _Block(*pair, allowed) for pair in zip(self._systems, self._rays, strict=True)
+            _BlockMap(*pair, allowed) for pair in zip(self._systems, self._rays, strict=True)
         ]
 
     def _images(self, x: Any) -> list[Array]:

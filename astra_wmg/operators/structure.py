@@ -169,7 +169,10 @@ def _repeated(part: Structure, factors: Array) -> Structure | None:
 
 
 def structure_of(operator: Any) -> Structure | None:
-    """See through factors that scale or select rays, and through stacks of blocks; or give None."""
+    """Find the projections behind factors that scale or select rays, and in stacks of blocks.
+
+    The result is None if the operator is not made of such parts.
+    """
     kind = type(operator)
     if (projection := _projection_of(operator)) is not None:
         is_slice = len(getattr(operator, "dims", ())) == 2
@@ -200,7 +203,8 @@ def structure_of(operator: Any) -> Structure | None:
 def unmixed(operator: Any) -> tuple[Structure, pylops.LinearOperator] | None:
     """For a Kronecker product K of a projection and any small matrix A, return V and T.
 
-    T is orthogonal, and `K^T K = T V^T V T^T`: the eigenvectors of `A^T A` part the frames.
+    T is orthogonal, and `K^T K = T V^T V T^T`. It holds the eigenvectors of `A^T A`, in whose basis
+    the frames are independent.
     """
     if type(operator) is not pylops.Kronecker or np.issubdtype(operator.dtype, np.complexfloating):
         return None

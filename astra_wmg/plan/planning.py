@@ -32,7 +32,7 @@ _BINNED_VIEWS = 1 / 2
 
 
 @dataclass(frozen=True)
-class _Scan:
+class _Subject:
     """A scan that is to be solved: the user's, or a binned one that surrounds its slabs."""
 
     problem: Problem
@@ -55,14 +55,14 @@ class _Scan:
             **how,  # type: ignore[arg-type]
         )
 
-    def binned(self, step: Bin) -> "_Scan":
+    def binned(self, step: Bin) -> "_Subject":
         """Return the binned scan. It is solved with the default options, whatever the user's."""
         grid, demands = (
             step.binning.coarse.widened(step.margin),
             self.demands.binned_by(step.binning),
         )
         settings = Settings(demands.penalty, backend=demands.settings.backend)
-        return _Scan(
+        return _Subject(
             replace(self.problem, geometry=grid),
             (0, 0, 0),
             replace(demands, settings=settings),
@@ -73,7 +73,9 @@ class _Scan:
         )
 
 
-def _in_one_piece(scan: _Scan, fit: Fit, slabs: tuple[Slab, ...], fourier: bool) -> Iterator[Solve]:
+def _in_one_piece(
+    scan: _Subject, fit: Fit, slabs: tuple[Slab, ...], fourier: bool
+) -> Iterator[Solve]:
     """Yield the steps for slabs that share no rays: those of a stack, or one for the whole grid."""
     geometry, demands, around = scan.problem.geometry, scan.demands, None
     if fit.binnings:
@@ -89,7 +91,7 @@ def _in_one_piece(scan: _Scan, fit: Fit, slabs: tuple[Slab, ...], fourier: bool)
     return (scan.solve(slab, method=method, surroundings=around) for slab in slabs)
 
 
-def _cut_into_slabs(scan: _Scan, fit: Fit) -> Iterator[Step]:
+def _cut_into_slabs(scan: _Subject, fit: Fit) -> Iterator[Step]:
     """Yield the steps for a 3D scan that is too large: bin it, solve that, and then each slab."""
     geometry = scan.problem.geometry
     far, near = split_margin(geometry, scan.margin, 1)
@@ -103,7 +105,7 @@ def _cut_into_slabs(scan: _Scan, fit: Fit) -> Iterator[Step]:
         yield scan.solve(slab, method=method, rays=rays, surroundings=around)
 
 
-def _steps(scan: _Scan, fourier: bool) -> tuple[list[Step], int, float]:
+def _steps(scan: _Subject, fourier: bool) -> tuple[list[Step], int, float]:
     """Return the steps that solve a scan, how many run side by side, and the bytes of those."""
     problem, settings, exact = scan.problem, scan.demands.settings, scan.demands.exact
     fit = fit_into_memory(problem, settings, scan.machine, scan.margin)
@@ -168,7 +170,7 @@ def make_plan(
     )
     demands = Demands(settings, survey.strength.penalty, problem.bounded, exact, False, 0.0)
     steps, together, vectors = _steps(
-        _Scan(problem, margin, demands, loading, machine),
+        _Subject(problem, margin, demands, loading, machine),
         fourier=_may_begin_in_fourier_space(problem, survey, warm),
     )
     if repairs and not is_stack and survey.faults.corrections:

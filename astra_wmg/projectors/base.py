@@ -12,14 +12,16 @@ from ..runtime.vectors import Array
 
 
 class Projector(ABC):
-    """A linear map from arrays of shape `dims` to `dimsd`, on batches along a last axis. Immutable.
+    """A linear map from arrays of shape `dims` to those of shape `dimsd`, which never changes.
+
+    It works on batches, whose last axis counts independent problems.
 
     Attributes
     ----------
     name
-        What does the work, for messages.
+        The name by which messages call it.
     key
-        Equal for projectors with equal matrices; None where that cannot be known.
+        It is equal for projectors with equal matrices, and None where that cannot be known.
     kernel
         ASTRA's name for its weights, if it has one.
     geometry
@@ -27,8 +29,8 @@ class Projector(ABC):
     on_gpu
         Whether it runs there. Its back projection then only approximates the transpose.
     deviation
-        If it only stands in for an exact one: how far their minimisers may lie apart, relative to
-        the norm of the image's Laplacian.
+        For a projector that only stands in for an exact one, this is how far their minimisers may
+        lie apart, relative to the norm of the image's Laplacian.
     """
 
     name: str

@@ -25,7 +25,7 @@ _CUDA_KERNELS = ("cuda", "cuda3d")
 
 @dataclass(frozen=True)
 class Preference:
-    """The projector that the user named, by kernel or by id; by default none."""
+    """The projector that the user named by its kernel or its id, if any."""
 
     kernel: str | None = None
     projector_id: int | None = None
@@ -139,7 +139,7 @@ def _fourier_kernel(geometry: Geometry, preference: Preference) -> str:
 
 
 def exact_projector(geometry: Geometry, preference: Preference, backend: str) -> Projector:
-    """Return the projector whose minimiser a solve returns; the Fourier one only speeds it up."""
+    """Return the projector whose minimiser a solve returns. The Fourier one only speeds it up."""
     if backend == "fourier":
         kernel, backend = _fourier_kernel(geometry, preference), "auto"
         if preference.kernel in _CUDA_KERNELS:
@@ -148,7 +148,7 @@ def exact_projector(geometry: Geometry, preference: Preference, backend: str) ->
 
 
 def regridded(projector: Projector, geometry: Geometry) -> Projector:
-    """Return the same kind of projector for another grid; on a GPU, for other rays too."""
+    """Return the same kind of projector for another grid, or for other rays."""
     if isinstance(projector, AstraCuda):
         return projector.on(joseph(geometry, projector.dtype))
     if geometry.ndim == 3 or projector.kernel is None:

@@ -83,7 +83,7 @@ def _with_astras_ties(plain: Planar) -> Projector:
 
 
 def _has_counterpart(geometry: Geometry, kernel: str) -> bool:
-    """Say whether our kernel is meant to equal ASTRA's on this scan; a probe sees few views."""
+    """Say whether our kernel is meant to equal ASTRA's in all views, not just those probed."""
     if kernel in ("linear", "strip"):
         square = True  # `strip` takes any pixel, and every oblique view shows how `linear` errs.
     else:

@@ -29,9 +29,9 @@ from .native.planar import Planar
 KERNELS = ("linear", "line", "strip", "distance_driven")
 # `Projector.deviation`, as measured on dense, sparse and wedge scans, lambda 0.1 to 3 diagonals.
 _DEVIATION = {"linear": 0.025, "strip": 0.016, "distance_driven": 0.025, "line": 0.08}
-# With this many rays a pixel and no missing wedge, it was at most that share of the above.
+# With this many rays a pixel and no missing wedge, the deviation was at most that share as large.
 _DENSE, _DENSE_SHARE = 0.7, 0.6
-# The accuracy asked of the non-uniform FFT: well below what the left-out aliases cost.
+# The non-uniform FFT is asked for this accuracy, which is well below the left-out aliases.
 _EPSILON = 1e-3
 # The spectrum is sampled up to this many cycles per pixel, or more to complete an alias.
 _HIGHEST = 1.0
@@ -155,7 +155,10 @@ class _Transform:
 
 
 class Fourier(Projector):
-    """Close to a parallel kernel on images that are not mere noise. The adjoint is exact."""
+    """A projector that is close to a parallel kernel, unless the image is mere noise.
+
+    Its back projection is its exact transpose.
+    """
 
     name = "fourier"
     geometry: Geometry

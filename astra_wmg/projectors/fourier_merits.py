@@ -5,9 +5,9 @@ import math
 from ..geometry import Geometry
 from .fourier import KERNELS, sample_counts
 
-# The time of a sample of the spectrum, and of a pixel, in steps of our Joseph kernel.
+# A sample of the spectrum, and a pixel, each take as long as this many steps of our Joseph kernel.
 _SAMPLE_COST, _PIXEL_COST = 110, 110
-# A step of each kernel, in the same unit; on a stack, steps cost less.
+# A step of each kernel takes this long in the same unit, and that share as long in a stack.
 _STEP_COST = {"linear": 1, "line": 1.1, "distance_driven": 1.4, "strip": 2.4}
 _STACK_DISCOUNT = 0.5
 # Below this many steps, importing ducc0 and making a plan take longer than they save.

@@ -133,7 +133,6 @@ class InProcess(Runner):
         try:
             how = orders.iterations, orders.observers, orders.alone
             side_by_side(lambda work: work.iterate(*how), works)
-            write()
         except KeyboardInterrupt:
             write()
             raise
@@ -141,6 +140,7 @@ class InProcess(Runner):
             reports = [work.report() for work in works]
             for report in reports:
                 orders.enter(report)
+        write()
         step = tasks[0].step
         self._kept = works if orders.alone and isinstance(step, Solve) and not step.scan else []
         return all(report.converged for report in reports)

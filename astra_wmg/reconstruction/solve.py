@@ -114,10 +114,11 @@ class Solving:
 
         `image` returns the iterate in the form in which the observers get it.
         """
-        iterations = self._method.stages[0].iteration.most or iterations
+        most = self._method.stages[0].iteration.most
+        iterations = most or iterations
         solver, steps = self.solver, itertools.count(1)
         image = image or (lambda: solver.image)
-        status.stage("iterating")
+        status.stage("iterating at full size" if most is None else "iterating")
 
         def after_step(_: object = None) -> None:
             if shows_progress:

@@ -28,7 +28,7 @@ _RELAXATION = 1.6
 _ROUND = 4
 # A problem whose rounds have not become shorter for this long goes on without that search.
 _PATIENCE = 6
-# The factors in the formulas of `admm_weights`. They change only the speed, not the minimiser.
+# These factors in `admm_weights` change only the speed, and not the minimiser.
 _RHO, _MU = 10, 2
 
 
@@ -37,8 +37,10 @@ def admm_weights(
 ) -> tuple[float, float]:
     """Return mu and rho. Both scale like `W^T W`, so the iterates depend on no unit.
 
-    `diagonal` is that of `W^T W`; `quadratic` and `variation` are lambda for a quadratic penalty
-    and for TV; `contrast` is a high pixel value.
+        rho = 10 variation / contrast,        mu = 2 sqrt(diagonal (quadratic + rho))
+
+    `diagonal` is that of `W^T W`. `quadratic` is lambda for a quadratic penalty, and `variation` is
+    lambda for one that is split off. `contrast` is a high pixel value.
     """
     diagonal = diagonal if diagonal > 0 else quadratic or 1.0
     rho = 0.0

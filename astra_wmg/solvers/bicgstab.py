@@ -15,7 +15,7 @@ from .base import LeastSquares, SearchLine
 
 
 class BiCGStab(LeastSquares):
-    """Van der Vorst's method. A problem whose recurrence breaks down restarts where it is."""
+    """The method of van der Vorst. A problem whose recurrence breaks down restarts where it is."""
 
     VECTORS = 15, 8
 

@@ -21,7 +21,8 @@ from .stopping import Stopping
 
 # Each search minimises a quadratic that lies above the objective; a third gained next to nothing.
 _SEARCHES = 2
-# Mu in diagonals of W^T W, and the steps between moves of u. With less of both, wedges oscillate.
+# Mu is this many diagonals of W^T W, and the multiplier u moves once in that many steps. With less
+# of both, wedges oscillate.
 _MU, _ROUND = 4, 2
 
 

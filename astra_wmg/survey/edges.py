@@ -27,6 +27,17 @@ _CROWDED = 0.25
 _LEAST_NOISE = 1e-5
 
 
+def _filtered(rows: Array) -> Array:
+    """Return ramp-filtered views that have no mean over the detector and a short way beyond it.
+
+    With their mean, the corners that few views see would hold a smooth haze that passes for matter.
+    """
+    columns, beyond = rows.shape[2], rows.shape[2] // 8
+    wider = np.pad(rows, ((0, 0), (0, 0), (beyond, beyond)), "edge")
+    wider = convolved(wider, named_taps("cosine", wider.shape[2]), extend=True)
+    return wider[..., beyond : beyond + columns] - wider.mean(axis=2, keepdims=True)
+
+
 def edge_share(batch: Batch, copies: float) -> float:
     """Return the share of an object's large gradients that its small ones do not explain."""
     system, data, geometry = batch.system, batch.data, batch.geometry
@@ -36,8 +47,7 @@ def edge_share(batch: Batch, copies: float) -> float:
         used = as_rows(system.weights, geometry) > 0
         rows, views = bridged(rows, used), views[used.any(axis=(0, 2))]
     signs[in_order(geometry, views)[0], 0] = 1 - 2 * (np.arange(len(views)) // round(copies) % 2)
-    taps = named_taps("cosine", rows.shape[2])
-    filtered = convolved(rows / (np.abs(rows).max() or 1), taps, extend=True).reshape(data.shape)
+    filtered = _filtered(rows / (np.abs(rows).max() or 1)).reshape(data.shape)
     plain = System(system.projector, tally=system.tally)
     stride = max(1, int((plain.shape[1] / _PIXELS) ** (1 / geometry.ndim)))
     corners = tuple(slice(0, max(size - 1, 1), stride) for size in plain.dims)

@@ -37,7 +37,8 @@ _SUSPECT_RISE = 0.04
 _NOISES = 3.5
 # A narrower detector has too few readings to tell its edge from the object.
 _FEWEST_COLUMNS = 12
-# A scan that is not in memory is binned to this many columns before its outer rays are looked at.
+# A scan that is not in memory is binned at least once, and to at most this many columns, before its
+# outer rays are looked at.
 _OVERVIEW = 64
 # The miniature of a small and of a large scan has at most so many columns, in 2D and in 3D. A few
 # solves of it then cost about as much as one pair of projections.
@@ -184,8 +185,11 @@ def find_margin(
         return Decision(none, "The volume mask ends before the sides of the grid.")
     if geometry.dimsd[-1] < _FEWEST_COLUMNS:
         return Decision(none, "The detector is too narrow to show matter outside the grid.")
-    widest = math.inf if pyramid.scan.held else _OVERVIEW
-    steps = binnings(geometry, lambda scan, _: scan.dimsd[-1] > widest, keep_wide_rays=True)
+
+    def is_too_large(scan: Geometry, _: int) -> bool:
+        return scan.dimsd[-1] > min(_OVERVIEW, geometry.dimsd[-1] // 2)
+
+    steps = () if pyramid.scan.held else binnings(geometry, is_too_large, keep_wide_rays=True)
     level = float(np.median(noise.by_row)) / math.prod(step.rays for step in steps) ** 0.5
     signs = _suspects(pyramid.level(steps, in_memory=True), level)
     if not any(signs):

@@ -81,20 +81,21 @@ class _FrequencyBands:
     def power(self, images: Array) -> Array:
         """Return the mean power of some views. Cosines see no jump at the ends of a cut-off one."""
         waves = scipy.fft.dctn(images, axes=(1, 2), norm="ortho")
-        power = np.square(waves).mean(axis=0, dtype=float)
+        power = np.square(waves, out=waves).mean(axis=0, dtype=float)
         power[0, 0] = power.flat[min(1, power.size - 1)]  # A view's level is no part of either.
         for axis, edges in enumerate(self._edges):
             power = np.add.reduceat(power, edges[:-1], axis)
         return power / self.sizes
 
 
-def _without_shifts(residues: Array, means: Array) -> Array:
-    """Take out of the residues, in place, what a shift of each view explains. That is no noise."""
+def _remove_shifts(residues: Array, means: Array) -> None:
+    """Take out of the residues what a shift of each view explains, since that is no noise."""
     for axis in np.flatnonzero(np.array(residues.shape[1:]) > 2 * _END) + 1:
         slopes = np.gradient(means, axis=axis)
+        slopes /= np.abs(slopes).max() or 1  # Their squares must stay within float32.
         shifts = ratio(*(np.einsum("vrc,vrc->v", slopes, each) for each in (residues, slopes)))
-        residues -= shifts[:, None, None] * slopes
-    return residues
+        slopes *= shifts[:, None, None]
+        residues -= slopes
 
 
 def _shadow(noise: Noise, geometry: Geometry) -> slice:
@@ -139,17 +140,15 @@ def measure_spectra(
     weights = None if noise.weights is None else noise.weights[seen]
     if model:
         weights = model.weights(noise.images, 2)[seen] * (1 if weights is None else weights)
-    # Squares must stay within float32.
-    images, residues, means = (
-        each[seen] / np.float32(peak) for each in (noise.images, noise.residues, noise.means)
-    )
+    residues, images = noise.residues[seen] / np.float32(peak), noise.images[seen]
     if weights is not None:
         counts = weights > NEGLIGIBLE_WEIGHT * weights.mean()
         images, residues = bridged(images, counts), bridged(residues, counts)
-    residues = _without_shifts(residues, means)
+    _remove_shifts(residues, noise.means[seen])
     sizes = residues.var(axis=(1, 2))
     typical = sizes <= ALIKE * np.median(sizes)  # The other groups hold a faulty view.
-    images, residues, bands = images[typical], residues[typical], _FrequencyBands(images.shape[1:])
+    residues, images, bands = residues[typical], images[typical], _FrequencyBands(images.shape[1:])
+    images /= peak  # Squares must stay within float32.
 
     cover, angles = coverage(geometry, views.order, views.angles, extent), views.distinct().angles
     cover = cover._replace(views=max(1, round(cover.views / views.step)))

@@ -114,7 +114,7 @@ class Beam:
     def geometries(
         self, rows: range | None = None, size: int | None = None, voxel: float | None = None
     ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return ASTRA's projection and volume geometry; in 2D unless this is a cone beam."""
+        """Return ASTRA's projection and volume geometry, which are 2D unless this is a cone."""
         size, voxel = size or self.columns, voxel or self.at_axis
         window = (-size * voxel / 2, size * voxel / 2) * 2
         across = self.centre - (self.columns - 1) / 2 + self.across

@@ -52,7 +52,7 @@ def levels(images: Array, bright: bool | None = None) -> tuple[float, float, flo
 
 
 def tilt_axis_is_horizontal(images: Array) -> bool:
-    """The mass of each slice is the same in every view; see along which axis that holds better."""
+    """Say so if columns keep their mass from view to view better than rows do, as slices must."""
     images = np.abs(np.nan_to_num(images - np.nanmedian(images)))
 
     def variation(profiles: Array) -> float:

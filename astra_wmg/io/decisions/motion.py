@@ -21,7 +21,8 @@ from .beam import Beam
 _AGREE, _CONFLICT = 0.15, 0.4
 # The views say something only if noise and their spacing explain less than this.
 _TELLING = 0.1
-# Pixels by which the file's axis may differ from the data's, and views may jump unremarked.
+# The file's axis may differ from the data's by this many pixels, and views may jump by that many,
+# before the user is told.
 _SAME_AXIS, _STEADY = 1.0, 0.75
 _FROM_FILE = "as the file says"
 
@@ -214,7 +215,7 @@ def find_axis(
 
 
 def align_views(corrected: CorrectedFrames, beam: Beam, centred: bool) -> Beam:
-    """Return the scan with a shift for each view; if `centred`, around the axis that it has."""
+    """Return the scan with a shift for each view. If it is `centred`, it keeps its axis."""
     offsets, why, doubt = fits.find_views(_scan(corrected, beam, range(beam.rows)))
     across, along = (beam.binning * np.std(each) for each in offsets[:2])
     say(

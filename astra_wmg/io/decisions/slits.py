@@ -7,7 +7,7 @@ from ...runtime.vectors import Array
 
 # The open beam stays within this share of its level, and a shadow falls below that one.
 _OPEN, _DARK = 0.07, 0.6
-# The least width of the open beam beside a shadow, and the most of a shadow, in detectors.
+# The open beam beside a shadow spans at least this share of the width, and a shadow at most that.
 _PLATEAU, _WIDEST = 0.03, 0.3
 
 

@@ -18,7 +18,8 @@ from .response import Response
 
 # With this many pixels a ray and no smoothing, a scalar does as well as the filter.
 _SCALAR_SPARSITY = 3
-# A taper of reach R flattens the true 1 / |k| below this over R + 1; the grid, below this over N.
+# A taper of the reach R flattens the true spectrum 1 / |k| below the frequency _KNEE / (R + 1). A
+# grid of N pixels does so below _KNEE / N.
 _KNEE = 0.34
 
 
@@ -56,7 +57,7 @@ def wants_filter(system: System, sparsity: float) -> bool:
 
 
 class Convolution:
-    """Products in Fourier space, on a model's grid; if `coupled`, across a stack's slices too."""
+    """Products in Fourier space on a model's grid. If `coupled`, they span a stack's slices."""
 
     def __init__(self, system: System, response: Response, coupled: bool) -> None:
         plane = len(response.grid)

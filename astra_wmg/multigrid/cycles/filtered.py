@@ -10,9 +10,9 @@ from .response import Response
 
 
 class Filtered(Cycle):
-    """Needs no W P and no leaf, so an iteration is one pair on any projector.
+    """A preconditioner without W P or a leaf, so an iteration is one pair on any projector.
 
-    It is slow on the smooth modes that few rays see; the start must bring those along.
+    It is slow on the smooth modes that few rays see, so the start must bring those along.
     """
 
     name = "filter"

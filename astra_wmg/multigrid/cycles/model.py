@@ -10,7 +10,8 @@ from ...runtime.vectors import Array, add_scaled, dot, ratio
 from .detail import Convolution, for_batch, inverse, untapered
 from .response import Response
 
-# The most steps, and the share of the first one's gain below which the next is the last.
+# There are at most this many steps. Once one gains less than that share of what the first did, the
+# next is the last.
 _STEPS, _ENOUGH = 6, 0.05
 # The model blurs the rim of a missing wedge, so more steps than these gain nothing there.
 _WEDGE_STEPS = 3

@@ -31,7 +31,7 @@ from ..transfers import leaf_shape, low_band
 from .base import Cycle, cached
 from .detail import DetailSolve, wants_filter
 
-# Sizes of the leaf that 'auto' allows: always, and at most.
+# An automatic leaf may always have this many unknowns, and never has more than that many.
 _CHEAP_LEAF, _LARGEST_LEAF = 1700, 4096
 # A step along a ray takes about this much longer in 3D than in 2D.
 _COST_OF_3D = 16
@@ -69,7 +69,7 @@ def _choose_leaf(plane: System, allowed: float) -> tuple[int, int | None]:
 
 
 class Pruned(Cycle):
-    """Symmetric positive definite. `allowed` is the memory that the hierarchy may take."""
+    """The cycle, which is symmetric positive definite. It may take `allowed` bytes."""
 
     name = "pruned cycle"
 

@@ -17,9 +17,9 @@ from ...runtime.arrays import rfftn
 from ...runtime.devices import HOST, Device
 from ...runtime.vectors import Array, ratio
 
-# The reach of the response in pixels. Beyond it, the leaf or a binned start takes over.
+# The response reaches this many pixels. Beyond that, the leaf or a binned start takes over.
 _TAPER = 16
-# How far the symbol is raised toward the spokes of a sparse scan; scanned on 60 to 180 views.
+# The symbol is raised toward the spokes of a sparse scan by this gain, set on 60 to 180 views.
 _SPOKE_GAIN = 2
 # Pixels that only faint rays cross are not scaled up further than this weight calls for.
 _MIN_WEIGHT = 0.02
@@ -34,7 +34,7 @@ class Response:
     kernel
         The tapered response around a pixel.
     sparsity
-        Pixels per ray.
+        The number of pixels for each ray.
     weight
         The mean weight of the rays through each pixel, relative to that of the model, or None
         where that is 1 everywhere.
@@ -141,7 +141,7 @@ def _mean_weight(system: System, points: Array) -> Array | None:
 
 
 def measure_response(system: System) -> Response:
-    """Measure the model of a single problem, for one pair; uneven weights cost another."""
+    """Measure the model of a single problem. That costs one pair, or two with uneven weights."""
     dims, dtype = system.dims, system.dtype
     radii = [min(_TAPER, size // 8) for size in dims]
     points = _spread_points(system.focus_dims, radii) + (np.array(dims) - system.focus_dims) // 2

@@ -33,7 +33,7 @@ from ..transfers import Transfer, bands, leaf_shape, low_band
 from .base import Cycle, cached
 
 _LARGEST_LEAF = 1700
-# Keeps singular leaves from amplifying rounding; relative to the diagonal of W^T W.
+# This share of the diagonal of W^T W keeps singular leaves from amplifying the rounding.
 _DAMPING = 0.1
 _SMOOTH = -1  # In a stage, the place of a SIRT step among the numbers of bands.
 

@@ -39,7 +39,7 @@ class BundledBand:
         self.nbytes = sum(array.nbytes for piece in stored for array in piece)
 
     def coarsened(self, transfer: Transfer, keep: bool) -> "BundledBand":
-        """Return the matrix of a band of this band; stored only if `keep`."""
+        """Return the matrix of a band of this band. It is stored only with `keep`."""
         matrix = transfer.matrix(None)
         builders = [partial(bundles.coarsen, _built(piece), matrix) for piece in self._pieces]
         pieces = parallel_map(_built, builders) if keep else builders
@@ -80,7 +80,7 @@ class BundledBand:
         return np.stack(columns, axis=1).astype(data.dtype)
 
     def gram(self, weights: Array | None) -> Array:
-        """Return `(W P)^T diag(weights) W P`; only the upper triangle counts."""
+        """Return `(W P)^T diag(weights) W P`, of which only the upper triangle is valid."""
         return _gram(_in_turns(self._pieces), self.shape, weights, self._dtype)
 
 
@@ -192,7 +192,7 @@ def _pieces(
 def stored_projector(
     system: System, transfer: Transfer, rows: Iterable[csr_array] | None = None
 ) -> BundledBand:
-    """Build W P for a projector that has rows; `rows` saves making them again."""
+    """Build W P from the rows of a projector. Pass `rows` if they have been made already."""
     pieces = _pieces(system, transfer, rows)
     assert pieces is not None
     return BundledBand(list(pieces), (system.shape[0], transfer.size), system.dtype)

@@ -132,7 +132,7 @@ Sparse = tuple[Array, Array, Array]
 
 @kernel
 def _pattern(edges: Array, sources: Array, transfer: Sparse, size: int, columns: Array) -> Array:
-    """Find the coefficients that each bundle's `sources` feed; list them if `columns` has room."""
+    """Count the coefficients that each bundle feeds, and list them if `columns` has room."""
     share_pointers, coefficients, _ = transfer
     pointers, last_seen = np.zeros(edges.size, np.int64), np.full(size, -1)
     used = 0

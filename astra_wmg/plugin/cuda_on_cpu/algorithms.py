@@ -79,7 +79,7 @@ class _Back(_CudaType):
         volume[...] = projectors.project(self._projector, data, back=True)
 
 
-class _Filtering(_CudaType):
+class _FilteredType(_CudaType):
     accepted = (*_FILTER_OPTIONS, "ShortScan")
 
     def _prepare(self) -> None:
@@ -184,7 +184,7 @@ class _Cgls(_Iterative):
 TYPES: dict[str, type[Plugin]] = {
     **dict.fromkeys(("FP_CUDA", "FP3D_CUDA"), _Forward),
     **dict.fromkeys(("BP_CUDA", "BP3D_CUDA"), _Back),
-    **dict.fromkeys(("FBP_CUDA", "FDK_CUDA"), _Filtering),
+    **dict.fromkeys(("FBP_CUDA", "FDK_CUDA"), _FilteredType),
     **dict.fromkeys(("SIRT_CUDA", "SIRT3D_CUDA"), _Sirt),
     **dict.fromkeys(("CGLS_CUDA", "CGLS3D_CUDA"), _Cgls),
 }

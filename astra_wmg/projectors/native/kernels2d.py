@@ -223,7 +223,10 @@ def _gather(
 
 @inline
 def _prepare(footprint: Any, lines: Lines, offset: int, count: int, row: int, out: Array) -> None:
-    """Write where a run's lines cross a row; a thin one, where Joseph's would weigh the same."""
+    """Write where a run's lines cross a row.
+
+    A thin line is put where Joseph's kernel would give the same weights.
+    """
     like = zeros(out, 0)
     for ray in range(offset, offset + count + is_wide(footprint), width(like)):
         position = load(lines.start, ray, like) + (like + row) * load(lines.slope, ray, like)

@@ -19,7 +19,8 @@ from ..native.planar import Planar
 from . import astra_calls
 
 _ENTRIES_PER_BLOCK = 4_000_000
-# Rays times steps: about a quarter of a second of the slowest kernel, and what pays for a thread.
+# A call does this many steps of rays, which take the slowest kernel about a quarter of a second.
+# A further thread pays from that many.
 _STEPS_PER_CALL, _STEPS_PER_THREAD = 10_000_000, 1_000_000
 _CHECKED_VIEWS = 5
 # Lengths and areas add up over pixels.

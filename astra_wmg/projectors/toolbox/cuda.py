@@ -18,8 +18,8 @@ from . import astra_calls
 
 # ASTRA keeps the geometry in the GPU's constant memory, without a lock.
 _gpu_lock = threading.Lock()
-# The square of the factor by which Joseph's footprint narrows on diagonal rays, about. Its mean
-# over all rays, 0.82, blurred the image more.
+# On diagonal rays Joseph's footprint narrows by about the root of this factor. Taking the mean over
+# all rays instead, which is 0.82, blurred the image more.
 _NARROWING = 0.55
 
 

@@ -8,7 +8,7 @@ from .evidence import LEAST_STEP, Evidence
 
 # A living pixel varies at least by its noise. A dead one varies by less than this share of it.
 _STILL = 0.02
-# Or it jumps from view to view by this many times as much as a typical pixel varies in all.
+# No object makes a pixel jump between views by this many times what a typical one varies in all.
 _WILD = 4
 # The step to its neighbours is this many times the next one, unlike at the object's own edge.
 _STEP = 3

@@ -16,8 +16,8 @@ _NOISES = 4
 # An outlier stands out by this many times the spread of its neighbours. Together with the least
 # height, that is about 11 standard deviations of any noise, however it varies along the detector.
 _SPREADS = 2.5
-# A bead shows in the views around too: in this many of the nearest four (one fewer at the ends of
-# the scan), and this strongly.
+# A bead shows in the views around too. It must do so in this many of the nearest four, or one fewer
+# at the ends of the scan, with at least that share of its height.
 _BEAD_VIEWS, _BEAD_SHARE = 2, 0.25
 # More than this share of the readings of a row are not isolated any more.
 _MOST = 0.02

@@ -25,7 +25,8 @@ _LEAST_TURN = 0.5
 _PARTS = 4
 # Stripes count above this multiple of the difference between parts. Clean scans stay under 1.6.
 _SIGNIFICANT = 2.2
-# A lone stripe passes the general level by this factor, and its mirror image by that.
+# A lone stripe passes the general level by this factor, which chance does not give on any detector.
+# It passes its mirror image by that factor, which a round object does not.
 _LONE, _ONE_SIDED = 6, 3
 # The object's mean profile is smoothed with this stiffness. Of the values from 5 to 300, it did
 # best on three objects. The weights that spare its kinks settle within that many rounds.
@@ -33,10 +34,11 @@ _STIFFNESS = 6
 _REWEIGHTINGS = 8
 # Aliasing makes up to this share of sharp concentric layers differ between the sides.
 _ALIASED = 0.6
-# A filter for waves of about eight columns, which passes the level of stripes unchanged.
+# This filter passes waves of about eight columns, and leaves the level of stripes unchanged.
 _BAND = np.convolve([1, -2, 1], [math.comb(12, k) for k in range(13)])
 _BAND = _BAND / np.linalg.norm(_BAND)
-# A low quantile, and twice the factor that makes it the standard deviation of normal values.
+# The quietest columns are those below this quantile. The gain is twice the factor that makes it
+# the standard deviation of normal values, so it only binds where stripes are missing in places.
 _QUIET, _QUIET_GAIN = 0.15, 10.6
 
 
