@@ -18,7 +18,7 @@ from astra_wmg.projectors.native.joseph3d import Joseph3D
 from astra_wmg.projectors.toolbox import astra_calls
 from astra_wmg.runtime import devices
 from benchmarks import gpu as users_check
-from benchmarks import scans, stand_in
+from benchmarks import phantoms, scans, stand_in
 from benchmarks.harness import solve
 from benchmarks.scans import error
 
@@ -68,20 +68,9 @@ def test_full_size_work_stays_on_the_gpu_and_takes_20_pairs(calls, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("pitch", "noise"),
-    [
-        (0.25, 0.01),
-        pytest.param(
-            0.5, 0.01, marks=pytest.mark.xfail(reason="1.06 times the CPU's error", strict=True)
-        ),
-        (1, 0.001),
-        (1, 0.01),
-        (2, 0.01),
-    ],
+    ("pitch", "noise"), [(0.25, 0.01), (0.5, 0.01), (1, 0.001), (1, 0.01), (2, 0.01)]
 )
 def test_the_image_is_as_good_and_converged_is_honest(calls, pitch, noise):
-    from benchmarks import phantoms
-
     proj_geom = astra.create_proj_geom(
         "parallel", pitch, int(96 / pitch), np.arange(135) * np.pi / 135
     )

@@ -143,8 +143,16 @@ def test_a_tight_tolerance_is_kept():
 
 @pytest.mark.slow
 def test_a_large_default_run_takes_ten_pairs():
-    result = solve(scans.realistic("Shepp-Logan", 1024, 896, averaged=False))
+    scan = scans.realistic("Shepp-Logan", 1024, 896, averaged=False)
+    result = solve(scan)
     assert result.converged and result.projections <= 20
+    assert result.projections < solve(scan, Nested=False).projections
+
+
+@pytest.mark.slow
+def test_nesting_saves_most_on_a_large_wedge():
+    scan = scans.realistic("Shepp-Logan", 512, 340, kind="wedge", averaged=False)
+    assert solve(scan).projections < 0.85 * solve(scan, Nested=False).projections
 
 
 @pytest.mark.parametrize("options", [{}, {"Penalty": "tv", "MinConstraint": 0}])

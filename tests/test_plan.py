@@ -219,10 +219,10 @@ def test_the_command_prints_a_few_sentences_and_logs_their_evidence(run, scan):
 
 @pytest.mark.slow
 def test_the_lab_cylinder_in_memory_and_in_slabs(run, data):
-    sparse = "--bin", 6, "--skip-views", ",".join(f"{k}:{k + 3}" for k in range(1, 360, 4))
+    sparse = "--bin", 5, "--skip-views", ",".join(f"{k}:{k + 3}" for k in range(1, 360, 4))
     words = data / "lab_cylinder", *CYLINDER, *sparse, "--penalty", "huber"
     assert "slabs" not in run(*words, "-o", "whole.npy")
-    assert "slabs of up to" in run(*words, "-o", "slabs.npy", "--max-memory", "20M")
+    assert "slabs of up to" in run(*words, "-o", "slabs.npy", "--max-memory", "29M")
     whole, slabs = np.load("whole.npy"), np.load("slabs.npy")
     seen = np.hypot(*np.indices(whole.shape[1:]) - whole.shape[1] / 2) < 0.45 * whole.shape[1]
     assert error(slabs[8:-8, seen], whole[8:-8, seen]) < 0.05

@@ -59,13 +59,14 @@ def example(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_the_quickstart_shows_what_it_claims(example):
-    _, errors = example("quickstart.py --size 96", 1)
+    _, errors = example("quickstart.py", 1)
     assert 1.3 * errors["WMG-MBIR"] < errors["WMG"] < min(errors["SIRT"], errors["CGLS"], 0.15)
 
 
 def test_the_penalties_show_what_the_manual_claims(example):
-    _, errors = example("penalties.py --size 96", 1)
+    _, errors = example("penalties.py", 1)
     identity, gradient, huber, tv = list(errors.values())[:4]
     assert 2 * max(huber, tv) < min(identity, gradient) < 0.2
     identity, gradient, huber, tv = list(errors.values())[4:]

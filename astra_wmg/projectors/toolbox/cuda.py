@@ -18,9 +18,19 @@ from . import astra_calls
 
 # ASTRA keeps the geometry in the GPU's constant memory, without a lock.
 _gpu_lock = threading.Lock()
-# On diagonal rays Joseph's footprint narrows by about the root of this factor. Taking the mean over
-# all rays instead, which is 0.82, blurred the image more.
-_NARROWING = 0.55
+
+
+def _triangle(width: float) -> Array | None:
+    """Return the taps that widen a linear interpolation to a triangle of this half width.
+
+    That is exact for a whole width. Others get a mix of the two nearest, with the same variance.
+    """
+    if width < 1.05:  # That would change next to nothing.
+        return None
+    whole = int(width)
+    places, share = np.abs(np.arange(-whole, whole + 1)), (width**2 - whole**2) / (2 * whole + 1)
+    narrow, wide = (np.maximum(each - places, 0) / each**2 for each in (whole, whole + 1))
+    return (1 - share) * narrow + share * wide
 
 
 class AstraCuda(Projector):
@@ -139,33 +149,43 @@ class AstraCuda(Projector):
         return self._gains[count]
 
     @cached_property
-    def _smoothing(self) -> dict[int, Array]:
-        """By axis of the data, the filter that widens a voxel's footprint to that of the transpose.
+    def _shadows(self) -> tuple[float, float, Array]:
+        """The rows and columns that a voxel's shadow spans, and how diagonal each view is.
 
-        A voxel-driven back projection reads two detector pixels along each axis. Where a voxel's
-        shadow is wider than one, it would skip the others and take in that much more noise.
+        That is 0 for rays along an axis of the grid, and 1 for those at 45 degrees.
         """
-        geometry, filters = self.geometry, {}
+        geometry = self.geometry
         centre = (geometry.grid - 1) / 2
         moves = [
             geometry.pixels_of(centre + step) - geometry.pixels_of(centre) for step in np.eye(3)
         ]
-        shadows = np.median(np.linalg.norm(moves, axis=0), axis=0)
-        for axis, shadow in ((0, shadows[0]), (geometry.ndim - 1, shadows[1]))[3 - geometry.ndim :]:
-            narrowing = _NARROWING if axis else 1
-            if (variance := (narrowing * shadow**2 - 1) / 6) > 0.02:
-                # The sampled triangle with that variance, near enough.
-                reach = (6 * variance + 1) ** 0.5
-                taps = np.maximum(1 - np.abs(np.arange(-int(reach), int(reach) + 1)) / reach, 0)
-                filters[axis] = taps / taps.sum()
-        return filters
+        rows, columns = np.median(np.linalg.norm(moves, axis=0), axis=0)
+        squares = np.square(geometry.corner_rays[1].mean(axis=1))
+        slant = 2 - 2 * squares.max(axis=1) / squares.sum(axis=1)
+        return rows, columns, np.minimum(slant, 1).astype(np.float32)[:, None, None]
+
+    def _widened(self, data: Array) -> Array:
+        """Filter the data so that a voxel's footprint becomes about that of the transpose.
+
+        A voxel-driven back projection reads two detector pixels along each axis. Where a voxel's
+        shadow is wider than one, it would skip the others and take in that much more noise.
+        Joseph's footprint is as wide as that shadow along an axis, and 0.71 of it on a diagonal.
+        """
+        (rows, columns, slant), axis = self._shadows, self.geometry.ndim - 1
+        if axis == 2 and (taps := _triangle(rows)) is not None:
+            data = correlated(data, taps, 0)
+        if (wide := _triangle(columns)) is None:
+            return data
+        narrow, widest = _triangle(columns / 2**0.5), correlated(data, wide, axis)
+        change = (data if narrow is None else correlated(data, narrow, axis)) - widest
+        change *= device_of(data).put(slant)
+        widest += change
+        return widest
 
     def forward(self, images: Array) -> Array:
         return self._project(images, back=False)
 
     def back(self, data: Array) -> Array:
-        for axis, taps in self._smoothing.items():
-            data = correlated(data, taps, axis)
-        images = self._project(data, back=True)
+        images = self._project(self._widened(data), back=True)
         images *= self._back_gain(data)
         return images
