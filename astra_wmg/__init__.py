@@ -6,10 +6,8 @@ submodules are private.
 """
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from .alignment.api import align
-from .io.api import read
 from .plugin.algorithm import register as _register
 from .plugin.algorithm import result
 from .plugin.cuda_on_cpu.api import cuda_on_cpu
@@ -19,6 +17,8 @@ from .reconstruction.result import Result
 from .runtime.cache import clear_cache
 
 if TYPE_CHECKING:
+    from .alignment.api import align
+    from .io.api import read
     from .operators.data_fit import DataFit
     from .operators.projection import Projection
     from .operators.wmg import WMG
@@ -37,18 +37,20 @@ __all__ = [
     "result",
 ]
 
-# These import pylops, which takes a second that an ASTRA script should not wait for.
-_OPERATORS = {
+# An ASTRA script needs none of these, and should not wait for what they import, such as pylops.
+_ON_FIRST_USE = {
+    "align": ".alignment.api",
+    "read": ".io.api",
     "DataFit": ".operators.data_fit",
     "WMG": ".operators.wmg",
     "Projection": ".operators.projection",
 }
 
 
-def __getattr__(name: str) -> type:
-    if name not in _OPERATORS:
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_import_module(_OPERATORS[name], __name__), name)
+    return getattr(_import_module(_ON_FIRST_USE[name], __name__), name)
 
 
 def __dir__() -> list[str]:

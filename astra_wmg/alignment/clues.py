@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
-import scipy.signal
+import scipy
 
 from ..runtime.vectors import Array
 from .bands import Bands
@@ -133,7 +132,9 @@ def _steps(profiles: Array) -> Array:
     """Return the shift from each of (view, place) to the next, or NaN where they differ much."""
     slopes = scipy.ndimage.gaussian_filter1d(profiles.astype(float), 1.5, order=1, mode="nearest")
     slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-30
-    likeness = scipy.signal.fftconvolve(slopes[1:], slopes[:-1, ::-1], axes=1)
+    size = 2 * slopes.shape[1] - 1
+    spectra = scipy.fft.rfft(slopes[1:], size) * scipy.fft.rfft(slopes[:-1, ::-1], size)
+    likeness = scipy.fft.irfft(spectra, size)
     peaks = likeness[:, 1:-1].argmax(axis=1) + 1
     before, top, after = (likeness[np.arange(len(peaks)), peaks + side] for side in (-1, 0, 1))
     places = peaks + (after - before) / (4 * top - 2 * (before + after) + 1e-12)

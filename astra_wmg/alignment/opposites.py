@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
+import scipy
 from scipy.sparse import csr_array
 
 from ..runtime.vectors import Array

@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from ..projectors.toolbox import astra_calls
 from ..runtime import checks

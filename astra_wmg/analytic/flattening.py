@@ -1,7 +1,7 @@
 """Views of a curved detector, as the plane that touches it would have seen them."""
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from ..geometry import Geometry, from_index_space
 from ..geometry.curved import Cylinder

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy
 
 from ..runtime.vectors import Array
 from .datasets import angle_names, choose_dataset

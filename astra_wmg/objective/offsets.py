@@ -7,7 +7,7 @@ is that of a misfit from which `1 - sqrt(1 - share)` of this mean has been taken
 
 import math
 
-import scipy.fft
+import scipy
 
 from ..runtime.devices import HOST, device_of, namespace
 from ..runtime.vectors import Array, ratio

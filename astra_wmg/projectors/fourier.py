@@ -16,7 +16,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from ..geometry import Geometry
 from ..runtime.cache import SETUP_CACHE, digest

@@ -1,7 +1,7 @@
 """Tell rays that sample points, as simulated ones do, from pixels that average over their width."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+import scipy
 
 from ..runtime.vectors import Array, ratio
 from .noise import SHARING, long_waves
@@ -24,7 +24,7 @@ def aliasing(images: Array, residues: Array, width: float) -> Array:
     if images.shape[2] < _FEWEST_MEANS * width:
         return np.zeros(3)
     coarse = long_waves(residues, width)[..., 1:-1] ** 2
-    fine = gaussian_filter1d(np.diff(images, 2) ** 2 / 6, max(width, 1))
+    fine = scipy.ndimage.gaussian_filter1d(np.diff(images, 2) ** 2 / 6, max(width, 1))
     edges = fine - fine.mean(axis=0)
     shared = np.einsum("vrc,vrc->v", edges, coarse, dtype=float)
     chance = SHARING * len(shared) * shared.var()

@@ -7,7 +7,7 @@ filter. One of flat regions adds only to the large ones.
 """
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from ..analytic.filters import convolved, named_taps
 from ..inputs.problem import as_rows

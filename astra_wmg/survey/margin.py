@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from ..geometry import Geometry
 from ..geometry.extent import Widths, field_radius, in_plane, reach, widening_axes, with_length

@@ -12,7 +12,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+import scipy
 from scipy.sparse import csr_array
 
 from ..geometry import Geometry
@@ -85,7 +85,7 @@ class Noise:
 def long_waves(values: Array, width: float) -> Array:
     """Return means over about `width` columns, scaled so that white noise keeps its power."""
     width = max(width, 1.0)
-    return gaussian_filter1d(values, width) * (2 * np.pi**0.5 * width) ** 0.5
+    return scipy.ndimage.gaussian_filter1d(values, width) * (2 * np.pi**0.5 * width) ** 0.5
 
 
 def _differences(angles: Array, readings: int) -> csr_array:

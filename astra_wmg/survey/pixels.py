@@ -7,8 +7,7 @@ aside, and a real object favours neither.
 import math
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy
 
 from ..geometry import Geometry, from_astra
 from ..geometry.dicts import volume_dict, window

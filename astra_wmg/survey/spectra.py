@@ -9,7 +9,7 @@ it, and below that bound the noise is taken to fade as it does in air.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from ..geometry import Geometry
 from ..runtime.vectors import Array, ratio

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from ..objective.batch import Batch
 from ..runtime.arrays import on_axis, padded

@@ -6,7 +6,7 @@ from argparse import Namespace
 from dataclasses import replace
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from ...alignment import clues, fits
 from ...alignment.bands import Bands, all_bands, filled_rows, spread_bands

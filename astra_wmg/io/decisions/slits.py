@@ -1,7 +1,7 @@
 """Find the columns at the detector's sides that lie in the shadow of slits."""
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from ...runtime.vectors import Array
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy
 
 from ...objective.system import System
 from ...runtime.arrays import rfftn

@@ -6,7 +6,7 @@ parallel rays has them only where its ends meet, and shows the offsets as a step
 """
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from ...geometry import Geometry
 from ...runtime.vectors import Array, ratio

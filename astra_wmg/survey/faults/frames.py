@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from ...corrections.bad_views import BadViews
 from ...corrections.base import Correction

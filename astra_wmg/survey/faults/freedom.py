@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from ...corrections.base import Correction
 from ...corrections.beam_level import BeamLevel

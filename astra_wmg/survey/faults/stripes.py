@@ -8,8 +8,7 @@ import math
 from functools import partial
 
 import numpy as np
-import scipy.linalg
-import scipy.ndimage
+import scipy
 
 from ...corrections.stripes import Stripes
 from ...inputs.rows import Rows
