@@ -53,22 +53,28 @@ def _waves(rows: Array, axis: float) -> Array:
     return scipy.fft.rfft(rows * taper) * turn
 
 
-def _step_taps(angles: Array, reach: int) -> Array:
-    """Return the weights that give half the step in the middle of a smooth sequence."""
-    scaled = (angles - angles.mean()) / (np.ptp(angles) or 1)
-    design = np.column_stack([np.repeat([-1.0, 1.0], reach), np.vander(scaled, _TERMS)])
-    return np.linalg.pinv(design)[0]
+def _step_taps(angles: Array) -> Array:
+    """Return the weights that give half the step in the middle of a smooth sequence.
+
+    The last axis of `angles` runs along that sequence.
+    """
+    centred = angles - angles.mean(axis=-1, keepdims=True)
+    scaled = ratio(centred, np.ptp(angles, axis=-1, keepdims=True))
+    design = scaled[..., None] ** np.arange(-1, _TERMS).clip(0)
+    design[..., 0] = np.repeat([-1, 1], angles.shape[-1] // 2)
+    return np.linalg.pinv(design)[..., 0, :]
 
 
 def _at_the_seam(waves: Array, angles: Array, reach: int) -> tuple[Array, Array, Array]:
     """Return the odd offsets, the even part of the views there, and the usual squared error."""
     last = int(np.searchsorted(angles, np.pi - 1e-6))
-    taps = _step_taps(np.append(angles[last - reach : last] - np.pi, angles[:reach]), reach)
+    taps = _step_taps(np.append(angles[last - reach : last] - np.pi, angles[:reach]))
     joined = np.concatenate([waves[:, last - reach : last].conj(), waves[:, :reach]], axis=1)
+    firsts = np.linspace(0, len(angles) - 2 * reach, _DECOYS).astype(int)
+    decoys = _step_taps(angles[firsts[:, None] + np.arange(2 * reach)])
     usual = [
-        (_step_taps(angles[part], reach) @ waves[:, part].imag) ** 2
-        for first in np.linspace(0, len(angles) - 2 * reach, _DECOYS).astype(int)
-        for part in [slice(first, first + 2 * reach)]
+        (own @ waves[:, first : first + 2 * reach].imag) ** 2
+        for first, own in zip(firsts, decoys, strict=True)
     ]
     # Flat sides of an object may face the first view, which is then rougher than the decoys.
     rough = np.square(np.diff(np.delete(np.diff(joined.imag, axis=1), reach - 1, 1), 2, 1)) / 20
