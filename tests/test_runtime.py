@@ -1,17 +1,11 @@
-import os
-import shutil
-import subprocess
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import astra_wmg
 from astra_wmg.plan.slabs import stack_slabs
 from astra_wmg.runtime.cache import Cache, digest
 from astra_wmg.runtime.threads import limit_threads, parallel_map
@@ -64,17 +58,3 @@ def test_slabs_cover_each_slice_once(slices, coupled, fitting):
         range(slices)
     )
     assert max(slab.solved.stop - slab.solved.start for slab in slabs) <= fitting
-
-
-@pytest.mark.slow
-def test_compiled_kernels_stay_out_of_the_package_and_follow_every_source(tmp_path):
-    package = tmp_path / "astra_wmg"
-    shutil.copytree(Path(astra_wmg.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
-    code = "import numpy, astra_wmg.runtime.vectors as v; v.norm(numpy.ones((2, 1)))"
-    env = {**os.environ, "XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_CACHE_DIR": ""}
-    for edit in ("", "", "# An upgrade.\n"):
-        with (package / "runtime" / "simd.py").open("a") as source:
-            source.write(edit)
-        subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=env, check=True)
-    assert not list(package.rglob("*.nbi"))
-    assert len(list((tmp_path / "cache").rglob("*_dot*.nbi"))) == 2

@@ -11,6 +11,7 @@ from ..runtime import status
 from ..runtime.notes import LOGGER, Note
 from .arguments import make_parser
 from .command import run
+from .compiling import compile_kernels
 
 
 def _one_line(kind: str, message: object) -> None:
@@ -42,7 +43,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), status.showing(arguments.progress):
             warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
-            run(arguments)
+            if arguments.command == "compile":
+                compile_kernels()
+            else:
+                run(arguments)
     except KeyboardInterrupt:
         _one_line("interrupted", "the output was not written.")
         return 130

@@ -48,7 +48,8 @@ def make_parser() -> argparse.ArgumentParser:
         prog="astra-wmg", description="Fast iterative CT reconstruction."
     )
     parser.add_argument("--version", action="version", version=version("astra-wmg"))
-    command = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    command = commands.add_parser(
         "reconstruct",
         help="turn a scan file into an image",
         description="Turn a scan into an image. Each printed decision names its flag.",
@@ -93,4 +94,11 @@ def make_parser() -> argparse.ArgumentParser:
     add("--threads", type=int, metavar="N", help="default: all cores")
     add("--progress", action=switch, help="default: at a terminal")
     add("--scheduler", metavar="ADDRESS", help="Dask: an address, 'threads' or 'processes'")
+
+    commands.add_parser(
+        "compile",
+        help="compile every kernel now, so that no later run waits for that",
+        description="Compile every kernel now, and keep it for later runs on this kind of CPU. "
+        "NUMBA_CACHE_DIR names the folder; the default is the user's cache folder.",
+    ).set_defaults(progress=None)
     return parser

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -69,6 +69,10 @@ class Geometry:
         key = digest(self.dims, self.dimsd, self.divergent, self.traced, self.spacing)
         object.__setattr__(self, "key", key)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A plain copy would have writable arrays, for which every kernel is compiled again.
+        return type(self), tuple(getattr(self, each.name) for each in fields(self) if each.init)
+
     @property
     def ndim(self) -> int:
         """2 or 3."""
@@ -107,7 +111,9 @@ class Geometry:
         if not (curve := self.cylinder):
             return self.vectors
         numbers = curve.step * [1, 0, 0] + [0, (self.dimsd[2] - 1) / 2, 0]
-        return np.hstack([self.vectors, np.stack([curve.inward / self.spacing, numbers], axis=1)])
+        traced = np.hstack([self.vectors, np.stack([curve.inward / self.spacing, numbers], axis=1)])
+        traced.flags.writeable = False
+        return traced
 
     def points(self, row: float, columns: Array) -> Array:
         """Return where some pixels of a detector row lie, as (view, column, axis)."""

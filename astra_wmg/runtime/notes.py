@@ -62,6 +62,16 @@ def counted(number: int, noun: str) -> str:
 
 
 @contextmanager
+def quietly() -> Iterator[None]:
+    """Keep what is said within the block from the logger's handlers."""
+    before, LOGGER.disabled = LOGGER.disabled, True
+    try:
+        yield
+    finally:
+        LOGGER.disabled = before
+
+
+@contextmanager
 def collecting() -> Iterator[list[str]]:
     """Yield the list of the lines that are said within the block."""
     token = _collected.set(lines := list[str]())

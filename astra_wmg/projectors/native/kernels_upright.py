@@ -8,8 +8,11 @@ A path is (start, slope, z0, z1, d0, d1): in plane k, detector row r is at the p
 """
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
+import numba
 import numpy as np
 
 from ...runtime.jit import inline, kernel
@@ -179,8 +182,7 @@ def scale(packed: Array, rows: int, rays: Array, spacing: Array) -> None:
 
 
 @kernel
-def turn(by_z: Array, along_z: Array, add_back: bool) -> None:
-    """Copy `by_z[z, i, j]` to `along_z[i, j, z]`, or add it the other way round."""
+def _turn(by_z: Array, along_z: Array, add_back: bool) -> None:
     for i in range(by_z.shape[1]):
         for bottom in range(0, len(by_z), 8):  # More lines at once would evict each other.
             stop = min(bottom + 8, len(by_z))
@@ -190,3 +192,18 @@ def turn(by_z: Array, along_z: Array, add_back: bool) -> None:
                         by_z[z, i, j] += along_z[i, j, z]
                     else:
                         along_z[i, j, z] = by_z[z, i, j]
+
+
+@cache
+def _turn_for(*dtypes: np.dtype[Any]) -> Callable[..., None]:
+    """Return `_turn` for arrays with any strides.
+
+    Numba would compile it again for an array that happens to be contiguous at some size.
+    """
+    strided = (numba.from_dtype(dtype)[:, :, :] for dtype in dtypes)
+    return _turn.compile((*strided, numba.boolean))  # type: ignore[attr-defined]
+
+
+def turn(by_z: Array, along_z: Array, add_back: bool) -> None:
+    """Copy `by_z[z, i, j]` to `along_z[i, j, z]`, or add it the other way round."""
+    _turn_for(by_z.dtype, along_z.dtype)(by_z, along_z, add_back)

@@ -1,0 +1,107 @@
+"""`astra-wmg compile`, which compiles every kernel by running a tiny scan of each kind."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import astra
+import numpy as np
+
+from ..geometry import Geometry, from_astra
+from ..inputs.arrays import Arrays
+from ..inputs.checking import make_problem
+from ..inputs.settings import make_settings
+from ..projectors.base import Projector
+from ..projectors.choice import Preference, joseph
+from ..projectors.fourier import Fourier
+from ..projectors.native.footprints import FOOTPRINTS
+from ..projectors.native.planar import Planar
+from ..reconstruction.fbp import fbp
+from ..reconstruction.run import Reconstruction
+from ..runtime import status
+from ..runtime.kernel_folder import kernel_folder
+from ..runtime.notes import quietly, say
+from ..runtime.vectors import Array
+
+# This is the least size at which a scan is binned and searched for faults.
+_SIZE = 32
+_ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+_FLOAT = np.dtype(np.float32)
+
+
+def _slice(fan: bool = False) -> Geometry:
+    kind, distances = ("fanflat", (4 * _SIZE, 0)) if fan else ("parallel", ())
+    beam = astra.create_proj_geom(kind, 1.0, _SIZE, _ANGLES, *distances)
+    return from_astra(beam, astra.create_vol_geom(_SIZE))
+
+
+def _cone(roll_degrees: float) -> Geometry:
+    upright = astra.create_proj_geom("cone", 1.0, 1.0, _SIZE, _SIZE, _ANGLES, 4 * _SIZE, 0)
+    beam = astra.geom_2vec(upright)
+    across, up = beam["Vectors"][:, 6:9], beam["Vectors"][:, 9:]
+    cosine, sine = np.cos(np.radians(roll_degrees)), np.sin(np.radians(roll_degrees))
+    beam["Vectors"][:, 6:] = np.hstack([cosine * across + sine * up, cosine * up - sine * across])
+    return from_astra(beam, astra.create_vol_geom(_SIZE, _SIZE, _SIZE))
+
+
+def _data(geometry: Geometry) -> Array:
+    """Return noisy line integrals through a ball that lies off the axis."""
+    ball = np.square(np.indices(geometry.dims) - 0.45 * _SIZE).sum(axis=0) < (_SIZE / 3) ** 2
+    clean = joseph(geometry, _FLOAT).forward(ball[..., None].astype(_FLOAT))[..., 0]
+    return clean + 0.2 * np.random.default_rng(0).standard_normal(clean.shape, _FLOAT)
+
+
+def _solve(geometry: Geometry, kernel: str | None = None, slices: int = 0, **options: Any) -> None:
+    data = _data(geometry)
+    problem = make_problem(geometry, Arrays(np.stack([data] * slices) if slices else data))
+    image = np.empty((slices, *geometry.dims) if slices else geometry.dims, _FLOAT)
+    Reconstruction(problem, make_settings(options), Preference(kernel)).run(2, image)
+
+
+def _project_stack(projector: Projector) -> None:
+    """Project a stack that is large enough for the kernels that take slices in groups."""
+    projector.back(projector.forward(np.ones((*projector.dims, _SIZE), _FLOAT)))
+
+
+def _named_kernel(kernel: str) -> None:
+    geometry = _slice(fan=kernel.endswith("fanflat"))
+    _solve(geometry, kernel)
+    _project_stack(Planar(geometry, _FLOAT, kernel))
+
+
+def _filter_back(geometry: Geometry) -> None:
+    fbp(_data(geometry), geometry.proj_geom, geometry.vol_geom)
+
+
+def _trial_runs() -> Iterator[tuple[str, Callable[[], None]]]:
+    """Yield runs that between them call every kernel in float32, each with what it stands for."""
+    for kernel in FOOTPRINTS:
+        yield f"the projector {kernel}", partial(_named_kernel, kernel)
+    yield "the Fourier projector", partial(_project_stack, Fourier(_slice(), _FLOAT))
+    yield "stacks", partial(_solve, _slice(), slices=_SIZE)
+    yield "WMG-MBIR", partial(_solve, _slice(), slices=4, penalty="huber")
+    yield "the other cycles", partial(_solve, _slice(), cycle="hybrid", levels=3)
+    yield "cone beams", partial(_solve, _cone(0))
+    yield "slightly rolled detectors", partial(_solve, _cone(0.3))
+    yield "any other orbit", partial(_solve, _cone(30), cycle="classical")
+    yield "filtered back projection", partial(_filter_back, _slice(fan=True))
+    yield "FDK", partial(_filter_back, _cone(0))
+
+
+def compile_kernels() -> None:
+    """Compile all that a reconstruction can call, and keep it for later processes."""
+    started = time.perf_counter()
+    if not (folder := kernel_folder()):
+        raise OSError(
+            "There is no writable place to keep compiled kernels. Set NUMBA_CACHE_DIR to a folder "
+            "that you can write to."
+        )
+    runs = list(_trial_runs())
+    for index, (name, run) in enumerate(runs):
+        say("compile", f"Compiling the kernels for {name}.")
+        share = status.part(name, index / len(runs), (index + 1) / len(runs))
+        with share, quietly(), warnings.catch_warnings(action="ignore"):
+            run()
+    say("wrote", f"{folder} holds the kernels, after {time.perf_counter() - started:.0f} s.")
