@@ -1,4 +1,4 @@
-"""Run the benchmarks and print their tables; with --write, put them into the manual."""
+"""Run benchmarks by name and print their tables. With --write, put them into the manual."""
 
 import argparse
 import re
@@ -8,38 +8,30 @@ from benchmarks import alignment, mbir, neighbours, quality, scans, slabs, speed
 from benchmarks.harness import solve
 
 PAGES = [Path(__file__).parents[1] / name for name in ("docs/benchmarks.md", "README.md")]
-TABLES = {
-    table.__name__: table
-    for group in (
-        (speed.swap, speed.projectors, speed.synchrotron, speed.default_runs, speed.nesting),
-        (speed.survey, speed.scaling, speed.solver, speed.startup, speed.tree, speed.foreign),
-        (
-            quality.best_lambda,
-            quality.hard,
-            quality.automatic,
-            quality.same_projector,
-            quality.measured,
-        ),
-        (troubles.outside, troubles.rings, troubles.faults, troubles.full_turn),
-        (alignment.centres, alignment.shifts, alignment.needle),
-        (quality.bounds, quality.tv, quality.splitting, quality.helsinki),
-        (mbir.mbir_quality, mbir.mbir_noise, mbir.mbir_rings, mbir.mbir_metal, mbir.mbir_speed),
-        (mbir.svmbir,),
-        (neighbours.proximal_map, neighbours.plug_and_play, neighbours.compositions),
-        (volumes.stack_default, volumes.stack_memory),
-        (volumes.cone_projectors, volumes.cone, volumes.large_cone, volumes.rtk),
-        (volumes.gpu_host, volumes.host_vectors),
-        (slabs.slabs, slabs.dear_scans, slabs.on_disk),
-    )
-    for table in group
-}
-ON_REQUEST = ("svmbir", "rtk", "large_cone", "on_disk")
+# The tables of docs/benchmarks.md.
+PUBLISHED = (
+    *(speed.swap, speed.synchrotron, volumes.rtk, mbir.mbir_quality, mbir.mbir_speed),
+    *(quality.best_lambda, quality.hard, troubles.outside, troubles.faults, quality.measured),
+    *(alignment.centres, speed.scaling, slabs.slabs, slabs.on_disk, volumes.cone_projectors),
+    *(speed.startup, speed.solver, volumes.gpu_host),
+)
+# These check narrower claims, and are only printed.
+FURTHER = (
+    *(speed.projectors, speed.default_runs, speed.nesting, speed.survey, speed.tree, speed.foreign),
+    *(quality.automatic, quality.same_projector, quality.bounds, quality.tv, quality.splitting),
+    *(quality.helsinki, troubles.rings, troubles.full_turn, alignment.shifts, alignment.needle),
+    *(mbir.mbir_noise, mbir.mbir_rings, mbir.mbir_metal, mbir.svmbir),
+    *(neighbours.proximal_map, neighbours.plug_and_play, neighbours.compositions),
+    *(volumes.stack_default, volumes.stack_memory, volumes.cone, volumes.large_cone),
+    *(volumes.host_vectors, slabs.dear_scans),
+)
+TABLES = {table.__name__: table for table in (*PUBLISHED, *FURTHER)}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", help=f"of {', '.join(TABLES)}; default: all but the slow extras"
+        "names", nargs="*", help=f"of {', '.join(TABLES)}; default: those of the manual"
     )
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args()
@@ -51,7 +43,7 @@ def main() -> None:
         solve(scans.simulate(scans.shepp_logan(32), 32, kernel=kernel), Penalty="tv")
     for kind in ("WMG", "WMG-MBIR"):
         solve(scans.realistic("Foam", 256, 256), kind=kind)
-    for name in arguments.names or [name for name in TABLES if name not in ON_REQUEST]:
+    for name in arguments.names or [table.__name__ for table in PUBLISHED]:
         print(f"\n{name}")
         lines = []
         for row in TABLES[name]():

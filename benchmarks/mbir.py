@@ -128,14 +128,13 @@ def mbir_metal():
 
 
 def mbir_speed():
-    yield "Scan", "Pairs", "Time", "Over WMG's", "Peak memory over WMG's", "From the minimiser"
+    yield "Scan", "Pairs", "Time over WMG's", "Peak memory over WMG's", "From the minimiser"
     for label, make in (
         ("512, 512 views", "scans.realistic('Foam', 512, 512)"),
         ("512, fan", "scans.realistic('Foam', 512, 768, kind='fan')"),
         ("512, N/6 views", "scans.realistic('Foam', 512, 85)"),
         ("512, wedge", "scans.realistic('Foam', 512, 340, kind='wedge')"),
-        ("2048, 1800 views", "scans.realistic('Foam', 2048, 1800)"),
-        ("Cone of 128, 180 views", "scans.cone_scan(128, 180)"),
+        ("Cone of 96, 140 views", "scans.cone_scan(96, 140)"),
     ):
         scan = eval(make)
         result = mbir(scan)
@@ -147,7 +146,7 @@ def mbir_speed():
             for kind in ("WMG-MBIR", "WMG")
         ]
         limit = mbir(scan, 4 * result.iterations + 8, Tolerance=0).image
-        costs = f"{ours:.1f} s", f"{ours / linear:.1f}", f"{peaks[0] / peaks[1]:.2f}"
+        costs = f"{ours / linear:.1f}", f"{peaks[0] / peaks[1]:.2f}"
         yield label, f"{result.projections / 2:g}", *costs, f"{error(result.image, limit):.1%}"
 
 

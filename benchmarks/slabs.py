@@ -13,7 +13,7 @@ from benchmarks.harness import in_new_process, note, race
 from benchmarks.scans import error
 
 
-def slabs(size=192, views=240):
+def slabs(size=144, views=180):
     yield (
         "Scan",
         "Type",
@@ -78,7 +78,7 @@ def dear_scans():
         yield name, ours.margin, f"{times[1]:.2f} s", f"{times[1] / times[0]:.2f}", *errors
 
 
-def on_disk(size=768, views=360):
+def on_disk(size=512, views=360):
     yield "Volume", "Views", "Plan", "Pairs", "Time", "Peak memory", "Error of the middle cut"
     out = in_new_process(f"""
         import tempfile, time, h5py, astra_wmg
@@ -88,7 +88,7 @@ def on_disk(size=768, views=360):
             geometries, truth = slabs.write_scan(file, {size}, {views})
             volume = file.create_dataset("x", ({size},) * 3, "f4")
             started = time.perf_counter()
-            result = astra_wmg.reconstruct(file["data"], *geometries, out=volume, max_memory=5e9)
+            result = astra_wmg.reconstruct(file["data"], *geometries, out=volume, max_memory=2e9)
             out.update(time=time.perf_counter() - started, pairs=result.projections / 2)
             out.update(plan=slabs.note(result, "plan"))
             out.update(error=scans.error(volume[:, {size} // 2], truth))

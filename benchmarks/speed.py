@@ -64,7 +64,7 @@ def kernel_times(kernel):
 
 def at_both_widths(call):
     """Return the value of a call as compiled for this CPU, and for AVX2 alone."""
-    code = f"from benchmarks import speed, volumes\nout['value'] = {call}"
+    code = f"from benchmarks import speed\nout['value'] = {call}"
     return [in_new_process(code, {**os.environ, **env})["value"] for env in ({}, AVX2)]
 
 
@@ -257,7 +257,7 @@ def survey():
 
 def scaling():
     yield "Image", "Views", "Pairs", "Time", "In Joseph pairs", "Peak memory", "Error"
-    sizes = (128, 94), (256, 188), (512, 375), (1024, 750), (2048, 1800), (4096, 3000)
+    sizes = (128, 94), (256, 188), (1024, 750), (4096, 3000)
     for size, views in sizes:
         out = in_new_process(f"""
             import time, astra_wmg

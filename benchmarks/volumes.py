@@ -15,7 +15,6 @@ from astra_wmg.plan.sizing import working_bytes
 from astra_wmg.runtime import devices
 from benchmarks import phantoms, scans, stand_in
 from benchmarks.harness import astra_pair_time, best_times, in_new_process, solve
-from benchmarks.speed import at_both_widths
 
 
 def stack_default():
@@ -66,19 +65,17 @@ def rolled(scan, degrees=0.5):
     return replace(scan, proj_geom=proj_geom)
 
 
-def cone_pair_times():
-    scan = scans.cone_scan(256, 180)
-    return [_pair_time(each, 3) for each in (scan, rolled(scan, 0.3), rolled(scan, 12))]
-
-
 def cone_projectors():
-    yield "Detector", "Pair", "Voxel-views a second", "Against ASTRA's 2D `linear`", "On AVX2"
+    yield "Detector", "Pair", "Voxel-views a second", "Against ASTRA's 2D `linear`"
     theirs = 256**2 * 180 / astra_pair_time(scans.realistic("Foam", 256, 180, kernel="linear"))
-    names = "Upright", "Rolled by 0.3 degrees", "Rolled by 12 degrees: the general kernel"
-    for name, *times in zip(names, *at_both_widths("volumes.cone_pair_times()"), strict=True):
-        rates = [256**3 * 180 / seconds for seconds in times]
-        ratios = (f"{rate / theirs:.0f}x" for rate in rates)
-        yield name, f"{times[0]:.2f} s", f"{rates[0] / 1e6:.0f} million", *ratios
+    upright = scans.cone_scan(256, 180)
+    for name, scan in (
+        ("Upright", upright),
+        ("Rolled by 0.3 degrees", rolled(upright, 0.3)),
+        ("Rolled by 12 degrees: the general kernel", rolled(upright, 12)),
+    ):
+        rate = 256**3 * 180 / (seconds := _pair_time(scan, 3))
+        yield name, f"{seconds:.2f} s", f"{rate / 1e6:.0f} million", f"{rate / theirs:.0f}x"
 
 
 def _default_cone(size, views):

@@ -19,7 +19,7 @@ import astra_wmg
 from astra_wmg.cli.arguments import make_parser
 from astra_wmg.plugin.options import OPTIONS
 from benchmarks import scans
-from benchmarks.__main__ import TABLES
+from benchmarks.__main__ import PUBLISHED, TABLES
 from benchmarks.scans import error
 
 ROOT = Path(__file__).parents[1]
@@ -169,8 +169,10 @@ def test_the_conda_recipe_needs_what_pip_does():
 
 
 def test_no_table_of_the_benchmarks_is_missing_or_empty():
-    tables = re.findall(r"<!-- (\w+) -->\n\|", (ROOT / "docs/benchmarks.md").read_text())
-    assert sorted(tables) == sorted(TABLES)
+    page = (ROOT / "docs/benchmarks.md").read_text()
+    tables = re.findall(r"`python -m benchmarks (\w+)`\n\n<!-- \1 -->\n\|", page)
+    assert tables == [table.__name__ for table in PUBLISHED]
+    assert [name for name in TABLES if f"{name}`" not in page] == []
 
 
 def test_public_names():
