@@ -13,6 +13,7 @@ from ..geometry import Geometry, from_astra
 from ..inputs.arrays import Arrays
 from ..inputs.checking import make_problem
 from ..inputs.settings import make_settings
+from ..objective.penalties import PENALTIES
 from ..projectors.base import Projector
 from ..projectors.choice import Preference, joseph
 from ..projectors.fourier import Fourier
@@ -81,7 +82,8 @@ def _trial_runs() -> Iterator[tuple[str, Callable[[], None]]]:
         yield f"the projector {kernel}", partial(_named_kernel, kernel)
     yield "the Fourier projector", partial(_project_stack, Fourier(_slice(), _FLOAT))
     yield "stacks", partial(_solve, _slice(), slices=_SIZE)
-    yield "WMG-MBIR", partial(_solve, _slice(), slices=4, penalty="huber")
+    for penalty in PENALTIES:
+        yield f"the penalty {penalty}", partial(_solve, _slice(), slices=4, penalty=penalty)
     yield "the other cycles", partial(_solve, _slice(), cycle="hybrid", levels=3)
     yield "cone beams", partial(_solve, _cone(0))
     yield "slightly rolled detectors", partial(_solve, _cone(0.3))
