@@ -57,15 +57,20 @@ def custom_taps(kind: str, values: Array, views: int, columns: int) -> Array:
     return scipy.fft.irfft(values, padded)[:, places]
 
 
-def convolved(rows: Array, taps: Array, periodic: bool = False) -> Array:
+def convolved(rows: Array, taps: Array, extend: bool = False) -> Array:
     """Filter (rows, views, columns), with one row of taps for all views or one for each.
 
-    The data are taken to be zero beyond the detector, and there are `2 columns - 1` taps. If the
-    data are `periodic` instead, there are no more taps than columns.
+    The data are taken to be zero beyond the detector. With `extend` they keep their last value
+    there instead, so that an object which the detector cuts off shows no false edge.
     """
-    columns, reach = rows.shape[2], taps.shape[1] // 2
-    size = columns if periodic else scipy.fft.next_fast_len(2 * columns - 1, real=True)
+    columns = rows.shape[2]
+    size = scipy.fft.next_fast_len(2 * columns - 1, real=True)
+    before = (size - columns) // 2 * extend
+    if extend:
+        rows = np.pad(rows, ((0, 0), (0, 0), (before, size - columns - before)), "edge")
     spectrum = scipy.fft.rfft(rows, size, workers=thread_count())
     spectrum *= scipy.fft.rfft(taps, size).astype(spectrum.dtype)
     padded = scipy.fft.irfft(spectrum, size, overwrite_x=True, workers=thread_count())
-    return np.roll(padded, -reach, 2) if periodic else padded[..., columns - 1 : 2 * columns - 1]
+    if extend:  # The convolution is circular.
+        return padded.take(np.arange(columns) + before + columns - 1, axis=2, mode="wrap")
+    return padded[..., columns - 1 : 2 * columns - 1]

@@ -32,13 +32,10 @@ def _filtered(rows: Array) -> Array:
 
     With their mean, the corners that few views see would hold a smooth haze that passes for matter.
     """
-    columns = rows.shape[2]
-    size = scipy.fft.next_fast_len(columns + columns // 4, real=True)
-    # The ends keep their value, so that an object which the detector cuts off shows no false edge.
-    before = (size - columns) // 2
-    wider = np.pad(rows, ((0, 0), (0, 0), (before, size - columns - before)), "edge")
-    wider = convolved(wider, named_taps("cosine", (size + 1) // 2), periodic=True)
-    return wider[..., before : before + columns] - wider.mean(axis=2, keepdims=True)
+    columns, beyond = rows.shape[2], rows.shape[2] // 8
+    wider = np.pad(rows, ((0, 0), (0, 0), (beyond, beyond)), "edge")
+    wider = convolved(wider, named_taps("cosine", wider.shape[2]), extend=True)
+    return wider[..., beyond : beyond + columns] - wider.mean(axis=2, keepdims=True)
 
 
 def edge_share(batch: Batch, copies: float) -> float:
