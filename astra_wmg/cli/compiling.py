@@ -26,7 +26,7 @@ from ..runtime.kernel_folder import kernel_folder
 from ..runtime.notes import quietly, say
 from ..runtime.vectors import Array
 
-# This is the least size at which a scan is binned and searched for faults.
+# A scan of this size is large enough to be binned and searched for faults.
 _SIZE = 32
 _ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
 _FLOAT = np.dtype(np.float32)

@@ -1,12 +1,12 @@
 """Choose the back end that does the projections."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..geometry import Geometry
+from ..runtime.notes import warn
 from .base import Projector
 from .equivalent import equivalent, native_kernel
 from .fourier import KERNELS, Fourier
@@ -82,10 +82,9 @@ def choose_projector(
                 "none. Use the back end 'auto' or 'joseph'."
             )
         if named_cuda and not astra_calls.CUDA_ON_CPU.is_set():
-            warnings.warn(
+            warn(
                 "astra_wmg found no GPU, so its Joseph kernels stand in for the CUDA projector. "
-                "Call astra_wmg.cuda_on_cpu() first, and the script's other CUDA calls run too.",
-                stacklevel=1,
+                "Call astra_wmg.cuda_on_cpu() first, and the script's other CUDA calls run too."
             )
         return joseph(geometry, dtype)
 
@@ -109,11 +108,10 @@ def _cpu_projector(
     if backend == "auto":
         if kernel in FOOTPRINTS and (ours := equivalent(geometry, dtype, kernel, probe)):
             return ours
-        warnings.warn(
+        warn(
             f"astra_wmg has no equal of this projector ({kernel or 'an unknown kernel'}) on this "
             "scan, so ASTRA projects, which is many times slower. Use square pixels and the kernel "
-            "'linear', 'line' or 'line_fanflat', or set Backend to 'joseph'; 'astra' keeps this.",
-            stacklevel=1,
+            "'linear', 'line' or 'line_fanflat', or set Backend to 'joseph'; 'astra' keeps this."
         )
     return AstraCpu(geometry, dtype, kernel, projector_id)
 

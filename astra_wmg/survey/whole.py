@@ -156,8 +156,8 @@ def survey_scan(
         survey, notes = replace(survey, noise_model=model), [*notes, note]
     if not settings.penalty.is_complete:
         grid, measured = problem.geometry.widened(margin), []
+        coupled = couples_slices(problem, settings)
         for index, sample in zip(indices, samples, strict=True):
-            coupled = couples_slices(problem, settings)
             noise = coupled_noise(problem, index, sample, settings) if coupled else sample.noise
             extent = 1.0 if sample.mask is None else float(sample.mask.mean()) ** (1 / grid.ndim)
             measured.append((sample, measure_spectra(noise, grid, extent, survey.noise_model)))
