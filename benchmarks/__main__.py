@@ -4,13 +4,25 @@ import argparse
 import re
 from pathlib import Path
 
-from benchmarks import alignment, mbir, neighbours, quality, scans, slabs, speed, troubles, volumes
+from benchmarks import (
+    alignment,
+    mbir,
+    measured,
+    neighbours,
+    quality,
+    scans,
+    slabs,
+    speed,
+    troubles,
+    volumes,
+)
 from benchmarks.harness import solve
 
 PAGES = [Path(__file__).parents[1] / name for name in ("docs/benchmarks.md", "README.md")]
 # The tables of docs/benchmarks.md.
 PUBLISHED = (
-    *(speed.swap, speed.synchrotron, volumes.rtk, mbir.mbir_quality, mbir.mbir_speed),
+    *(speed.swap, speed.synchrotron, volumes.rtk, measured.measured_speed),
+    *(mbir.mbir_quality, mbir.mbir_speed),
     *(quality.best_lambda, quality.hard, troubles.outside, troubles.faults, quality.measured),
     *(alignment.centres, speed.scaling, slabs.slabs, slabs.on_disk, volumes.cone_projectors),
     *(speed.startup, speed.solver, volumes.gpu_host),

@@ -34,7 +34,8 @@ class Scan:
     def views(self, chosen: np.ndarray) -> "Scan":
         name = "Vectors" if "Vectors" in self.proj_geom else "ProjectionAngles"
         proj_geom = {**self.proj_geom, name: self.proj_geom[name][chosen]}
-        return replace(self, sinogram=self.sinogram[chosen], proj_geom=proj_geom)
+        sinogram = np.ascontiguousarray(self.sinogram[..., chosen, :])
+        return replace(self, sinogram=sinogram, proj_geom=proj_geom)
 
 
 def error(image: np.ndarray, reference: np.ndarray) -> float:
@@ -244,3 +245,18 @@ def cone_scan(size: int, views: int, noise: float = 0.01, stretch: float = 1) ->
     data += noise * data.max() * np.random.default_rng(0).standard_normal(data.shape, np.float32)
     truth = phantoms.voxel_means(shapes, (size,) * 3, 3 if size <= 128 else 2)
     return Scan(data, proj_geom, astra.create_vol_geom(size, size, size), truth)
+
+
+@lru_cache(2)
+def _cylinder(binning: int) -> Scan:
+    scan = astra_wmg.read(
+        data_folder() / "lab_cylinder", tilt_axis="horizontal", geometry="cone", log=True,
+        source_distance=308.7, detector_distance=149, pixel_size=127 / 343, angle_range=(0, -359),
+        bin=binning,
+    )  # fmt: skip
+    return Scan(scan.sinogram, scan.proj_geom, scan.vol_geom)
+
+
+def cylinder(binning: int = 5, step: int = 3, degrees: int = 360) -> Scan:
+    """Return a lab's cone beam through a printed lattice, with every `step`-th of its views."""
+    return _cylinder(binning).views(np.arange(0, degrees, step))

@@ -1,6 +1,7 @@
 """Where rays run: how far beyond the grid, and through which slices. What a margin means."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,6 +80,42 @@ def field_radius(geometry: Geometry) -> float:
     points, rays = (each[:, in_plane(geometry)] for each in _outermost_rays(geometry))
     along = (points * rays).sum(axis=1) / np.square(rays).sum(axis=1)
     return float(np.linalg.norm(points - along[:, None] * rays, axis=1).max())
+
+
+class FieldOfView(NamedTuple):
+    """A cylinder about the centre of a volume: a range of its slices, and a radius in voxels."""
+
+    first: int
+    stop: int
+    radius: float
+
+    def disc(self, dims: tuple[int, ...]) -> Array:
+        """Return 1 for the voxels of a slice that lie within the radius, and 0 for the others."""
+        down, across = np.ix_(*(np.arange(size) - (size - 1) / 2 for size in dims[1:]))
+        return (np.hypot(down, across) <= self.radius).astype(np.float32)
+
+
+def field_of_view(geometry: Geometry) -> FieldOfView | None:
+    """Return the cylinder that a cone beam sees from every direction, if it has one.
+
+    It leaves out the corners of the grid and the tips of the cone. If the views do not share any
+    slices, as in a helix, it takes in all of them.
+    """
+    if not (geometry.divergent and geometry.rotation_axis == 0) or geometry.limited_angle:
+        return None
+    (slices, rows, columns), radius = geometry.dims, max(field_radius(geometry), 1)
+    half = np.minimum(radius, np.array([rows, columns]) / 2)
+    low, high = 0.0, slices - 1.0
+    for side in (*np.diag(half), *-np.diag(half)):
+        ends = ([z, *(np.array([rows - 1, columns - 1]) / 2 + side)] for z in (0, slices))
+        bottom, top = (geometry.pixels_of(np.array(end))[:, 0] for end in ends)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            edges = np.array([-0.5 - bottom, geometry.dimsd[0] - 0.5 - bottom]) / (top - bottom)
+        edges = np.nan_to_num(edges * slices)
+        low, high = max(low, edges.min(axis=0).max()), min(high, edges.max(axis=0).min())
+    if high - low < 1:
+        return FieldOfView(0, slices, radius)
+    return FieldOfView(int(np.ceil(low)), int(high) + 1, radius)
 
 
 def rays_through(geometry: Geometry, slices: slice, near: Widths) -> tuple[slice, slice]:

@@ -15,7 +15,7 @@ from ..projectors.choice import BACKENDS
 from ..runtime import checks
 
 WARN = "warn"
-_NO_KEYWORDS = ("relaxation", "names_cycle", "labels")
+_NO_KEYWORDS = ("relaxation", "names_cycle", "states_tolerance", "labels")
 SOLVERS = ("cg", "bicgstab", "stationary")
 WORDS = {
     "penalty": tuple(PENALTIES),
@@ -50,6 +50,8 @@ class Settings:
         Either may be WARN, which means to do nothing but to say so if the data call for it.
     names_cycle
         Whether the user or the algorithm type asked for a cycle or for its levels.
+    states_tolerance
+        Whether the tolerance was given. It then holds for the whole grid, even in a cone beam.
     labels
         The names of the options in the user's interface, where they are not the keywords.
     """
@@ -71,6 +73,7 @@ class Settings:
     device: str = "auto"
     relaxation: float = 1.0
     names_cycle: bool = False
+    states_tolerance: bool = False
     labels: Mapping[str, str] = field(default_factory=dict)
 
     def option(self, keyword: str) -> str:
@@ -128,7 +131,8 @@ def make_settings(
     numbers = values.pop("regularization", None), values.pop("edge_scale", None)
     penalty = PENALTIES[values.pop("penalty", "gradient")](*numbers)
     names_cycle = "cycle" in values or bool(values.get("levels"))
-    settings = Settings(penalty, **values, names_cycle=names_cycle, labels=labels or {})
+    stated = {"names_cycle": names_cycle, "states_tolerance": "tolerance" in values}
+    settings = Settings(penalty, **values, **stated, labels=labels or {})
     if settings.solver == "cg" and settings.cycle in NONSYMMETRIC_CYCLES:
         raise ValueError(
             f"CG needs a symmetric cycle, and '{settings.cycle}' is not. Use the solver "

@@ -11,7 +11,7 @@ from ..projectors.base import Projector
 from ..runtime.devices import HOST
 from .binning import Binning
 from .cycles.base import Cycle
-from .cycles.filtered import Filtered
+from .cycles.filtered import Filtered, filter_for
 from .cycles.pruned import Pruned
 from .cycles.response import Response
 
@@ -57,7 +57,7 @@ def filtered(batch: Batch, scan: BinnedScan) -> Level:
     """Return full size with the filter alone, whose response is measured on the binned scan."""
     binned = scan.binning.bin(batch, scan.projector)
     below = Level(binned, Filtered(binned.system), scan.binning)
-    return Level(batch, Filtered(batch.system, partial(_finer_response, below, batch.system)))
+    return Level(batch, filter_for(batch.system, partial(_finer_response, below, batch.system)))
 
 
 def nest(
@@ -76,6 +76,8 @@ def nest(
         system = batches[depth].system
         # Measuring a response takes a pair on the CPU, which only its own binned levels can spare.
         measures = depth > 0 and system.device is HOST
-        cycle = Filtered(system, None if measures else partial(_finer_response, levels[0], system))
+        cycle = filter_for(
+            system, None if measures else partial(_finer_response, levels[0], system)
+        )
         levels.insert(0, Level(batches[depth], cycle if depth else finest or cycle, steps[depth]))
     return levels

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..geometry import Geometry
-from ..geometry.extent import Widths
+from ..geometry.extent import Widths, field_of_view
 from ..inputs.settings import TOLERANCE, Settings
 from ..multigrid.binning import Binning, binnings
 from ..objective.penalties import GradientPenalty, Penalty
@@ -25,12 +25,19 @@ _SLOW_FILTER = 10
 _SHORTEST_SIDE, _FEWEST_SLICES = 12, 8
 # Binned levels are cheap and must settle the slow modes for those above, so they go further.
 _BINNED_TOLERANCE, BINNED_ITERATIONS = TOLERANCE / 2, 50
+# The first binned level of a cone beam is not so cheap, and its later iterations change only what
+# full size changes again.
+_FIRST_BINNED_CONE = 12
 # ADMM starts afresh on each level, so more iterations are wasted on all but the coarsest.
 _FEW_ITERATIONS = 8
 # Nonlinear CG needs only a rough start, which this many linear iterations give.
 _OPENING_ITERATIONS = 4
 # With a missing wedge, the steps of nonlinear CG shrink by no more than this near the minimiser.
 _WEDGE_RATE = 0.94
+# Where a cone beam has the data, the steps shrink at least so quickly. Slower ones only carry on
+# what happens in the corners and the tips, and are not waited for. With fewer views to a voxel of
+# the diameter than _DENSE, slow modes lie between the views too.
+_SEEN_RATE, _DENSE = 0.75, 0.5
 # The Fourier projector may take this share of the tolerance, since the errors add up in squares.
 _FOURIER_SHARE = 0.6
 
@@ -123,8 +130,12 @@ class Demands:
     most: int | None = None
 
     def iteration(self, geometry: Geometry) -> Iteration:
-        """Return how the finest level iterates."""
+        """Return how the finest level iterates, where `geometry` is the grid without its margin."""
         stopping, penalty = Stopping(self.settings.tolerance), self.penalty
+        if not self.settings.states_tolerance and (field := field_of_view(geometry)):
+            stopping = stopping._replace(field=field)
+            if geometry.dimsd[1] >= _DENSE * min(2 * field.radius, max(geometry.dims[1:])):
+                stopping = stopping._replace(quickest=SETTLED_RATE, slowest=_SEEN_RATE)
         if penalty.smooth:
             stopping = stopping._replace(
                 quickest=_WEDGE_RATE if geometry.limited_angle else SETTLED_RATE
@@ -137,7 +148,7 @@ class Demands:
         penalty = self.penalty
         for step in steps:
             penalty = penalty.binned(step.fine.ndim, step.rays)
-        settings = replace(self.settings, solver="cg", tolerance=tolerance)
+        settings = replace(self.settings, solver="cg", tolerance=tolerance, states_tolerance=True)
         return replace(self, settings=settings, penalty=penalty, most=BINNED_ITERATIONS)
 
     def cycle(self, name: str | None) -> CycleChoice:
@@ -167,6 +178,8 @@ def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[S
                 projector = ProjectorChoice(Kind.JOSEPH_FOURIER, coarse)
             if iteration.solver == "admm":
                 iteration = replace(iteration, most=_FEW_ITERATIONS)
+        if step is steps[0] and field_of_view(geometry):
+            iteration = replace(iteration, most=min(iteration.most or 0, _FIRST_BINNED_CONE))
         stages.append(Stage(projector, iteration, step))
     return stages
 
@@ -186,7 +199,7 @@ def nested_method(geometry: Geometry, margin: Widths, demands: Demands) -> Metho
     """Return the method for a grid that holds all that its rays see, once it has its margin."""
     grid, settings = geometry.widened(margin), demands.settings
     binned = _binned_stages(grid, demands, demands.exact.on_gpu)
-    stages = [Stage(ProjectorChoice(Kind.EXACT, grid), demands.iteration(grid)), *binned]
+    stages = [Stage(ProjectorChoice(Kind.EXACT, grid), demands.iteration(geometry)), *binned]
     cycle = demands.cycle(settings.cycle if settings.names_cycle or not binned else None)
     return Method(margin, tuple(stages), cycle, opening=_opening(stages, settings.solver))
 
@@ -197,7 +210,7 @@ def rough_method(geometry: Geometry, margin: Widths, demands: Demands) -> Method
     projector = rough_choice(grid, demands.exact.on_gpu)
     binned = _binned_stages(grid, demands, projector.kind is Kind.EXACT)
     projector = projector if binned else ProjectorChoice(Kind.JOSEPH, grid)
-    stages = [Stage(projector, demands.iteration(grid)), *binned]
+    stages = [Stage(projector, demands.iteration(geometry)), *binned]
     cycle = demands.cycle(None if binned else "pruned")
     return Method(margin, tuple(stages), cycle, opening=_opening(stages, "cg"))
 
@@ -205,7 +218,7 @@ def rough_method(geometry: Geometry, margin: Widths, demands: Demands) -> Method
 def surrounded_method(geometry: Geometry, margin: Widths, demands: Demands) -> Method:
     """Return the method for a grid that starts from the coarse image in which it lies."""
     grid, settings = geometry.widened(margin), demands.settings
-    stages = (Stage(ProjectorChoice(Kind.EXACT, grid), demands.iteration(grid)),)
+    stages = (Stage(ProjectorChoice(Kind.EXACT, grid), demands.iteration(geometry)),)
     if settings.names_cycle:
         return Method(margin, stages, demands.cycle(settings.cycle))
     binning = Binning(grid)

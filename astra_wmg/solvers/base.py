@@ -8,7 +8,7 @@ import numpy as np
 
 from ..multigrid.cycles.base import Cycle
 from ..runtime.arrays import any_of, copy
-from ..runtime.vectors import Array, add_scaled, dot, ratio
+from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
 from .stopping import DistanceEstimate, Stopping
 
 
@@ -59,10 +59,15 @@ class LeastSquares(ABC):
     def _start(self, penalty_residual: Array) -> None:
         count = self.y.shape[-1]
         self._penalty_residual, self._active = penalty_residual, np.ones(count, bool)
-        self._distance, self._left = DistanceEstimate(self._stopping), np.zeros(count)
+        self._distance, self._left = DistanceEstimate(self._stopping, self._period), np.zeros(count)
         self.distances: list[float] = []
         self.iiter, self.cost = 0, [self._misfit_norm()]
         self._begin()
+
+    @property
+    def _period(self) -> int:
+        """The number of steps after which their lengths repeat a pattern. Most alternate."""
+        return 2
 
     @property
     def image(self) -> Array:
@@ -130,7 +135,7 @@ class LeastSquares(ABC):
         """Go on from the current iterate, for a system that differs only in its projector."""
         self.cycle, self.system = cycle, cycle.system
         self._misfit = self.y - self.system.forward(self._x)
-        self._active[:], self._distance = True, DistanceEstimate(self._stopping)
+        self._active[:], self._distance = True, DistanceEstimate(self._stopping, self._period)
         self._resume()
         self.cost[-1] = self._misfit_norm()
 
@@ -151,6 +156,13 @@ class LeastSquares(ABC):
     def _distance_left(self, change: Array) -> Array:
         """Estimate each problem's relative distance from its minimiser."""
         return self._distance.update(change, self._size(self._x))
+
+    def _length(self, moves: Array) -> Array:
+        """Return the norm of each move, within the part by which convergence is judged."""
+        if (field := self._stopping.field) is None:
+            return self.system.size(moves)
+        disc = self.system.device.put(field.disc(self.system.focus_dims)[..., None])
+        return norm(self.system.focused(moves)[field.first : field.stop, ...] * disc)
 
     def _size(self, images: Array) -> Array:
         return np.maximum(self.system.size(images), self._stopping.least)
@@ -180,7 +192,7 @@ class LeastSquares(ABC):
         add_scaled(self._misfit, -length, line.projection)
         add_scaled(self._penalty_residual, -length, line.penalised)
         self._x = moved
-        return np.abs(length) * self.system.size(line.direction)
+        return np.abs(length) * self._length(line.direction)
 
     def _stop_at_noise(self, slope: Array, residual: Array, line: SearchLine) -> None:
         """Stop where the slopes by forward and by back projection disagree.

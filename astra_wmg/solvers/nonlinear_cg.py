@@ -124,4 +124,4 @@ class NonlinearCG(LeastSquares):
         self._x = self._x + self._last
         if self._bounds and self.iiter % _ROUND == _ROUND - 1:
             self._multiplier = self._excess(self._x)
-        return self.system.size(self._last)
+        return self._length(self._last)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry.extent import FieldOfView
 from ..runtime.vectors import Array, ratio
 
-_WINDOW = 5
 # The first steps shrink much faster than the later ones, so a quick rate is not believed.
 _QUICKEST_RATE, _SLOWEST_RATE = 0.83, 0.98
 # It is believed down to this where no slow modes are left to come up later.
@@ -24,15 +24,19 @@ class Stopping(NamedTuple):
     ----------
     tolerance
         The estimated relative distance from the minimiser at which to stop; 0 for never.
-    quickest
-        The quickest rate that is believed.
+    quickest, slowest
+        The range of the rates that are believed.
     least
         The distance is relative to the norm of the image, or to this if it is larger.
+    field
+        If there is one, only the distance within it counts.
     """
 
     tolerance: float = 0.0
     quickest: float = _QUICKEST_RATE
+    slowest: float = _SLOWEST_RATE
     least: float = 0.0
+    field: FieldOfView | None = None
 
 
 def series_tail(length: Array, rate: Array, steps: int, quickest: float = _QUICKEST_RATE) -> Array:
@@ -44,21 +48,22 @@ def series_tail(length: Array, rate: Array, steps: int, quickest: float = _QUICK
 class DistanceEstimate:
     """Sums the coming steps as a geometric series, with the rate of the last few.
 
-    The result is relative to the image, so it depends on no unit.
+    Their lengths rise and fall with a `period`, so the sums of that many are compared. The result
+    is relative to the image, so it depends on no unit.
     """
 
-    def __init__(self, stopping: Stopping) -> None:
-        self._quickest = stopping.quickest
-        self._steps: deque[Array] = deque(maxlen=_WINDOW)
+    def __init__(self, stopping: Stopping, period: int) -> None:
+        self._stopping, self._period = stopping, period
+        self._steps: deque[Array] = deque(maxlen=period + 3)
 
     def update(self, step_norms: Array, image_norms: Array) -> Array:
         """Record a step; return the estimated relative distance to the limit, per problem."""
         self._steps.append(step_norms)
-        steps = np.array(self._steps)
-        if len(steps) < 3:
+        steps, period = np.array(self._steps), self._period
+        if len(steps) <= period:
             return np.where(steps.any(axis=0), np.inf, 0.0)
-        # Steps often alternate in length, so they are compared in pairs.
-        pairs = steps[1:] + steps[:-1]
-        overall = ratio(pairs[-1], pairs[0]) ** (1 / (len(pairs) - 1))
-        rate = np.maximum(overall, ratio(pairs[-1], pairs[-2]))
-        return ratio(series_tail(pairs[-1], rate**2, 2, self._quickest), image_norms)
+        sums = np.lib.stride_tricks.sliding_window_view(steps, period, axis=0).sum(axis=-1)
+        overall = ratio(sums[-1], sums[0]) ** (1 / (len(sums) - 1))
+        rate = np.maximum(overall, ratio(sums[-1], sums[-2]))
+        rate = np.minimum(rate, self._stopping.slowest) ** period
+        return ratio(series_tail(sums[-1], rate, period, self._stopping.quickest), image_norms)

@@ -27,11 +27,14 @@ class Cycle:
         Memory held by the hierarchy.
     converges_alone
         Whether `x += M r` is known to converge without a line search.
+    period
+        Conjugate gradients take the `thorough_direction` once in this many steps.
     """
 
     name = "no cycle"
     converges_alone = False
     nbytes = 0
+    period = 1
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -80,6 +83,10 @@ class Cycle:
         """Return a search direction for a residual of the normal equations, and its projection."""
         step = self.apply(residual)
         return step, self.system.forward(step)
+
+    def thorough_direction(self, residual: Array) -> tuple[Array, Array]:
+        """Return the same, with any correction that would spoil conjugacy if every step had it."""
+        return self.direction(residual)
 
     def opening(self, misfit: Array, penalty_residual: Array) -> tuple[Array, Array] | None:
         """Return the step that must precede `direction`, and its projection, if there is one.

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 
 from ...objective.system import System
+from ...runtime.devices import HOST
 from ...runtime.vectors import Array
 from .base import Cycle
 from .detail import DetailSolve
+from .missing_cone import MissingCone, misses_a_cone
 from .response import Response
 
 
@@ -29,3 +31,30 @@ class Filtered(Cycle):
 
     def apply(self, residual: Array, transpose: bool = False) -> Array:
         return self._detail.apply(residual)
+
+
+class ConeFiltered(Filtered):
+    """The filter, with a correction for the missing cone of a circular orbit in every third step.
+
+    In every second step it slowed the rest down, and in every fourth it came too late.
+    """
+
+    period = 3
+
+    def _tune(self) -> None:
+        super()._tune()
+        self._cone: MissingCone | None = None
+
+    def thorough_direction(self, residual: Array) -> tuple[Array, Array]:
+        self._cone = self._cone or MissingCone(self.system, self.data_diagonal())
+        step = self.apply(residual)
+        self._cone.add_to(step, residual)
+        return step, self.system.forward(step)
+
+
+def filter_for(system: System, response: Callable[[], Response] | None = None) -> Filtered:
+    """Return the filter that suits a scan."""
+    geometry, on_gpu = system.projector.geometry, system.projector.on_gpu
+    # The correction would magnify the mismatch of a GPU's back projection a thousand times.
+    corrects = geometry is not None and misses_a_cone(geometry) and not on_gpu
+    return (ConeFiltered if corrects and system.device is HOST else Filtered)(system, response)
