@@ -131,8 +131,8 @@ def make_settings(
     numbers = values.pop("regularization", None), values.pop("edge_scale", None)
     penalty = PENALTIES[values.pop("penalty", "gradient")](*numbers)
     names_cycle = "cycle" in values or bool(values.get("levels"))
-    stated = {"names_cycle": names_cycle, "states_tolerance": "tolerance" in values}
-    settings = Settings(penalty, **values, **stated, labels=labels or {})
+    values.update(names_cycle=names_cycle, states_tolerance="tolerance" in values)
+    settings = Settings(penalty, **values, labels=labels or {})
     if settings.solver == "cg" and settings.cycle in NONSYMMETRIC_CYCLES:
         raise ValueError(
             f"CG needs a symmetric cycle, and '{settings.cycle}' is not. Use the solver "

@@ -7,9 +7,11 @@ from typing import Any
 import numba
 
 from .kernel_folder import kernel_folder
+from .linking import helper_options
 
 # No flag here lets the compiler assume that values are finite.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS["no_cfunc_wrapper"] = True  # No kernel is called from C.
 _config_lock = threading.Lock()
 
 
@@ -38,4 +40,4 @@ def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only kernels call, and that allocates nothing."""
-    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS, **helper_options())(function)

@@ -72,7 +72,8 @@ def _model_rays(system: System) -> tuple[Geometry, Array]:
     shapes = (fine.dims[0], side, side), (rows, count, wide)
     model = from_index_space(*shapes, True, vectors / sides, fine.spacing * sides, radii)
     if system.weights is None:
-        return model, np.float32([len(group) * columns / wide for group in groups])[:, None, None]
+        rays = np.array([len(group) * columns / wide for group in groups], np.float32)
+        return model, rays[:, None, None]
     weights = system.weights[..., 0] @ _shares(columns, wide).T
     return model, np.stack([weights[:, group].sum(axis=1) for group in groups], axis=1)[..., None]
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...geometry import Geometry
 from ...projectors.native.rays import minor_axes, trace
-from ...runtime.jit import inline, kernel
+from ...runtime.jit import inline, lean_kernel
 from ...runtime.simd import load, maximum, minimum, store, zeros
 from ...runtime.vectors import Array, aligned_zeros
 from .bundles import LANES, Bundles
@@ -22,23 +22,19 @@ _EMPTY, _CUT, _FULL = 0, 1, 2
 _RAYS_PER_PIECE = 2**17
 
 
-@kernel
+@lean_kernel
 def _gather_rays(
-    scan: tuple[Array, Array, bool], detector: Array, height: int, first_view: int, stop_view: int
-) -> tuple[Array, Array, Array]:
-    """Bundle detector tiles, one bundle for each major axis that occurs in a tile."""
-    vectors, spacing, divergent = scan
+    scan: tuple[Array, Array, bool], detector: Array, height: int, part: Any, out: Any
+) -> int:
+    """Bundle detector tiles, one bundle for each major axis that occurs in a tile. Count them."""
+    (vectors, spacing, divergent), (rays, majors, lines, slots) = scan, out
     rows, views, columns = detector[0], detector[1], detector[2]
     breadth = LANES // height
-    most = 3 * (stop_view - first_view) * -(-rows // height) * -(-columns // breadth)
-    rays, majors = np.empty((most, LANES), np.int64), np.empty(most, np.int64)
-    lines = np.empty((most, 5, LANES))
-    slots = np.empty(3, np.int64)
     count = 0
     # With views innermost, consecutive bundles touch nearly the same coarse pixels.
     for top in range(0, rows, height):
         for left in range(0, columns, breadth):
-            for view in range(first_view, stop_view):
+            for view in range(part[0], part[1]):
                 slots[0] = slots[1] = slots[2] = -1
                 for index in range(LANES):
                     row, column = top + index // breadth, left + index % breadth
@@ -58,7 +54,7 @@ def _gather_rays(
                         lines[slot, 4, each], rays[slot, each] = 0, -1
                     lines[slot, 4, index] = length
                     rays[slot, index] = (row * views + view) * columns + column
-    return rays[:count].copy(), majors[:count], lines[:count]
+    return count
 
 
 @inline
@@ -74,11 +70,9 @@ def _reach(
     return math.floor(min(max(low, 0.0), size)), math.ceil(max(min(high, size - 1.0), -1.0))
 
 
-@kernel
-def _touched_blocks(majors: Array, lines: Array, grid: Array, shifts: Array) -> tuple[Array, int]:
-    """Return, per bundle and layer of blocks, the ranges of blocks along the minor axes."""
-    layers = ((grid[majors] - 1) >> shifts[majors]).max() + 1
-    ranges = np.zeros((len(majors), layers, 4), np.int32)
+@lean_kernel
+def _touched_blocks(majors: Array, lines: Array, grid: Array, shifts: Array, ranges: Array) -> int:
+    """Write, per bundle and layer of blocks, the ranges of blocks along the minor axes."""
     count = 0
     for bundle in range(len(majors)):
         outer, inner = minor_axes(majors[bundle])
@@ -95,7 +89,7 @@ def _touched_blocks(majors: Array, lines: Array, grid: Array, shifts: Array) -> 
                 ranges[bundle, layer, 0], ranges[bundle, layer, 1] = p0, p1
                 ranges[bundle, layer, 2], ranges[bundle, layer, 3] = q0, q1
                 count += (p1 - p0) * (q1 - q0)
-    return ranges, count
+    return count
 
 
 @inline
@@ -103,7 +97,7 @@ def _share(position: Any, first: int, stop: int) -> Any:
     return minimum(maximum(minimum(position - (first - 1), stop - position), 0), 1)
 
 
-@kernel
+@inline
 def _cut_block(line: Array, box: Any, strides: Any, mask: Array, out: Array) -> None:
     for index in range(LANES):
         weight = 0.0
@@ -116,7 +110,7 @@ def _cut_block(line: Array, box: Any, strides: Any, mask: Array, out: Array) -> 
         out[index] = weight * line[4, index]
 
 
-@kernel
+@lean_kernel
 def _fill(
     bundles: Bundles,
     majors: Array,
@@ -124,15 +118,15 @@ def _fill(
     ranges: Array,
     grid: Array,
     blocks: Array,
-    states: Array,
-    mask: Array,
+    state_of: Array,
+    mask: Array | None,
     planar: bool,
 ) -> None:
     _, pointers, columns, values = bundles
     like = zeros(values, LANES)
     fine = (grid[1] * grid[2], grid[2], np.int64(1))
-    coarse = (states.shape[1] * states.shape[2], states.shape[2], np.int64(1))
-    state_of = states.ravel()
+    across = -(-grid[2] // blocks[2])
+    coarse = (-(-grid[1] // blocks[1]) * across, across, np.int64(1))
     entry = 0
     for bundle in range(len(majors)):
         major = majors[bundle]
@@ -162,7 +156,7 @@ def _fill(
                                 )
                                 step += 1
                         store(values, entry * LANES, sums * length)
-                    elif state_of[column] == _CUT:
+                    elif mask is not None and state_of[column] == _CUT:
                         strides = fine[major], fine[outer], fine[inner]
                         box = first, stop, p0, p1, q0, q1
                         _cut_block(lines[bundle], box, strides, mask, values[entry])
@@ -185,9 +179,15 @@ def _pattern(geometry: Geometry, blocks: Array, first_view: int, stop_view: int)
     scan = geometry.traced, geometry.spacing, geometry.divergent
     # Rays share more blocks in a square than in a line, unless the blocks are flat.
     height = 4 if geometry.detector[0] >= 4 and blocks[0] > 1 else 1
-    rays, majors, lines = _gather_rays(scan, geometry.detector, height, first_view, stop_view)
+    rows, _, columns = geometry.detector
+    most = 3 * (stop_view - first_view) * -(-rows // height) * -(-columns * height // LANES)
+    rays, majors = np.empty((most, LANES), np.int64), np.empty(most, np.int64)
+    out = rays, majors, (lines := np.empty((most, 5, LANES))), np.empty(3, np.int64)
+    count = _gather_rays(scan, geometry.detector, height, (first_view, stop_view), out)
+    rays, majors, lines = rays[:count].copy(), majors[:count], lines[:count]
     shifts = np.log2(blocks).astype(np.int64)
-    return rays, majors, lines, *_touched_blocks(majors, lines, geometry.grid, shifts)
+    ranges = np.zeros((count, ((geometry.grid - 1) >> shifts)[majors].max() + 1, 4), np.int32)
+    return rays, majors, lines, ranges, _touched_blocks(majors, lines, geometry.grid, shifts, ranges)
 
 
 def estimate_bytes(geometry: Geometry, sides: tuple[int, ...], itemsize: int) -> float:
@@ -203,8 +203,8 @@ def piece_builders(
 ) -> list[Callable[[], Bundles]]:
     """Return functions that each build the rows of W P for a range of views."""
     grid, blocks = geometry.grid, np.array((1, *sides)[-3:])
-    states = _block_states(grid, blocks, mask)
-    pixels = np.zeros(1, bool) if mask is None else mask.ravel()
+    states = _block_states(grid, blocks, mask).ravel()
+    pixels = None if mask is None else mask.ravel()
 
     def build(first_view: int, stop_view: int) -> Bundles:
         rays, majors, lines, ranges, count = _pattern(geometry, blocks, first_view, stop_view)

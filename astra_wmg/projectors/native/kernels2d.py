@@ -245,6 +245,33 @@ def _scale(packed: Array, offset: int, count: int, n2: float, d2: float, scaled:
         store(scaled, PADDING + first, load(packed, offset + first, like) / absolute(ray * d2 - n2))
 
 
+@inline
+def _gather_any(footprint: Any, image: Array, place: Any, tables: Any, rays: Any, taps: int, span: float) -> None:
+    """Call `_gather` with the constants that suit a vector of pixels which meets `span` rays."""
+    lanes, wide = width(zeros(image, 0)), is_wide(footprint)
+    if span >= 2 * lanes:
+        _gather(footprint, image, place, tables, rays, taps, np.int64(0))
+    elif taps == 2 + wide and span < lanes:
+        _gather(footprint, image, place, tables, rays, 2 + wide, np.int64(1))
+    elif taps == 2 + wide:
+        _gather(footprint, image, place, tables, rays, 2 + wide, np.int64(2))
+    elif taps == 3 + wide:
+        _gather(footprint, image, place, tables, rays, 3 + wide, np.int64(2))
+    else:
+        _gather(footprint, image, place, tables, rays, taps, np.int64(2))
+
+
+@inline
+def _scatter(footprint: Any, image: Array, row: int, lines: Lines, packed: Array, run: Any, source: Any) -> None:
+    """Back-project along one row ray by ray, close to the source or for a very fine detector."""
+    for ray in range(run[0], run[0] + run[1]):
+        first, stop = pixel_range(footprint, lines, ray, row, image.shape[1] - 2 * PADDING)
+        for column in range(first, stop):
+            share = weight_of(footprint, lines, ray, row, column)
+            share = dimmed(footprint, share, source[0], column - source[1])
+            image[row, PADDING + column] += share * packed[ray]
+
+
 @lean_kernel
 def back(
     footprint: Any,
@@ -254,12 +281,12 @@ def back(
     packed: Array,
     part: Any,
     scratch: Array,
-    firsts: Array,
+    firsts: Array | None,
 ) -> None:
     """Add the back projection of `packed` to the rows in `range(*part)`.
 
     `scratch` starts as zeros, and holds PADDING, the longest run, and twice PADDING more.
-    `firsts` is as long as a row.
+    `firsts` is as long as a row. It is None for even rays, so that only their loops are compiled.
     """
     like, runs, maps = zeros(image, 0), sweep.runs, sweep.maps
     lanes, size, wide = width(like), image.shape[1] - 2 * PADDING, is_wide(footprint)
@@ -272,7 +299,7 @@ def back(
                 lines.steep[offset],
             )
             extent = 0.5 + 0.5 * blur(footprint, slant)  # Of a line, in columns.
-            if is_linear(footprint):
+            if firsts is not None and is_linear(footprint):
                 _scale(packed, offset, count, n2, d2, scratch)
             for row in range(top, min(top + STRIP, part[1])):
                 one = lines.start[offset] + row * lines.slope[offset]
@@ -289,40 +316,21 @@ def back(
                 # At most this many rays a column.
                 density = abs(n2 * d0 - n0 * d2) / min(near * near, far * far)
                 reach = reach_of(footprint, extent * density)
-                if near * far <= 0 or not 2 * reach <= _MAX_TAPS:
-                    # Close to the source, or very fine detectors: scatter ray by ray.
-                    for ray in range(offset, offset + count):
-                        first, stop = pixel_range(footprint, lines, ray, row, size)
-                        for column in range(first, stop):
-                            share = weight_of(footprint, lines, ray, row, column)
-                            share = dimmed(footprint, share, source[0], column - source[1])
-                            image[row, PADDING + column] += share * packed[ray]
-                    continue
-                taps = math.ceil(2 * reach - 1e-7)
-                span = (lanes - 1) * density
-                if sweep.parallel and span <= 2 * lanes - 1.001:
+                taps, span = math.ceil(min(2 * reach, PADDING) - 1e-7), (lanes - 1) * density
+                if firsts is None:
                     even = offset, n0 / d0, n2 / d0, reach, slant, steep
                     if span > lanes - 1.0001:
                         _gather_parallel(footprint, image, place, packed, even, taps, np.int64(2))
                     elif taps == 2 + wide:
-                        _gather_parallel(
-                            footprint, image, place, packed, even, 2 + wide, np.int64(1)
-                        )
+                        _gather_parallel(footprint, image, place, packed, even, 2 + wide, np.int64(1))
                     else:
                         _gather_parallel(footprint, image, place, packed, even, taps, np.int64(1))
-                    continue
-                if not is_linear(footprint):
-                    _prepare(footprint, lines, offset, count, row, scratch)
-                tables = packed, scratch, firsts, lines, offset, slant > 1, source
-                rays, span = (count, n0, n2, d0, d2, reach), span + 1 + _SLACK
-                _first_rays(rays, left, right, firsts)
-                if span >= 2 * lanes:
-                    _gather(footprint, image, place, tables, rays, taps, np.int64(0))
-                elif taps == 2 + wide and span < lanes:
-                    _gather(footprint, image, place, tables, rays, 2 + wide, np.int64(1))
-                elif taps == 2 + wide:
-                    _gather(footprint, image, place, tables, rays, 2 + wide, np.int64(2))
-                elif taps == 3 + wide:
-                    _gather(footprint, image, place, tables, rays, 3 + wide, np.int64(2))
+                elif near * far <= 0 or not 2 * reach <= _MAX_TAPS:
+                    _scatter(footprint, image, row, lines, packed, (offset, count), source)
                 else:
-                    _gather(footprint, image, place, tables, rays, taps, np.int64(2))
+                    if not is_linear(footprint):
+                        _prepare(footprint, lines, offset, count, row, scratch)
+                    tables = packed, scratch, firsts, lines, offset, slant > 1, source
+                    rays = count, n0, n2, d0, d2, reach
+                    _first_rays(rays, left, right, firsts)
+                    _gather_any(footprint, image, place, tables, rays, taps, span + 1 + _SLACK)

@@ -44,6 +44,10 @@ class Planar(Projector):
         build = partial(build_tables, self.geometry, self._footprint, self.dtype)
         return SETUP_CACHE.get((self.key, "rays"), build)
 
+    @cached_property
+    def _even(self) -> bool:
+        return all(sweep.even for sweep in self.tables.sweeps)
+
     def rows(self) -> Iterator[csr_array]:
         taps = 1 + max(int(sweep.bundles[:, 4].max(initial=2)) for sweep in self.tables.sweeps)
         fill = partial(fill_rows, self._footprint, self.tables, self.dims)
@@ -99,7 +103,7 @@ class Planar(Projector):
         def project(first: int, stop: int) -> None:
             rays = sweep, self.tables.lines, packed.ravel()
             scratch = aligned_zeros((self.dimsd[1] + 3 * PADDING,), self.dtype)
-            firsts = aligned_zeros(padded.shape[1:], self.dtype)
+            firsts = None if self._even else aligned_zeros(padded.shape[1:], self.dtype)
             kernels2d.back(self._footprint, padded, *rays, (first, stop), scratch, firsts)
             image[first:stop, :, 0] += padded[first:stop, PADDING:-PADDING]
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...geometry import Geometry
-from ...runtime.jit import inline, kernel
+from ...runtime.jit import inline, lean_kernel
 from ...runtime.simd import REGISTER_BYTES
 from ...runtime.vectors import Array, aligned_zeros
 from .footprints import DISTANCE_DRIVEN, FAN_STRIP, LINEAR, Footprint
@@ -23,6 +23,8 @@ from .rays import TIE_MARGIN, clip_steps
 PADDING = 64
 # The widest ray, in columns, whose taps fit in the padding.
 WIDEST = 26
+# With so many rays to a column, 16 pixels still span fewer than 32 rays.
+_DENSEST = 2.05
 # Stands in for the inverse of a slope of zero.
 _STEEPEST = 1e7
 
@@ -55,13 +57,15 @@ class Sweep(NamedTuple):
     bundles
         Per vector of rays: packed offset, first and last + 1 row hit, windows spanned, pixels
         that a ray touches in a row, and run.
+    even
+        Whether the rays are parallel, and a vector of pixels meets at most two vectors of them.
     """
 
     runs: Array
     maps: Array
     sources: Array
     bundles: Array
-    parallel: bool
+    even: bool
 
 
 class RayTables(NamedTuple):
@@ -96,26 +100,24 @@ def _line(vectors: Array, divergent: bool, view: int, column: float, flat: bool)
     return (y - x * slope if flat else x - y * slope), slope
 
 
-@kernel
-def _directions(vectors: Array, divergent: bool, columns: int) -> Array:
-    """Return the axis along which each ray steps, 1 or 2, with the sign of its direction."""
-    majors = np.empty((len(vectors), columns), np.int8)
+@lean_kernel
+def _directions(vectors: Array, divergent: bool, majors: Array) -> None:
+    """Write the axis along which each ray steps, 1 or 2, with the sign of its direction."""
     for view in range(len(vectors)):
-        for column in range(columns):
+        for column in range(majors.shape[1]):
             _, _, dy, dx = _ray(vectors, divergent, view, column)
             flat = abs(dx) > TIE_MARGIN * abs(dy)
             majors[view, column] = (1 + flat) * (1 if (dx if flat else dy) > 0 else -1)
-    return majors
 
 
-@kernel
-def _pack(scan: Any, runs: Array, code: int, lines: Lines, position: Array, gain: Array) -> Array:
-    """Fill the tables. Return, per run, its first detector column and the step to the next."""
+@lean_kernel
+def _pack(scan: Any, runs: Array, code: int, lines: Lines, out: Any) -> None:
+    """Fill the tables. `order` gets, per run, its first detector column and the step to the next."""
     vectors, spacing, divergent, dims, columns, lanes = scan
-    wide, order = code >= DISTANCE_DRIVEN, np.empty((len(runs), 2), np.int64)
+    wide, (position, gain, order) = code >= DISTANCE_DRIVEN, out
     for run in range(len(runs)):
         offset, count, head, flat = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3] == 2
-        (view, first), step, middle = divmod(head, columns), 1, dims[int(flat)] / 2
+        view, first, step, middle = head // columns, head % columns, 1, dims[int(flat)] / 2
         start, slope = _line(vectors, divergent, view, first, flat)
         other, other_slope = _line(vectors, divergent, view, first + 1, flat)
         if wide and other + middle * other_slope < start + middle * slope:
@@ -143,14 +145,13 @@ def _pack(scan: Any, runs: Array, code: int, lines: Lines, position: Array, gain
                     / abs(dy * vectors[view, 2, 2] - dx * vectors[view, 2, 1])
                 )
             position[view * columns + column], gain[view * columns + column] = at, value
-    return order
 
 
-@kernel
-def _bundle(runs: Array, lines: Lines, code: int, rows: int, columns: int, lanes: int) -> Array:
+@lean_kernel
+def _bundle(runs: Array, lines: Lines, code: int, shape: Any, lanes: int, bundles: Array) -> int:
+    """Write the bundles that touch the image, and count them."""
     start, slope, wide = lines.start, lines.slope, code >= DISTANCE_DRIVEN
-    bundles = np.empty((((runs[:, 1] + lanes - 1) // lanes).sum(), 6), np.int64)
-    count = 0
+    (rows, columns), count = shape, 0
     for run in range(len(runs)):
         for head in range(runs[run, 0], runs[run, 0] + runs[run, 1], lanes):
             tail, first, stop = head + lanes - 1, rows, np.int64(0)
@@ -187,7 +188,7 @@ def _bundle(runs: Array, lines: Lines, code: int, rows: int, columns: int, lanes
                 if wide:
                     bundle[4] = math.ceil(broadest + slant * (code > DISTANCE_DRIVEN) - 1e-6) + 1
                 count += 1
-    return bundles[:count].copy()
+    return count
 
 
 def _maps(geometry: Geometry, major: int, views: Array, order: Array, counts: Array) -> Array:
@@ -224,10 +225,8 @@ def _axes_by_view(geometry: Geometry) -> Array:
 def build_tables(geometry: Geometry, footprint: Footprint, dtype: np.dtype[Any]) -> RayTables:
     """Trace every ray of a 2D scan and pack the results."""
     vectors, detectors, code = geometry.vectors, geometry.dimsd[1], footprint.code
-    lanes, majors = (
-        REGISTER_BYTES // dtype.itemsize,
-        _directions(vectors, geometry.divergent, detectors),
-    )
+    lanes, majors = REGISTER_BYTES // dtype.itemsize, np.empty(geometry.dimsd, np.int8)
+    _directions(vectors, geometry.divergent, majors)
     if code == FAN_STRIP:
         majors[:] = _axes_by_view(geometry)[:, None]
     opens_run = np.ones(majors.shape, bool)
@@ -241,18 +240,21 @@ def build_tables(geometry: Geometry, footprint: Footprint, dtype: np.dtype[Any])
     position, gain = np.empty(majors.size, np.int64), np.empty(majors.size, dtype)
     runs = np.stack([edges[:-1], counts, heads, axes], axis=1)
     scan = vectors, geometry.spacing, geometry.divergent, geometry.dims, detectors, lanes
-    order = _pack(scan, runs, code, lines, position, gain)
+    order = np.empty((len(runs), 2), np.int64)
+    _pack(scan, runs, code, lines, (position, gain, order))
 
     def sweep(major: int) -> Sweep:
         chosen = axes == major
         own, views = np.ascontiguousarray(runs[chosen, :2]), heads[chosen] // detectors
-        rows, columns = geometry.dims[major - 1], geometry.dims[2 - major]
+        shape = geometry.dims[major - 1], geometry.dims[2 - major]
+        bundles = np.empty((int((-(-own[:, 1] // lanes)).sum()), 6), np.int64)
+        maps = _maps(geometry, major, views, order[chosen], counts[chosen])
         return Sweep(
             own,
-            _maps(geometry, major, views, order[chosen], counts[chosen]),
+            maps,
             np.ascontiguousarray(vectors[views, 0][:, [major, 3 - major]]),
-            _bundle(own, lines, code, rows, columns, lanes),
-            not geometry.divergent,
+            bundles[: _bundle(own, lines, code, shape, lanes, bundles)].copy(),
+            not geometry.divergent and bool((np.abs(maps[:, 2] / maps[:, 3]) <= _DENSEST).all()),
         )
 
     return RayTables(position, gain, lines, (sweep(1), sweep(2)))

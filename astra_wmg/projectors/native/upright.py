@@ -3,8 +3,9 @@
 The detector is flat or curved, and its columns are upright or lean a little.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ...geometry import Geometry
 from ...runtime.simd import REGISTER_BYTES
 from ...runtime.threads import parallel_map, parallel_ranges, thread_count
 from ...runtime.vectors import Array, aligned_zeros
-from . import kernels_leaning, kernels_upright
+from . import kernels_leaning, kernels_matched, kernels_upright
 from .joseph3d import Joseph3D
 from .rays import TIE_MARGIN
 
@@ -21,6 +22,8 @@ _STRIP_BYTES, _DEPTHS = 5e6, (4, 16)
 _TILE = 8, 16
 # A detector column that leans by this many voxels over its length counts as upright.
 _UPRIGHT = 1e-5
+# The kernels for matched rows bound the rise only if no column bends by more than this.
+_BENT = 0.04
 # Beyond this slope of a column, the general projector is as quick.
 _STEEPEST_LEAN = 0.15
 
@@ -31,6 +34,15 @@ class _Columns(NamedTuple):
     axis: int
     paths: Array
     numbers: Array
+
+
+class _Kernels(NamedTuple):
+    """A pair of kernels, with the zeros that they need below and beside the columns of a strip."""
+
+    forward: Callable[..., None]
+    back: Callable[..., None]
+    head: int
+    side: int = 1
 
 
 def _sway(geometry: Geometry) -> float:
@@ -96,12 +108,41 @@ def _own_rows(rays: Array, turn: Array, rows: int, axis: int) -> Array:
     )
 
 
+def _row_steps(sweep: _Columns, dims: tuple[int, ...]) -> Array:
+    """Return the rise from row to row where the paths of a sweep enter and leave the grid."""
+    start, slope, lowest, lift, rise, growth, lean, bend = sweep.paths[:, :8].T
+    sway, last = np.abs(lean) * (dims[0] + 16) + 2, dims[sweep.axis] - 1
+    sides = np.array([-sway - start, dims[3 - sweep.axis] + sway - start])
+    ends = np.sort(sides / np.where(slope == 0, 1e-12, slope), axis=0)
+    planes = np.clip(ends, 0, last)
+    steps = rise + planes * growth - (lowest + planes * lift) * bend
+    return steps[:, (ends[0] <= last) & (ends[1] >= 0)].ravel()
+
+
 class Upright(Joseph3D):
     """The same matrix as the general projector's, many times as fast."""
 
+    # With 16 lanes a permutation is as cheap as a load, and a vector spans too many slices.
+    shifts_loads = REGISTER_BYTES == 32
+
     @cached_property
-    def _kernels(self) -> Any:
-        return kernels_leaning if _sway(self.geometry) > _UPRIGHT else kernels_upright
+    def _leans(self) -> bool:
+        return _sway(self.geometry) > _UPRIGHT
+
+    @cached_property
+    def _kernels(self) -> _Kernels:
+        lanes, sweeps = REGISTER_BYTES // self.dtype.itemsize, self._rays[0]
+        steps = np.concatenate([_row_steps(each, self.dims) for each in sweeps])
+        lean, bend = np.concatenate([np.abs(each.paths[:, 6:8]) for each in sweeps]).max(axis=0)
+        spread = (lanes - 1) * np.abs(steps - 1).max(initial=0)
+        straight = 2 * lanes * lean < 1 and bend * (max(self.dimsd[0], self.dims[0]) + kernels_upright.PAD) < _BENT
+        if self.shifts_loads and straight and spread <= kernels_matched.MOST_SPREAD:
+            kind = kernels_matched.Leaning() if self._leans else kernels_matched.Upright()
+            side = kernels_matched.side_for(lean, self.dims[0])
+            pair = (partial(each, kind, side) for each in (kernels_matched.forward, kernels_matched.back))
+            return _Kernels(next(pair), next(pair), kernels_matched.HEAD, side)
+        own = kernels_leaning if self._leans else kernels_upright
+        return _Kernels(own.forward, own.back, own.HEAD)
 
     @cached_property
     def _rays(self) -> tuple[list[_Columns], Array, int]:
@@ -110,7 +151,7 @@ class Upright(Joseph3D):
         source, _, _, up = geometry.vectors.transpose(1, 0, 2)
         order = 1 if up[0, 0] > 0 else -1
         source, up = source.repeat(columns, axis=0), order * up.repeat(columns, axis=0)
-        if self._kernels is kernels_upright:
+        if not self._leans:
             up[:, 1:] = 0
         points = geometry.points((order < 0) * (rows - 1), np.arange(columns)).reshape(-1, 3)
         rays, turn = (points - source, up) if geometry.divergent else (source, 0 * up)
@@ -133,17 +174,16 @@ class Upright(Joseph3D):
         return aligned_zeros((views * columns, self._whole_vectors(rows)), self.dtype)
 
     def _strip_shape(self, axis: int, head: int = 0) -> tuple[int, int, int]:
-        plane = self.dims[3 - axis] + 2, self._whole_vectors(self.dims[0])
+        plane = self.dims[3 - axis] + 2 * self._kernels.side, self._whole_vectors(self.dims[0])
         depth = int(np.clip(_STRIP_BYTES / (plane[0] * plane[1] * self.dtype.itemsize), *_DEPTHS))
         return min(depth, -(-self.dims[axis] // thread_count())), plane[0], head + plane[1]
 
-    @staticmethod
-    def _facing(volume: Array, strip: Array, axis: int, top: int) -> tuple[Array, Array]:
+    def _facing(self, volume: Array, strip: Array, axis: int, top: int) -> tuple[Array, Array]:
         """Return a strip's voxels as (z, y, x), and their places in the strip as (y, x, z)."""
-        planes = slice(top, top + len(strip))
+        planes, side = slice(top, top + len(strip)), self._kernels.side
         if axis == 1:
-            return volume[:, planes], strip[:, 1:-1]
-        return volume[:, :, planes], strip[:, 1:-1].swapaxes(0, 1)
+            return volume[:, planes], strip[:, side:-side]
+        return volume[:, :, planes], strip[:, side:-side].swapaxes(0, 1)
 
     def _move_data(self, data: Array, packed: Array, unpack: bool) -> None:
         """Copy the data into packed lines, or add those to the data, times the step lengths."""
@@ -165,7 +205,7 @@ class Upright(Joseph3D):
 
     def _forward_one(self, volume: Array, data: Array) -> None:
         packed, rows = self._packed(), self.dimsd[0]
-        head = self._kernels.HEAD
+        head = self._kernels.head
 
         def fill(voxels: Array, places: Array, first: int, stop: int) -> None:
             kernels_upright.turn(voxels[:, first:stop], places[first:stop], False)
