@@ -16,9 +16,9 @@ from ..inputs.settings import make_settings
 from ..objective.penalties import PENALTIES
 from ..projectors.base import Projector
 from ..projectors.choice import Preference, joseph
-from ..projectors.fourier import Fourier
 from ..projectors.native.footprints import FOOTPRINTS
 from ..projectors.native.planar import Planar
+from ..projectors.rebinned import fourier_form
 from ..reconstruction.fbp import fbp
 from ..reconstruction.run import Reconstruction
 from ..runtime import status
@@ -38,8 +38,8 @@ def _slice(fan: bool = False) -> Geometry:
     return from_astra(beam, astra.create_vol_geom(_SIZE))
 
 
-def _cone(roll_degrees: float) -> Geometry:
-    upright = astra.create_proj_geom("cone", 1.0, 1.0, _SIZE, _SIZE, _ANGLES, 4 * _SIZE, 0)
+def _cone(roll_degrees: float, pitch: float = 1.0) -> Geometry:
+    upright = astra.create_proj_geom("cone", pitch, pitch, _SIZE, _SIZE, _ANGLES, 4 * _SIZE, 0)
     beam = astra.geom_2vec(upright)
     across, up = beam["Vectors"][:, 6:9], beam["Vectors"][:, 9:]
     cosine, sine = np.cos(np.radians(roll_degrees)), np.sin(np.radians(roll_degrees))
@@ -54,9 +54,18 @@ def _data(geometry: Geometry) -> Array:
     return clean + 0.2 * np.random.default_rng(0).standard_normal(clean.shape, _FLOAT)
 
 
-def _solve(geometry: Geometry, kernel: str | None = None, slices: int = 0, **options: Any) -> None:
+def _solve(
+    geometry: Geometry,
+    kernel: str | None = None,
+    slices: int = 0,
+    masked: bool = False,
+    **options: Any,
+) -> None:
     data = _data(geometry)
-    problem = make_problem(geometry, Arrays(np.stack([data] * slices) if slices else data))
+    mask = np.indices(geometry.dims).sum(axis=0) > _SIZE / 3 if masked else None
+    problem = make_problem(
+        geometry, Arrays(np.stack([data] * slices) if slices else data, volume_mask=mask)
+    )
     image = np.empty((slices, *geometry.dims) if slices else geometry.dims, _FLOAT)
     Reconstruction(problem, make_settings(options), Preference(kernel)).run(2, image)
 
@@ -69,6 +78,9 @@ def _project_stack(projector: Projector) -> None:
 def _named_kernel(kernel: str) -> None:
     geometry = _slice(fan=kernel.endswith("fanflat"))
     _solve(geometry, kernel)
+    # Rays that are finer than the pixels, or diverge, are back-projected by other loops.
+    fine = Planar(geometry.on_grid((_SIZE // 4,) * 2, np.zeros(2), np.full(2, 4)), _FLOAT, kernel)
+    fine.back(np.ones((*fine.dimsd, 1), _FLOAT))
     _project_stack(Planar(geometry, _FLOAT, kernel))
 
 
@@ -80,13 +92,16 @@ def _trial_runs() -> Iterator[tuple[str, Callable[[], None]]]:
     """Yield runs that between them call every kernel in float32, each with what it stands for."""
     for kernel in FOOTPRINTS:
         yield f"the projector {kernel}", partial(_named_kernel, kernel)
-    yield "the Fourier projector", partial(_project_stack, Fourier(_slice(), _FLOAT))
+    yield "the Fourier projector", partial(_project_stack, fourier_form(_slice(True), _FLOAT))
     yield "stacks", partial(_solve, _slice(), slices=_SIZE)
     for penalty in PENALTIES:
         yield f"the penalty {penalty}", partial(_solve, _slice(), slices=4, penalty=penalty)
+    yield "masks", partial(_solve, _slice(), masked=True)
     yield "the other cycles", partial(_solve, _slice(), cycle="hybrid", levels=3)
     yield "cone beams", partial(_solve, _cone(0))
     yield "slightly rolled detectors", partial(_solve, _cone(0.3))
+    for roll in (0, 0.3):
+        yield "finer detectors", partial(_solve, _cone(roll, 0.5))
     yield "any other orbit", partial(_solve, _cone(30), cycle="classical")
     yield "filtered back projection", partial(_filter_back, _slice(fan=True))
     yield "FDK", partial(_filter_back, _cone(0))

@@ -10,7 +10,7 @@ from ..multigrid.binning import Binning
 from ..objective.penalties import Penalty
 from ..projectors.base import Projector
 from ..projectors.choice import joseph, regridded
-from ..projectors.fourier import Fourier
+from ..projectors.rebinned import fourier_form
 from ..solvers.stopping import Stopping
 
 
@@ -34,11 +34,11 @@ class ProjectorChoice(NamedTuple):
         if self.kind is Kind.JOSEPH:
             return joseph(self.geometry, exact.dtype)
         if self.kind is Kind.JOSEPH_FOURIER:
-            return Fourier(self.geometry, exact.dtype)
+            return fourier_form(self.geometry, exact.dtype)
         own = exact if self.geometry == exact.geometry else regridded(exact, self.geometry)
         if self.kind is Kind.EXACT:
             return own
-        return Fourier(self.geometry, own.dtype, own.kernel or "linear", own.model)
+        return fourier_form(self.geometry, own.dtype, own.kernel or "linear", own.model)
 
 
 @dataclass(frozen=True)

@@ -126,7 +126,7 @@ def _steps(scan: _Subject, fourier: bool) -> tuple[list[Step], int, float]:
 
 def _may_begin_in_fourier_space(problem: Problem, survey: Survey, warm: bool) -> bool:
     # A start that holds an image is judged, and continued, on the exact projector.
-    if warm or (geometry := problem.geometry).ndim == 3 or geometry.divergent:
+    if warm or (geometry := problem.geometry).ndim == 3:
         return False
     views = in_order(geometry, np.arange(geometry.dimsd[0]))
     diagonal = survey.weight * coverage(geometry, *views).diagonal

@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -33,18 +33,26 @@ _DEVIATION = {"linear": 0.025, "strip": 0.016, "distance_driven": 0.025, "line":
 _DENSE, _DENSE_SHARE = 0.7, 0.6
 # The non-uniform FFT is asked for this accuracy, which is well below the left-out aliases.
 _EPSILON = 1e-3
-# The spectrum is sampled up to this many cycles per pixel, or more to complete an alias.
-_HIGHEST = 1.0
+
+
+class Sampling(NamedTuple):
+    """The highest frequency, in cycles per pixel, and the width of a wide ray, in columns."""
+
+    highest: float = 1.0
+    ray_width: float = 1.0
+
+
+_USUAL = Sampling()
 
 
 @kernel
 def _fill_filter(views: Array, period: int, code: int, gains: Array, places: Array) -> None:
     """Write each sample's factor, and its place in the image's spectrum in radians."""
     for view in range(len(views)):
-        down, along, shift, gain = views[view]
+        down, along, shift, gain, breadth = views[view]
         major, minor = max(abs(down), abs(along)), min(abs(down), abs(along))
         # Every footprint is a convolution of boxes; the last is the detector's pixel.
-        boxes = (major, (major, minor, minor, 0.0)[code], 1.0 if code >= 2 else 0.0)
+        boxes = (major, (major, minor, minor, 0.0)[code], breadth if code >= 2 else 0.0)
         turn, phase = np.exp(2j * np.pi * shift / period), gain + 0j
         for sample in range(gains.shape[1]):
             frequency, value = sample / period, 1.0
@@ -94,7 +102,7 @@ def _detector_map(geometry: Geometry) -> tuple[Array, Array]:
     return np.stack(rates, axis=1), start
 
 
-def sample_counts(geometry: Geometry) -> tuple[int, int]:
+def sample_counts(geometry: Geometry, sampling: Sampling = _USUAL) -> tuple[int, int]:
     """Return the period of the detector's transform, and the samples of the spectrum a view."""
     rates, start = _detector_map(geometry)
     centre, half = (
@@ -107,20 +115,31 @@ def sample_counts(geometry: Geometry) -> tuple[int, int]:
     period = scipy.fft.next_fast_len(
         int(max(needed + 2 * density.max() + 4, geometry.dimsd[1])), True
     )
-    return period, math.ceil(period * _HIGHEST / density.min() - 1e-6)
+    return period, math.ceil(period * sampling.highest / density.min() - 1e-6)
 
 
 class _Transform:
     """The filter and the non-uniform FFT of one scan."""
 
-    def __init__(self, geometry: Geometry, kernel: str, dtype: np.dtype[Any], threads: int) -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        kernel: str,
+        dtype: np.dtype[Any],
+        threads: int,
+        sampling: Sampling,
+    ) -> None:
         rates, start = _detector_map(geometry)
-        self.period, count = sample_counts(geometry)
+        self.period, count = sample_counts(geometry, sampling)
         # ducc0 counts pixels from the middle of the grid.
         shifts = -(start + rates @ (np.array(geometry.dims) // 2))
         rays = geometry.vectors[:, 0, 1:]
         chords = np.linalg.norm(rays * geometry.spacing[1:], axis=1) / np.linalg.norm(rays, axis=1)
-        views = np.column_stack([rates, shifts, chords * np.linalg.norm(rates, axis=1)])
+        gains, breadths = (
+            chords * np.linalg.norm(rates, axis=1),
+            np.full(len(rates), sampling.ray_width),
+        )
+        views = np.column_stack([rates, shifts, gains, breadths])
         self.gains = np.empty((len(views), count), np.result_type(dtype, np.complex64))
         places, code = np.empty((len(views), count, 2), dtype), KERNELS.index(kernel)
         parallel_ranges(
@@ -170,11 +189,12 @@ class Fourier(Projector):
         dtype: np.dtype[Any],
         kernel: str = "linear",
         model: Projector | None = None,
+        sampling: Sampling = _USUAL,
     ) -> None:
-        self._model = model or Planar(geometry, dtype)
+        self._model, self._sampling = model or Planar(geometry, dtype), sampling
         self.geometry, self.dtype, self.kernel = geometry, dtype, kernel
         self.dims, self.dimsd = geometry.dims, geometry.dimsd
-        self.key = digest(self.name, kernel, geometry.key, dtype)
+        self.key = digest(self.name, kernel, geometry.key, dtype, *sampling)
         self._plans: dict[int, _Transform] = {}
         dense = (
             math.prod(self.dimsd) >= _DENSE * math.prod(self.dims) and not geometry.limited_angle
@@ -191,7 +211,9 @@ class Fourier(Projector):
     def _plan(self) -> _Transform:
         threads = thread_count()
         if threads not in self._plans:
-            build = partial(_Transform, self.geometry, self.kernel, self.dtype, threads)
+            build = partial(
+                _Transform, self.geometry, self.kernel, self.dtype, threads, self._sampling
+            )
             self._plans[threads] = SETUP_CACHE.get((self.key, threads), build)
         return self._plans[threads]
 

@@ -20,6 +20,8 @@ _TESTED = (0, 61), (0, 68)
 class _LinkedLibrary(JITCodeLibrary):
     """Hands its code to callers as it is, and keeps only its global variables for itself."""
 
+    _final_module: Any
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 

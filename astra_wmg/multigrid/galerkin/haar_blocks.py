@@ -187,7 +187,13 @@ def _pattern(geometry: Geometry, blocks: Array, first_view: int, stop_view: int)
     rays, majors, lines = rays[:count].copy(), majors[:count], lines[:count]
     shifts = np.log2(blocks).astype(np.int64)
     ranges = np.zeros((count, ((geometry.grid - 1) >> shifts)[majors].max() + 1, 4), np.int32)
-    return rays, majors, lines, ranges, _touched_blocks(majors, lines, geometry.grid, shifts, ranges)
+    return (
+        rays,
+        majors,
+        lines,
+        ranges,
+        _touched_blocks(majors, lines, geometry.grid, shifts, ranges),
+    )
 
 
 def estimate_bytes(geometry: Geometry, sides: tuple[int, ...], itemsize: int) -> float:

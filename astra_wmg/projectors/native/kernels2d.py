@@ -246,7 +246,9 @@ def _scale(packed: Array, offset: int, count: int, n2: float, d2: float, scaled:
 
 
 @inline
-def _gather_any(footprint: Any, image: Array, place: Any, tables: Any, rays: Any, taps: int, span: float) -> None:
+def _gather_any(
+    footprint: Any, image: Array, place: Any, tables: Any, rays: Any, taps: int, span: float
+) -> None:
     """Call `_gather` with the constants that suit a vector of pixels which meets `span` rays."""
     lanes, wide = width(zeros(image, 0)), is_wide(footprint)
     if span >= 2 * lanes:
@@ -262,7 +264,9 @@ def _gather_any(footprint: Any, image: Array, place: Any, tables: Any, rays: Any
 
 
 @inline
-def _scatter(footprint: Any, image: Array, row: int, lines: Lines, packed: Array, run: Any, source: Any) -> None:
+def _scatter(
+    footprint: Any, image: Array, row: int, lines: Lines, packed: Array, run: Any, source: Any
+) -> None:
     """Back-project along one row ray by ray, close to the source or for a very fine detector."""
     for ray in range(run[0], run[0] + run[1]):
         first, stop = pixel_range(footprint, lines, ray, row, image.shape[1] - 2 * PADDING)
@@ -322,7 +326,9 @@ def back(
                     if span > lanes - 1.0001:
                         _gather_parallel(footprint, image, place, packed, even, taps, np.int64(2))
                     elif taps == 2 + wide:
-                        _gather_parallel(footprint, image, place, packed, even, 2 + wide, np.int64(1))
+                        _gather_parallel(
+                            footprint, image, place, packed, even, 2 + wide, np.int64(1)
+                        )
                     else:
                         _gather_parallel(footprint, image, place, packed, even, taps, np.int64(1))
                 elif near * far <= 0 or not 2 * reach <= _MAX_TAPS:

@@ -74,7 +74,11 @@ def _steps(path: Any, near: int, far: int, rows: int) -> tuple[float, float]:
 @inline
 def _at_heights(strip: Array, at: int, above: Any, taps: int) -> Any:
     """Interpolate a column at heights that lie `above` those of the vector at `at + 1`."""
-    low, middle, high = load(strip, at, above), load(strip, at + 1, above), load(strip, at + 2, above)
+    low, middle, high = (
+        load(strip, at, above),
+        load(strip, at + 1, above),
+        load(strip, at + 2, above),
+    )
     values = middle + minimum(above, 0) * (middle - low) + maximum(above, 0) * (high - middle)
     for tap in range(3, taps):
         low, middle, high = middle, high, load(strip, at + tap, above)
@@ -100,7 +104,10 @@ def _along_rays(
         if class_code(kind):
             left = leftmost >> POINT
             at, share = origin + left * length + base, positions - numbers[np.uint64(PAD + left)]
-            one, two = _at_heights(strip, at, above, taps), _at_heights(strip, at + length, above, taps)
+            one, two = (
+                _at_heights(strip, at, above, taps),
+                _at_heights(strip, at + length, above, taps),
+            )
             sums, other = sums + one, other + (two - one) * share
             if (leftmost + span) >> POINT != left:  # Interpolation has a kink at the next column.
                 three = _at_heights(strip, at + 2 * length, above, taps)
@@ -152,9 +159,13 @@ def forward(
         lowest, rise = path[2] + near * path[3], path[4] + near * path[5]
         other, other_rise = path[2] + far * path[3], path[4] + far * path[5]
         low = min(-(1 + lowest) / (rise + bend), -(1 + other) / (other_rise + bend))
-        high = max((size - lowest) / (rise - size * bend), (size - other) / (other_rise - size * bend))
+        high = max(
+            (size - lowest) / (rise - size * bend), (size - other) / (other_rise - size * bend)
+        )
         out = numbers[index] * packed.shape[1]
-        for row in range(int(max(low, path[8])) // lanes * lanes, int(min(high + 1, path[9])), lanes):
+        for row in range(
+            int(max(low, path[8])) // lanes * lanes, int(min(high + 1, path[9])), lanes
+        ):
             # Heights and positions count from those of the first ray, to keep float32 exact.
             inverse = 1 / (1 + row * bend) if class_code(kind) else 1.0
             height, lift = (lowest + row * rise) * inverse, (path[3] + row * path[5]) * inverse
@@ -192,10 +203,16 @@ def _add(strip: Array, at: int, values: Any) -> None:
 
 
 @inline
-def _spread_upright(strip: Array, origin: int, line: Any, voxels: Any, tables: Any, taps: int) -> None:
+def _spread_upright(
+    strip: Array, origin: int, line: Any, voxels: Any, tables: Any, taps: int
+) -> None:
     """Back-project an upright detector column into two neighbouring columns of voxels."""
     like, length = zeros(strip, 0), strip.shape[2]
-    (position, lowest, rise, _, _, lead), (values, counting, _, _), lanes = line, tables, width(like)
+    (position, lowest, rise, _, _, lead), (values, counting, _, _), lanes = (
+        line,
+        tables,
+        width(like),
+    )
     left, rate = min(int(position), strip.shape[1] - 2), 1 / rise
     at, share, steps = origin + left * length, like + (position - left), like + rise
     first, advance = fixed((voxels[0] - 1 - lowest) * rate + lead + PAD), fixed(lanes * rate)
@@ -212,7 +229,9 @@ def _spread_upright(strip: Array, origin: int, line: Any, voxels: Any, tables: A
 
 
 @inline
-def _spread_leaning(strip: Array, origin: int, line: Any, voxels: Any, tables: Any, taps: int) -> None:
+def _spread_leaning(
+    strip: Array, origin: int, line: Any, voxels: Any, tables: Any, taps: int
+) -> None:
     """Back-project a leaning column into a plane. Gaps and weights are times `1 + r bend`."""
     like, length = zeros(strip, 0), strip.shape[2]
     (position, lowest, rise, lean, bend, lead), lanes = line, width(like)
@@ -222,7 +241,10 @@ def _spread_leaning(strip: Array, origin: int, line: Any, voxels: Any, tables: A
     # The first ray that touches a vector of voxels follows a parabola, nearly.
     inverse = 1 / (rise - (voxels[0] - 1) * bend)
     slope = lanes * (rise - lowest * bend) * inverse * inverse
-    ray, growth = fixed((voxels[0] - 1 - lowest) * inverse + lead + PAD), fixed(2 * slope * lanes * bend * inverse)
+    ray, growth = (
+        fixed((voxels[0] - 1 - lowest) * inverse + lead + PAD),
+        fixed(2 * slope * lanes * bend * inverse),
+    )
     advance, left = fixed(slope) + growth // 2, leftmost >> POINT
     heights = lane_numbers(like) + voxels[0]
     shares = heights * lean + (position - left)
@@ -240,19 +262,28 @@ def _spread_leaning(strip: Array, origin: int, line: Any, voxels: Any, tables: A
             beyond, gap = like, first
             for tap in range(taps):
                 value = maximum(load(radii, base + tap, like) - absolute(gap), 0)
-                beyond += value * load(values, base + tap, like) * maximum(gap * tilt + (shares - 1), 0)
+                beyond += (
+                    value * load(values, base + tap, like) * maximum(gap * tilt + (shares - 1), 0)
+                )
                 gap += rate
             _add(strip, at + 2 * length, beyond)
             whole, right = whole - beyond, right - beyond * 2
         _add(strip, at, whole - right)
         _add(strip, at + length, right)
-        heights, leftmost, ray, advance = heights + lanes, leftmost + sideways, ray + advance, advance + growth
+        heights, leftmost, ray, advance = (
+            heights + lanes,
+            leftmost + sideways,
+            ray + advance,
+            advance + growth,
+        )
         shares += (like + lean * lanes) - counting[np.uint64(PAD + (leftmost >> POINT) - left)]
         left = leftmost >> POINT
 
 
 @inline
-def _spread(kind: Any, strip: Array, origin: int, line: Any, voxels: Any, tables: Any, taps: int) -> None:
+def _spread(
+    kind: Any, strip: Array, origin: int, line: Any, voxels: Any, tables: Any, taps: int
+) -> None:
     if class_code(kind):
         _spread_leaning(strip, origin, line, voxels, tables, taps)
     else:
@@ -299,10 +330,16 @@ def back(
         least, most = _steps(path, top + first, top + stop - 1, rows)
         lead = (lanes - 1) * min(1 / most - 1, 0) - _SLACK
         off_parabola = 1.2 * (size / least) ** 3 * bend * bend
-        taps = math.ceil(2 / least + (lanes - 1) * max(1 / least - 1, 0) - lead + off_parabola + _SLACK)
+        taps = math.ceil(
+            2 / least + (lanes - 1) * max(1 / least - 1, 0) - lead + off_parabola + _SLACK
+        )
         for plane in range(first, stop):
             lowest, rise = path[2] + (top + plane) * path[3], path[4] + (top + plane) * path[5]
-            highest = (lowest + rows * rise) / (1 + rows * bend) if class_code(kind) else lowest + rows * rise
+            highest = (
+                (lowest + rows * rise) / (1 + rows * bend)
+                if class_code(kind)
+                else lowest + rows * rise
+            )
             voxels = max(int(lowest), 0) // lanes * lanes, min(int(highest) + 2, size)
             line = path[0] + (top + plane) * path[1] + side, lowest, rise, lean, bend, lead + 1
             if taps == 3:

@@ -112,7 +112,7 @@ def _directions(vectors: Array, divergent: bool, majors: Array) -> None:
 
 @lean_kernel
 def _pack(scan: Any, runs: Array, code: int, lines: Lines, out: Any) -> None:
-    """Fill the tables. `order` gets, per run, its first detector column and the step to the next."""
+    """Fill the tables. `order` gets, per run, its first column and the step to the next."""
     vectors, spacing, divergent, dims, columns, lanes = scan
     wide, (position, gain, order) = code >= DISTANCE_DRIVEN, out
     for run in range(len(runs)):

@@ -135,11 +135,17 @@ class Upright(Joseph3D):
         steps = np.concatenate([_row_steps(each, self.dims) for each in sweeps])
         lean, bend = np.concatenate([np.abs(each.paths[:, 6:8]) for each in sweeps]).max(axis=0)
         spread = (lanes - 1) * np.abs(steps - 1).max(initial=0)
-        straight = 2 * lanes * lean < 1 and bend * (max(self.dimsd[0], self.dims[0]) + kernels_upright.PAD) < _BENT
+        straight = (
+            2 * lanes * lean < 1
+            and bend * (max(self.dimsd[0], self.dims[0]) + kernels_upright.PAD) < _BENT
+        )
         if self.shifts_loads and straight and spread <= kernels_matched.MOST_SPREAD:
             kind = kernels_matched.Leaning() if self._leans else kernels_matched.Upright()
             side = kernels_matched.side_for(lean, self.dims[0])
-            pair = (partial(each, kind, side) for each in (kernels_matched.forward, kernels_matched.back))
+            pair = (
+                partial(each, kind, side)
+                for each in (kernels_matched.forward, kernels_matched.back)
+            )
             return _Kernels(next(pair), next(pair), kernels_matched.HEAD, side)
         own = kernels_leaning if self._leans else kernels_upright
         return _Kernels(own.forward, own.back, own.HEAD)
