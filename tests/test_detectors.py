@@ -5,13 +5,15 @@ from dataclasses import replace
 import astra
 import numpy as np
 import pytest
-from hypothesis import given, settings
+import scipy.sparse
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from astra_wmg import Projection, align, reconstruct
 from astra_wmg.alignment.offsets import Shifts
 from astra_wmg.geometry import from_astra
 from astra_wmg.multigrid.binning import Binning
+from astra_wmg.projectors.native import kernels_matched
 from astra_wmg.projectors.native.upright import Upright
 from benchmarks import phantoms, volumes
 from benchmarks.harness import solve
@@ -47,6 +49,32 @@ def test_the_kernels_along_z_give_josephs_matrix(orbit, roll, pitch, size, upsid
     parts = np.split(y, np.cumsum([block.shape[0] for block in blocks])[:-1])
     assert error(operator @ x, np.concatenate([block @ x for block in blocks])) < 1e-4
     assert error(operator.H @ y, sum(b.T @ p for b, p in zip(blocks, parts, strict=True))) < 1e-4
+
+
+@settings(max_examples=40)
+@given(
+    orbit=st.sampled_from(volumes.ORBITS),
+    roll=st.sampled_from([0, 0.3, -1, 2]),
+    shape=st.tuples(st.integers(9, 70), st.integers(12, 30), st.integers(12, 30)),
+    voxel=st.floats(0.93, 1.07),
+    lift=st.floats(-30, 30),
+    upside_down=st.booleans(),
+)
+def test_the_kernels_for_matched_rows_give_josephs_matrix(
+    orbit, roll, shape, voxel, lift, upside_down
+):
+    proj_geom = volumes.orbit_scan(orbit, (61, 20, 22), 7, roll=roll or 1e-12).proj_geom
+    proj_geom["Vectors"][:, 9:12] *= -1 if upside_down else 1
+    slices, rows, columns = shape
+    window = np.outer(shape[::-1], [-voxel / 2, voxel / 2]) + np.array([[0], [0], [lift]])
+    grid = astra.create_vol_geom(rows, columns, slices, *window.ravel())
+    ours = Upright(from_astra(proj_geom, grid), np.dtype(np.float32))
+    ours.shifts_loads = True
+    assume(getattr(ours._kernels.back, "func", None) is kernels_matched.back)
+    rng, matrix = np.random.default_rng(0), scipy.sparse.vstack(list(ours.rows()))
+    x, y = (rng.standard_normal((*each, 1), np.float32) for each in (ours.dims, ours.dimsd))
+    np.testing.assert_allclose(ours.forward(x).ravel(), matrix @ x.ravel(), atol=2e-3)
+    np.testing.assert_allclose(ours.back(y).ravel(), matrix.T @ y.ravel(), atol=2e-3)
 
 
 @pytest.mark.parametrize("roll", [0, 20], ids=["along z", "general"])

@@ -2,6 +2,7 @@
 
 import _thread
 import signal
+from dataclasses import replace
 
 import astra
 import numpy as np
@@ -13,10 +14,12 @@ from hypothesis import strategies as st
 from pylops.utils import dottest
 
 from astra_wmg import Projection, reconstruct
+from astra_wmg.geometry import from_astra
+from astra_wmg.projectors.rebinned import Rebinned
 from astra_wmg.projectors.toolbox import astra_calls
 from astra_wmg.solvers.base import LeastSquares
 from benchmarks import scans
-from benchmarks.harness import algorithm, solve
+from benchmarks.harness import algorithm, note, solve
 from benchmarks.scans import error
 
 KERNELS = ("line", "strip", "distance_driven", "line_fanflat", "strip_fanflat")
@@ -243,3 +246,45 @@ def test_back_projection_where_rays_run_through_pixel_centres(size, dtype):
     np.testing.assert_allclose(
         Projection(*geometry, dtype=dtype).H @ data.ravel(), expected, atol=1e-3
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("made_by", ["exact integrals", "astra"])
+def test_the_misfit_of_strip_fanflat_is_the_one_that_astra_gives(made_by):
+    scan = scans.realistic("Shepp-Logan", 460, 200, 0.005, kind="fan", kernel="strip_fanflat")
+    theirs = scan.operator(backend="astra")
+    if made_by == "astra":
+        scan = replace(scan, sinogram=scans.add_noise(theirs @ scan.truth, 0.005))
+    result = solve(scan, Regularization=50)
+    misfit = np.linalg.norm(theirs @ result.image - scan.sinogram)
+    assert result.residuals[-1] == pytest.approx(misfit, rel=0.01)
+
+
+@pytest.mark.parametrize("kernel", ["linear", "strip_fanflat"])
+@pytest.mark.parametrize(("shape", "pitch", "shift"), [((48, 48), 1.5, 0), ((40, 61), 2.2, 7.3)])
+def test_rebinned_rays_are_close_to_the_fan_kernel(kernel, shape, pitch, shift):
+    angles = np.random.default_rng(0).uniform(0, 7, 60)
+    beam = astra.create_proj_geom("fanflat", pitch, 70, angles, 130, 60)
+    grid = astra.create_vol_geom(
+        *shape, *np.array([-1, 1]) * shape[1] / 2 + shift, -shape[0] / 2, shape[0] / 2
+    )
+    ours = Rebinned(from_astra(beam, grid), np.dtype(np.float32), kernel)
+    image = np.outer(*(np.hanning(size) for size in shape)).astype(np.float32)
+    image[10:20, 12:30] *= 1.5
+    exact = (
+        Projection(beam, grid, kernel, "astra") if kernel != "linear" else Projection(beam, grid)
+    )
+    shadow = ours.forward(image[..., None])
+    assert error(shadow, exact @ image) < 0.005
+    data = np.random.default_rng(1).random(shadow.shape, np.float32)
+    assert np.vdot(shadow, data) == pytest.approx(np.vdot(image, ours.back(data)), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strength", [3000, 250])
+def test_a_fan_that_begins_in_fourier_space_ends_at_the_exact_minimiser(strength):
+    scan = scans.realistic("Foam", 640, 800, kind="fan")
+    quick = solve(scan, Regularization=strength)
+    exact = solve(scan, Regularization=strength, Backend="joseph", Tolerance=2e-3)
+    assert "640 x 640 by 'fourier'" in note(quick, "plan")
+    assert error(quick.image, exact.image) < 0.015

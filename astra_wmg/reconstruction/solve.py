@@ -9,6 +9,8 @@ from typing import Any
 from ..objective.batch import Batch
 from ..plan.method import Kind, Method, ProjectorChoice
 from ..plan.surroundings import Surroundings
+from ..projectors.toolbox.cpu import AstraCpu
+from ..projectors.toolbox.rounding import drifts, misfit_factor
 from ..runtime import status
 from ..runtime.vectors import Array
 from .levels import Build, build_levels, make_solver, on_finest_grid, rough_contrast
@@ -92,6 +94,17 @@ class Solving:
     def misfit(self) -> float:
         """The root mean square of the weighted misfit."""
         return self.solver.cost[-1] / math.sqrt(math.prod(self.batch.data.shape))
+
+    @property
+    def misfit_factor(self) -> float:
+        """The misfit as the user's own ASTRA projector would give it, relative to ours."""
+        batch, system = self.batch, self.solver.system
+        ours = not isinstance(system.projector, AstraCpu) and not batch.offsets
+        if not (ours and drifts(batch.geometry, system.projector.kernel)):
+            return 1.0
+        image, data, misfit = self.solver.image, batch.data, self.solver.misfit
+        weights = None if system.weights is None else system.weights[..., 0]
+        return misfit_factor(batch.geometry, image[..., 0], data[..., 0], misfit[..., 0], weights)
 
     def _roughness(self) -> float:
         return float(self.solver.system.roughness(self.solver.image).max())

@@ -130,6 +130,7 @@ class _SlabSolve(Work):
             return Report(False, projections=projections)
         costs, self._reported = solving.solver.cost[self._reported :], len(solving.solver.cost)
         share = math.sqrt(step.stands_for / math.prod(solving.batch.data.shape))
+        share *= solving.misfit_factor if costs else 1
         return Report(
             solving.converged,
             [share * cost for cost in costs],

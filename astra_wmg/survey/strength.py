@@ -12,8 +12,8 @@ from ..objective.penalties import Penalty
 from ..objective.system import Tally
 from ..projectors.base import Projector
 from ..projectors.choice import regridded
-from ..projectors.fourier import Fourier
 from ..projectors.fourier_merits import is_quicker
+from ..projectors.rebinned import fourier_form
 from ..runtime import status
 from ..runtime.notes import Note
 from ..runtime.vectors import dot
@@ -77,7 +77,7 @@ def _edges(batch: Batch, settings: Settings, copies: float) -> float:
         and not exact.on_gpu
         and is_quicker(batch.geometry, exact.kernel)
     ):
-        quick = Fourier(batch.geometry, exact.dtype, exact.kernel or "linear", exact.model)
+        quick = fourier_form(batch.geometry, exact.dtype, exact.kernel or "linear", exact.model)
         batch = replace(batch, system=batch.system.projected_by(quick))
     return edge_share(batch, copies)
 

@@ -51,7 +51,9 @@ class Leaning(NamedTuple):
 
 def side_for(lean: float, slices: int) -> int:
     """Return the columns of zeros that a strip needs, for paths that lean by at most so much."""
-    return 1 if lean == 0 else 2 * math.ceil(lean * (slices + 2 * HEAD)) + 4
+    if lean == 0:
+        return 2  # Loads run over the top of a column into the next, so the last is never read.
+    return 2 * math.ceil(lean * (slices + 2 * HEAD)) + 4
 
 
 @inline
