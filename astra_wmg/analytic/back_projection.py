@@ -65,7 +65,7 @@ def _back_project(
         data = flattened(data, curved, geometry)
     gains = _gains(geometry, centre)
     data = convolved(data * gains, taps(data.shape[2]))
-    if not is_quicker(geometry, "strip"):
+    if geometry.divergent or not is_quicker(geometry, "strip"):
         smear(data, geometry, out)
         return
     # The transpose weighs by a pixel's area over the distance between rays.

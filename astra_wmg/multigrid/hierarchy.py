@@ -76,8 +76,7 @@ def nest(
         system = batches[depth].system
         # Measuring a response takes a pair on the CPU, which only its own binned levels can spare.
         measures = depth > 0 and system.device is HOST
-        cycle = filter_for(
-            system, None if measures else partial(_finer_response, levels[0], system)
-        )
-        levels.insert(0, Level(batches[depth], cycle if depth else finest or cycle, steps[depth]))
+        response = None if measures else partial(_finer_response, levels[0], system)
+        cycle = Filtered(system, response) if depth else finest or filter_for(system, response)
+        levels.insert(0, Level(batches[depth], cycle, steps[depth]))
     return levels

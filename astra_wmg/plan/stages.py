@@ -25,9 +25,11 @@ _SLOW_FILTER = 10
 _SHORTEST_SIDE, _FEWEST_SLICES = 12, 8
 # Binned levels are cheap and must settle the slow modes for those above, so they go further.
 _BINNED_TOLERANCE, BINNED_ITERATIONS = TOLERANCE / 2, 50
-# The first binned level of a cone beam is not so cheap, and its later iterations change only what
-# full size changes again.
-_FIRST_BINNED_CONE = 12
+# In a cone beam, any further iterations on binned levels change only what full size changes again.
+_BINNED_CONE, _COARSEST_CONE = 8, 16
+# The detail that binned voxels cannot fit would draw arcs in the corners, which full size is slow
+# to remove. This much more smoothing prevents that; 3 to 10 did alike.
+_STIFFER = 5
 # ADMM starts afresh on each level, so more iterations are wasted on all but the coarsest.
 _FEW_ITERATIONS = 8
 # Nonlinear CG needs only a rough start, which this many linear iterations give.
@@ -156,6 +158,14 @@ class Demands:
         return CycleChoice(name, self.settings.levels, self.settings.wavelet, self.allowed)
 
 
+def _for_a_cone(binned: Iteration, coarsest: bool) -> Iteration:
+    """Return how a binned level iterates where full size does not wait for the corners."""
+    penalty, most = binned.penalty, _COARSEST_CONE if coarsest else _BINNED_CONE
+    if penalty.quadratic or penalty.smooth:
+        penalty = replace(penalty, strength=_STIFFER * (penalty.strength or 0.0))
+    return replace(binned, penalty=penalty, most=min(binned.most or 0, most))
+
+
 def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[Stage]:
     """Bin until the pruned cycle is cheap, unless the solve is quicker without such a start."""
     settings, stages = demands.settings, []
@@ -178,8 +188,8 @@ def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[S
                 projector = ProjectorChoice(Kind.JOSEPH_FOURIER, coarse)
             if iteration.solver == "admm":
                 iteration = replace(iteration, most=_FEW_ITERATIONS)
-        if step is steps[0] and field_of_view(geometry):
-            iteration = replace(iteration, most=min(iteration.most or 0, _FIRST_BINNED_CONE))
+        if field_of_view(geometry):
+            iteration = _for_a_cone(iteration, step is steps[-1])
         stages.append(Stage(projector, iteration, step))
     return stages
 

@@ -9,6 +9,9 @@ from scipy.sparse import csr_array
 from .devices import HOST, device_of, namespace
 from .threads import thread_count
 
+# The FFT of ducc0 takes two thirds of the time of SciPy's, which from this size repays its import.
+_WORTH_DUCC = 2**18
+
 
 def copy(array: Any) -> Any:
     """Return a contiguous copy."""
@@ -83,8 +86,28 @@ def rfftn(array: Any, grid: tuple[int, ...], axes: tuple[int, ...]) -> Any:
     return namespace(array).fft.rfftn(array, s=grid, axes=axes)
 
 
-def irfftn(spectrum: Any, grid: tuple[int, ...], axes: tuple[int, ...]) -> Any:
-    """Undo `rfftn`. The spectrum may be overwritten."""
-    if isinstance(spectrum, np.ndarray):
-        return scipy.fft.irfftn(spectrum, grid, axes, overwrite_x=True, workers=thread_count())
-    return namespace(spectrum).fft.irfftn(spectrum, s=grid, axes=axes)
+def _filtered_by_ducc(array: Any, gain: Any, grid: tuple[int, ...], axes: tuple[int, ...]) -> Any:
+    import ducc0
+
+    sizes, threads = dict(zip(axes, grid, strict=True)), thread_count()
+    wider = np.zeros([sizes.get(*each) for each in enumerate(array.shape)], array.dtype)
+    wider[tuple(map(slice, array.shape))] = array
+    spectrum = ducc0.fft.r2c(wider, axes, nthreads=threads)
+    spectrum *= gain
+    inverse = {"forward": False, "inorm": 2, "allow_overwriting_input": True}
+    return ducc0.fft.c2r(spectrum, axes, grid[-1], out=wider, nthreads=threads, **inverse)
+
+
+def filtered(array: Any, gain: Any, grid: tuple[int, ...], axes: tuple[int, ...]) -> Any:
+    """Return an array whose half spectrum on the padded `grid` has been multiplied by `gain`."""
+    if isinstance(array, np.ndarray) and array.size >= _WORTH_DUCC:
+        wider = _filtered_by_ducc(array, gain, grid, axes)
+    else:
+        spectrum = rfftn(array, grid, axes)
+        spectrum *= gain
+        if isinstance(array, np.ndarray):
+            wider = scipy.fft.irfftn(spectrum, grid, axes, overwrite_x=True, workers=thread_count())
+        else:
+            wider = namespace(spectrum).fft.irfftn(spectrum, s=grid, axes=axes)
+        del spectrum  # Frees its memory first.
+    return contiguous(wider[tuple(map(slice, array.shape))])

@@ -11,7 +11,7 @@ convergence: the directions that are seen keep their full response.
 import numpy as np
 
 from ...objective.system import System
-from ...runtime.arrays import as_factor, contiguous, irfftn, reshape, rfftn
+from ...runtime.arrays import as_factor, filtered, reshape
 from ...runtime.devices import namespace
 from ...runtime.vectors import Array, dot
 from .response import Response
@@ -80,10 +80,7 @@ class Convolution:
 
     def apply(self, images: Array, gain: Array) -> Array:
         """Multiply the spectra of a batch by `gain`."""
-        spectrum = rfftn(images, self._grid, self._axes)
-        spectrum *= gain
-        padded = irfftn(spectrum, self._grid, self._axes)
-        return contiguous(padded[tuple(map(slice, images.shape))])
+        return filtered(images, gain, self._grid, self._axes)
 
 
 class DetailSolve:
