@@ -150,7 +150,7 @@ class Demands:
         penalty = self.penalty
         for step in steps:
             penalty = penalty.binned(step.fine.ndim, step.rays)
-        settings = replace(self.settings, solver="cg", tolerance=tolerance, states_tolerance=True)
+        settings = replace(self.settings, solver="cg", tolerance=tolerance)
         return replace(self, settings=settings, penalty=penalty, most=BINNED_ITERATIONS)
 
     def cycle(self, name: str | None) -> CycleChoice:
@@ -163,7 +163,8 @@ def _for_a_cone(binned: Iteration, coarsest: bool) -> Iteration:
     penalty, most = binned.penalty, _COARSEST_CONE if coarsest else _BINNED_CONE
     if penalty.quadratic or penalty.smooth:
         penalty = replace(penalty, strength=_STIFFER * (penalty.strength or 0.0))
-    return replace(binned, penalty=penalty, most=min(binned.most or 0, most))
+    stopping = Stopping(binned.stopping.tolerance)  # The corners are what these levels are for.
+    return replace(binned, penalty=penalty, stopping=stopping, most=min(binned.most or 0, most))
 
 
 def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[Stage]:
