@@ -18,6 +18,7 @@ from .dead_pixels import DeadPixels
 from .flat_field import FlatField
 from .logarithm import Logarithm
 from .outliers import Outliers
+from .seam import Seam
 from .steadying import Steadying
 from .stripes import Stripes
 
@@ -30,6 +31,7 @@ ORDER: tuple[type[Correction], ...] = (
     BeamLevel,
     Outliers,
     Stripes,
+    Seam,
 )
 
 

@@ -104,7 +104,10 @@ def notes_on(
     notes: list[Note] = []
     if settings.rings is True:
         notes += fault_notes(survey.faults.findings, settings)
-        if not survey.faults:
+        if kept := " ".join(survey.faults.kept):
+            mask = settings.option("sinogram_mask")
+            notes.append(Note("kept", f"{kept} If it is a fault, leave it out with {mask}."))
+        elif not survey.faults:
             where = " in the slices that were surveyed" * ((problem.slices or 1) > 1)
             notes.append(Note("rings", "", f"No fault of the scanner stands out{where}."))
     if settings.margin == "auto" and survey.margin:
@@ -125,6 +128,12 @@ def warnings_on(plan: Plan, settings: Settings, survey: Survey) -> tuple[str, ..
     steps, exact, option, texts = _users_steps(plan), plan.projector, settings.option, []
     assert exact is not None and exact.geometry is not None
     wanted = survey.margin.value if survey.margin else plan.margin
+    if survey.intensities:
+        texts.append(
+            "The data look like counts or transmissions, since they are highest where the rays see "
+            "only air. A reconstruction needs line integrals: give it -log(counts / open beam), or "
+            "let astra_wmg.read or the flag --log take that logarithm."
+        )
     if settings.rings == WARN and survey.faults:
         texts.append(_advice("have faults that draw rings or streaks", "rings", "false", settings))
     if settings.margin == WARN and any(wanted):

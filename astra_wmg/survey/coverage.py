@@ -71,6 +71,13 @@ class Coverage(NamedTuple):
         """The diagonal of `W^T W`. Each linear interpolation keeps 2/3 of a pixel's power."""
         return self.density * self.views * (2 / 3) ** (1 + self.solid)
 
+    def binned(self, factors: Array) -> "Coverage":
+        """Return the same for a detector that is binned so much along its rows and columns."""
+        density = self.density / float(factors.prod())
+        return self._replace(
+            rates=self.rates / factors, speeds=self.speeds / factors, density=density
+        )
+
     def speed(self, up: Array, across: Array) -> Array:
         """Return the cycles per pixel and radian by which frequencies move."""
         return np.hypot(self.speeds[0] * up, self.speeds[1] * across)
@@ -96,6 +103,11 @@ def coverage(geometry: Geometry, views: Array, angles: Array, extent: float = 1.
     up, across = np.nan_to_num(shadows[:3] - shadows[3]).transpose(2, 1, 0)
     if geometry.ndim == 2:
         up = np.broadcast_to([1.0, 0, 0], up.shape)
+    # Rows that are finer than a slice are no more than the detector has, and one slice gets a whole
+    # ray however high its row is.
+    rows, rate = geometry.detector[0], np.linalg.norm(up, axis=1, keepdims=True).clip(1e-30)
+    slices = geometry.grid[np.abs(up).mean(axis=0).argmax()]
+    up = up / rate * np.clip(rate * slices, 1, rows) / np.clip(rows / rate, 1, slices)
     rays = np.cross(up, across)
     density = np.maximum(np.linalg.norm(rays, axis=1), 1e-30)
     rays, steps = rays / density[:, None], np.diff(angles)
@@ -104,7 +116,7 @@ def coverage(geometry: Geometry, views: Array, angles: Array, extent: float = 1.
         rates=np.median(np.linalg.norm([up, across], axis=2), axis=1),
         speeds=moved / (np.abs(np.sin(steps)).sum() or 1),
         span=min(np.pi, steps.sum() * len(views) / max(len(steps), 1)),
-        solid=geometry.ndim == 3,
+        solid=bool(rows > 1),
         wedge=geometry.limited_angle,
         views=len(views),
         repeats=len(views) / len(np.unique(directions(geometry, angles))),

@@ -26,8 +26,10 @@ from ..projectors.choice import joseph
 from ..runtime.notes import Decision
 from ..runtime.vectors import Array, dot
 from ..solvers.cg import CG
+from .length import goes_on
 from .noise import Noise
 from .pyramid import Pyramid
+from .views import bridged
 
 # The outer rays are suspect above this share of the signal, since no flat field is that far off.
 _SUSPECT = 0.15
@@ -79,13 +81,15 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
         return _Signs(False, False, False)
     box, doubt = (3, 1, 3), _NOISES * noise / 3 ** ((geometry.ndim - 1) / 2)
     shares = scipy.ndimage.uniform_filter(used * 1.0, box)
+    readings = bridged(data, used)
     data = scipy.ndimage.uniform_filter(data, box) / np.maximum(shares, 0.1)
     signal = np.square(data).sum() / np.abs(data).sum()
     # Matter rises steeply from where it ends. Low ends that stay flat are an uneven beam.
     ends, inner = data[..., [0, -1]], data[..., [data.shape[2] // 16, -1 - data.shape[2] // 16]]
     flat = np.abs(inner - ends) < _SUSPECT_RISE * signal + doubt
     left, right = np.moveaxis(ends * (flat & (np.abs(ends) < 2 * _SUSPECT * signal)), 2, 0)
-    data -= np.linspace(left, right, data.shape[2], axis=2)
+    beam = np.linspace(left, right, data.shape[2], axis=2)
+    data, readings = data - beam, readings - beam
     corners = np.array(list(itertools.product(*((0, size - 1) for size in geometry.grid))))
     shadows = np.array([geometry.pixels_of(corner)[views] for corner in corners])
 
@@ -104,6 +108,7 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
         return bool(peak > _SUSPECT * signal or peak - background > _SUSPECT_RISE * signal)
 
     cut_off, long = suspect(2), geometry.ndim == 3 and suspect(0, shadows[..., 0])
+    long = long and (geometry.rotation_axis is None or goes_on(geometry, views, readings))
     return _Signs(cut_off or suspect(2, shadows[..., 1]), cut_off, long)
 
 
@@ -198,23 +203,21 @@ def find_margin(
     def completed(widths: Widths) -> Widths:
         return tuple(map(int, allowed * (with_length(geometry, widths) if signs.long else widths)))
 
+    longer = " The outer rows hold more than the grid's length can explain."
+    longer *= signs.long and geometry.rotation_axis is not None
+    if not (signs.beside or geometry.rotation_axis is None):
+        fits = "The outermost rays see matter, but the object fits the width of the grid."
+        return Decision(completed(none), fits + longer)
     miniature = _Miniature(pyramid, tally)
-    lowest, unevenness = miniature.solve(none)
-    if any(completed(none)):
-        # Few rays run beyond the ends of the grid, so any gain counts. An object that ends with
-        # the grid would pay for a new edge.
-        longer = miniature.solve(completed(none))
-        signs = signs._replace(long=longer[0] < lowest)
-        lowest, unevenness = longer if signs.long else (lowest, unevenness)
+    lowest, unevenness = miniature.solve(completed(none))
     plain = lowest
-    if signs.beside or geometry.rotation_axis is None:
-        for count, widths in enumerate(_trials(geometry, signs.cut_off, miniature.scale)):
-            fit, rough = miniature.solve(completed(widths))
-            flatter = signs.cut_off and fit < lowest and rough < unevenness
-            if fit * _BETTER_FIT < lowest or flatter:
-                best, lowest, unevenness = widths, fit, rough
-            elif count:
-                break
+    for count, widths in enumerate(_trials(geometry, signs.cut_off, miniature.scale)):
+        fit, rough = miniature.solve(completed(widths))
+        flatter = signs.cut_off and fit < lowest and rough < unevenness
+        if fit * _BETTER_FIT < lowest or flatter:
+            best, lowest, unevenness = widths, fit, rough
+        elif count:
+            break
     if not signs.cut_off:  # The miniature cannot see the last pixels, and here more do no harm.
         best = tuple(width and width + 2 * miniature.scale for width in best)
     wider = lowest * _CLEARLY < plain and any(best)
@@ -223,5 +226,4 @@ def find_margin(
         if wider
         else "but the object fits the width of the grid."
     )
-    reason += " A longer grid fitted the data better." if signs.long else ""
-    return Decision(completed(best if wider else none), reason)
+    return Decision(completed(best if wider else none), reason + longer)

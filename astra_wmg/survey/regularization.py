@@ -84,15 +84,19 @@ def forecast(spectra: Spectra, penalty: Penalty, pixelated: bool = False) -> For
     best = int((errors * shares).sum(axis=(1, 2)).argmin())
 
     left = (damping[best] / (1 + damping[best])) ** 2 * np.maximum(signal, 0)
-    variance, scale = float((spectra.shares * noise).sum()), spectra.weight * spectra.copies
-    misfit = variance + spectra.rough + float((spectra.shares * left).sum())
+    variance = float((spectra.shares * noise).sum())
+    scale = spectra.weight * spectra.copies * spectra.binning
+    misfit = variance + spectra.rough + spectra.finer + float((spectra.shares * left).sum())
     regularization = scale * diagonal * float(_CANDIDATES[best, 0, 0])
     detail = max(float(np.average(signal[:, -1], weights=spectra.shares[:, -1])), 0)
     fringes = cover.solid * penalty.fringes
-    unfitted = _UNFITTED * spectra.rough + fringes * detail / (1 - _SAMPLED * sampled)
+    finer = max(spectra.finer - (spectra.binning - 1) * variance, 0)
+    unfitted = _UNFITTED * (spectra.rough + finer) + fringes * detail / (1 - _SAMPLED * sampled)
     slope = scale * (diagonal * (variance + unfitted)) ** 0.5
     scales = Scales(*map(float, (regularization, scale * diagonal, slope)))
-    return Forecast(scales, variance**0.5, float(np.sqrt(spectra.weight * misfit)))
+    return Forecast(
+        scales, (spectra.binning * variance) ** 0.5, float(np.sqrt(spectra.weight * misfit))
+    )
 
 
 def unresolved_misfit(spectra: Spectra, factor: int) -> float:

@@ -52,6 +52,9 @@ class Spectra(NamedTuple):
         The mean weight of a ray, and how many views each independent one stands for.
     peak
         The largest line integral.
+    binning, finer
+        Detector pixels that are finer than the image's are binned first, so that lambda does not
+        depend on them. These are how many make one reading here, and the power that is so lost.
     """
 
     coverage: Coverage
@@ -66,6 +69,8 @@ class Spectra(NamedTuple):
     weight: float
     copies: float
     peak: float
+    binning: int
+    finer: float
 
 
 class _FrequencyBands:
@@ -127,6 +132,27 @@ def _noise_spectrum(residues: Array, bands: _FrequencyBands, known: Array, quiet
     return np.minimum(np.where(known, bound, np.minimum(level * colour, bound)), most)
 
 
+def _binned(images: Array, factors: Array) -> Array:
+    """Return the means of blocks of rows and columns, without those that are left over."""
+    if factors.prod() == 1:
+        return images
+    rows, columns = images.shape[1:] // factors
+    whole = images[:, : rows * factors[0], : columns * factors[1]]
+    return whole.reshape(-1, rows, factors[0], columns, factors[1]).mean(axis=(2, 4))
+
+
+def _finer_power(images: Array, factors: Array) -> float:
+    """Return the power of the waves that are too short for the binned pixels."""
+    if factors.prod() == 1:
+        return 0.0
+    waves, (rows, columns) = (
+        scipy.fft.dctn(images, axes=(1, 2), norm="ortho"),
+        images.shape[1:] // factors,
+    )
+    waves[:, :rows, :columns] = 0
+    return float(np.square(waves, dtype=float).mean())
+
+
 def measure_spectra(
     noise: Noise, geometry: Geometry, extent: float = 1.0, model: NoiseModel | None = None
 ) -> Spectra | None:
@@ -147,11 +173,21 @@ def measure_spectra(
     _remove_shifts(residues, noise.means[seen])
     sizes = residues.var(axis=(1, 2))
     typical = sizes <= ALIKE * np.median(sizes)  # The other groups hold a faulty view.
-    residues, images, bands = residues[typical], images[typical], _FrequencyBands(images.shape[1:])
+    residues, images = residues[typical], images[typical]
     images /= peak  # Squares must stay within float32.
 
     cover, angles = coverage(geometry, views.order, views.angles, extent), views.distinct().angles
     cover = cover._replace(views=max(1, round(cover.views / views.step)))
+    factors = np.clip(
+        cover.rates + 0.25, 1, np.maximum(np.array(images.shape[1:]) // _BANDS, 1)
+    ).astype(int)
+    finer = _finer_power(images, factors)
+    residues, images, cover = (
+        _binned(residues, factors),
+        _binned(images, factors),
+        cover.binned(factors),
+    )
+    bands = _FrequencyBands(images.shape[1:])
     # The quickest wave of each band advances by this many radians from view to view.
     advance = np.pi * max(geometry.dims) * cover.speed(bands.up, bands.across)
     advance *= np.median(np.diff(angles)) if len(angles) > 1 else np.pi
@@ -162,7 +198,7 @@ def measure_spectra(
     )
     signal, weight = (power - variance) / extent ** (geometry.ndim - 1), 1.0
     if weights is not None:
-        given = weights[typical].astype(float)
+        given = _binned(weights[typical].astype(float), factors)
         weight, local = float(given.mean()) or 1.0, np.square(residues, dtype=float) * (given > 0)
         variance *= ratio(((given / weight) ** 2 * local).mean() * np.mean(given > 0), local.mean())
     return Spectra(
@@ -178,4 +214,6 @@ def measure_spectra(
         weight=weight,
         copies=views.copies,
         peak=peak,
+        binning=int(factors.prod()),
+        finer=peak**2 * finer,
     )

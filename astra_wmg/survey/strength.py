@@ -64,7 +64,9 @@ def _starts_exact(sample: Sample, projector: Projector, tally: Tally) -> bool:
 
 def _for_pixels(spectra: Spectra, penalty: Penalty, variance: float) -> Forecast:
     """Return the forecast for data made of pixels, whose aliased detail is signal too."""
-    noise = np.minimum(spectra.noise, min(spectra.quiet, variance / spectra.weight))
+    noise = np.minimum(
+        spectra.noise, min(spectra.quiet, variance / spectra.weight / spectra.binning)
+    )
     spectra = spectra._replace(noise=noise, signal=spectra.signal + spectra.noise - noise)
     return forecast(spectra, penalty, pixelated=True)
 

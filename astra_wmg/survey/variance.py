@@ -23,6 +23,8 @@ from .views import FEWEST_VIEWS, spread
 
 # The readings are sorted by their level into this many bins, which is plenty for a straight line.
 _BINS = 12
+# A bin counts if it has this many readings. Those bins must reach over that share of all levels.
+_FEWEST_READINGS, _COVERED = 40, 0.5
 # Detail does not alternate in waves that are this many times as long as its move between views.
 _LONG = 1.6
 # Variances that differ by less than this factor gain nothing from weights.
@@ -40,15 +42,20 @@ def _levels(rows: Array, axis: int) -> Array:
 
 
 class NoiseModel(NamedTuple):
-    """A ray with the line integral b has the weight `2 / (1 + exp(growth * (b - typical)))`."""
+    """A ray with the line integral b has the weight `2 / (1 + exp(growth * (b - typical)))`.
+
+    No noise was measured beyond the level `darkest`, so darker rays count as much as that one.
+    """
 
     growth: float
     typical: float
+    darkest: float
 
     def weights(self, data: Array, column_axis: int) -> Array:
         """Return the weight of each reading."""
         xp, logs = namespace(data), self.growth * (_levels(data, column_axis) - self.typical)
-        return 2 / (1 + xp.exp(xp.clip(logs, None, float(_DARKEST))))
+        most = min(float(_DARKEST), self.growth * (self.darkest - self.typical))
+        return 2 / (1 + xp.exp(xp.clip(logs, None, most)))
 
     def weigh(self, batch: Batch) -> Batch:
         """Return a batch with these weights, times any that it has."""
@@ -77,18 +84,34 @@ def _readings(noise: Noise) -> Array:
 def fit_noise_model(samples: Sequence[Noise], demanded: bool) -> Decision[NoiseModel | None]:
     """Fit the model to the noise of some samples. Unless it is `demanded`, it must matter."""
     levels, long, short = np.hstack([_readings(each) for each in samples])
-    bins = np.array_split(np.argsort(levels), _BINS)
-    sizes = [spread(long[each]) for each in bins] if len(bins[-1]) >= _BINS else [0]
-    if min(sizes) <= _ROUNDING * np.abs(levels).max(initial=0):
-        return Decision(None, "too few rays show any noise")
-    middles = np.array([np.median(levels[each]) for each in bins])
-    offsets, above = middles - middles.mean(), np.maximum(levels - middles[0], 0)
-    growth = float(offsets @ (2 * np.log(sizes)) / (offsets @ offsets or np.inf))
-    factor = np.exp(min(growth * np.quantile(above, 0.999), 2 * _DARKEST))
+    none = Decision[NoiseModel | None](None, "too few rays show any noise")
+    if len(levels) < _BINS * _FEWEST_READINGS:
+        return none
+    # Bins of equal width, since those of equal count would all lie in the air around a small thing.
+    low, top = np.quantile(levels, 0.01), max(_levels(each.images, 2).max() for each in samples)
+    numbers = np.digitize(levels, np.linspace(low, levels.max(), _BINS + 1)[1:-1])
+    bins = [
+        each for k in range(_BINS) if len(each := np.flatnonzero(numbers == k)) >= _FEWEST_READINGS
+    ]
+    sizes = np.array([spread(long[each]) for each in bins])
+    if len(bins) < 3 or sizes.min() <= _ROUNDING * np.abs(levels).max():
+        return none
+    middles, darkest = np.array([np.median(levels[each]) for each in bins]), levels[bins[-1]].max()
+    if darkest - low < _COVERED * (top - low):
+        return Decision(None, "too few rays cross the densest parts to show their noise")
+    trust = np.sqrt(np.minimum([len(each) for each in bins], len(levels) / _BINS))
+    growth = float(
+        np.polyfit((middles - low) / (top - low), 2 * np.log(sizes), 1, w=trust)[0] / (top - low)
+    )
+    factor = np.exp(min(growth * (np.quantile(levels, 0.999) - middles[0]), 2 * _DARKEST))
     evidence = f"the darkest rays have {factor:.3g} times the variance of the brightest"
     if factor <= (1 if demanded else _WORTH_WEIGHING):
         return Decision(None, evidence)
-    if spread(short[bins[-1]]) > _WORTH_WEIGHING * sizes[-1] and not demanded:
+    # Means over views and columns, as these levels are, stay within twice a reading's noise in air.
+    through = levels > low + min(
+        max(np.median(levels - low) / 2, 2 * sizes[0]), (darkest - low) / 2
+    )
+    dark = levels >= np.quantile(levels[through], 0.9)
+    if spread(short[dark]) > _WORTH_WEIGHING * spread(long[dark]) and not demanded:
         return Decision(None, "what changes from view to view is fine detail rather than noise")
-    typical = np.median(levels[above > np.median(above) / 2])
-    return Decision(NoiseModel(growth, float(typical)), evidence)
+    return Decision(NoiseModel(growth, float(np.median(levels[through])), float(darkest)), evidence)

@@ -17,6 +17,8 @@ _NORMAL_MEDIAN = 0.6745
 NEGLIGIBLE_WEIGHT = 0.01
 # Angles that differ by fewer radians than this are the same, up to the rounding of float32.
 _SAME_ANGLE = 1e-5
+# A turn counts as closed if its ends are no more than this many steps apart.
+_CLOSED = 2.5
 
 
 class Views(NamedTuple):
@@ -41,6 +43,24 @@ class Views(NamedTuple):
         """Return one measured view for each angle."""
         kept = np.flatnonzero(np.diff(self.angles, prepend=-1) > _SAME_ANGLE)[:: self.step]
         return Views(self.order[kept], self.angles[kept])
+
+    @property
+    def slack(self) -> float:
+        """The radians by which distinct views may fall short of a turn, and still close it."""
+        return _CLOSED * float(np.median(np.diff(self.angles))) if len(self.angles) > 1 else 0.0
+
+    @property
+    def close_a_turn(self) -> bool:
+        """Whether distinct views go all the way round."""
+        return bool(self.angles[-1] > 2 * np.pi - self.slack)
+
+    def shares_of_turn(self) -> Array:
+        """Return the share of a full turn for which each view stands."""
+        order = np.argsort(turned := self.angles % (2 * np.pi))
+        gaps = np.diff(turned[order], append=turned.min() + 2 * np.pi)
+        shares = np.empty(len(order), np.float32)
+        shares[order] = (gaps + np.roll(gaps, 1)) / (4 * np.pi)
+        return shares
 
     def few(self) -> Array:
         """Return the numbers of about `FEWEST_VIEWS` of them."""

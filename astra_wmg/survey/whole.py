@@ -15,6 +15,7 @@ from ..runtime import status
 from ..runtime.devices import Resident
 from ..runtime.notes import Decision, Note
 from .faults.search import Faults
+from .intensities import look_like_intensities
 from .margin import find_margin
 from .pyramid import Pyramid
 from .samples import Sample, coupled_noise, take_sample, telling_slices
@@ -58,6 +59,8 @@ class Survey:
         The weights of the rays that follow from their noise, if those are worth having.
     weight
         The mean of the user's weights, which scales `W^T diag(weights) W`. It is only known in 2D.
+    intensities
+        Whether the data look like counts or transmissions, and not like line integrals.
     projections
         What the survey cost, in forward or back projections of the whole problem.
     """
@@ -68,6 +71,7 @@ class Survey:
     noise_model: NoiseModel | None = None
     notes: tuple[Note, ...] = ()
     weight: float = 1.0
+    intensities: bool = False
     projections: float = 0.0
 
 
@@ -143,7 +147,12 @@ def survey_scan(
     parts = [problem.part(slice(k, k + 1)) for k in indices] if is_stack else [problem]
     in_memory, tally, notes = allowance.whole or problem.geometry.ndim == 2, Tally(), []
     samples = [take_sample(part, settings, in_memory, allowance.scratch) for part in parts]
-    survey = replace(survey, faults=max((each.faults for each in samples), key=bool))
+    survey = replace(
+        survey,
+        faults=max((each.faults for each in samples), key=lambda each: (bool(each), each.kept)),
+    )
+    intensities = all(look_like_intensities(each.noise, problem.geometry) for each in samples)
+    survey = replace(survey, intensities=intensities)
     if is_stack:
         listed = ", ".join(map(str, indices))
         notes.append(Note("slices", "", f"The choices for all slices rest on slices {listed}."))

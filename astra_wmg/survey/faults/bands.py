@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from ...geometry import Geometry
+from ...geometry.axis import find_axis
 from ...runtime.vectors import Array, ratio
 from ..views import Views
 
@@ -21,8 +22,8 @@ _DECOYS = 16
 _TERMS = 4
 # The axis may wander or lean by this many columns, and opposite views still mirror each other.
 _STEADY = 2
-# A turn counts as closed if its ends are no more than this many steps apart.
-_CLOSED = 2.5
+# An orbit that rises by more than this share of the detector is a helix, and has no opposite views.
+_LEVEL = 0.1
 # This factor allows for the error of what is usual, and for waves that share their noise.
 _DOUBT = 1.5
 # At least this many columns must have a mirror image, or there are no long waves to compare.
@@ -31,16 +32,14 @@ _FEWEST_COLUMNS = 16
 
 def _axis_column(geometry: Geometry) -> float | None:
     """Return the column about which opposite views mirror each other, if there is one."""
-    places = geometry.pixels_of(geometry.origin)
-    columns = places[:, 1]
     if geometry.ndim == 3:
-        if (along := geometry.rotation_axis) is None or np.ptp(places[:, 0]) > _STEADY:
+        rows = geometry.pixels_of(geometry.origin)[:, 0]
+        if geometry.rotation_axis is None or np.ptp(rows) > _LEVEL * geometry.dimsd[0]:
             return None
-        top = geometry.origin + np.eye(3)[along] * geometry.dims[along] / 2
-        columns = np.append(columns, geometry.pixels_of(top)[:, 1])
-    axis = float(np.median(places[:, 1]))
+    columns, wander = find_axis(geometry)
+    axis = float(np.median(columns))
     inside = _FEWEST_COLUMNS / 2 <= axis <= geometry.dimsd[-1] - 1 - _FEWEST_COLUMNS / 2
-    return axis if inside and np.ptp(columns) <= _STEADY else None
+    return axis if inside and wander + np.ptp(columns) / 2 <= _STEADY else None
 
 
 def _waves(rows: Array, axis: float) -> Array:
@@ -82,12 +81,8 @@ def _at_the_seam(waves: Array, angles: Array, reach: int) -> tuple[Array, Array,
     return taps @ joined.imag, joined.real[:, reach - 1 : reach + 1].mean(axis=1), usual
 
 
-def _over_the_turn(waves: Array, angles: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """Return the same from the mean over a full turn."""
-    order = np.argsort(turned := angles % (2 * np.pi))
-    gaps = np.diff(turned[order], append=turned.min() + 2 * np.pi)
-    shares = np.empty(len(angles), np.float32)
-    shares[order] = (gaps + np.roll(gaps, 1)) / (4 * np.pi)
+def _over_the_turn(waves: Array, shares: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """Return the same from the mean over a full turn, of which the views have these `shares`."""
     mean = shares @ waves
     return mean.imag, mean.real, shares @ shares * noise
 
@@ -100,9 +95,8 @@ def band_spectrum(
     `rows` are (rows, views, columns), and `residues` are those of their `Noise`. The rows of one
     detector are pooled. The result is None if the scan has no opposite views.
     """
-    order, angles = views.distinct()[:2]
-    slack = _CLOSED * np.median(np.diff(angles)) if len(angles) > 1 else 0
-    whole = angles[-1] > 2 * np.pi - slack
+    views = views.distinct()
+    order, angles, slack, whole = views.order, views.angles, views.slack, views.close_a_turn
     halves = not geometry.divergent and angles[-1] > np.pi - slack
     reaches = [reach for reach in _REACHES if 4 * reach <= np.searchsorted(angles, np.pi)]
     if (axis := _axis_column(geometry)) is None or not (whole or halves) or not reaches:
@@ -112,7 +106,7 @@ def band_spectrum(
     waves = _waves(rows[:, order] / np.float32(peak), axis)
     noise = np.square(_waves(residues / np.float32(peak), axis).imag).mean(axis=0)
     found = (
-        [_over_the_turn(waves, angles, noise)]
+        [_over_the_turn(waves, views.shares_of_turn(), noise)]
         if whole
         else [_at_the_seam(waves, angles, reach) for reach in reaches]
     )

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ...geometry.axis import find_axis
 from ...inputs.problem import Problem
 from ...inputs.rows import Rows, over_rows
 from ...runtime.vectors import Array
@@ -17,6 +18,12 @@ Value = TypeVar("Value")
 
 # A reading that is off by less than this share of the signal did not show in any image.
 LEAST_STEP = 0.08
+
+
+class Kept(NamedTuple):
+    """A sentence on something that looks like a fault, but that an object could explain."""
+
+    sentence: str
 
 
 class Glance(NamedTuple):
@@ -66,6 +73,11 @@ class Evidence:
     def pooled(self) -> bool:
         """Whether the rows belong to one detector, and are not the slices of a stack."""
         return self.problem.geometry.ndim == 3
+
+    @cached_property
+    def axes(self) -> Array:
+        """The column of the rotation axis in each row."""
+        return np.broadcast_to(find_axis(self.problem.geometry).columns, self.problem.height)
 
     def gather(self, function: Callable[[Rows], Value], reach: int = 0) -> list[Value]:
         """Apply a function to each block of rows, in which unused readings have been guessed."""

@@ -1,4 +1,8 @@
-"""Find isolated outliers (zingers), and leave small dense objects alone."""
+"""Find isolated outliers (zingers), and leave beads and cracks alone.
+
+An outlier adds to one view what no other view has. A bead shows in the views around it too. A crack
+that one view sees edge-on does not, but the others hold the same mass, spread over more columns.
+"""
 
 from functools import partial
 
@@ -7,9 +11,10 @@ import numpy as np
 from ...corrections.outliers import Outliers
 from ...inputs.rows import Rows
 from ...runtime.jit import kernel
+from ...runtime.notes import counted
 from ...runtime.vectors import Array
-from ..views import in_use
-from .evidence import LEAST_STEP, Evidence
+from ..views import Views, in_use
+from .evidence import LEAST_STEP, Evidence, Kept
 
 # An outlier differs from the mean of its two neighbours by at least this many times the noise.
 _NOISES = 4
@@ -19,6 +24,8 @@ _SPREADS = 2.5
 # A bead shows in the views around too. It must do so in this many of the nearest four, or one fewer
 # at the ends of the scan, with at least that share of its height.
 _BEAD_VIEWS, _BEAD_SHARE = 2, 0.25
+# The window in which views hold the same mass is this many times as wide as their shadows move.
+_WINDOW = 1.6
 # More than this share of the readings of a row are not isolated any more.
 _MOST = 0.02
 
@@ -66,30 +73,69 @@ def _is_bead(data: Array, order: Array, paths: Array, place: Array, height: floa
     return shows >= _BEAD_VIEWS - (len(others) < 4)
 
 
-def _in_block(order: Array, reaches: Array, least: Array, block: Rows) -> tuple[Array, Array]:
-    """Return the places of the outliers in a block's own rows, and the values to put there."""
+def _adds_mass(mended: Array, angles: Array, reaches: Array, place: Array, height: float) -> bool:
+    """Say whether a row's (views, columns) agree better without a reading's height than with it.
+
+    They are compared in a window that is wider than any shadow moves between neighbouring views.
+    """
+    _, rank, column = place
+    first = np.clip(rank - 2, 0, len(angles) - 5)
+    others = np.array([k for k in range(first, first + 5) if k != rank])
+    window = np.exp(
+        -0.5 * ((np.arange(mended.shape[1]) - column) / (_WINDOW * reaches[others, 1].max())) ** 2
+    )
+    turns = angles[others] - angles[rank]
+    design = np.vander(turns / (np.abs(turns).max() or 1), 3)
+    expected = np.linalg.pinv(design, 1e-6)[-1] @ mended[others] @ window
+    return bool((expected - mended[rank] @ window) / height < 0.5)
+
+
+def _in_block(
+    views: Views, reaches: Array, least: Array, block: Rows
+) -> tuple[Array, Array, Array]:
+    """Return the places of what stands out in a block's own rows and is no bead.
+
+    For each, also return the value to put there, and whether it is an outlier.
+    """
+    order = views.order
     data, used = np.ascontiguousarray(block.values), in_use(block)
     found = np.empty((len(data) * (int(_MOST * data[0].size) + 16), 3), np.int64)
     found = found[: _isolated(data, order, least[block.first :], found)]
     found = found[np.isin(found[:, 0], np.arange(len(data))[block.own])]
     if used is not None:
         found = found[used[found[:, 0], order[found[:, 1]], found[:, 2]]]
-    rows, views, columns = found[:, 0], order[found[:, 1]], found[:, 2]
+    rows, numbers, columns = found[:, 0], order[found[:, 1]], found[:, 2]
     sides = np.abs(columns - 1), data.shape[2] - 1 - np.abs(data.shape[2] - 2 - columns)
-    means = (data[rows, views, sides[0]] + data[rows, views, sides[1]]) / 2
-    heights, paths = data[rows, views, columns] - means, reaches.cumsum(axis=0) - reaches
-    bad = [not _is_bead(data, order, paths, *each) for each in zip(found, heights, strict=True)]
-    return np.column_stack([rows + block.first, views, columns])[bad], means[bad]
+    means = (data[rows, numbers, sides[0]] + data[rows, numbers, sides[1]]) / 2
+    heights, paths = data[rows, numbers, columns] - means, reaches.cumsum(axis=0) - reaches
+    lone = np.array(
+        [not _is_bead(data, order, paths, *each) for each in zip(found, heights, strict=True)], bool
+    )
+    bad = lone.copy()
+    for row in np.unique(rows[lone]):
+        own, mended = np.flatnonzero(lone & (rows == row)), data[row, order]
+        mended[found[own, 1], columns[own]] = means[own]
+        bad[own] = [_adds_mass(mended, views.angles, reaches, found[k], heights[k]) for k in own]
+    return np.column_stack([rows + block.first, numbers, columns])[lone], means[lone], bad[lone]
 
 
-def find_outliers(scan: Evidence, signal: Array) -> tuple[Outliers, ...]:
+def find_outliers(scan: Evidence, signal: Array) -> tuple[Outliers | Kept, ...]:
     """Find the readings that stand out from their neighbours, and show in no other view."""
-    order, angles = scan.views[:2]
+    angles = scan.views.angles
     least = np.maximum(LEAST_STEP * signal, _NOISES * scan.noise.by_row)
     # From one view to the next, a shadow moves by at most this many columns, and in a cone beam by
     # at most a quarter as many rows.
     moves = np.diff(angles, append=angles[-1]) * scan.problem.geometry.dimsd[-1] / 2 + 2
     reaches = np.ceil(np.outer(moves, [scan.pooled / 4, 1])).astype(np.int64)
-    blocks = scan.gather(partial(_in_block, order, reaches, least), 2 * int(reaches[:, 0].max()))
-    places, values = map(np.concatenate, zip(*blocks, strict=True))
-    return (Outliers(places, values),) if len(values) else ()
+    blocks = scan.gather(
+        partial(_in_block, scan.views, reaches, least), 2 * int(reaches[:, 0].max())
+    )
+    places, values, bad = map(np.concatenate, zip(*blocks, strict=True))
+    found = (Outliers(places[bad], values[bad]),) if bad.any() else ()
+    if bad.all():
+        return found
+    _, view, column = places[~bad][0]
+    return *found, Kept(
+        f"The solve keeps {counted(int((~bad).sum()), 'reading')} that no other view repeats, the "
+        f"first in view {view} and column {column}, since a thin crack seen edge-on explains that."
+    )

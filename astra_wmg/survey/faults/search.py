@@ -13,18 +13,22 @@ from ...runtime.vectors import Array
 from ..noise import Noise, measure_noise
 from ..views import in_use, views_in_use
 from .dead_pixels import find_dead_pixels
-from .evidence import Evidence
+from .erratic import find_erratic_pixels
+from .evidence import Evidence, Kept
 from .frames import FEWEST_FRAMES, find_faulty_views
 from .freedom import Freedom, find_freedom
 from .outliers import find_outliers
+from .seam import find_seam
 from .stripes import find_stripes
 
 # Each gets the scan as the ones before it have left it, and the typical signal of each row.
-FINDERS: tuple[Callable[[Evidence, Array], tuple[Correction, ...]], ...] = (
+FINDERS: tuple[Callable[[Evidence, Array], tuple[Correction | Kept, ...]], ...] = (
     find_dead_pixels,
+    find_erratic_pixels,
     find_faulty_views,
     find_outliers,
     find_stripes,
+    find_seam,
 )
 # On a narrower detector, too few columns have neighbours with which to compare them.
 _FEWEST_COLUMNS = 24
@@ -42,11 +46,14 @@ class Faults:
         How far the offsets that those leave may move in the solve, if it solves for them.
     findings
         A sentence for each kind of fault, by its topic.
+    kept
+        A sentence for each thing that looks like a fault, but is left alone since it may be real.
     """
 
     corrections: tuple[Correction, ...] = ()
     freedom: Freedom | None = None
     findings: dict[str, str] = field(default_factory=dict)
+    kept: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.findings)
@@ -60,9 +67,11 @@ def find_faults(problem: Problem, noise: Noise, offsets: bool) -> tuple[Faults, 
     scan = Evidence(problem, noise)
     if len(noise.views.order) < FEWEST_FRAMES or problem.geometry.dimsd[-1] < _FEWEST_COLUMNS:
         return Faults(), scan
-    signal, corrections = scan.signal(), list[Correction]()
+    signal, corrections, kept = scan.signal(), list[Correction](), list[str]()
     for finder in FINDERS:
-        if steps := finder(scan, signal):
+        found = finder(scan, signal)
+        kept += [each.sentence for each in found if isinstance(each, Kept)]
+        if steps := [each for each in found if isinstance(each, Correction)]:
             scan = Evidence(scan.problem.corrected_by(*steps), noise)
             corrections += steps
     findings, freedom = {step.topic: step.describe() for step in corrections}, None
@@ -75,7 +84,7 @@ def find_faults(problem: Problem, noise: Noise, offsets: bool) -> tuple[Faults, 
                 f"Opposite views disagree by {bands:.2g} rms, which would draw broad rings, so "
                 "the offsets of the detector's columns are solved for."
             )
-    return Faults(tuple(corrections), freedom, findings), scan
+    return Faults(tuple(corrections), freedom, findings, tuple(kept)), scan
 
 
 def _runs_with_the_same_views(stack: Problem) -> list[slice]:

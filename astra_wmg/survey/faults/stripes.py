@@ -14,7 +14,8 @@ from ...corrections.stripes import Stripes
 from ...inputs.rows import Rows
 from ...runtime.vectors import Array
 from ..views import spread
-from .evidence import Evidence
+from .evidence import Evidence, Kept
+from .mirrors import RING_TAIL, mirrored, toward_axis
 
 # Stripes of less than this share of the signal did not show in any image.
 FAINTEST_STRIPE = 5e-4
@@ -33,6 +34,9 @@ _STIFFNESS = 6
 _REWEIGHTINGS = 8
 # Aliasing makes up to this share of sharp concentric layers differ between the sides.
 _ALIASED = 0.6
+# With fewer mirrored columns than this, only the air can show that there are stripes. A column sees
+# air if it reads less than that share of the highest.
+_FEWEST_MIRRORED, _AIR = 12, 0.1
 # This filter passes waves of about eight columns, and leaves the level of stripes unchanged.
 _BAND = np.convolve([1, -2, 1], [math.comb(12, k) for k in range(13)])
 _BAND = _BAND / np.linalg.norm(_BAND)
@@ -46,19 +50,14 @@ def _roughness(profiles: Array) -> Array:
     return np.diff(profiles, 4) / 70**0.5
 
 
-def _mirrored(values: Array, axis: float, order: int = 1) -> tuple[Array, Array]:
-    """Return the columns that have a mirror image, and the values there."""
-    places = 2 * axis - np.arange(values.shape[-1])
-    inside = (places >= 0) & (places <= values.shape[-1] - 1)
-    return inside, np.array(
-        [
-            scipy.ndimage.map_coordinates(row, [places[inside]], order=order, mode="nearest")
-            for row in values
-        ]
-    )
+def _in_air(parts: Array, roughness: Array) -> float:
+    """Return the size of stripes in the columns of a row that see only air, or 0 if too few do."""
+    levels = np.abs(parts[:, 2:-2]).max(axis=0)
+    air = roughness[levels < _AIR * levels.max()]
+    return 2**0.5 * float(spread(air)) if len(air) >= _FEWEST_MIRRORED / 2 else 0.0
 
 
-def _general_level(parts: Array, axis: float) -> tuple[Array, Array]:
+def _general_level(parts: Array, axes: Array) -> tuple[Array, Array]:
     """Return, per row, the typical size of stripes, and of what differs between the parts."""
     rough = _roughness(parts)
     mean = rough.mean(axis=1)
@@ -66,15 +65,19 @@ def _general_level(parts: Array, axis: float) -> tuple[Array, Array]:
     level = np.minimum(spread(mean, -1), _QUIET_GAIN * np.quantile(np.abs(mean), _QUIET, axis=-1))
     # The finest detail is aliased, and so mirrors itself only about a whole or half column.
     coarse = scipy.ndimage.convolve1d(parts.mean(axis=1), _BAND, mode="nearest")
-    inside, mirror = _mirrored(coarse, axis, order=3)
-    if inside.mean() > 0.5:
-        odd = spread(coarse[:, inside] - mirror, -1)
-        level = np.minimum(level, odd) * (odd > _ALIASED * spread(mean, -1))
+    odd = coarse - mirrored(coarse, axes, order=3)
+    for row, own in enumerate(odd):
+        own = own[np.isfinite(own)]
+        size = spread(own) if len(own) >= _FEWEST_MIRRORED else _in_air(parts[row], mean[row])
+        level[row] = min(level[row], size) * (size > _ALIASED * spread(mean[row]))
     return level, spread(rough - mean[:, None], (1, 2)) / (_PARTS - 1) ** 0.5
 
 
-def _lone_stripes(parts: Array, axis: float, least: Array) -> Array:
-    """Return the offsets of columns that stand out from their neighbours, on one side only."""
+def _lone_stripes(parts: Array, axes: Array, least: Array) -> tuple[Array, Array]:
+    """Return the offsets of columns that stand out from their neighbours, and are no real ring.
+
+    Also say which columns were spared without a mirror image to prove that they are real.
+    """
     padded = np.pad(parts, [(0, 0), (0, 0), (2, 2)], "reflect")
     far_left, left, _, right, far_right = (padded[..., k : k + parts.shape[-1]] for k in range(5))
     # What the column should read: the middle of three guesses, so that an edge spoils only one.
@@ -87,14 +90,15 @@ def _lone_stripes(parts: Array, axis: float, least: Array) -> Array:
     least = np.outer(least, np.ones(size.shape[1]))
     least[:, [0, -1]] *= 2  # With neighbours on one side only, the guess is twice as noisy.
     lone = steady & highest & (size > least)
-    if lone.any():
-        bends = scipy.ndimage.maximum_filter1d(np.abs(parts - mean).max(axis=1), 5)
-        inside, mirror = _mirrored(bends, axis)
-        lone[:, inside] &= size[:, inside] > _ONE_SIDED * mirror
-        # Beside a stripe, unlike an edge, the two neighbours continue each other's line.
-        kinks = np.abs(one - mean) + np.abs(other - mean)
-        lone &= kinks.mean(axis=1) < size
-    return height * lone
+    if not lone.any():
+        return 0 * height, lone
+    # Beside a stripe, unlike an edge, the two neighbours continue each other's line.
+    lone &= (np.abs(one - mean) + np.abs(other - mean)).mean(axis=1) < size
+    mirror = mirrored(scipy.ndimage.maximum_filter1d(np.abs(parts - mean).max(axis=1), 5), axes)
+    tails = (one - other).mean(axis=1) * toward_axis(axes, size.shape[1]) * np.sign(height)
+    real = np.where(np.isnan(mirror), tails > RING_TAIL * size, size <= _ONE_SIDED * mirror)
+    unsure = np.isnan(mirror) | (np.abs(np.arange(size.shape[1]) - axes[:, None]) < 1)
+    return height * (lone & ~real), lone & real & unsure
 
 
 def _smooth_profile(profile: Array, level: float) -> Array:
@@ -116,16 +120,16 @@ def _part_means(order: Array, block: Rows) -> Array:
     return np.stack([block.values[:, views].mean(axis=1, dtype=float) for views in parts], axis=1)
 
 
-def find_stripes(scan: Evidence, signal: Array) -> tuple[Stripes, ...]:
+def find_stripes(scan: Evidence, signal: Array) -> tuple[Stripes | Kept, ...]:
     """Find the offset of each detector pixel, in the rows where offsets clearly stand out."""
     if scan.views.angles[-1] < _LEAST_TURN:
         return ()
-    geometry, pooled, faintest = scan.problem.geometry, scan.pooled, FAINTEST_STRIPE * signal
-    axis = float(np.median(geometry.pixels_of(geometry.origin)[:, 1]))
+    axes, pooled, faintest = scan.axes, scan.pooled, FAINTEST_STRIPE * signal
     parts = np.concatenate(scan.gather(partial(_part_means, scan.views.order)))
-    level, doubt = _general_level(parts, axis)
+    level, doubt = _general_level(parts, axes)
     doubt = np.maximum(doubt, pooled * np.median(doubt))
-    offsets = _lone_stripes(parts, axis, _LONE * np.maximum(np.maximum(level, doubt), faintest))
+    least = _LONE * np.maximum(np.maximum(level, doubt), faintest)
+    offsets, spared = _lone_stripes(parts, axes, least)
     striped = level > np.maximum(_SIGNIFICANT * doubt, faintest)
     # Among the rows of one detector some look striped by chance, so many of them must.
     striped &= striped.mean() > 0.25 or not pooled
@@ -133,4 +137,11 @@ def find_stripes(scan: Evidence, signal: Array) -> tuple[Stripes, ...]:
         profile = parts[row].mean(axis=0) - offsets[row]
         trust = 1 - (doubt[row] / level[row]) ** 2
         offsets[row] += trust * (profile - _smooth_profile(profile, level[row]))
-    return (Stripes(offsets.astype(np.float32), level * striped),) if offsets.any() else ()
+    found = (Stripes(offsets.astype(np.float32), level * striped),) if offsets.any() else ()
+    if not spared.any():
+        return found
+    column = int(spared.sum(axis=0).argmax())
+    return *found, Kept(
+        f"Detector column {column} stands out in every view, but a wire or a thin ring about the "
+        "axis would explain that, so it is kept."
+    )

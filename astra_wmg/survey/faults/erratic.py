@@ -1,0 +1,75 @@
+"""Find detector pixels that are partly dead, and follow the object in some views only.
+
+A small thing dwells in one column only where its shadow turns back, so it also passes the columns
+beside that one. An arc about the axis does not, but it has the mirror image or the tail of a ring.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from ...corrections.dead_pixels import DeadPixels
+from ...inputs.rows import Rows
+from ...runtime.vectors import Array
+from .evidence import LEAST_STEP, Evidence
+from .mirrors import RING_TAIL
+
+# A pixel is off in over a seventh of the views, by this many times what the columns beside it are
+# off in all but a few.
+_OFTEN, _SELDOM, _APART = 0.85, 0.97, 3
+# These are the columns beside it. The nearest are left out, since a fault may be two columns wide.
+_BESIDE = np.array([-4, -3, -2, 2, 3, 4])
+# Within this many columns of the axis, a pixel is its own mirror image.
+_ON_AXIS = 2
+
+
+def _heights(lines: Array) -> Array:
+    """Return by how much (..., views, columns) stand out from the median of five columns.
+
+    What is the same in all views is a stripe, and is taken out.
+    """
+    wider = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(2, 2)], "reflect")
+    a, b, _, c, d = (wider[..., k : k + lines.shape[-1]] for k in range(5))
+    low = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    high = np.minimum(np.maximum(a, b), np.maximum(c, d))
+    heights = lines - np.clip(lines, np.minimum(low, high), np.maximum(low, high))
+    return heights - np.median(heights, axis=-2, keepdims=True)
+
+
+def _is_erratic(lines: Array, column: int, axis: float, least: float) -> bool:
+    """Judge one column of a row's (views, columns)."""
+    last, heights = lines.shape[1] - 1, _heights(lines)
+    own, others = heights[:, column], [*(column + _BESIDE), *(2 * axis - column + np.arange(-1, 2))]
+    others = [round(each) for each in others if 0 <= each <= last]
+    usual = np.quantile(np.abs(heights[:, others]), _SELDOM, axis=0).max()
+    if np.quantile(np.abs(own), _OFTEN) <= max(_APART * usual, least):
+        return False
+    inward = 1 if column < axis else -1
+    inner, outer = (
+        lines[:, np.clip(column + side * np.array([2, 3]), 0, last)] @ [3, -2]
+        for side in (inward, -inward)
+    )
+    own = own - own.mean()
+    return bool((inner - outer) @ own < RING_TAIL * (own @ own))
+
+
+def _in_block(order: Array, suspects: Array, axes: Array, least: Array, block: Rows) -> Array:
+    dead = np.zeros(block.values.shape[::2], bool)
+    for row, column in np.argwhere(suspects[block.first : block.first + len(dead)]):
+        own = block.first + row
+        dead[row, column] = _is_erratic(block.values[row, order], column, axes[own], least[own])
+    return dead
+
+
+def find_erratic_pixels(scan: Evidence, signal: Array) -> tuple[DeadPixels, ...]:
+    """Find suspects in a few views, and judge them by all."""
+    sizes, least = np.sort(np.abs(_heights(scan.glance.sample)), axis=1)[:, -2], LEAST_STEP * signal
+    columns = np.arange(sizes.shape[1])
+    beside = sizes[:, np.abs(columns[-1] - np.abs(columns[-1] - columns - _BESIDE[:, None]))]
+    suspects = sizes > np.maximum(_APART * beside.max(axis=1), least[:, None] / 2)
+    suspects &= np.abs(columns - scan.axes[:, None]) > _ON_AXIS
+    if not suspects.any():
+        return ()
+    judge = partial(_in_block, scan.views.order, suspects, scan.axes, least / 2)
+    dead = np.concatenate(scan.gather(judge))
+    return (DeadPixels(dead),) if dead.any() else ()

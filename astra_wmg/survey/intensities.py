@@ -1,0 +1,35 @@
+"""Tell counts and transmissions from line integrals: their air is their brightest part."""
+
+import numpy as np
+
+from ..geometry import Geometry
+from ..geometry.axis import find_axis
+from .noise import Noise
+
+# This share of the detector counts as an end, and an end sees air if it is level up to that share.
+_END, _LEVEL_UP_TO = 0.025, 0.08
+# The near end of an offset detector sees the object. A far end has this share of the reach.
+_FAR = 0.7
+# Air varies by less than this share of the object's contrast, across it and from view to view.
+_EVEN = 0.15
+# An object must dim the beam by this share, and by that many times the noise.
+_FAINTEST, _NOISES = 0.05, 6
+
+
+def look_like_intensities(noise: Noise, geometry: Geometry) -> bool:
+    """Say whether the data are positive, and fall from a level plateau at the detector's ends."""
+    images, columns = noise.images, geometry.dimsd[-1]
+    low, high = np.quantile(images[:: max(1, len(images) // 8)], [0.005, 0.995])
+    axis, end = float(np.median(find_axis(geometry).columns)), max(1, int(_END * columns))
+    inner, reaches = max(end, int(_LEVEL_UP_TO * columns)), np.abs([axis, columns - 1 - axis])
+    if low < 0 or inner + end > columns / 2:
+        return False
+    for side in np.flatnonzero(reaches >= _FAR * reaches.max()):
+        views = images[..., :: 1 - 2 * side]
+        air, beside = (np.median(views[..., k : k + end], axis=(1, 2)) for k in (0, inner))
+        contrast = (level := np.median(air)) - low
+        if contrast <= max(2 * (high - level), _FAINTEST * level, _NOISES * noise.by_row.min()):
+            return False
+        if max(air.std(), level - beside.max()) > _EVEN * contrast:
+            return False
+    return True
