@@ -11,7 +11,7 @@ import numpy as np
 
 import astra_wmg
 from benchmarks import mbir, phantoms, troubles
-from benchmarks.scans import Scan, error
+from benchmarks.scans import Scan, data_folder, error, helsinki_full_turn, neutron, savu, tooth
 
 PENALTIES = {"WMG": "gradient", "WMG-MBIR": "huber"}
 # The longest rays keep e^-2 of this many photons.
@@ -228,3 +228,31 @@ def features_kept():
 
 def faults_left():
     yield from _by_beam(fault_left, max, FAULTS)
+
+
+def rings_left(scan: Scan, width: float, seed: int = 7) -> float:
+    """Return the share of broad rings that `WMG-MBIR` keeps, when bands are added to a scan."""
+    clean = _solve(scan, "WMG-MBIR")
+    same = {
+        name: getattr(clean, name)
+        for name in ("regularization", "edge_scale", "margin", "noise_weights")
+    }
+    kept, drawn = (
+        _solve(mbir.with_bands(scan, width, seed=seed), "WMG-MBIR", rings=rings, **same).image
+        - _solve(scan, "WMG-MBIR", rings=rings, **same).image
+        for rings in (True, False)
+    )
+    return float(np.vdot(kept, drawn) / np.vdot(drawn, drawn))
+
+
+def broad_rings():
+    yield "Measured scan", "Bands of 2 pixels", "Bands of 4 pixels", "Bands of 8 pixels"
+    if not data_folder():
+        return
+    for name, scan in (
+        ("Tooth", tooth()),
+        ("Neutron", neutron()),
+        ("Helsinki disc", helsinki_full_turn().views(slice(0, 720, 2))),
+        ("Savu, 160 columns", savu()),
+    ):
+        yield name, *(f"{rings_left(scan, width):.0%}" for width in (2, 4, 8))

@@ -7,6 +7,7 @@ is that of a misfit from which `1 - sqrt(1 - share)` of this mean has been taken
 
 import math
 
+import numpy as np
 import scipy
 
 from ..runtime.devices import HOST, device_of, namespace
@@ -24,54 +25,57 @@ class Offsets:
     Parameters
     ----------
     columns, views
-        The ratios for waves along the columns and along the views, or None where there are no
-        such offsets. They broadcast against the data's means over the views, and over all else.
+        The ratios for waves across the detector and along the views, or None where there are no
+        such offsets. They broadcast against the data's means over the views, and over the detector.
     weights
         Those of the rays.
     view_axis
         The axis of the views in the data. That of the columns is the next.
+    free
+        1 for the columns that may have an offset, and 0 for the others.
     """
 
     def __init__(
-        self, columns: Array | None, views: Array | None, weights: Array | None, view_axis: int
+        self,
+        columns: Array | None,
+        views: Array | None,
+        weights: Array | None,
+        view_axis: int,
+        free: Array | None = None,
     ) -> None:
-        self.columns, self.views, self._weights, self._view_axis = (
-            columns,
-            views,
-            weights,
-            view_axis,
-        )
+        self.columns, self.views, self._free = columns, views, free
+        self._weights, self._view_axis = weights, view_axis
         detector = (*range(view_axis), view_axis + 1)
         self._kinds = []
-        for ratios, summed, along in (
-            (columns, (view_axis,), view_axis + 1),
-            (views, detector, view_axis),
+        for ratios, summed, along, allowed in (
+            (columns, (view_axis,), detector, 1.0 if free is None else free),
+            (views, detector, (view_axis,), 1.0),
         ):
             if ratios is not None:
                 totals = None if weights is None else _sums(weights, summed) ** 0.5
-                self._kinds.append((1 - (1 + ratios) ** -0.5, summed, along, totals))
+                self._kinds.append((1 - (1 + ratios) ** -0.5, summed, along, totals, allowed))
 
     def binned(self, dimsd: tuple[int, ...], weights: Array | None) -> "Offsets":
         """Return the offsets of a binned scan, which has the longer of these waves."""
-        axis, columns, views = self._view_axis, self.columns, self.views
-        return Offsets(
-            None if columns is None else columns.take(range(dimsd[axis + 1]), axis + 1),
-            None if views is None else views.take(range(dimsd[axis]), axis),
-            weights,
-            axis,
-        )
+        axis, columns, views, free = self._view_axis, self.columns, self.views, self._free
+        if columns is not None:
+            columns = columns[tuple(map(slice, dimsd))]
+        if free is not None and free.shape[axis + 1] > dimsd[-1]:
+            free = np.minimum.reduceat(free, 2 * np.arange(dimsd[-1]), axis + 1)
+        views = None if views is None else views.take(range(dimsd[axis]), axis)
+        return Offsets(columns, views, weights, axis, free)
 
     def remove(self, data: Array, transpose: bool = False) -> Array:
         """Take the offsets' part out of a batch, in place.
 
         With `transpose`, apply the transpose of that map in the weighted inner product.
         """
-        for taken, summed, along, roots in self._kinds[:: -1 if transpose else 1]:
+        for taken, summed, along, roots, allowed in self._kinds[:: -1 if transpose else 1]:
             if roots is None:
                 means = _sums(data, summed) / math.prod(data.shape[axis] for axis in summed)
             else:
                 means = ratio(_sums(data * self._weights, summed), roots)
-            waves = taken * scipy.fft.dct(means, axis=along)
-            found = scipy.fft.idct(waves, axis=along).astype(means.dtype)
+            waves = taken * scipy.fft.dctn(allowed * means, axes=along)
+            found = (allowed * scipy.fft.idctn(waves, axes=along)).astype(means.dtype)
             data -= device_of(data).put(found if roots is None else ratio(found, roots))
         return data

@@ -67,7 +67,12 @@ class LeastSquares(ABC):
     @property
     def _period(self) -> int:
         """The number of steps after which their lengths repeat a pattern. Most alternate."""
-        return 2
+        return self.cycle.period or 2
+
+    @property
+    def _corrects(self) -> bool:
+        """Whether the step under way is one that gets the cycle's correction."""
+        return bool(self.cycle.period) and (self.iiter + 1) % self.cycle.period == 0
 
     @property
     def image(self) -> Array:

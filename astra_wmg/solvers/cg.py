@@ -22,10 +22,6 @@ class CG(LeastSquares):
     VECTORS = 10, 6
     _previous: SearchLine | None = None
 
-    @property
-    def _period(self) -> int:
-        return max(self.cycle.period, super()._period)
-
     def pull_toward(self, centre: Array, cycle: Cycle) -> None:
         """Go on from the current iterate, with the penalty of `cycle` on `x - centre`."""
         self.cycle, self.system = cycle, cycle.system
@@ -37,9 +33,14 @@ class CG(LeastSquares):
 
     def _advance(self) -> Array:
         residual = self._residual()
-        thorough = (self.iiter + 1) % self.cycle.period == 0
-        find = self.cycle.thorough_direction if thorough else self.cycle.direction
-        direction, projection = find(residual)
+        if self._corrects:
+            direction, system = self.cycle.apply(residual), self.system
+            self.cycle.correction(residual, system.lambda_identity, system.lambda_gradient)(
+                direction
+            )
+            projection = system.forward(direction)
+        else:
+            direction, projection = self.cycle.direction(residual)
         if (previous := self._previous) is not None:
             overlap = dot(projection, previous.weighted) + dot(direction, previous.penalised)
             share = -ratio(overlap, previous.curvature) * self._active

@@ -83,7 +83,14 @@ class NonlinearCG(LeastSquares):
                 target += stiffness * images
 
         strength = self._penalty.regularization
-        return self._model.apply(residual, strength, diffusivity, stiffness, add_penalty)
+        correct, mean = None, self.system.device.xp.mean
+        if self._corrects:  # This comes first, since the model overwrites the residual.
+            identity = 0.0 if stiffness is None else float(mean(stiffness))
+            correct = self.cycle.correction(residual, identity, strength * float(mean(diffusivity)))
+        direction = self._model.apply(residual, strength, diffusivity, stiffness, add_penalty)
+        if correct:
+            correct(direction)
+        return direction
 
     def _bounds_in_plane(self, direction: Array, place: Array) -> Array:
         point = copy(self._x)

@@ -92,7 +92,7 @@ def forecast(spectra: Spectra, penalty: Penalty, pixelated: bool = False) -> For
     fringes = cover.solid * penalty.fringes
     finer = max(spectra.finer - (spectra.binning - 1) * variance, 0)
     unfitted = _UNFITTED * (spectra.rough + finer) + fringes * detail / (1 - _SAMPLED * sampled)
-    slope = scale * (diagonal * (variance + unfitted)) ** 0.5
+    slope = scale * spectra.sparing * (diagonal * (variance + unfitted)) ** 0.5
     scales = Scales(*map(float, (regularization, scale * diagonal, slope)))
     return Forecast(
         scales, (spectra.binning * variance) ** 0.5, float(np.sqrt(spectra.weight * misfit))

@@ -55,6 +55,9 @@ class Spectra(NamedTuple):
     binning, finer
         Detector pixels that are finer than the image's are binned first, so that lambda does not
         depend on them. These are how many make one reading here, and the power that is so lost.
+    sparing
+        Noise weights favour air, so a penalty that suits all rays would fade the object's detail
+        more than it does without them. This factor on its slope prevents that.
     """
 
     coverage: Coverage
@@ -71,6 +74,7 @@ class Spectra(NamedTuple):
     peak: float
     binning: int
     finer: float
+    sparing: float
 
 
 class _FrequencyBands:
@@ -197,10 +201,15 @@ def measure_spectra(
         _noise_spectrum(residues, bands, advance < np.pi / 2, quiet),
     )
     signal, weight = (power - variance) / extent ** (geometry.ndim - 1), 1.0
+    sparing = 1.0
     if weights is not None:
         given = _binned(weights[typical].astype(float), factors)
         weight, local = float(given.mean()) or 1.0, np.square(residues, dtype=float) * (given > 0)
-        variance *= ratio(((given / weight) ** 2 * local).mean() * np.mean(given > 0), local.mean())
+        gain = ratio(((given / weight) ** 2 * local).mean() * np.mean(given > 0), local.mean())
+        variance *= gain
+        if model and gain:
+            inside = np.average(given, weights=np.abs(images) + 1e-9)
+            sparing = min(1.0, float(inside / weight / gain**0.5))
     return Spectra(
         cover,
         bands.up,
@@ -216,4 +225,5 @@ def measure_spectra(
         peak=peak,
         binning=int(factors.prod()),
         finer=peak**2 * finer,
+        sparing=sparing,
     )

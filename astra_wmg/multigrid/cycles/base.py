@@ -28,13 +28,13 @@ class Cycle:
     converges_alone
         Whether `x += M r` is known to converge without a line search.
     period
-        Conjugate gradients take the `thorough_direction` once in this many steps.
+        Conjugate gradients add the `correction` once in this many steps, or never if it is 0.
     """
 
     name = "no cycle"
     converges_alone = False
     nbytes = 0
-    period = 1
+    period = 0
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -84,9 +84,11 @@ class Cycle:
         step = self.apply(residual)
         return step, self.system.forward(step)
 
-    def thorough_direction(self, residual: Array) -> tuple[Array, Array]:
-        """Return the same, with any correction that would spoil conjugacy if every step had it."""
-        return self.direction(residual)
+    def correction(
+        self, residual: Array, identity: float, gradient: float
+    ) -> Callable[[Array], None]:
+        """Return a function that improves, in place, a step for this residual and penalty."""
+        return lambda step: None
 
     def opening(self, misfit: Array, penalty_residual: Array) -> tuple[Array, Array] | None:
         """Return the step that must precede `direction`, and its projection, if there is one.

@@ -1,6 +1,7 @@
 """The Fourier filter by itself, for levels that start from the solution of a binned scan."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 from ...objective.system import System
 from ...runtime.devices import HOST
@@ -41,15 +42,14 @@ class ConeFiltered(Filtered):
 
     period = 3
 
-    def _tune(self) -> None:
-        super()._tune()
-        self._cone: MissingCone | None = None
+    @cached_property
+    def _cone(self) -> MissingCone:
+        return MissingCone(self.system, self.data_diagonal())
 
-    def thorough_direction(self, residual: Array) -> tuple[Array, Array]:
-        self._cone = self._cone or MissingCone(self.system, self.data_diagonal())
-        step = self.apply(residual)
-        self._cone.add_to(step, residual)
-        return step, self.system.forward(step)
+    def correction(
+        self, residual: Array, identity: float, gradient: float
+    ) -> Callable[[Array], None]:
+        return self._cone.correction(residual, identity, gradient)
 
 
 def filter_for(system: System, response: Callable[[], Response] | None = None) -> Filtered:

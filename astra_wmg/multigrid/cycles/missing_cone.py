@@ -10,6 +10,8 @@ from those waves, `P^T A P` is modelled by a few of the scan's own rays on a coa
 inverted by conjugate gradients. The cost grows only with the number of slices and detector rows.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 
@@ -17,7 +19,7 @@ from ...geometry import Geometry, from_index_space
 from ...objective.system import System
 from ...projectors.choice import joseph
 from ...runtime.threads import limit_blas
-from ...runtime.vectors import Array
+from ...runtime.vectors import Array, ratio
 
 # The waves along each side of a slice. Twice as many gained next to nothing, at 70 and 175 voxels.
 _WAVES = 7
@@ -94,46 +96,56 @@ class MissingCone:
         # The coefficients are cosines along z too, which makes the penalty diagonal.
         waves = np.arange(_WAVES) / 2
         up, *across = np.ix_(np.arange(slices) / (2 * slices), waves / rows, waves / columns)
-        laplacian = sum(4 * np.sin(np.pi * each) ** 2 for each in (up, *across))
-        smoothing = max(system.lambda_gradient, _LEAST_PENALTY * diagonal)
-        penalty = system.lambda_identity + smoothing * laplacian
-        self._penalty = np.reshape(penalty, (slices, -1)).astype(system.dtype)
-        constant = np.zeros_like(self._penalty)
+        self._laplacian = np.reshape(
+            sum(4 * np.sin(np.pi * each) ** 2 for each in (up, *across)), (slices, -1)
+        )
+        self._least = _LEAST_PENALTY * diagonal
+        constant = np.zeros(self._laplacian.shape, system.dtype)
         constant[0, 0] = 1
         knee = _KNEE / max(rows, columns)
         shape = knee / np.hypot(np.hypot(*across), knee) * (2 + np.cos(2 * np.pi * up)) / 3
-        symbol = self._normal(constant)[0, 0] * shape.reshape(slices, -1) + self._penalty
-        self._filter = 1 / np.where(symbol > 0, symbol, np.inf).astype(system.dtype)
+        self._symbol = self._data_term(constant)[0, 0] * shape.reshape(slices, -1)
 
-    def _normal(self, waves: Array) -> Array:
-        """Apply the model of `P^T A P`."""
+    def _data_term(self, waves: Array) -> Array:
+        """Apply the model of `P^T W^T diag(weights) W P`."""
         projector = self._projector
         image = scipy.fft.idct(waves, axis=0, norm="ortho") @ self._coarse.T * self._inside
         echo = projector.back(self._weights * projector.forward(image.reshape(*projector.dims, 1)))
         echo = echo.reshape(image.shape) * self._inside
-        return scipy.fft.dct(echo @ self._coarse, axis=0, norm="ortho") + self._penalty * waves
+        return scipy.fft.dct(echo @ self._coarse, axis=0, norm="ortho")
 
-    def _solve(self, residual: Array) -> Array:
+    def _solve(self, residual: Array, penalty: Array) -> Array:
         """Return the model's solution, less the part that the Fourier filter gives by itself."""
-        direction = filtered = self._filter * residual
+        gain = ratio(np.ones(1), self._symbol + penalty).astype(residual.dtype)
+        direction = filtered = gain * residual
         step, size = -filtered, np.vdot(residual.astype(float), filtered)
         for _ in range(_STEPS):
-            product = self._normal(direction)
+            product = self._data_term(direction) + penalty * direction
             if not (curvature := np.vdot(direction.astype(float), product)) > 0:
                 break
             length = float(size / curvature)
             step, residual = step + length * direction, residual - length * product
-            filtered = self._filter * residual
+            filtered = gain * residual
             size, before = np.vdot(residual.astype(float), filtered), size
             direction = filtered + float(size / before) * direction
         return step
 
-    def add_to(self, step: Array, residual: Array) -> None:
-        """Add the correction for a residual to the Fourier filter's step for it."""
+    def correction(
+        self, residual: Array, identity: float, gradient: float
+    ) -> Callable[[Array], None]:
+        """Return a function that adds the correction for a residual to the filter's step for it.
+
+        `identity` and `gradient` are the penalty's coefficients.
+        """
         down, across = self._fine
+        penalty = (identity + max(gradient, self._least) * self._laplacian).astype(residual.dtype)
         with limit_blas(1):  # Idle threads of BLAS would spin beside those of the projector.
             waves = scipy.fft.dct(down.T @ residual[..., 0] @ across, axis=0, norm="ortho")
-            waves = self._solve(waves.reshape(len(waves), -1)).reshape(waves.shape)
+            waves = self._solve(waves.reshape(len(waves), -1), penalty).reshape(waves.shape)
+
+        def add_to(step: Array) -> None:
             for plane, own in zip(step, scipy.fft.idct(waves, axis=0, norm="ortho"), strict=True):
                 plane[..., 0] += down @ own @ across.T
-        self._system.confine(step)
+            self._system.confine(step)
+
+        return add_to

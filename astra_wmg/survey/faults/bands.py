@@ -92,8 +92,8 @@ def band_spectrum(
 ) -> tuple[Array, Array] | None:
     """Return the offsets' variance for each cosine wave along a row, and the noise's in each row.
 
-    `rows` are (rows, views, columns), and `residues` are those of their `Noise`. The rows of one
-    detector are pooled. The result is None if the scan has no opposite views.
+    `rows` are (rows, views, columns), and `residues` are those of their `Noise`. A cone beam has
+    one row here, the mean of all. The result is None if the scan has no opposite views.
     """
     views = views.distinct()
     order, angles, slack, whole = views.order, views.angles, views.slack, views.close_a_turn
@@ -101,7 +101,7 @@ def band_spectrum(
     reaches = [reach for reach in _REACHES if 4 * reach <= np.searchsorted(angles, np.pi)]
     if (axis := _axis_column(geometry)) is None or not (whole or halves) or not reaches:
         return None
-    pooled, columns = geometry.ndim == 3, rows.shape[2]
+    columns = rows.shape[2]
     peak = float(np.abs(rows[:, order[::8]]).max()) or 1.0
     waves = _waves(rows[:, order] / np.float32(peak), axis)
     noise = np.square(_waves(residues / np.float32(peak), axis).imag).mean(axis=0)
@@ -120,15 +120,12 @@ def band_spectrum(
     overall = waves.mean(axis=1, dtype=complex)
     each_wave = odd**2, (odd - odd[0]) ** 2, usual, noise, overall.imag**2
     squares = tuple(np.add.reduceat(each, edges[:-1], -1) / np.diff(edges) for each in each_wave)
-    if pooled:
-        squares = tuple(each.mean(axis=-2, keepdims=True) for each in squares)
-        counts = counts * len(rows) ** 0.5
     power, changes, usual, noise, mean = squares
     # Offsets are the same however many views show them, and are part of the mean over all.
     usual = np.maximum(usual, np.maximum(changes - usual[0], power - _DOUBT * mean))
     # The pixels alias the finest detail of a round object, and that part does not mirror itself.
     finest = np.square(overall.real[:, overall.shape[1] // 2 :]).mean(axis=1, keepdims=True)
-    usual = usual + (finest.mean() if pooled else finest) * (edges[1:] / edges[-1]) ** 2
+    usual = usual + finest * (edges[1:] / edges[-1]) ** 2
     best = usual.argmin(axis=0)[None]
     power, usual = (np.take_along_axis(each, best, 0)[0] for each in (power, usual + 1e-14))
     # The longest waves together must pass what chance gives once in about 100,000 times.

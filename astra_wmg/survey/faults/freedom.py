@@ -3,6 +3,12 @@
 The Huber penalty pulls as hard on a round edge as on a ring. So offsets with all the freedom of
 their spread would take in a centred tube. Where the object is round, they get only as much as
 lets that pull move them by about their own spread.
+
+Columns in which the repair of stripes has left something sharp get none, since that is a real
+ring or wire.
+
+In a cone beam, broad bands are the same in all rows, and the errors of single pixels change quickly
+along both rows and columns. Any other offsets would take in round plates and walls.
 """
 
 from collections.abc import Sequence
@@ -28,8 +34,10 @@ from .stripes import FAINTEST_STRIPE
 # This is the freedom for an object that is wholly round. Of the values from 0.03 to 2, it did best
 # on sizes from 128 to 288.
 _FREEDOM = 0.08
-# About this many rows of a detector are searched for broad bands, which change slowly along it.
-_BAND_ROWS = 16
+# The errors of single pixels are waves of more than so many cycles a row, and so many a column.
+_SHORT, _NARROW = 0.1, 0.03
+# The repair leaves a profile smooth. What still stands out by this share of the stripes is real.
+_REAL = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +47,19 @@ class Freedom:
     Attributes
     ----------
     columns
-        For the offsets of the columns, by slice and wave. One slice may stand for all rows.
+        For the offsets of the columns, by slice and wave. A cone beam has one for all rows.
     views
         The same for the offsets of the views, with the noise of a single row's mean.
+    free
+        Which columns may have an offset at all, by slice.
+    pixels
+        In a cone beam, the ratios for the offsets of single pixels, by their wave along a row.
     """
 
     columns: Array
     views: Array
+    free: Array
+    pixels: Array | None = None
 
     @classmethod
     def joined(cls, each: Sequence["Freedom | None"], parts: Sequence[Problem]) -> "Freedom | None":
@@ -53,10 +67,14 @@ class Freedom:
         if not any(each):
             return None
         fixed = (
-            cls(*(np.zeros((part.height, n)) for n in part.geometry.dimsd[::-1])) for part in parts
+            cls(*(np.zeros((part.height, n)) for n in np.array(part.geometry.dimsd)[[1, 0, 1]]))
+            for part in parts
         )
         known = [one or other for one, other in zip(each, fixed, strict=True)]
-        return cls(np.vstack([k.columns for k in known]), np.vstack([k.views for k in known]))
+        columns, views, free = map(
+            np.vstack, zip(*((k.columns, k.views, k.free) for k in known), strict=True)
+        )
+        return cls(columns, views, free)
 
     def granted(self, batch: Batch) -> Batch:
         """Return a batch, which may be a slab of the scan, with these offsets as unknowns."""
@@ -67,19 +85,23 @@ class Freedom:
             values = values[..., None] if batch.data.ndim > values.ndim else values
             return values if values.any() else None
 
-        ratios = laid_out(self.columns[:, None]), laid_out(rows * self.views[:, :views, None])
-        return replace(batch, offsets=Offsets(*ratios, batch.system.weights, geometry.ndim - 2))
+        columns = self.columns
+        if self.pixels is not None:  # The waves along the rows, of which the first is their mean.
+            columns = np.vstack(
+                [columns, self.pixels * (np.arange(1, rows) > 2 * _SHORT * rows)[:, None]]
+            )
+        ratios = laid_out(columns[:, None]), laid_out(rows * self.views[:, :views, None])
+        free = laid_out(self.free[:, None].astype(np.float32))
+        return replace(
+            batch, offsets=Offsets(*ratios, batch.system.weights, geometry.ndim - 2, free)
+        )
 
 
-def _look_at(views: Views, stride: int, block: Rows) -> tuple[Array, Array, Array]:
-    """Return a few views of a block, its mean over all views, and every `stride`-th row."""
+def _look_at(views: Views, block: Rows) -> tuple[Array, Array]:
+    """Return a few views of a block, and its mean over all views."""
     values, used = block.values, np.isin(np.arange(block.values.shape[1]), views.order)
     mean = values.mean(1, float, keepdims=True, where=used[:, None])
-    return (
-        values[:, views.few()].astype(float),
-        mean,
-        values[-block.first % stride :: stride].copy(),
-    )
+    return values[:, views.few()].astype(float), mean
 
 
 def _octave_power(profiles: Array) -> Array:
@@ -91,6 +113,15 @@ def _octave_power(profiles: Array) -> Array:
     return np.repeat(means, np.diff(edges), axis=1)
 
 
+def _shared(stripes: Stripes, pooled: bool) -> float:
+    """Return the share of the stripes' variance that whole columns of a detector have."""
+    offsets = stripes.offsets.astype(float)
+    if not pooled or len(offsets) == 1:
+        return 1.0
+    share = ratio(offsets.mean(axis=0).var(), offsets.var())
+    return max(float(len(offsets) * share - 1) / (len(offsets) - 1), 0.0)
+
+
 def find_freedom(
     scan: Evidence, signal: Array, corrections: Sequence[Correction]
 ) -> tuple[Freedom | None, float]:
@@ -99,29 +130,56 @@ def find_freedom(
     What the corrections subtracted shows how large sharp stripes and flicker are.
     """
     geometry, noise = scan.problem.geometry, scan.noise
-    stride = max(1, scan.problem.height // _BAND_ROWS) if scan.pooled else 1
-    blocks = scan.gather(partial(_look_at, scan.views, stride))
-    sample, mean, rows = map(np.concatenate, zip(*blocks, strict=True))
-    bands = band_spectrum(rows, noise.residues[:, ::stride], scan.views, geometry)
+    sample, mean = map(
+        np.concatenate, zip(*scan.gather(partial(_look_at, scan.views)), strict=True)
+    )
+    profiles, residues, rows = scan.glance.profiles.astype(np.float32), noise.residues, 1
+    if scan.pooled:
+        residues, rows = residues.mean(axis=1, keepdims=True), scan.problem.height
+    bands = band_spectrum(profiles, residues, scan.views, geometry)
     broad, least_noise = bands or (np.zeros((1, 1)), np.zeros(1))
-    broad = broad * (broad.mean(axis=1) > (FAINTEST_STRIPE * signal) ** 2)[:, None]
+    broad = broad * (broad.mean(axis=1) > (FAINTEST_STRIPE * signal[: len(profiles)]) ** 2)[:, None]
 
-    def subtracted(kind: type[Stripes] | type[BeamLevel]) -> Array:
-        spreads = [step.spread for step in corrections if isinstance(step, kind)]
-        return np.square(spreads[0] if spreads else np.zeros(1))[:, None]
-
-    stripes, flicker = np.maximum(broad, subtracted(Stripes)), subtracted(BeamLevel)
-    if not (stripes.any() or flicker.any()):
+    stripes, sharp, flicker = broad, np.zeros((1, 1)), np.zeros((1, 1))
+    for step in corrections:
+        if isinstance(step, BeamLevel):
+            flicker = np.square(step.spread)[:, None]
+        elif isinstance(step, Stripes):
+            sharp = np.square(step.spread)[:, None]
+            stripes = np.maximum(broad, sharp * _shared(step, scan.pooled))
+    if not (stripes.any() or sharp.any() or flicker.any()):
         return None, 0.0
     variance = np.maximum(least_noise, noise.power_by_row)[:, None]
-    powers = [stripes, flicker, variance, _octave_power(mean), _octave_power(sample)]
-    stripes, flicker, variance, round_part, whole = (
+    powers = [
+        stripes,
+        sharp,
+        flicker,
+        variance,
+        _octave_power(mean),
+        _octave_power(sample),
+        mean[:, 0],
+    ]
+    stripes, sharp, flicker, variance, round_part, whole, profile = (
         [each.mean(axis=0, keepdims=True) for each in powers] if scan.pooled else powers
     )
     views, columns = geometry.dimsd[-2:]
     roundness = np.clip(ratio(np.abs(round_part - stripes), whole), 1 / views, 1)
-    waves, strong = (np.arange(columns) + 2) / (2 * columns), ratio(stripes, variance)
-    allowed = _FREEDOM * np.sqrt(strong * views / (columns * roundness * waves**3))
+    waves = (np.arange(columns) + 2) / (2 * columns)
+
+    def limited(power: Array, rays: int) -> Array:
+        strong = ratio(power, variance)
+        return np.minimum(
+            rays * strong, _FREEDOM * np.sqrt(strong * views / (columns * roundness * waves**3))
+        )
+
+    detail = np.abs(profile - scipy.ndimage.median_filter(profile, (1, 5), mode="nearest"))
+    usual = np.sqrt(
+        np.maximum(stripes.mean(axis=1, keepdims=True), sharp / rows) + variance / (rows * views)
+    )
+    free = ~scipy.ndimage.maximum_filter1d(detail > _REAL * usual, 5)
     # The first wave is the mean over all views, which belongs to the object.
     by_view = columns * ratio(flicker, variance) * (np.arange(views) > 0)
-    return Freedom(np.minimum(views * strong, allowed), by_view), float(broad.mean() ** 0.5)
+    pixels = limited(sharp, views) * (waves > _NARROW) if scan.pooled else None
+    return Freedom(limited(stripes, rows * views), by_view, free, pixels), float(
+        broad.mean() ** 0.5
+    )

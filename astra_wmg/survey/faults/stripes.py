@@ -12,7 +12,7 @@ import scipy
 
 from ...corrections.stripes import Stripes
 from ...inputs.rows import Rows
-from ...runtime.vectors import Array
+from ...runtime.vectors import Array, ratio
 from ..views import spread
 from .evidence import Evidence, Kept
 from .mirrors import RING_TAIL, mirrored, toward_axis
@@ -34,9 +34,10 @@ _STIFFNESS = 6
 _REWEIGHTINGS = 8
 # Aliasing makes up to this share of sharp concentric layers differ between the sides.
 _ALIASED = 0.6
-# With fewer mirrored columns than this, only the air can show that there are stripes. A column sees
-# air if it reads less than that share of the highest.
-_FEWEST_MIRRORED, _AIR = 12, 0.1
+# A spread needs this many columns. A column sees air if it reads under that share of the highest.
+_FEWEST, _AIR = 8, 0.1
+# Something round goes on through this many rows of a detector, and passes chance by that factor.
+_ROWS, _BY_CHANCE = 7, 1.8
 # This filter passes waves of about eight columns, and leaves the level of stripes unchanged.
 _BAND = np.convolve([1, -2, 1], [math.comb(12, k) for k in range(13)])
 _BAND = _BAND / np.linalg.norm(_BAND)
@@ -50,14 +51,13 @@ def _roughness(profiles: Array) -> Array:
     return np.diff(profiles, 4) / 70**0.5
 
 
-def _in_air(parts: Array, roughness: Array) -> float:
-    """Return the size of stripes in the columns of a row that see only air, or 0 if too few do."""
-    levels = np.abs(parts[:, 2:-2]).max(axis=0)
-    air = roughness[levels < _AIR * levels.max()]
-    return 2**0.5 * float(spread(air)) if len(air) >= _FEWEST_MIRRORED / 2 else 0.0
+def _spreads(values: Array, pooled: bool) -> Array:
+    """Return the spread of the values that are known in each row, or 0 if they are too few."""
+    groups = [each[np.isfinite(each)] for each in ([values] if pooled else values)]
+    return np.array([spread(each) if len(each) >= _FEWEST else 0.0 for each in groups])
 
 
-def _general_level(parts: Array, axes: Array) -> tuple[Array, Array]:
+def _general_level(parts: Array, axes: Array, pooled: bool) -> tuple[Array, Array]:
     """Return, per row, the typical size of stripes, and of what differs between the parts."""
     rough = _roughness(parts)
     mean = rough.mean(axis=1)
@@ -65,11 +65,14 @@ def _general_level(parts: Array, axes: Array) -> tuple[Array, Array]:
     level = np.minimum(spread(mean, -1), _QUIET_GAIN * np.quantile(np.abs(mean), _QUIET, axis=-1))
     # The finest detail is aliased, and so mirrors itself only about a whole or half column.
     coarse = scipy.ndimage.convolve1d(parts.mean(axis=1), _BAND, mode="nearest")
-    odd = coarse - mirrored(coarse, axes, order=3)
-    for row, own in enumerate(odd):
-        own = own[np.isfinite(own)]
-        size = spread(own) if len(own) >= _FEWEST_MIRRORED else _in_air(parts[row], mean[row])
-        level[row] = min(level[row], size) * (size > _ALIASED * spread(mean[row]))
+    odd, fine = coarse - mirrored(coarse, axes, 3), (mean - mirrored(mean, axes - 2, 3)) / 2**0.5
+    if np.isfinite(odd).mean() > 0.5:
+        level = np.minimum(level, size := _spreads(odd, False))
+    else:  # An offset detector has too few coarse waves on both sides, but its air tells too.
+        highest = np.abs(parts[..., 2:-2]).max(axis=1)
+        air = np.where(highest < _AIR * highest.max(axis=1, keepdims=True), mean, np.nan)
+        size = np.maximum(_spreads(fine, pooled), _spreads(air, pooled))
+    level *= size > _ALIASED * spread(mean, -1)
     return level, spread(rough - mean[:, None], (1, 2)) / (_PARTS - 1) ** 0.5
 
 
@@ -115,6 +118,26 @@ def _smooth_profile(profile: Array, level: float) -> Array:
     return smooth
 
 
+def _round_detail(details: Array, axes: Array, pooled: bool) -> Array:
+    """Return the part of the profiles' detail that belongs to something round about the axis.
+
+    It is the same on both sides of the axis and in neighbouring rows, by more than stripes are by
+    chance. What differs between the sides shows how much that is.
+    """
+    shared = scipy.ndimage.uniform_filter1d(details, _ROWS if pooled else 1, axis=0)
+    mirror = mirrored(shared, axes, 3)
+    lacks = np.isnan(mirror)
+    even = np.where(lacks, shared, (shared + mirror) / 2)
+    chance = np.array(
+        [
+            spread(np.where(gap, own / 2**0.5, own - both))
+            for own, both, gap in zip(shared, even, lacks, strict=True)
+        ]
+    )
+    bounds = _BY_CHANCE * chance[:, None] * np.where(lacks, 2**0.5, 1)
+    return even * (1 - np.minimum(np.abs(ratio(bounds, even)), 1) ** 4)
+
+
 def _part_means(order: Array, block: Rows) -> Array:
     parts = np.array_split(order, _PARTS)
     return np.stack([block.values[:, views].mean(axis=1, dtype=float) for views in parts], axis=1)
@@ -126,17 +149,20 @@ def find_stripes(scan: Evidence, signal: Array) -> tuple[Stripes | Kept, ...]:
         return ()
     axes, pooled, faintest = scan.axes, scan.pooled, FAINTEST_STRIPE * signal
     parts = np.concatenate(scan.gather(partial(_part_means, scan.views.order)))
-    level, doubt = _general_level(parts, axes)
+    level, doubt = _general_level(parts, axes, pooled)
     doubt = np.maximum(doubt, pooled * np.median(doubt))
     least = _LONE * np.maximum(np.maximum(level, doubt), faintest)
     offsets, spared = _lone_stripes(parts, axes, least)
     striped = level > np.maximum(_SIGNIFICANT * doubt, faintest)
     # Among the rows of one detector some look striped by chance, so many of them must.
     striped &= striped.mean() > 0.25 or not pooled
+    details = np.zeros_like(offsets)
     for row in np.flatnonzero(striped):
         profile = parts[row].mean(axis=0) - offsets[row]
-        trust = 1 - (doubt[row] / level[row]) ** 2
-        offsets[row] += trust * (profile - _smooth_profile(profile, level[row]))
+        details[row] = profile - _smooth_profile(profile, level[row])
+    if striped.any():
+        trust = striped * (1 - ratio(doubt, level) ** 2)
+        offsets += trust[:, None] * (details - _round_detail(details, axes, pooled))
     found = (Stripes(offsets.astype(np.float32), level * striped),) if offsets.any() else ()
     if not spared.any():
         return found
