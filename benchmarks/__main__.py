@@ -10,6 +10,7 @@ from benchmarks import (
     measured,
     neighbours,
     quality,
+    repairs,
     scans,
     slabs,
     speed,
@@ -23,7 +24,15 @@ PAGES = [Path(__file__).parents[1] / name for name in ("docs/benchmarks.md", "RE
 PUBLISHED = (
     *(speed.swap, speed.synchrotron, volumes.rtk, measured.measured_speed),
     *(mbir.mbir_quality, mbir.mbir_speed),
-    *(quality.best_lambda, quality.hard, troubles.outside, troubles.faults, quality.measured),
+    *(
+        quality.best_lambda,
+        quality.hard,
+        troubles.outside,
+        troubles.faults,
+        repairs.features_kept,
+        repairs.faults_left,
+        quality.measured,
+    ),
     *(alignment.centres, speed.scaling, slabs.slabs, slabs.on_disk, volumes.cone_projectors),
     *(speed.startup, speed.solver, volumes.gpu_host),
 )
@@ -31,7 +40,14 @@ PUBLISHED = (
 FURTHER = (
     *(speed.projectors, speed.default_runs, speed.nesting, speed.survey, speed.tree, speed.foreign),
     *(quality.automatic, quality.same_projector, quality.bounds, quality.tv, quality.splitting),
-    *(quality.helsinki, troubles.rings, troubles.full_turn, alignment.shifts, alignment.needle),
+    *(
+        repairs.broad_rings,
+        quality.helsinki,
+        troubles.rings,
+        troubles.full_turn,
+        alignment.shifts,
+        alignment.needle,
+    ),
     *(mbir.mbir_noise, mbir.mbir_rings, mbir.mbir_metal, mbir.svmbir),
     *(neighbours.proximal_map, neighbours.plug_and_play, neighbours.compositions),
     *(volumes.stack_default, volumes.stack_memory, volumes.cone, volumes.large_cone),

@@ -37,6 +37,7 @@ STEPS = {
         corrections.BeamLevel(*RNG.normal(0, 0.1, (2, ROWS, VIEWS))),
         corrections.Outliers(PLACES, RNG.random(50)),
         corrections.Stripes(RNG.normal(0, 0.1, (ROWS, COLUMNS)), np.ones(ROWS)),
+        corrections.Seam(RNG.normal(0, 0.1, (ROWS, COLUMNS))),
     )
 }
 
@@ -69,14 +70,16 @@ def test_any_block_is_corrected_as_the_whole(kinds, first, count, views):
 
 
 def test_the_steps_apply_in_their_stated_order_and_give_their_formulas():
-    flat, _, _, dead, bad, beam, outliers, stripes = STEPS.values()
+    flat, _, _, dead, bad, beam, outliers, stripes, seam = STEPS.values()
     with np.errstate(invalid="ignore"):
         expected = -np.log((COUNTS - 10) / (flat.flat[:, None] - 10))
     expected[np.broadcast_to(dead.dead[:, None] | bad.bad[..., None], SHAPE)] = np.nan
     expected -= beam.level[..., None] + beam.tilt[..., None] * np.linspace(-1, 1, COLUMNS)
     expected[tuple(PLACES.T)] = outliers.values
     steps = [step for step in STEPS.values() if not step.reach][::-1]
-    np.testing.assert_allclose(part(steps), expected - stripes.offsets[:, None], atol=1e-6)
+    np.testing.assert_allclose(
+        part(steps), expected - (stripes.offsets + seam.offsets)[:, None], atol=1e-6
+    )
 
 
 def test_steadying_is_scipys_shift_away_from_a_lost_reading():

@@ -29,11 +29,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = {
     "": """runtime geometry projectors objective multigrid solvers analytic corrections inputs
         survey plan reconstruction alignment operators plugin io cli __init__""",
-    "projectors": """__init__ base stack joined supersampled native toolbox fourier fourier_merits
-        equivalent choice""",
+    "projectors": """__init__ base stack joined supersampled native toolbox fourier rebinned
+        fourier_merits equivalent choice""",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
     "survey": """__init__ coverage views noise copies pyramid faults variance aperture spectra
-        regularization margin edges pixels samples strength whole""",
+        regularization length margin edges pixels intensities samples strength whole""",
     "plan": """__init__ slabs method stages surroundings placement sizing plan words planning
         analytic""",
     "reconstruction": """__init__ result ledger levels start surroundings solve tasks runners

@@ -89,6 +89,11 @@ class FieldOfView(NamedTuple):
     stop: int
     radius: float
 
+    @property
+    def slices(self) -> slice:
+        """The slices."""
+        return slice(self.first, self.stop)
+
     def disc(self, dims: tuple[int, ...]) -> Array:
         """Return 1 for the voxels of a slice that lie within the radius, and 0 for the others."""
         down, across = np.ix_(*(np.arange(size) - (size - 1) / 2 for size in dims[1:]))

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..geometry import Geometry
-from ..geometry.extent import Widths, field_of_view
+from ..geometry.extent import FieldOfView, Widths, field_of_view
 from ..inputs.settings import TOLERANCE, Settings
 from ..multigrid.binning import Binning, binnings
 from ..objective.penalties import GradientPenalty, Penalty
@@ -36,10 +36,11 @@ _FEW_ITERATIONS = 8
 _OPENING_ITERATIONS = 4
 # With a missing wedge, the steps of nonlinear CG shrink by no more than this near the minimiser.
 _WEDGE_RATE = 0.94
-# Where a cone beam has the data, the steps shrink at least so quickly. Slower ones only carry on
+# Where a cone beam has the data, the steps shrink at least so quickly, with a quadratic and
+# with a smooth penalty. Slower ones only carry on
 # what happens in the corners and the tips, and are not waited for. With fewer views to a voxel of
 # the diameter than _DENSE, slow modes lie between the views too.
-_SEEN_RATE, _DENSE = 0.75, 0.5
+_SEEN_RATES, _DENSE = (0.75, 0.82), 0.5
 # The Fourier projector may take this share of the tolerance, since the errors add up in squares.
 _FOURIER_SHARE = 0.6
 
@@ -75,6 +76,11 @@ def nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
     # A user's lambda for the identity may be low, and nothing then smooths what no ray sees.
     rough = penalty.strength == 0 or (penalty.strength is not None and not penalty.on_differences)
     return is_large(geometry, _SLOW_FILTER if rough else 1)
+
+
+def _judged_field(geometry: Geometry, settings: Settings) -> FieldOfView | None:
+    """Return the field of view of a cone beam that is too large to wait for its corners."""
+    return field_of_view(geometry) if is_large(geometry) and not settings.names_cycle else None
 
 
 def solver_for(penalty: Penalty, bounded: bool, linear_solver: str) -> str:
@@ -134,10 +140,12 @@ class Demands:
     def iteration(self, geometry: Geometry) -> Iteration:
         """Return how the finest level iterates, where `geometry` is the grid without its margin."""
         stopping, penalty = Stopping(self.settings.tolerance), self.penalty
-        if not self.settings.states_tolerance and (field := field_of_view(geometry)):
+        if not self.settings.states_tolerance and (field := _judged_field(geometry, self.settings)):
             stopping = stopping._replace(field=field)
             if geometry.dimsd[1] >= _DENSE * min(2 * field.radius, max(geometry.dims[1:])):
-                stopping = stopping._replace(quickest=SETTLED_RATE, slowest=_SEEN_RATE)
+                stopping = stopping._replace(
+                    quickest=SETTLED_RATE, slowest=_SEEN_RATES[penalty.smooth]
+                )
         if penalty.smooth:
             stopping = stopping._replace(
                 quickest=_WEDGE_RATE if geometry.limited_angle else SETTLED_RATE
@@ -189,7 +197,7 @@ def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[S
                 projector = ProjectorChoice(Kind.JOSEPH_FOURIER, coarse)
             if iteration.solver == "admm":
                 iteration = replace(iteration, most=_FEW_ITERATIONS)
-        if field_of_view(geometry):
+        if _judged_field(geometry, settings):
             iteration = _for_a_cone(iteration, step is steps[-1])
         stages.append(Stage(projector, iteration, step))
     return stages

@@ -70,6 +70,7 @@ def reconstruct(
         the mask keep their start value and are not projected.
     tolerance : float, default 0.01
         Stop at this estimated relative distance from the minimiser; 0 runs every iteration.
+        If it is not given, a large cone beam is judged only where all views see.
     cycle : {'pruned', 'hybrid', 'multiplicative', 'additive', 'classical', 'none'}
         The multigrid preconditioner. Hybrid, multiplicative and additive are the paper's.
     solver : {'cg', 'bicgstab', 'stationary'}

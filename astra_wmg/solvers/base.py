@@ -167,7 +167,7 @@ class LeastSquares(ABC):
         if (field := self._stopping.field) is None:
             return self.system.size(moves)
         disc = self.system.device.put(field.disc(self.system.focus_dims)[..., None])
-        return norm(self.system.focused(moves)[field.first : field.stop, ...] * disc)
+        return norm(self.system.focused(moves)[field.slices, ...] * disc)
 
     def _size(self, images: Array) -> Array:
         return np.maximum(self.system.size(images), self._stopping.least)

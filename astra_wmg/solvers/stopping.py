@@ -4,17 +4,27 @@ If each move is q times the last, whose length was s, that distance is `s q / (1
 """
 
 from collections import deque
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..geometry.extent import FieldOfView
 from ..runtime.vectors import Array, ratio
 
 # The first steps shrink much faster than the later ones, so a quick rate is not believed.
 _QUICKEST_RATE, _SLOWEST_RATE = 0.83, 0.98
 # It is believed down to this where no slow modes are left to come up later.
 SETTLED_RATE = 0.7
+
+
+class Region(Protocol):
+    """A part of a volume: some of its slices, and the same voxels in each."""
+
+    @property
+    def slices(self) -> slice:
+        """The slices."""
+
+    def disc(self, dims: tuple[int, ...]) -> Array:
+        """Return 1 for the voxels of a slice that belong to it, and 0 for the others."""
 
 
 class Stopping(NamedTuple):
@@ -36,7 +46,7 @@ class Stopping(NamedTuple):
     quickest: float = _QUICKEST_RATE
     slowest: float = _SLOWEST_RATE
     least: float = 0.0
-    field: FieldOfView | None = None
+    field: Region | None = None
 
 
 def series_tail(length: Array, rate: Array, steps: int, quickest: float = _QUICKEST_RATE) -> Array:

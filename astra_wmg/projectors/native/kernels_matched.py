@@ -37,13 +37,13 @@ HEAD = 48
 _SLACK = 0.01
 
 
-class Upright(NamedTuple):
+class UprightColumns(NamedTuple):
     """Detector columns that are parallel to z. As a type, it selects what is compiled."""
 
     code: int = 0
 
 
-class Leaning(NamedTuple):
+class LeaningColumns(NamedTuple):
     """Detector columns that lean a little."""
 
     code: int = 1

@@ -140,7 +140,11 @@ class Upright(Joseph3D):
             and bend * (max(self.dimsd[0], self.dims[0]) + kernels_upright.PAD) < _BENT
         )
         if self.shifts_loads and straight and spread <= kernels_matched.MOST_SPREAD:
-            kind = kernels_matched.Leaning() if self._leans else kernels_matched.Upright()
+            kind = (
+                kernels_matched.LeaningColumns()
+                if self._leans
+                else kernels_matched.UprightColumns()
+            )
             side = kernels_matched.side_for(lean, self.dims[0])
             pair = (
                 partial(each, kind, side)

@@ -176,7 +176,7 @@ def find_freedom(
     usual = np.sqrt(
         np.maximum(stripes.mean(axis=1, keepdims=True), sharp / rows) + variance / (rows * views)
     )
-    free = ~scipy.ndimage.maximum_filter1d(detail > _REAL * usual, 5)
+    free = ~scipy.ndimage.maximum_filter1d((detail > _REAL * usual) & (sharp > 0), 5)
     # The first wave is the mean over all views, which belongs to the object.
     by_view = columns * ratio(flicker, variance) * (np.arange(views) > 0)
     pixels = limited(sharp, views) * (waves > _NARROW) if scan.pooled else None
