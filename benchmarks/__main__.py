@@ -33,7 +33,8 @@ PUBLISHED = (
         repairs.faults_left,
         quality.measured,
     ),
-    *(alignment.centres, speed.scaling, slabs.slabs, slabs.on_disk, volumes.cone_projectors),
+    *(alignment.centres, alignment.calibration),
+    *(speed.scaling, slabs.slabs, slabs.on_disk, volumes.cone_projectors),
     *(speed.startup, speed.solver, volumes.gpu_host),
 )
 # These check narrower claims, and are only printed.

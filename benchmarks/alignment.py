@@ -4,11 +4,12 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 
+import astra
 import numpy as np
 
 import astra_wmg
 from benchmarks import misaligned, phantoms, scans
-from benchmarks.harness import best_times
+from benchmarks.harness import best_times, race
 
 
 def _aligned(scan: scans.Scan, fit: str) -> tuple[dict, str, str]:
@@ -86,3 +87,25 @@ def needle() -> Iterator[tuple]:
         aligned = astra_wmg.align(*scan.arguments, fit="views")
         for name, proj_geom in (("As recorded", None), ("Aligned", aligned)):
             yield name, f"{misaligned.left_out_error(scan, proj_geom):.3f}"
+
+
+def calibration() -> Iterator[tuple]:
+    yield "Cone beam", "Error of the range", "Error of the distance", "Misfit", "Time"
+    for size, last in ((64, 357), (64, 240), (160, 357)):
+        true = misaligned.orbit(last, 3 * size, 1.3, 0.7, 3, views=size, size=size)
+        start = misaligned.orbit(0.97 * last, 3.6 * size, views=size, size=size)
+        data = scans.add_noise(phantoms.cone_integrals(misaligned.balls(), size / 2, true), 0.01)
+        grid = astra.create_vol_geom(size, size, size)
+        (fitted,), (seconds,) = race(partial(astra_wmg.align, data, start, grid, "all"))
+        degrees, distance = misaligned.span_and_distance(fitted)
+        found, least = (
+            astra_wmg.reconstruct(data, each, grid, regularization=10).residuals[-1]
+            for each in (fitted, true)
+        )
+        yield (
+            f"{size} voxels, {last} degrees",
+            f"{abs(degrees - last):.2f} degrees",
+            f"{abs(distance / (3 * size) - 1):.1%}",
+            f"{found / least:.3f}",
+            f"{seconds:.0f} s",
+        )

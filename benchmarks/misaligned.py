@@ -156,3 +156,29 @@ def left_out_error(scan: Scan, proj_geom: dict | None = None) -> float:
     used, unseen = ({**whole, "Vectors": whole["Vectors"][part]} for part in (~left_out, left_out))
     image = astra_wmg.reconstruct(scan.sinogram[:, ~left_out], used, scan.vol_geom).image
     return error(astra_wmg.Projection(unseen, scan.vol_geom) @ image, scan.sinogram[:, left_out])
+
+
+def balls():
+    """Return a body with twenty dense and light balls in it."""
+    rng, shapes = np.random.default_rng(0), [[1, 0.7, 0.75, 0.72, 0, 0, 0.04]]
+    for _ in range(20):
+        shapes.append(
+            [rng.choice([-0.6, 1]), *[rng.uniform(0.07, 0.13)] * 3, *rng.uniform(-0.42, 0.42, 3)]
+        )
+    return np.array(shapes)
+
+
+def orbit(last=354.0, distance=150.0, centre=0.0, roll=0.0, row=0.0, views=60, size=48, fine=1):
+    """Return a cone beam whose detector lies at the axis. `last` is the angle of the last view."""
+    turn, roll = np.deg2rad(np.linspace(0, last, views)), np.deg2rad(roll)
+    across, up = np.c_[np.cos(turn), np.sin(turn), 0 * turn], np.array([0, 0, 1.0])
+    source = distance * np.c_[np.sin(turn), -np.cos(turn), 0 * turn] + row * up
+    u, v = np.cos(roll) * across + np.sin(roll) * up, np.cos(roll) * up - np.sin(roll) * across
+    vectors = np.c_[source, -centre * u, u / fine, v / fine]
+    return astra.create_proj_geom("cone_vec", fine * size, fine * size, vectors)
+
+
+def span_and_distance(proj_geom):
+    """Return the degrees from the first view to the last, and the source's distance."""
+    sources = proj_geom["Vectors"][:, :2]
+    return np.ptp(np.degrees(np.unwrap(np.arctan2(*sources.T)))), np.hypot(*sources[0])

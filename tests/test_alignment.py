@@ -98,8 +98,8 @@ def test_says_when_it_is_unsure(kind):
 
 def test_bad_arguments():
     scan, _ = misaligned.slice_scan("half turn", 32)
-    with pytest.raises(ValueError, match="'centre' or 'views'"):
-        align(*scan.arguments, fit="all")
+    with pytest.raises(ValueError, match="'centre', 'views' or 'all'"):
+        align(*scan.arguments, fit="tilt")
     with pytest.raises(ValueError, match="transposed"):
         align(scan.sinogram.T, scan.proj_geom, scan.vol_geom)
 

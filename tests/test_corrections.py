@@ -29,6 +29,7 @@ PLACES = np.column_stack(np.unravel_index(RNG.choice(COUNTS.size, 50, replace=Fa
 STEPS = {
     type(step): step
     for step in (
+        corrections.Spots(np.concatenate([PLACES, PLACES[:5]]), np.full(55, 20.0)),
         corrections.FlatField(RNG.uniform(950, 1000, (ROWS, COLUMNS)).astype("f4"), 10.0),
         corrections.Logarithm(),
         corrections.Steadying(RNG.uniform(8, 11, VIEWS), RNG.normal(0, 1, VIEWS), 0.05, (60, 20)),
@@ -70,9 +71,12 @@ def test_any_block_is_corrected_as_the_whole(kinds, first, count, views):
 
 
 def test_the_steps_apply_in_their_stated_order_and_give_their_formulas():
-    flat, _, _, dead, bad, beam, outliers, stripes, seam = STEPS.values()
+    _, flat, _, _, dead, bad, beam, outliers, stripes, seam = STEPS.values()
+    counts = COUNTS.copy()
+    counts[tuple(PLACES.T)] -= 20
+    counts[tuple(PLACES[:5].T)] -= 20
     with np.errstate(invalid="ignore"):
-        expected = -np.log((COUNTS - 10) / (flat.flat[:, None] - 10))
+        expected = -np.log((counts - 10) / (flat.flat[:, None] - 10))
     expected[np.broadcast_to(dead.dead[:, None] | bad.bad[..., None], SHAPE)] = np.nan
     expected -= beam.level[..., None] + beam.tilt[..., None] * np.linspace(-1, 1, COLUMNS)
     expected[tuple(PLACES.T)] = outliers.values

@@ -9,10 +9,55 @@ import numpy as np
 from ..geometry import from_astra
 from ..inputs.arrays import Arrays
 from ..inputs.checking import make_problem
+from ..runtime.notes import say
+from .calibration import calibrate
+from .changes import turn_of, vectors_of
 from .fits import Sinogram, find_centre, find_views
+from .miniature import CONTRADICTED, FEWEST, Miniature
 from .offsets import Shifts
+from .orbit import find_orbit
 
 _FITS = {"centre": find_centre, "center": find_centre, "views": find_views}
+_CHANGES = (
+    "move the axis by {} columns",
+    "roll the detector by {} degrees",
+    "move the source by {} rows",
+    "raise the inverse of its distance by {} percent",
+    "lengthen the turn by {} degrees",
+)
+# A miniature that is binned by more than this does not fix the axis well enough.
+_COARSE = 2
+
+
+def _calibrated(scan: Sinogram) -> dict[str, Any]:
+    geometry = from_astra(scan.proj_geom, scan.vol_geom)
+    if find_orbit(geometry) is None or min(geometry.dimsd[-2:]) < FEWEST:
+        raise ValueError(
+            f"fit='all' needs a circular scan about z, with {FEWEST} views and {FEWEST} columns or "
+            "more. Use fit='centre' or fit='views' for this one."
+        )
+    miniature = Miniature(scan.sinogram, scan.proj_geom)
+    change, errors, _ = calibrate(miniature, scan.proj_geom)
+    degrees = np.degrees(np.ptp(turn_of(vectors_of(scan.proj_geom)[0])))
+    parts = zip(_CHANGES, change, errors, (1, 180 / np.pi, 1, 100, degrees), strict=True)
+    lines = [
+        text.format(f"{unit * value:.3g} +- {unit * error:.2g}")
+        for text, value, error, unit in parts
+        if np.isfinite(error)
+    ]
+    say("calibrated", f"The data {', '.join(lines) or 'settle nothing of the geometry'}.")
+    found = change.applied(scan.proj_geom)
+    if miniature.contradiction(found) > CONTRADICTED or not lines:
+        warnings.warn(
+            "The calibration is unsure, since no image explains the data well. Start nearer to "
+            "the true range of angles and direction, and check the image.",
+            stacklevel=3,
+        )
+    if miniature.bins[1] <= _COARSE:
+        return found
+    # The axis must be right to a fraction of a pixel, which so coarse a miniature cannot show.
+    offsets, _, doubt = find_centre(scan._replace(proj_geom=found))
+    return found if doubt else offsets.applied(found)
 
 
 def align(
@@ -26,10 +71,14 @@ def align(
         Line integrals, as for `reconstruct`, with NaN for missing readings. It is never changed.
     proj_geom, vol_geom : dict
         From ``astra.create_proj_geom`` and ``astra.create_vol_geom``.
-    fit : {'centre', 'views'}
+    fit : {'centre', 'views', 'all'}
         'centre' finds the rotation axis, and in cone beam the detector's roll. 'views' finds a
         shift for each view: across the axis and, with a 3D geometry, along it; there it also
-        finds the roll of a parallel beam that sees the whole width of the object.
+        finds the roll of a parallel beam that sees the whole width of the object. 'all'
+        calibrates a circular scan from a start that is a few percent off. It fits the axis and the
+        angle from view to view, in 3D the roll, in a fan or cone beam the source's distance, and
+        in a cone beam the row that faces the source. The size of a pixel at the axis stays. What
+        the data do not settle is left alone, and the logger ``astra_wmg`` gets the uncertainties.
 
     Returns
     -------
@@ -59,9 +108,11 @@ def align(
     >>> round(float(found["Vectors"][0, 2]))
     3
     """
-    if not isinstance(fit, str) or fit not in _FITS:
-        raise ValueError(f"fit must be 'centre' or 'views', not {fit!a}.")
+    if not isinstance(fit, str) or fit not in (*_FITS, "all"):
+        raise ValueError(f"fit must be 'centre', 'views' or 'all', not {fit!a}.")
     problem = make_problem(from_astra(proj_geom, vol_geom), Arrays(sinogram))
+    if fit == "all":
+        return _calibrated(Sinogram(problem.arrays.sinogram, proj_geom, vol_geom))
     offsets, _, doubt = _FITS[fit](Sinogram(problem.arrays.sinogram, proj_geom, vol_geom))
     if doubt:
         what = "The shifts of the views are" if fit == "views" else "The rotation axis is"

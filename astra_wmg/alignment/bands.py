@@ -111,3 +111,23 @@ def all_bands(sinogram: Any, height: int, width: int = 1, shares: Array | None =
         part[:] = rows[..., : shape[2] * width].reshape(*part.shape, width).mean(axis=-1)
     rows = np.arange(shape[0]) * height + (height - count_rows(sinogram)) / 2
     return Bands(_scaled(data), rows, height)
+
+
+def binned_views(sinogram: Any, views: slice, tall: int, wide: int) -> Array:
+    """Return some views as (rows, views, columns), binned and in the data's own unit.
+
+    They are read a few at a time, which suits files that hold one image each.
+    """
+    rows, columns = count_rows(sinogram) // tall, sinogram.shape[-1] // wide
+    numbers = range(sinogram.shape[-2])[views]
+    data = np.empty((rows, len(numbers), columns), np.float32)
+    step = max(1, _BYTES_AT_ONCE // (32 * rows * tall * sinogram.shape[-1]))
+    for first in range(0, len(numbers), step):
+        some = numbers[first : first + step]
+        part = np.array(sinogram[..., some.start : some.stop : some.step, :], np.float32, ndmin=3)
+        part = part[: rows * tall, :, : columns * wide].reshape(rows, tall, -1, columns, wide)
+        known = np.isfinite(part)
+        with np.errstate(invalid="ignore"):
+            sums = np.where(known, part, 0).sum(axis=(1, 4))
+            data[:, first : first + step] = sums / known.sum(axis=(1, 4))
+    return _read_rows(data, 0, rows)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from ..runtime import status
 from ..runtime.notes import LOGGER, Note
-from .arguments import make_parser
+from .arguments import parse
 from .command import run
 from .compiling import compile_kernels
 
@@ -33,7 +33,7 @@ class _Printer(logging.Handler):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    arguments = make_parser().parse_args(argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     if argv is None and threading.current_thread() is threading.main_thread():
         # Batch systems end a job with SIGTERM; clean up as for Ctrl-C.
         signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from ..inputs.settings import WORDS
 from ..io.flags import add_reading_flags, finite, for_argparse, positive
 
+METHODS = ("wmg", "mbir", "fbp")
 _WORD_HELP = {
     "device": "where the solver keeps its vectors; default: on the host",
     "penalty": "on roughness; huber keeps edges (WMG-MBIR); default: gradient",
@@ -42,6 +44,14 @@ def _bytes(text: str) -> int:
     return int(positive(match[1]) * 1000 ** " kmgt".index(match[2].lower() or " "))
 
 
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """Return the flags of a command line. The word `reconstruct` may be left out before a scan."""
+    names_scan = (
+        bool(words) and words[0] not in ("reconstruct", "compile") and Path(words[0]).exists()
+    )
+    return make_parser().parse_args(["reconstruct"] * names_scan + list(words))
+
+
 def make_parser() -> argparse.ArgumentParser:
     """Return the parser of the whole command line."""
     parser = argparse.ArgumentParser(
@@ -70,13 +80,21 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="SCAN",
         help="HDF5, NeXus, MAT, TIFF, a folder of images, MRC, .npy, .xtekct, .log or .txrm",
     )
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help=".tif, .h5, .mrc or .npy")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="OUT",
+        help=".tif, .h5, .mrc or .npy; default: SCAN-wmg.tif, here",
+    )
     add("--force", action="store_true", help="replace existing output")
-    add("--preview", type=Path, metavar="PNG", help="also draw slices and convergence")
+    add("--preview", type=Path, metavar="PNG", help="also draw three cuts and the convergence")
+    add("--dry-run", action="store_true", help="print the plan, its memory and its time, and stop")
 
     add_reading_flags(command)
 
     add = command.add_argument_group("solver").add_argument
+    add("--method", choices=METHODS, help="mbir is --penalty huber; default: wmg")
     add("--iterations", type=int, default=200, metavar="N", help="at most; default 200")
     add("--regularization", type=_number_or_auto, metavar="LAMBDA", help="default: auto")
     add("--edge-scale", type=_number_or_auto, metavar="DELTA", help="of huber; default: auto")

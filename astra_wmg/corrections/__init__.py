@@ -1,6 +1,6 @@
 """Steps from data to data. Each is a frozen value that holds what was fitted.
 
-`ORDER` states the order in which they apply. The first three turn a detector's readings into line
+`ORDER` states the order in which they apply. The first four turn a detector's readings into line
 integrals, and the reader of a file chooses them. The others repair the faults that the survey
 finds. A step depends only on where a reading lies in the whole scan, so a scan that is corrected
 in blocks of rows equals the scan corrected whole.
@@ -19,10 +19,12 @@ from .flat_field import FlatField
 from .logarithm import Logarithm
 from .outliers import Outliers
 from .seam import Seam
+from .spots import Spots
 from .steadying import Steadying
 from .stripes import Stripes
 
 ORDER: tuple[type[Correction], ...] = (
+    Spots,
     FlatField,
     Logarithm,
     Steadying,
@@ -41,8 +43,8 @@ def corrected(
     """Return some rows of a scan after the steps, as (rows, views, columns).
 
     `read` returns any rows of the detector, which has `height` in all. It is asked for as many more
-    on each side as the steps need. Unless the first step is a `FlatField`, which makes a copy, what
-    it returns is overwritten.
+    on each side as the steps need. Unless the first step is `Spots` or a `FlatField`, which
+    make a copy, what it returns is overwritten.
     """
     reach = sum(step.reach for step in steps)
     block = read(range(max(rows.start - reach, 0), min(rows.stop + reach, height)))

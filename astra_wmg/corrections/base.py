@@ -44,6 +44,10 @@ class Correction(ABC):
         """How many rows above and below a reading are needed in order to correct it."""
         return 0
 
+    def of_views(self, views: Array) -> "Correction":
+        """Return the same for a file of which only some views are kept."""
+        return self
+
     @abstractmethod
     def apply(self, block: Block) -> Block:
         """Return the corrected block. The given values may be overwritten.

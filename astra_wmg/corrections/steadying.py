@@ -17,13 +17,15 @@ _SPLINE_REACH = 12
 class Steadying(Correction):
     """Turns each view by `roll` radians about its column `axis`, and moves it by `along` rows.
 
-    `detector` is the number of rows and columns. What comes from beyond it cannot be used.
+    `detector` is the number of rows and columns. What comes from beyond it cannot be used, unless
+    the first and the last row are `extended` to stand for it.
     """
 
     axis: Array
     along: Array
     roll: float
     detector: tuple[int, int]
+    extended: bool = False
 
     @property
     def reach(self) -> int:
@@ -33,7 +35,6 @@ class Steadying(Correction):
         return math.ceil(turn + shrinkage + np.abs(self.along).max()) + _SPLINE_REACH + 1
 
     def of_views(self, views: Array) -> "Steadying":
-        """Return the same for a scan that keeps only some of the views."""
         return replace(self, axis=self.axis[views], along=self.along[views])
 
     def apply(self, block: Block) -> Block:
@@ -46,6 +47,7 @@ class Steadying(Correction):
             row = cos * y + sin * (x - self.axis[view]) + self.along[view]
             column = x + (cos - 1) * (x - self.axis[view]) - sin * y
             seen = (abs(row) <= count / 2) & (abs(column - (columns - 1) / 2) <= columns / 2)
+            seen |= self.extended
             values = _interpolated(block.values[:, index], (row + middle - first, column))
             steady[:, index] = np.where(seen, values, np.nan)
         return Block(steady, rows, block.views)

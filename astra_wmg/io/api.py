@@ -46,7 +46,7 @@ class Scan:
 
 
 def _has_unusable(settled: Settled, readings: int) -> bool:
-    pixels, unusable = settled.corrected.count_unusable(settled.rows)
+    pixels, unusable = settled.corrected.count_unusable(settled.seen)
     if unusable == readings:
         raise ValueError("No reading is usable. Check that the flats and darks are not swapped.")
     if not unusable:
@@ -79,10 +79,10 @@ def read_scan(
             f"size {voxel:g}. See --geometry, --size and --voxel-size.",
         )
         status.stage("reading the scan")
-        sinogram = LazySinograms(settled.corrected, settled.rows)
+        sinogram = LazySinograms(settled.corrected, settled.seen)
         readings = math.prod(sinogram.shape)
         masked = (not settings and readings > _SMALL) or _has_unusable(settled, readings)
-    mask = LazySinograms(settled.corrected, settled.rows, mask=True) if masked else None
+    mask = LazySinograms(settled.corrected, settled.seen, mask=True) if masked else None
     return Scan(sinogram, mask, *settled.geometries(), tuple(notes), settled)
 
 

@@ -1,14 +1,21 @@
 """Find the images and their angles among the named arrays of a file that follows no standard."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
 from .frames import ScanError
 
 ANGLE_WORDS = ("rotation_angle", "theta", "angle", "rot", "omega", "tilt")
+_COUNTER = re.compile(r"(?i)ind(ex|ices)|idx|number|count")
 _MOST_LISTED = 12
 
 Shapes = Mapping[str, tuple[int, ...]]
+
+
+def is_named(name: str, word: str) -> bool:
+    """Say whether a name has one of the `ANGLE_WORDS`, and does not call itself a counter."""
+    return word in name.lower() and not _COUNTER.search(name.rpartition("/")[2])
 
 
 def choose_dataset(path: Path, shapes: Shapes, wanted: str | None) -> str:
@@ -42,7 +49,7 @@ def angle_names(shapes: Shapes, images: str) -> list[str]:
             for word in ANGLE_WORDS
             for name, shape in shapes.items()
             if name.startswith(group)
-            and word in name.rpartition("/")[2].lower()
+            and is_named(name.rpartition("/")[2], word)
             and sum(size > 1 for size in shape) == 1
             and max(shape) in shapes[images]
         ]

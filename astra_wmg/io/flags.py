@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime import checks
+from .lengths import millimetres_in
 
 Check = Callable[[Any], Any]
 
@@ -86,6 +87,12 @@ def _path(value: Any) -> Path:
     return Path(value)
 
 
+def _unit(value: Any) -> str:
+    if not (isinstance(value, str) and millimetres_in(value)):
+        raise ValueError(f"{value!a} is no known unit; use m, cm, mm, um, nm or inch")
+    return value
+
+
 def _switch(value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{value!a} is neither True nor False")
@@ -145,10 +152,14 @@ _GROUPS = {
         _Flag("roll", finite, "DEGREES", "turn of a cone beam's detector"),
         _Flag("align", _switch, None, "find a shift for each view; --no-align: use none"),
         _choice("geometry", ("parallel", "fan", "cone"), "default: as the file says, or parallel"),
-        _Flag("source_distance", positive, "LENGTH", "source to rotation axis"),
+        _Flag(
+            "source_distance", positive, "LENGTH", "source to rotation axis; default: from the data"
+        ),
         _Flag("detector_distance", finite, "LENGTH", "rotation axis to detector"),
         _Flag("pixel_size", positive, "LENGTH", "of the detector; default 1"),
         _Flag("voxel_size", positive, "LENGTH", "default: a pixel at the axis"),
+        _Flag("unit", _unit, "NAME", "of these lengths, such as mm or um; goes into the output"),
+        _Flag("calibrate", _switch, None, "fit axis, roll, central row, distance and angles"),
         _Flag("size", _count, "N", "image side; default: detector columns"),
     ),
 }

@@ -5,9 +5,13 @@ from collections import defaultdict
 from collections.abc import Collection
 from pathlib import Path
 
+import numpy as np
+
+from ..runtime.vectors import Array
 from . import numbering
-from .frames import RawScan, ScanError
+from .frames import Frames, RawScan, ScanError, Setup
 from .image_files import files_in, image_frames, is_tiff
+from .tiff import stated_pixel_size
 
 _WORDS = {
     "flats": re.compile(r"(flat|white|bright)(s|fields?)?|refs?|ob|io|openbeam"),
@@ -15,6 +19,7 @@ _WORDS = {
 }
 # Outside the projections, these count inside a word too.
 _PARTS = {"flats": re.compile(r"flat|white"), "darks": re.compile(r"dark")}
+_AFTER = {"after", "post", "end"}
 # How SkyScan's NRecon names its slices.
 _SLICE = re.compile(r"(?i)_rec\d{4,}$")
 # A second series that has this share of the largest's files could be the scan as well.
@@ -71,6 +76,14 @@ def _find_projections(folder: Path, taken: Collection[Path]) -> list[Path]:
     return largest
 
 
+def _flat_times(paths: list[Path], flats: Frames | None, views: int) -> Array | None:
+    """Return how many views came before each flat, if some are named as coming after them all."""
+    late = np.array([bool(_AFTER & (_words(path) | _words(path.parent))) for path in paths])
+    if not flats or flats.shape[0] % len(paths) or late.all() or not late.any():
+        return None
+    return views * late.repeat(flats.shape[0] // len(paths))
+
+
 def read_folder(folder: Path, taken: Collection[Path] = ()) -> RawScan:
     """Read the one numbered series of a folder or a subfolder, with what lies beside it or above.
 
@@ -101,12 +114,18 @@ def read_folder(folder: Path, taken: Collection[Path] = ()) -> RawScan:
     flats, darks = (
         image_frames(references[role]) if role in references else None for role in _WORDS
     )
+    images = image_frames(projections)
     lists = (place / name for place in places for name in ("angles.txt", "theta.txt"))
     return RawScan(
         f"{'TIFF' if is_tiff(projections[0]) else 'picture'} folder",
-        image_frames(projections),
+        images,
         flats,
         darks,
+        setup=Setup(
+            pixel_size=stated_pixel_size(projections[0]) if is_tiff(projections[0]) else None
+        ),
+        numbers=numbering.running_numbers(projections),
+        flat_times=_flat_times(references.get("flats", []), flats, images.shape[0]),
         angle_file=next((path for path in lists if path.is_file()), None),
         left_out=tuple(
             path.name

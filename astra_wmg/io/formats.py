@@ -111,7 +111,9 @@ def open_scan(
     if suffix in _LAB_READERS:
         return _LAB_READERS[suffix](path)
     if suffix in tiff.SUFFIXES:
-        return RawScan("TIFF", tiff.tiff_frames([path]))
+        return RawScan(
+            "TIFF", tiff.tiff_frames([path]), setup=Setup(pixel_size=tiff.stated_pixel_size(path))
+        )
     if suffix == ".npy":
         return RawScan("NumPy", _mapped_frames(_map_npy, path), bare=True)
     if suffix in MRC_SUFFIXES:

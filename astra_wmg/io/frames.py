@@ -153,6 +153,8 @@ class Setup(NamedTuple):
         By name, the places of a stage that moved between views, in mm and with unknown signs.
     header_size
         A pixel's size in mm that is only passed on to the output.
+    raw
+        Whether a file that states a geometry holds a lab scanner's own transmission images.
     """
 
     geometry: str | None = None
@@ -170,11 +172,16 @@ class Setup(NamedTuple):
     mirror: tuple[int, int] = (1, 1)
     translations: tuple[tuple[str, Array], ...] = ()
     header_size: float | None = None
+    raw: bool = True
 
 
 @dataclass(frozen=True)
 class RawScan:
-    """What a file says. A lone image is a sinogram. A `bare` array has no order of its axes."""
+    """What a file says. A lone image is a sinogram. A `bare` array has no order of its axes.
+
+    `numbers` are the running numbers of a series of files. `flat_times` gives, for each flat, how
+    many views were taken before it.
+    """
 
     kind: str
     images: Frames
@@ -187,6 +194,8 @@ class RawScan:
     setup: Setup = field(default_factory=Setup)
     linked: tuple[Path, ...] = ()
     bare: bool = False
+    numbers: Array | None = None
+    flat_times: Array | None = None
 
     @property
     def files(self) -> list[Path]:

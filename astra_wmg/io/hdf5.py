@@ -11,10 +11,10 @@ import numpy as np
 
 from ..runtime.vectors import Array
 from .angles import unit_named_in
-from .datasets import ANGLE_WORDS, angle_names, choose_dataset
+from .datasets import ANGLE_WORDS, angle_names, choose_dataset, is_named
 from .frames import Frames, Index, RawScan, ScanError, as_stack, reading
 from .hdf5_checks import open_hdf5, sources, whole_dataset
-from .nexus_setup import nexus_setup, text_of
+from .nexus_setup import exchange_setup, nexus_setup, text_of
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
 _DEEPEST = 8
@@ -76,9 +76,8 @@ def _read_dxchange(path: Path, file: Any, names: list[str]) -> RawScan:
         for name in ("/exchange/data_white", "/exchange/data_dark")
     )
     angles = _angles(file, "/exchange/theta") if "/exchange/theta" in names else (None, None)
-    return RawScan(
-        "DXchange", _exchange_frames(path, file, "/exchange/data"), flats, darks, *angles
-    )
+    images, setup = _exchange_frames(path, file, "/exchange/data"), exchange_setup(file)
+    return RawScan("DXchange", images, flats, darks, angles[0], angles[1], setup=setup)
 
 
 def _keyed(names: list[str]) -> list[tuple[str, str]]:
@@ -130,11 +129,16 @@ def _read_nexus(path: Path, file: Any, names: list[str], key_name: str, data_nam
         group = "/".join(key_name.split("/")[:-1][:2])
     setup = nexus_setup(file[group or "/"], detector, views)
     scan = RawScan(
-        f"NeXus, {data_name}", frames.picked(np.flatnonzero(views)), flats, darks, setup=setup
+        f"NeXus, {data_name}",
+        frames.picked(np.flatnonzero(views)),
+        flats,
+        darks,
+        setup=setup,
+        flat_times=np.cumsum(views)[keys == _FLAT],
     )
     for word in ANGLE_WORDS:
         for name in names:
-            fits = word in name.removeprefix(group).lower() and name.startswith(group + "/")
+            fits = is_named(name.removeprefix(group), word) and name.startswith(group + "/")
             if fits and getattr(file.get(name), "shape", None) == keys.shape:
                 angles, unit = _angles(file, name)
                 if np.ptp(angles[views]) > 0:

@@ -1,4 +1,4 @@
-"""What NXtomo records of the detector and the stage."""
+"""What NXtomo and DXchange record of the detector and the stage."""
 
 import warnings
 from typing import Any
@@ -8,14 +8,7 @@ import numpy as np
 from ..runtime.notes import say
 from ..runtime.vectors import Array
 from .frames import Setup
-
-_MILLIMETRES = {
-    **dict.fromkeys(("m", "meter", "metre"), 1e3),
-    **dict.fromkeys(("cm", "centimeter", "centimetre"), 10.0),
-    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1.0),
-    **dict.fromkeys(("um", "\xb5m", "\u03bcm", "micron", "micrometer", "micrometre"), 1e-3),
-    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
-}
+from .lengths import millimetres_in
 
 
 def text_of(value: Any) -> str:
@@ -36,7 +29,7 @@ def _lengths(dataset: Any) -> Array | None:
     if (values := _numbers(dataset)) is None:
         return None
     unit = text_of(dataset.attrs.get("units", dataset.attrs.get("unit", ""))).strip().lower()
-    if factor := _MILLIMETRES.get(unit.removesuffix("s")):
+    if factor := millimetres_in(unit):
         return values * factor
     if values.any():
         say("unused", f"{dataset.name} is not used, since its unit {unit!a} is no known length.")
@@ -46,6 +39,21 @@ def _lengths(dataset: Any) -> Array | None:
 def _is_half_turn(dataset: Any) -> bool:
     values = _numbers(dataset)
     return values is not None and bool(np.isclose(np.abs(values[:, None]), [180, np.pi]).any())
+
+
+def exchange_setup(file: Any) -> Setup:
+    """Read the size of a pixel at the sample from a DXchange file."""
+    names = (
+        "detector/actual_pixel_size_x",
+        "detection_system/objective/resolution",
+        "objective/resolution",
+    )
+    sizes = (_lengths(file.get(f"measurement/instrument/{name}")) for name in names)
+    return Setup(
+        pixel_size=next(
+            (float(each[0]) for each in sizes if each is not None and each[0] > 0), None
+        )
+    )
 
 
 def nexus_setup(entry: Any, detector: Any, views: Array) -> Setup:

@@ -7,8 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..runtime.vectors import Array
+
 # The marks before a number, its digits, and those after a decimal point or comma.
 _NUMBER = re.compile(r"([_ ]?[+-]?)(\d+)(?:[.,](\d+))?")
+
+# In a series with gaps, at least this share of the files follow the one before directly.
+_UNBROKEN = 0.85
 
 Written = tuple[str, str, str]
 Value = tuple[float, ...]
@@ -77,3 +82,17 @@ def series(paths: Iterable[Path]) -> list[list[Path]]:
             groups[tuple(places[k][index] for k in apart)].append(members[index])
         found += groups.values()
     return sorted(found, key=len, reverse=True)
+
+
+def running_numbers(paths: Sequence[Path]) -> Array | None:
+    """Return the numbers that count the files of a series, if they rise evenly but for gaps."""
+    written = zip(*(_NUMBER.findall(path.stem) for path in paths), strict=False)
+    changing = [values for place in written if len(set(values := _values(place))) > 1]
+    if len(changing) != 1 or len(changing[0][0]) != 1 or len(paths) < 3:
+        return None
+    steps = np.diff(numbers := np.ravel(changing[0]))
+    if (numbers % 1).any() or (step := steps.min()) <= 0 or (steps % step).any():
+        return None
+    # Rounded angles and times step unevenly throughout, whereas gaps are rare.
+    is_series = np.mean(steps == step) >= _UNBROKEN and steps.sum() <= 2 * step * len(paths)
+    return numbers.astype(int) if is_series else None

@@ -22,6 +22,8 @@ from ..runtime.vectors import Array
 from . import formats, tiff
 
 _DTYPE = np.dtype("<f4")
+# A plain TIFF file can point to this many bytes, and a description takes at most that many.
+_PLAIN_TIFF, _DESCRIPTION = 2**32 - 2**26, 2**15
 
 
 def check_target(path: Path, force: bool) -> None:
@@ -114,6 +116,20 @@ def _tiff_scale(layout: Layout) -> tuple[dict[str, Any], str]:
     return {"resolution": (1 / side, 1 / side), "resolutionunit": code}, text
 
 
+@contextmanager
+def _as_disk_error(path: Path) -> Iterator[None]:
+    """Turn what any format's library raises on a full disk into one message."""
+    try:
+        yield
+    except PermissionError:
+        raise
+    except (OSError, RuntimeError) as error:
+        raise OSError(
+            f"Cannot write the output in {path.resolve().parent}: {error}. Free some space there, "
+            "or choose another place."
+        ) from None
+
+
 class VolumeFile:
     """Takes slabs. With an `offset` the file is laid out already, and its values start there."""
 
@@ -128,7 +144,13 @@ class VolumeFile:
                 f"The output needs {memory.readable(size)}, but the disk has "
                 f"{memory.readable(free)} free. Free some space, or use --slices."
             )
-        self.offset = offset or self._lay_out(shape[layout.flat :])
+        self._is_large = size > _PLAIN_TIFF
+        with _as_disk_error(path):
+            if not offset:  # HDF5 cannot even close a file that may not grow, so try that first.
+                with path.open("wb") as file:
+                    file.truncate(size + _DESCRIPTION)
+                path.unlink()
+            self.offset = offset or self._lay_out(shape[layout.flat :])
 
     def _lay_out(self, shape: tuple[int, ...]) -> int:
         """Create the file, and return where its values start."""
@@ -140,14 +162,18 @@ class VolumeFile:
         if self._kind == "tiff":
             import tifffile
 
-            big = math.prod(shape) * _DTYPE.itemsize > 2**32 - 2**26
-            with tifffile.TiffWriter(self.path, bigtiff=big, byteorder="<") as writer:
+            # ImageJ reads no BigTIFF. Its own large stacks are plain files with a single directory,
+            # whose descriptions cannot move beyond 4 GB, so they get their room now.
+            room = " " * _DESCRIPTION * self._is_large
+            with tifffile.TiffWriter(self.path, bigtiff=False, byteorder="<") as writer:
                 placed = writer.write(
                     shape=shape,
                     dtype=_DTYPE,
                     photometric="minisblack",
                     returnoffset=True,
-                    description="{}",  # With tifffile's own, this makes room for two.
+                    truncate=self._is_large,
+                    description="{" + room + "}",  # With tifffile's own, this makes room for two.
+                    metadata={"room": room} if room else {},
                     **_tiff_scale(self._layout)[0],
                 )
             return int(placed[0])
@@ -168,7 +194,7 @@ class VolumeFile:
     def __setitem__(self, slices: Any, values: Array) -> None:
         values = np.ascontiguousarray(values, _DTYPE)
         first = 0 if slices is Ellipsis else slices.start
-        with self.path.open("r+b") as file:
+        with _as_disk_error(self.path), self.path.open("r+b") as file:
             file.seek(self.offset + first * values[0].nbytes)
             file.write(values.data)
 
@@ -178,13 +204,18 @@ class VolumeFile:
 
     def describe(self, settings: Mapping[str, Any]) -> None:
         """Store the settings where the format has room. JSON keeps any file name plain text."""
+        with _as_disk_error(self.path):
+            self._describe(settings)
+
+    def _describe(self, settings: Mapping[str, Any]) -> None:
         if self._kind == "tiff":
             import tifffile
 
             with tifffile.TiffFile(self.path, mode="r+b") as file:
                 first, last = file.pages[0].tags.getall("ImageDescription")
                 shape = self.shape[self._layout.flat :]
-                first.overwrite(json.dumps({"shape": shape, "astra_wmg": settings}))
+                single = {"truncated": True} if self._is_large else {}
+                first.overwrite(json.dumps({"shape": shape, **single, "astra_wmg": settings}))
                 last.overwrite(_tiff_scale(self._layout)[1])
         elif self._kind == "hdf5":
             import h5py

@@ -39,8 +39,8 @@ class CorrectedFrames:
 
     def of_views(self, views: Array) -> "CorrectedFrames":
         """Return the same for some views, by their numbers."""
-        some = replace(self, images=self.images.picked(views))
-        return some.steadied(self.steadying.of_views(views)) if self.steadying else some
+        steps = tuple(step.of_views(views) for step in self.steps)
+        return CorrectedFrames(self.images.picked(views), steps)
 
     def sinograms(self, rows: slice, views: slice = EVERYTHING) -> Array:
         """Return (rows, views, columns), with NaN for every reading that cannot be used."""
@@ -95,12 +95,3 @@ class LazySinograms:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self[...], dtype)
-
-
-def mean_image(frames: Frames) -> Array:
-    """Average flats or darks, without holding them all."""
-    total = sum(
-        frames.read(slice(first, first + 8)).sum(axis=0, dtype=float)
-        for first in range(0, frames.shape[0], 8)
-    )
-    return np.asarray(total / frames.shape[0], np.float32)

@@ -13,9 +13,11 @@ import numpy as np
 
 from ..runtime.vectors import Array
 from .frames import Frames, Index, ScanError, as_stack, reading
+from .lengths import millimetres_in
 from .pictures import grey
 
 SUFFIXES = (".tif", ".tiff")
+_PRINT_DPI = (72, 96, 100, 120, 144, 150, 200, 300, 600)
 
 
 @contextmanager
@@ -127,3 +129,18 @@ def tiff_frames(paths: Sequence[Path]) -> Frames:
             file.series[0].dataoffset is None or len(file.series) > 1 or _is_colour(file.pages[0])
         )
     return Frames((len(pages), *shapes[0][1:]), load, tuple(paths), packed)
+
+
+def stated_pixel_size(path: Path) -> float | None:
+    """Return a pixel's size in mm, unless the file gives none or that of a screen or print."""
+    with _open(path, False) as file:
+        tags, unit = file.pages[0].tags, str((file.imagej_metadata or {}).get("unit", ""))
+        pixels, length = tags.valueof("XResolution", (0, 0))
+        code = int(tags.valueof("ResolutionUnit", 2))
+    factor = millimetres_in(unit.replace("\\u00B5", "u")) or {2: 25.4, 3: 10.0}.get(code)
+    if not (factor and pixels > 0 and length > 0):
+        return None
+    is_default = not unit and (
+        pixels == length or round(25.4 * pixels / length / factor) in _PRINT_DPI
+    )
+    return None if is_default else factor * length / pixels

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ..analytic.back_projection import Filtering, Taps
 from ..geometry.extent import rays_through
 from ..inputs.problem import ALL, Problem
@@ -12,24 +14,46 @@ from .slabs import cover
 _SLAB, _FEWEST_SLICES = 2**26, 32
 # This many readings are filtered at once. In 3D it is a quarter, since the slab is held too.
 _READINGS = 2**24
+# With their copies, a voxel and a reading take this many bytes of the budget, half of it for each.
+_VOXEL, _READING = 16, 64
 
 
-def back_projection_plan(problem: Problem, taps: Taps, even: bool = False) -> Plan:
+def back_projection_plan(
+    problem: Problem,
+    taps: Taps,
+    even: bool = False,
+    budget: float = math.inf,
+    repairs_slices: bool = False,
+) -> Plan:
     """Return the plan. `taps` gives the filter for a number of columns.
 
-    With `even`, every ray counts alike, as in ASTRA without ShortScan.
+    With `even`, every ray counts alike, as in ASTRA without ShortScan. Slabs are thinner if the
+    `budget` in bytes needs that. The slices of a stack may be repaired as they are read.
     """
     geometry, length = problem.geometry, problem.dims[0]
     filtering = Filtering.of(geometry, taps, even)
+    voxels, readings = (
+        int(min(most, budget / size)) for most, size in ((_SLAB, _VOXEL), (_READINGS, _READING))
+    )
     if geometry.ndim == 2:
-        thickness = max(1, _READINGS // math.prod(geometry.dimsd)) if problem.slices else length
+        fitting = min(readings // math.prod(geometry.dimsd), voxels // math.prod(geometry.dims))
+        thickness = max(1, fitting) if problem.slices else length
     else:
-        thickness = max(_SLAB // math.prod(geometry.dims[1:]) // _FEWEST_SLICES, 1) * _FEWEST_SLICES
+        fewest = int(np.clip(budget / _VOXEL / math.prod(geometry.dims[1:]), 1, _FEWEST_SLICES))
+        thickness = max(voxels // math.prod(geometry.dims[1:]) // fewest, 1) * fewest
     steps = []
     for slab in cover(length, thickness):
         rows, views = ALL, geometry.dimsd[-2]
         if geometry.ndim == 3:
             rows = rays_through(geometry, slab.solved, (0, 0, 0))[0]
-            views = max(1, _READINGS // 4 // ((rows.stop - rows.start) * geometry.dimsd[2]))
-        steps.append(BackProject(slab=slab, filtering=filtering, rows=rows, views_at_once=views))
+            views = max(1, readings // 4 // ((rows.stop - rows.start) * geometry.dimsd[2]))
+        steps.append(
+            BackProject(
+                slab=slab,
+                filtering=filtering,
+                rows=rows,
+                views_at_once=views,
+                repairs_slices=repairs_slices,
+            )
+        )
     return Plan(tuple(steps))

@@ -85,6 +85,7 @@ class BackProject(Fill):
     filtering: Filtering
     rows: slice
     views_at_once: int
+    repairs_slices: bool = False
 
     def part_of(self, scan: Problem) -> Problem:
         return scan if scan.geometry.ndim == 3 else super().part_of(scan)

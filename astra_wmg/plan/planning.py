@@ -169,6 +169,7 @@ def make_plan(
         on_device=on_device,
     )
     demands = Demands(settings, survey.strength.penalty, problem.bounded, exact, False, 0.0)
+    demands = replace(demands, offsets=loading.freedom is not None)
     steps, together, vectors = _steps(
         _Subject(problem, margin, demands, loading, machine),
         fourier=_may_begin_in_fourier_space(problem, survey, warm),

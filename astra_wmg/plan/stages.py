@@ -36,11 +36,12 @@ _FEW_ITERATIONS = 8
 _OPENING_ITERATIONS = 4
 # With a missing wedge, the steps of nonlinear CG shrink by no more than this near the minimiser.
 _WEDGE_RATE = 0.94
-# Where a cone beam has the data, the steps shrink at least so quickly, with a quadratic and
-# with a smooth penalty. Slower ones only carry on
+# Where a cone beam has the data, the steps shrink at least so quickly. Slower ones only carry on
 # what happens in the corners and the tips, and are not waited for. With fewer views to a voxel of
 # the diameter than _DENSE, slow modes lie between the views too.
-_SEEN_RATES, _DENSE = (0.75, 0.82), 0.5
+_SEEN_RATE, _DENSE = 0.75, 0.5
+# Offsets that are solved for trade slowly against the round parts of a cone beam's image.
+_OFFSETS_RATE = 0.84
 # The Fourier projector may take this share of the tolerance, since the errors add up in squares.
 _FOURIER_SHARE = 0.6
 
@@ -127,6 +128,8 @@ class Demands:
         The bytes that preconditioners may take.
     most
         The most iterations on the finest level, or None for as many as the run is given.
+    offsets
+        Whether offsets of the detector are unknowns too.
     """
 
     settings: Settings
@@ -136,6 +139,7 @@ class Demands:
     stacked: bool
     allowed: float
     most: int | None = None
+    offsets: bool = False
 
     def iteration(self, geometry: Geometry) -> Iteration:
         """Return how the finest level iterates, where `geometry` is the grid without its margin."""
@@ -143,13 +147,14 @@ class Demands:
         if not self.settings.states_tolerance and (field := _judged_field(geometry, self.settings)):
             stopping = stopping._replace(field=field)
             if geometry.dimsd[1] >= _DENSE * min(2 * field.radius, max(geometry.dims[1:])):
-                stopping = stopping._replace(
-                    quickest=SETTLED_RATE, slowest=_SEEN_RATES[penalty.smooth]
-                )
+                stopping = stopping._replace(quickest=SETTLED_RATE, slowest=_SEEN_RATE)
         if penalty.smooth:
             stopping = stopping._replace(
                 quickest=_WEDGE_RATE if geometry.limited_angle else SETTLED_RATE
             )
+        if self.offsets and stopping.field:
+            slowest = max(stopping.slowest, _OFFSETS_RATE)
+            stopping = stopping._replace(quickest=_OFFSETS_RATE, slowest=slowest)
         solver = solver_for(penalty, self.bounded, self.settings.solver)
         return Iteration(solver, penalty, stopping, self.most, self.settings.relaxation)
 

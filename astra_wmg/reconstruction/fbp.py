@@ -1,8 +1,11 @@
 """`fbp`: filtered back projection, and FDK for a cone beam."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
+
+import numpy as np
 
 from ..analytic.back_projection import Taps
 from ..analytic.filters import check_window, named_taps
@@ -11,10 +14,18 @@ from ..inputs.arrays import Arrays
 from ..inputs.checking import make_problem
 from ..inputs.outputs import output_for
 from ..inputs.problem import Problem
+from ..inputs.settings import Settings
 from ..plan.analytic import back_projection_plan
-from ..runtime import status
+from ..plan.plan import Correct
+from ..plan.words import fault_notes
+from ..runtime import memory, status
+from ..runtime.notes import Note, counted, say
+from ..runtime.threads import limit_threads
+from ..survey.faults.search import Faults
 from ..survey.pyramid import Pyramid
+from ..survey.samples import take_sample
 from .executor import Executor
+from .result import Result
 
 
 def filtered_back_projection(problem: Problem, out: Any, taps: Taps, even: bool = False) -> None:
@@ -22,6 +33,36 @@ def filtered_back_projection(problem: Problem, out: Any, taps: Taps, even: bool 
     plan = back_projection_plan(problem, taps, even)
     with status.showing(None):
         Executor().run(plan, Pyramid(problem, 0), 0, out)
+
+
+def repaired_back_projection(
+    problem: Problem, settings: Settings, out: Any, dry: bool = False
+) -> Result:
+    """Repair a scan as an iterative run would, and give its filtered back projection to `out`.
+
+    With `dry`, only decide and say what would be done.
+    """
+    budget, is_stack = memory.budget(settings.max_memory), (problem.slices or 1) > 1
+    repairs, executor, faults = settings.rings is True, Executor(), Faults()
+    with limit_threads(settings.threads), status.showing(settings.progress):
+        if repairs and not is_stack:
+            faults = take_sample(problem, settings, problem.geometry.ndim == 2, 0).faults
+        taps = cache(partial(named_taps, "ram-lak"))
+        plan = back_projection_plan(problem, taps, False, budget, repairs and is_stack)
+        slabs = counted(len(plan.steps), "slab")
+        plan = replace(plan, steps=(Correct(faults.corrections), *plan.steps))
+        if not dry:
+            executor.run(plan, Pyramid(problem, 0), 0, out)
+    notes = [*fault_notes({**faults.findings, **executor.ledger.findings}, settings)]
+    notes.append(
+        Note(
+            "plan",
+            "",
+            f"The views are back-projected in {slabs}, within {memory.readable(budget)}.",
+        )
+    )
+    lines = tuple(say(*note) for note in notes)
+    return Result(out, 0, True, None, np.empty(0), 1, rings=len(notes) > 1, notes=lines)
 
 
 def fbp(

@@ -62,21 +62,30 @@ class Reconstruction:
                 return Executor().run(start_plan(problem), pyramid, 0, out)
             if self._is_done():
                 return out
-            if self._survey is None:
-                self._survey, pyramid = survey_scan(
-                    problem, settings, self.projector, self._allowance
-                )
-                executor.ledger.spend(self._survey.projections)
-            if self.plan is None or not executor.runner.can_continue:
-                warm = start_holds_image(problem)
-                self.plan = make_plan(
-                    problem, settings, self._survey, self._machine, self.projector, warm
-                )
-                self._tell(self.plan.notes, self.plan.warnings)
-            plan = self.plan if iterations > 0 else start_plan(problem)
+            plan, pyramid = self._prepare(pyramid)
+            plan = plan if iterations > 0 else start_plan(problem)
             image = executor.run(plan, pyramid, iterations, out, observers)
             self._tell(fault_notes(executor.ledger.findings, settings))
             return image
+
+    def _prepare(self, pyramid: Pyramid) -> tuple[Plan, Pyramid]:
+        """Survey the data and make the plan, unless an earlier run has."""
+        problem, settings, executor = self.problem, self._settings, self._executor
+        if self._survey is None:
+            self._survey, pyramid = survey_scan(problem, settings, self.projector, self._allowance)
+            executor.ledger.spend(self._survey.projections)
+        if self.plan is None or not executor.runner.can_continue:
+            warm = start_holds_image(problem)
+            self.plan = make_plan(
+                problem, settings, self._survey, self._machine, self.projector, warm
+            )
+            self._tell(self.plan.notes, self.plan.warnings)
+        return self.plan, pyramid
+
+    def rehearse(self) -> Plan:
+        """Survey the data and return the plan, without running it."""
+        with limit_threads(self._settings.threads), status.showing(self._settings.progress):
+            return self._prepare(Pyramid(self.problem, self._allowance.scratch))[0]
 
     def restart(self, same_data: bool) -> None:
         """Let the next run begin a new solve, since the arrays of `problem` have been edited."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..inputs.problem import Problem
+from ..inputs.rows import read_rows
 from ..objective.batch import Batch
 from ..plan.method import Kind, ProjectorChoice
 from ..plan.plan import BackProject, Fill, Solve
@@ -15,6 +16,7 @@ from ..runtime.arrays import any_of
 from ..runtime.devices import HOST, Device, namespace
 from ..runtime.vectors import Array
 from ..survey.faults.search import Faults, repaired_slices
+from ..survey.views import filled
 from .ledger import Report
 from .levels import Build
 from .solve import Observers, Solving
@@ -34,7 +36,12 @@ class Task:
         if isinstance(self.step, Solve):
             return _SlabSolve(self, self.step, build, device)
         if isinstance(self.step, BackProject):
-            return _Finished(_back_projection(self.step, self.part))
+            faults, part = (
+                repaired_slices(self.part, False)
+                if self.step.repairs_slices
+                else (Faults(), self.part)
+            )
+            return _Finished(_back_projection(self.step, part), Report(findings=faults.findings))
         _, start, bounds = self.part.read_volume()
         images = np.zeros((*self.part.geometry.dims, self.part.slices or 1), np.float32)
         images = bounds.clip(images if start is None else images + start)
@@ -71,17 +78,26 @@ class _Finished(Work):
         return self._report
 
 
+def _without_gaps(scan: Problem) -> Array:
+    """Return the data as (rows, views, columns), with a guess for each reading that is left out."""
+    block = read_rows(scan)
+    return filled(
+        block,
+        np.argsort(scan.geometry.view_angles) if block.weights is not None else np.empty(0, int),
+    )
+
+
 def _back_projection(step: BackProject, scan: Problem) -> Array:
     status.stage("back-projecting")
     if scan.geometry.ndim == 2:
         images = np.zeros((scan.slices or 1, *scan.geometry.dims), np.float32)
-        step.filtering.add(np.moveaxis(scan.read_data()[0], -1, 0), scan.geometry, images)
+        step.filtering.add(_without_gaps(scan), scan.geometry, images)
         return images.reshape(scan.dims)
     images = np.zeros((step.slab.thickness, *scan.dims[1:]), np.float32)
     for first in range(0, scan.geometry.dimsd[1], step.views_at_once):
         views = slice(first, first + step.views_at_once)
         part = scan.part(step.slab.solved, step.rows, views)
-        step.filtering.add(part.read_data()[0][..., 0], part.geometry, images, views)
+        step.filtering.add(_without_gaps(part), part.geometry, images, views)
     return images
 
 

@@ -112,7 +112,7 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
     return _Signs(cut_off or suspect(2, shadows[..., 1]), cut_off, long)
 
 
-class _Miniature:
+class _TrialScan:
     """A scan binned until a solve on any grid costs next to nothing."""
 
     def __init__(self, pyramid: Pyramid, tally: Tally) -> None:
@@ -208,7 +208,7 @@ def find_margin(
     if not (signs.beside or geometry.rotation_axis is None):
         fits = "The outermost rays see matter, but the object fits the width of the grid."
         return Decision(completed(none), fits + longer)
-    miniature = _Miniature(pyramid, tally)
+    miniature = _TrialScan(pyramid, tally)
     lowest, unevenness = miniature.solve(completed(none))
     plain = lowest
     for count, widths in enumerate(_trials(geometry, signs.cut_off, miniature.scale)):

@@ -12,6 +12,11 @@ from ...alignment.offsets import Shifts
 from ...runtime.vectors import Array
 from ..frames import Setup
 
+# The fit of an unknown distance starts from this many widths of the detector at the axis.
+_USUAL_DISTANCE = 3.5
+# The rays through this many slices around the chosen ones are solved too, since those share rays.
+_AROUND = 4
+
 
 @dataclass(frozen=True)
 class Beam:
@@ -111,10 +116,27 @@ class Beam:
         """Return the scan as the plane of its source sees it."""
         return replace(self, kind="fan") if self.kind == "cone" else self
 
+    def rows_through(self, rows: range) -> range:
+        """Return the detector rows that some slices need. In a cone, many rows cross each."""
+        if self.kind != "cone" or len(rows) == self.rows:
+            return rows
+        share = min(self.columns * self.at_axis / 2**0.5 / self.distances[0], 0.9)
+        ends = np.array([rows.start - _AROUND, rows.stop + _AROUND]) - self.centre_row
+        reach = self.centre_row + np.outer(ends, [1 / (1 - share), 1 / (1 + share)])
+        sway = abs(self.roll) * self.columns + np.abs(self.along).max()
+        return range(max(int(reach.min() - sway), 0), min(math.ceil(reach.max() + sway), self.rows))
+
     def geometries(
-        self, rows: range | None = None, size: int | None = None, voxel: float | None = None
+        self,
+        rows: range | None = None,
+        size: int | None = None,
+        voxel: float | None = None,
+        seen: range | None = None,
     ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return ASTRA's projection and volume geometry, which are 2D unless this is a cone."""
+        """Return ASTRA's projection and volume geometry, which are 2D unless this is a cone.
+
+        The volume has the slices of `rows`. The detector has the rows `seen`, or else the same.
+        """
         size, voxel = size or self.columns, voxel or self.at_axis
         window = (-size * voxel / 2, size * voxel / 2) * 2
         across = self.centre - (self.columns - 1) / 2 + self.across
@@ -128,10 +150,13 @@ class Beam:
             )
 
         rows = range(self.rows) if rows is None else rows
-        detector = self.pitch, self.pitch * self.aspect, len(rows), self.columns
+        seen = seen or rows
+        detector = self.pitch, self.pitch * self.aspect, len(seen), self.columns
         circle = astra.create_proj_geom("cone", *detector, self.angles, *self.distances)
-        height = (rows.start + rows.stop - 1) / 2 - self.centre_row
-        proj_geom = Shifts(across, self.along - height, self.roll).applied(self._aside(circle))
+        height, middle = (
+            (each.start + each.stop - 1) / 2 - self.centre_row for each in (rows, seen)
+        )
+        proj_geom = Shifts(across, self.along - middle, self.roll).applied(self._aside(circle))
         proj_geom["Vectors"][:, 1::3] *= -1  # 3D rows run up in y; mirror to match the 2D images.
         row = self.at_axis * self.aspect
         slices = max(1, round(len(rows) * row / voxel))
@@ -154,8 +179,13 @@ def make_beam(shape: tuple[int, int, int], angles: Array, setup: Setup, flags: N
     """Return the scan in the file's own pixels, as the flags and else the file describe it."""
     _, rows, columns = shape
     kind, distances = flags.geometry, (flags.source_distance, flags.detector_distance)
+    if flags.unknown_distance:
+        distances = _USUAL_DISTANCE * columns * flags.pixel_size, 0.0
     if kind != "parallel" and (None in distances or distances[1] < 0):
-        raise ValueError(f"A {kind} beam needs --source-distance and --detector-distance >= 0.")
+        raise ValueError(
+            f"A {kind} beam needs --source-distance and --detector-distance >= 0. Give both, or "
+            "neither in order to have the distance found."
+        )
     if kind == "parallel" and distances != (None, None):
         raise ValueError("Distances belong to --geometry fan or cone. Add that flag.")
     if kind != "cone" and (flags.roll is not None or flags.centre_row is not None):

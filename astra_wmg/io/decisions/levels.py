@@ -8,6 +8,8 @@ from ...runtime.vectors import Array
 from ..frames import Frames
 
 _SAMPLES = 12
+# The direction of the axis shows in images of this size, if one way is that many times as steady.
+_FEWEST_LINES, _CLEARLY = 16, 3
 
 
 def sample(images: Frames) -> Array:
@@ -59,3 +61,20 @@ def tilt_axis_is_horizontal(images: Array) -> bool:
         return float(profiles.std(axis=0).mean() / max(profiles.mean(), 1e-30))
 
     return variation(images.mean(axis=1)) < 0.8 * variation(images.mean(axis=2))
+
+
+def shadows_move_vertically(images: Array) -> bool:
+    """Say whether the axis is horizontal, by what changes from view to view.
+
+    Shadows move across the axis, so each line across it keeps its mass and those along it do not.
+    """
+    if min(images.shape[1:]) < _FEWEST_LINES or len(images) < 4:
+        return False
+    images, verdicts = np.nan_to_num(images, posinf=0, neginf=0), []
+    # Mass is kept in line integrals, and it is not yet known whether the images are those.
+    for values in (images, np.log(np.maximum(images, 0.01 * images.max() + 1e-30))):
+        changes = values - values.mean(axis=0, dtype=float)
+        changes -= changes.mean(axis=(1, 2), keepdims=True)
+        rows, columns = (changes.mean(axis=k).var() * changes.shape[k] + 1e-30 for k in (2, 1))
+        verdicts.append(np.log(rows / columns))
+    return bool(max(verdicts, key=abs) > np.log(_CLEARLY))

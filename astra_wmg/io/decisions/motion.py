@@ -12,10 +12,11 @@ from ...alignment import clues, fits
 from ...alignment.bands import Bands, all_bands, filled_rows, spread_bands
 from ...alignment.orbit import Orbit, find_orbit
 from ...geometry import from_astra
-from ...runtime.notes import say
+from ...runtime.notes import say, warn
 from ..frames import RawScan, Setup
 from ..sinograms import CorrectedFrames, LazySinograms
 from .beam import Beam
+from .calibrating import can_judge, misfit_ratio, search_turn
 
 # Opposite rays agree below the first share, and contradict each other above the second.
 _AGREE, _CONFLICT = 0.15, 0.4
@@ -24,6 +25,13 @@ _TELLING = 0.1
 # The file's axis may differ from the data's by this many pixels, and views may jump by that many,
 # before the user is told.
 _SAME_AXIS, _STEADY = 1.0, 0.75
+# A parallel beam is doubted if opposite rays differ by this share beyond their noise, and refused
+# if a fan leaves less than that share of their difference.
+_DIVERGES, _FITS_BETTER = 0.03, 0.4
+# That fan must also leave less than this share of what no image explains.
+_EXPLAINS_MORE = 0.7
+# An axis leans if it moves by this many columns over the object, which has that many rows or more.
+_LEANS, _FEWEST_ROWS = 0.6, 16
 _FROM_FILE = "as the file says"
 
 
@@ -60,8 +68,8 @@ def _say_turn(last: str, why: str) -> None:
     )
 
 
-def find_turn(bands: Bands, beam: Beam) -> Beam:
-    """Return the scan with even steps over the turn that its data show."""
+def find_turn(bands: Bands, beam: Beam) -> tuple[Beam, bool]:
+    """Return the scan with even steps over the turn that its data show, and if that is rough."""
     views = len(beam.angles)
 
     def trial(degrees: float) -> clues.Agreement:
@@ -80,15 +88,17 @@ def find_turn(bands: Bands, beam: Beam) -> Beam:
     if _agree(longer) and longer.opposite < 0.7 * trials[360].opposite and not symmetric:
         degrees = np.arange(views) * 360 / period
         _say_turn(f"{degrees[-1]:.1f}", f"since the object comes round after {period:.1f} views")
-        return replace(beam, angles=np.deg2rad(degrees))
+        return replace(beam, angles=np.deg2rad(degrees)), False
     if _agree(trials[360]) and not symmetric:
         turn = 360
     elif trials[usual].opposite < _AGREE and not symmetric:
         turn = usual
+    elif not symmetric and (searched := search_turn(bands, beam)):
+        return searched, True
     elif all(each.opposite > _CONFLICT and each.floor < _TELLING for each in trials.values()):
         raise ValueError(
-            f"No angles were found, and the views fit no even turn of "
-            f"{' or '.join(map(str, sorted(trials)))} degrees. Give --angle-range or --angles."
+            "No angles were found, and the views fit no even turn. Give --angle-range or --angles, "
+            f"and check --tilt-axis{', --source-distance' * bool(beam.distances)} and --geometry."
         )
     why = "since opposite views then agree" if turn else "which is only a GUESS"
     # Scanners that take both ends have one view more than a round number. After half a turn that
@@ -98,7 +108,56 @@ def find_turn(bands: Bands, beam: Beam) -> Beam:
     )
     degrees = np.linspace(0, turn or usual, views, endpoint=closing)
     _say_turn(f"{degrees[-1]:g}", why)
-    return replace(beam, angles=np.deg2rad(degrees))
+    return replace(beam, angles=np.deg2rad(degrees)), False
+
+
+def refuse_a_fan(bands: Bands, beam: Beam, stated: bool) -> None:
+    """Stop if opposite rays agree only in a divergent beam, or warn if the beam was `stated`."""
+    given = _compare(bands, beam, beam.angles)
+    if not given.floor + _DIVERGES < given.opposite:
+        return
+    width = beam.columns * beam.pitch
+    fans = (
+        replace(beam, kind="fan", angles=sense * beam.angles, distances=(k * width, 0.0))
+        for k in (1.5, 3, 6)
+        for sense in (1, -1)
+    )
+    best, fan = min(
+        ((_compare(bands, fan, fan.angles).opposite, fan) for fan in fans), key=lambda each: each[0]
+    )
+    if best > _FITS_BETTER * given.opposite or not can_judge(beam):
+        return
+    # Half a turn has so few opposite rays that they may agree by chance, so all rays are asked.
+    if misfit_ratio(bands, beam, fan) > _EXPLAINS_MORE:
+        return
+    trouble = (
+        "Opposite rays agree only if the beam diverges, so a parallel one would blur the image."
+    )
+    if not stated:
+        raise ValueError(f"{trouble} Add --geometry fan or cone, or --geometry parallel to go on.")
+    warn(f"{trouble} Use --geometry fan or cone.")
+
+
+def find_lean(corrected: CorrectedFrames, beam: Beam, rows: range) -> Beam:
+    """Return a parallel scan with its roll, if its axis lies on a leaning line."""
+    filled = filled_rows(LazySinograms(corrected, rows))
+    if len(filled) < _FEWEST_ROWS:
+        return beam
+    middles, columns = rows.start + filled[np.linspace(2, len(filled) - 3, 3).astype(int)], []
+    for middle in middles:
+        offsets, _, doubt = fits.find_centre(_scan(corrected, beam, range(middle - 1, middle + 2)))
+        if doubt:
+            return beam
+        columns.append(float(offsets.across))
+    line = np.polyfit(middles - (beam.rows - 1) / 2, columns, 1)
+    bend, lean = (
+        np.abs(np.polyval(line, middles - (beam.rows - 1) / 2) - columns).max(),
+        np.ptp(columns),
+    )
+    if lean < max(_LEANS, 8 * bend):
+        return beam
+    _say_roll(roll := -math.atan(line[0]), "as the axis's place in three rows shows")
+    return replace(beam, centre=beam.centre + line[1], roll=roll)
 
 
 def follow_stage(corrected: CorrectedFrames, beam: Beam, setup: Setup) -> Beam:
@@ -159,6 +218,11 @@ def _scan(corrected: CorrectedFrames, beam: Beam, rows: range) -> fits.Sinogram:
     return fits.Sinogram(LazySinograms(corrected, rows), *beam.geometries())
 
 
+def rough_axis(corrected: CorrectedFrames, beam: Beam, rows: range) -> Beam:
+    """Return the scan with its axis near enough for a calibration to start from."""
+    return beam.moved(fits.find_centre(_scan(corrected, beam, rows), roll=False).offsets)
+
+
 def _how_found(method: str) -> str:
     return "in the detector's middle" if method == "unchanged" else f"as found {method}"
 
@@ -169,15 +233,19 @@ def _say_centre(beam: Beam, why: str, stated: bool) -> None:
 
 
 def _say_roll(radians: float, why: str, stated: bool = False) -> None:
+    cure = "Give --centre to do without, or for a cone beam --roll."
     text = f"The images are turned against the axis by {math.degrees(radians):.3f} degrees"
-    say("roll", *(("", f"{text}, as --roll says.") if stated else (f"{text}, {why}. See --roll.",)))
+    say("roll", *(("", f"{text}, as --roll says.") if stated else (f"{text}, {why}. {cure}",)))
 
 
 def find_axis(
     corrected: CorrectedFrames, beam: Beam, rows: range, setup: Setup, flags: Namespace
-) -> Beam:
-    """Return the scan with its axis: from the flags, the file if the data agree, or the data."""
-    why, roll_why = "as --centre says", _FROM_FILE
+) -> tuple[Beam, str]:
+    """Return the scan with its axis: from the flags, the file if the data agree, or the data.
+
+    Also return a warning if the axis is unsure.
+    """
+    why, roll_why, unsure = "as --centre says", _FROM_FILE, ""
     if flags.centre is None:
         offsets, why, doubt = fits.find_centre(_scan(corrected, beam, rows), flags.roll is None)
         found, roll_why = beam.moved(offsets), (why := _how_found(why))
@@ -200,18 +268,17 @@ def find_axis(
             )
         elif doubt:
             why = f"{why}, but that is UNSURE"
-            warnings.warn(
+            unsure = (
                 f"The place of the rotation axis is unsure, since {doubt}. Look for doubled edges "
-                "in the image, or give --centre.",
-                stacklevel=1,
+                "in the image, or give --centre."
             )
         if setup.roll is not None and (doubt or apart[1] < _SAME_AXIS):
             found, roll_why = replace(found, roll=beam.roll), _FROM_FILE
         beam = found
     _say_centre(beam, why, stated=flags.centre is not None)
-    if beam.roll:
+    if round(math.degrees(beam.roll), 3):
         _say_roll(beam.roll, roll_why, stated=flags.roll is not None)
-    return beam
+    return beam, unsure
 
 
 def align_views(corrected: CorrectedFrames, beam: Beam, centred: bool) -> Beam:

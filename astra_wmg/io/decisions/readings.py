@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...corrections.base import Correction
 from ...corrections.flat_field import FlatField
 from ...corrections.logarithm import Logarithm
 from ...runtime.notes import counted, say
@@ -12,15 +13,26 @@ from ...runtime.vectors import Array, ratio
 from ..angles import check_unit, guess_unit, read_angles
 from ..formats import MRC_SUFFIXES, open_references
 from ..frames import Frames, RawScan, Setup
-from ..sinograms import CorrectedFrames, mean_image
+from ..lengths import millimetres_in
+from ..sinograms import CorrectedFrames
 from . import levels
+from .references import exposure_shown, flat_images, reference_image, warn_of_saturation
 from .slits import lit_columns
+from .spots import find_spots
+
+# Steps of one degree look like an index. Up to this many of them are taken for angles.
+_MOST_DEGREES = 361
+# These formats do not say which way the axis runs in their images.
+_ANY_WAY_UP = ("TIFF folder", "picture folder", "TIFF", "NumPy")
+# Air that differs from the flats by less than this factor is left to the survey.
+_SAME_EXPOSURE = 1.1
 
 
 def with_setup(flags: Namespace, setup: Setup) -> Namespace:
     """Return the flags, completed by what the scanner recorded and then by the defaults.
 
-    They gain `millimetres`: the size of their unit of length, if that is known.
+    They gain `millimetres`, which is the size of their unit of length if that is known, and say
+    whether the lengths are `in_pixels` and whether the source has an `unknown_distance`.
     """
     geometry = flags.geometry or setup.geometry or "parallel"
     names = ["pixel_size", "background"]
@@ -32,19 +44,27 @@ def with_setup(flags: Namespace, setup: Setup) -> Namespace:
     if flags.log is False:
         names.remove("background")
     lengths = flags.pixel_size, flags.voxel_size, flags.source_distance, flags.detector_distance
-    if not setup.geometry and any(each is not None for each in lengths):
+    unit = flags.unit and millimetres_in(flags.unit)
+    if not (setup.geometry or unit) and any(each is not None for each in lengths):
         names.remove("pixel_size")  # The user's lengths are in a unit of the user's.
     taken = {name: getattr(setup, name) for name in names if getattr(flags, name) is None}
     taken = {name: value for name, value in taken.items() if value is not None}
     if taken:
         words = (f"--{name.replace('_', '-')} {value:.7g}" for name, value in taken.items())
         say("file", f"The file states {' '.join(words)}, with lengths in mm.")
+    taken = {
+        name: value / (unit or 1) if name != "background" else value
+        for name, value in taken.items()
+    }
     values = {**vars(flags), **taken, "geometry": geometry}
+    values["in_pixels"] = values["pixel_size"] is None
+    distances = values["source_distance"], values["detector_distance"]
+    values["unknown_distance"] = geometry != "parallel" and distances == (None, None)
     values["pixel_size"] = values["pixel_size"] or 1.0
     recorded = None if flags.pixel_size else setup.pixel_size or setup.header_size
     lab = setup.geometry and setup.pixel_size
-    values["millimetres"] = 1.0 if lab else recorded and recorded / values["pixel_size"]
-    if setup.geometry:  # A lab scanner saves upright transmission images.
+    values["millimetres"] = unit or (1.0 if lab else recorded and recorded / values["pixel_size"])
+    if setup.geometry and setup.raw:  # A lab scanner saves upright transmission images.
         values |= {"log": flags.log is not False, "order": flags.order or "projections"}
     return Namespace(**values)
 
@@ -64,6 +84,12 @@ def listed_angles(scan: RawScan, flags: Namespace) -> Array | None:
     if not angles.size or not np.isfinite(angles).all():
         raise ValueError(
             f"The angles in {source} are empty or not finite. Give others with --angles."
+        )
+    counts = angles[0] in (0, 1) and (np.diff(angles) == 1).all() and angles.size > _MOST_DEGREES
+    if counts and not (unit or flags.angle_unit):
+        raise ValueError(
+            f"The numbers in {source} only count the views, from {angles[0]:g} to {angles[-1]:g}. "
+            "Give the angles with --angles or --angle-range, or add --angle-unit if these are they."
         )
     why = "as they are labelled" if unit else "to judge by their range and steps"
     why = "as --angle-unit says" if flags.angle_unit else why
@@ -94,6 +120,8 @@ def arrange(scan: RawScan, angles: Array | None, flags: Namespace) -> tuple[Fram
         images = images.swapped(0, 1)
     elif flags.tilt_axis is None and scan.kind == "MRC":
         horizontal = levels.tilt_axis_is_horizontal(levels.sample(images))
+    elif flags.tilt_axis is None and scan.kind in _ANY_WAY_UP:
+        horizontal = levels.shadows_move_vertically(levels.sample(images))
     if horizontal:
         images = images.swapped(1, 2)
     views, slices, columns = images.shape
@@ -178,43 +206,78 @@ def chosen_columns(images: Frames, flats: Frames | None, flags: Namespace) -> ra
     return columns
 
 
-def _exposed(flat: Array, dark: Array | float, images: Frames, times: float) -> Array:
-    """Return a flat for `times` its own exposure, unless the brightest readings say otherwise."""
-    brightest = np.nanquantile(ratio(levels.sample(images) - dark, flat - dark), 0.9)
-    if not brightest > 0 or abs(np.log(brightest / times)) > abs(np.log(brightest)):
+def _exposure(
+    scan: RawScan, flats: Frames, sample: Array, flat: Array, dark: Array | float
+) -> float:
+    """Return the views' exposure over that of the flats: as their air shows, or as recorded."""
+    times = (scan.images.exposure or 0) / (flats.exposure or np.inf) or 1.0
+    if abs(times - 1) > 1e-3:
+        brightest = np.nanquantile(ratio(sample - dark, flat - dark), 0.9)
+        if brightest > 0 and abs(np.log(brightest / times)) <= abs(np.log(brightest)):
+            say(
+                "exposure",
+                f"The views have {times:.3g} times the exposure of the flats, which are scaled to "
+                "match.",
+            )
+            return times
         say(
             "exposure",
             f"The file gives the views {times:.3g} times the exposure of the flats, but they do "
-            "not show that, so the flats are used as they are.",
+            "not show that, so it is not applied.",
         )
-        return flat
+    shown = exposure_shown(sample, flat, dark)
+    if not shown or 1 / _SAME_EXPOSURE < shown < _SAME_EXPOSURE:
+        return 1.0
     say(
         "exposure",
-        f"The views have {times:.3g} times the exposure of the flats, which are scaled to match.",
+        f"Air reads {shown:.3g} times as much in the views as in the flats, which are taken to "
+        "have another exposure and are scaled to match.",
     )
-    return dark + (flat - dark) * np.float32(times)
+    return shown
+
+
+def _binned_images(images: Array, factor: int) -> Array:
+    return Frames(images.shape, images.__getitem__).binned(factor).read()
+
+
+def _transmission(
+    images: Frames, flat_field: FlatField, flat: Array | None, flags: Namespace
+) -> CorrectedFrames:
+    """Return the binned images with the steps from counts to line integrals."""
+    spots = find_spots(images, flat, flags.bin)
+    steps: tuple[Correction | None, ...] = (
+        spots,
+        flat_field,
+        Logarithm() if flags.log is not False else None,
+    )
+    return CorrectedFrames(images.binned(flags.bin), tuple(filter(None, steps)))
+
+
+def _with_flats(
+    scan: RawScan, images: Frames, flats: Frames, dark: Array | float, flags: Namespace
+) -> CorrectedFrames:
+    if not warn_of_saturation(flats.read(slice(1)), "flats"):
+        warn_of_saturation(levels.sample(images), "views")
+    whole, shares = flat_images(flats, None if flags.flats else scan.flat_times, images.shape[0])
+    flat, sample = _binned_images(whole, flags.bin), levels.sample(images.binned(flags.bin))
+    if (times := _exposure(scan, flats, sample, flat.mean(axis=0), dark)) != 1:
+        flat, whole = dark + (flat - dark) * np.float32(times), whole * times
+    logarithm = "as asked get no logarithm" if flags.log is False else "their logarithm is taken"
+    say("units", detail=f"The views are divided by the flats, and {logarithm}.")
+    return _transmission(
+        images, FlatField(flat[0] if shares is None else flat, dark, shares), whole, flags
+    )
 
 
 def correction(
     scan: RawScan, images: Frames, flats: Frames | None, darks: Frames | None, flags: Namespace
 ) -> CorrectedFrames:
     """Decide how readings become line integrals, binned as the flags say."""
-    images = images.binned(flags.bin)
-    flat, dark = (
-        None if each is None else mean_image(each.binned(flags.bin)) for each in (flats, darks)
-    )
+    dark = _binned_images(reference_image(darks, "darks")[None], flags.bin)[0] if darks else None
     offset = 0.0 if dark is None else dark
-    if flat is not None and flats:
-        exposures = scan.images.exposure, flats.exposure
-        if exposures[0] and exposures[1] and abs(exposures[0] / exposures[1] - 1) > 1e-3:
-            flat = _exposed(flat, offset, images, exposures[0] / exposures[1])
-        if flags.log is False:
-            say(
-                "units", detail="The views are divided by the flats, and as asked get no logarithm."
-            )
-            return CorrectedFrames(images, (FlatField(flat, offset),))
-        say("units", detail="The views are divided by the flats, and their logarithm is taken.")
-        return CorrectedFrames(images, (FlatField(flat, offset), Logarithm()))
+    if flats:
+        return _with_flats(scan, images, flats, offset, flags)
+    whole, images = images, images.binned(flags.bin)
     edge, low, high = levels.levels(levels.sample(images), flags.log)
     evidence = f"The detector's edges read {edge:g}, and the images range from {low:g} to {high:g}."
     # The edges of the detector see no object, so they are bright in a transmission image.
@@ -231,7 +294,8 @@ def correction(
             f"{level:g} and their logarithm is taken. See --background, --flats and --no-log.",
             evidence,
         )
-        return CorrectedFrames(images, (FlatField(level, offset), Logarithm()))
+        warn_of_saturation(levels.sample(whole), "views")
+        return _transmission(whole, FlatField(level, offset), None, flags)
     level = flags.background
     if level is None:
         level = (

@@ -30,8 +30,10 @@ def binned_rows(rows: range, whole: Beam, factor: int) -> range:
 def _refusal(whole: Beam, rows: range, factor: int, settings: Settings, flags: Namespace) -> str:
     """Return why the scan does not fit with some binning, or nothing if it does."""
     beam, rows = whole.binned(factor), binned_rows(rows, whole, factor)
-    proj_geom, vol_geom = beam.geometries(rows, flags.size, flags.voxel_size)
-    shape = (len(rows), *astra.geom_size(proj_geom))[-3:]
+    proj_geom, vol_geom = beam.geometries(
+        rows, flags.size, flags.voxel_size, seen := beam.rows_through(rows)
+    )
+    shape = (len(seen), *astra.geom_size(proj_geom))[-3:]
     bounds = {name: getattr(flags, name) for name in ("min_value", "max_value")}
     arrays = Arrays(np.broadcast_to(np.float32(0), shape), **bounds)
     problem = make_problem(from_astra(proj_geom, vol_geom), arrays)

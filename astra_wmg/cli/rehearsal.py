@@ -1,0 +1,69 @@
+"""`--dry-run`: what a run would take, and a quick look at the scan."""
+
+import math
+import time
+from argparse import Namespace
+from dataclasses import replace
+
+import numpy as np
+
+from ..alignment.bands import binned_views
+from ..geometry import Geometry, from_astra
+from ..io.api import Scan
+from ..io.output import Layout
+from ..projectors.choice import joseph
+from ..reconstruction.fbp import fbp
+from ..runtime.vectors import Array
+
+# A default run takes about the time of this many pairs, by the method.
+_PAIRS = {"wmg": 14, "mbir": 25, "fbp": 1.5}
+# Slabs of a cone beam overlap, and come after a binned solve.
+_CUT = 1.7
+# The speed of this machine is measured on a scan of at most this many pixels a side and views.
+_TRIAL = {2: 384, 3: 96}
+# The quick look has at most this many pixels a side.
+_LOOK = 128
+
+
+def _pair_seconds(geometry: Geometry) -> float:
+    projector, times = joseph(geometry, np.dtype(np.float32)), []
+    for _ in range(3):  # The first may compile.
+        started = time.perf_counter()
+        projector.back(projector.forward(np.ones((*geometry.dims, 1), np.float32)))
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def forecast(scan: Scan, geometry: Geometry, slices: int, method: str, is_cut: bool) -> str:
+    """Return a sentence on the time of the solve, from that of a small scan like it."""
+    beam, most = scan._settled.beam, _TRIAL[geometry.ndim]
+    small = beam.binned(-(-beam.columns // most))
+    small = small.of_views(np.arange(0, len(beam.angles), -(-len(beam.angles) // most)))
+    trial = from_astra(*small.geometries(range(min(small.rows, most))))
+
+    def work(each: Geometry) -> int:
+        return math.prod(each.dims) * each.dimsd[-2]
+
+    pair = _pair_seconds(trial) * slices * work(geometry) / work(trial)
+    seconds = max(pair * _PAIRS[method] * (_CUT if is_cut else 1), 1)
+    about = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
+    fourier = " Large slices take less, since they begin in Fourier space." * (geometry.ndim == 2)
+    return (
+        f"The solve should take about {about} on this machine, to within a factor of two and "
+        f"without reading and writing.{fourier}"
+    )
+
+
+def quick_look(scan: Scan, layout: Layout) -> tuple[Array, Layout]:
+    """Return a filtered back projection of the binned scan, and its layout."""
+    settled = scan._settled
+    factor = -(-settled.beam.columns // _LOOK)
+    seen, step = settled.seen, -(-len(settled.beam.angles) // (3 * _LOOK))
+    beam = replace(settled.beam, rows=len(seen), centre_row=settled.beam.centre_row - seen.start)
+    small = beam.binned(factor).of_views(np.arange(0, len(beam.angles), step))
+    data = binned_views(scan.sinogram, slice(0, None, step), beam.rows // small.rows, factor)
+    flags = Namespace(**{**vars(settled.flags), "voxel_size": factor * settled.voxel})
+    rows, size = range(small.rows), max(settled.size // factor, 1)
+    look = settled._replace(flags=flags, beam=small, rows=rows, seen=rows, size=size)
+    volume = fbp(data, *look.geometries(), "hann")
+    return volume, layout._replace(shape=volume.shape, spacing=look.spacing)
