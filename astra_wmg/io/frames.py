@@ -81,6 +81,13 @@ class Frames:
         load = partial(_load_cropped, self.load, columns)
         return replace(self, shape=(*self.shape[:2], len(columns)), load=load)
 
+    def peeked(self, frames: slice) -> tuple[Array, "Frames"]:
+        """Return some images, and the same frames. Packed ones hand them on to the next read."""
+        images = self.load((frames, EVERYTHING, EVERYTHING))
+        kept = dict(zip(range(self.shape[0])[frames], images, strict=True))
+        again = replace(self, load=partial(_load_kept, self, kept)) if self.packed else self
+        return np.asarray(images, np.float32), again
+
     def binned(self, factor: int) -> "Frames":
         """Return the means of `factor` columns and, if there are that many, of `factor` rows."""
         count, rows, columns = self.shape
@@ -105,6 +112,18 @@ def _load_binned(frames: Frames, tall: int, wide: int, index: Index) -> Array:
             axis=3
         )
     return binned[..., index[2]]
+
+
+def _load_kept(frames: Frames, kept: dict[int, Array], index: Index) -> Array:
+    def one(number: int) -> Array:
+        if (image := kept.pop(number, None)) is not None:
+            return image[index[1:]]
+        return frames.load((slice(number, number + 1), *index[1:]))[0]
+
+    numbers = range(frames.shape[0])[index[0]]
+    if kept.keys().isdisjoint(numbers):
+        return frames.load(index)
+    return np.stack([one(number) for number in numbers])
 
 
 def _load_picked(load: Callable[[Index], Array], images: Array, index: Index) -> Array:
@@ -155,6 +174,10 @@ class Setup(NamedTuple):
         A pixel's size in mm that is only passed on to the output.
     raw
         Whether a file that states a geometry holds a lab scanner's own transmission images.
+    hardening
+        The coefficients against beam hardening, from the first power up.
+    unapplied
+        The name of a correction that the file asks for, and that we do not know how to do.
     """
 
     geometry: str | None = None
@@ -173,6 +196,8 @@ class Setup(NamedTuple):
     translations: tuple[tuple[str, Array], ...] = ()
     header_size: float | None = None
     raw: bool = True
+    hardening: tuple[float, ...] = ()
+    unapplied: str = ""
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,19 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..geometry import Geometry
 from ..geometry.extent import FieldOfView, Widths, field_of_view
 from ..inputs.settings import TOLERANCE, Settings
 from ..multigrid.binning import Binning, binnings
+from ..multigrid.cycles.filtered import WEAK_PENALTY
 from ..objective.penalties import GradientPenalty, Penalty
 from ..projectors.base import Projector
 from ..projectors.fourier_merits import is_quicker
 from ..projectors.toolbox.cpu import AstraCpu
 from ..solvers.stopping import SETTLED_RATE, Stopping
+from ..survey.coverage import coverage, in_order
 from .method import CycleChoice, Handover, Iteration, Kind, Method, ProjectorChoice, Stage
 
 # The pruned cycle takes on at most this many rays times steps, in 2D and 3D, and larger scans are
@@ -79,9 +83,14 @@ def nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
     return is_large(geometry, _SLOW_FILTER if rough else 1)
 
 
-def _judged_field(geometry: Geometry, settings: Settings) -> FieldOfView | None:
+def _judged_field(geometry: Geometry, settings: Settings, penalty: Penalty) -> FieldOfView | None:
     """Return the field of view of a cone beam that is too large to wait for its corners."""
-    return field_of_view(geometry) if is_large(geometry) and not settings.names_cycle else None
+    if not is_large(geometry) or settings.names_cycle or not (field := field_of_view(geometry)):
+        return None
+    diagonal = coverage(geometry, *in_order(geometry, np.arange(geometry.dimsd[1]))).diagonal
+    return (
+        None if penalty.quadratic and (penalty.strength or 0) < WEAK_PENALTY * diagonal else field
+    )
 
 
 def solver_for(penalty: Penalty, bounded: bool, linear_solver: str) -> str:
@@ -144,7 +153,8 @@ class Demands:
     def iteration(self, geometry: Geometry) -> Iteration:
         """Return how the finest level iterates, where `geometry` is the grid without its margin."""
         stopping, penalty = Stopping(self.settings.tolerance), self.penalty
-        if not self.settings.states_tolerance and (field := _judged_field(geometry, self.settings)):
+        field = _judged_field(geometry, self.settings, penalty)
+        if field and not self.settings.states_tolerance:
             stopping = stopping._replace(field=field)
             if geometry.dimsd[1] >= _DENSE * min(2 * field.radius, max(geometry.dims[1:])):
                 stopping = stopping._replace(quickest=SETTLED_RATE, slowest=_SEEN_RATE)
@@ -189,6 +199,7 @@ def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[S
     times: float = _SLOW_FILTER if wedge else 1
     if demands.penalty.smooth:  # Its solver has no cycle, so only small scans settle slow modes.
         times = _SLOW_FILTER**-2
+    field = _judged_field(geometry, settings, demands.penalty)
     steps = binnings(geometry, lambda scan, done: not done or is_large(scan, times))
     for step in steps:
         demands, coarse = demands.binned_by(step, tolerance=_BINNED_TOLERANCE), step.coarse
@@ -202,7 +213,7 @@ def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[S
                 projector = ProjectorChoice(Kind.JOSEPH_FOURIER, coarse)
             if iteration.solver == "admm":
                 iteration = replace(iteration, most=_FEW_ITERATIONS)
-        if _judged_field(geometry, settings):
+        if field:
             iteration = _for_a_cone(iteration, step is steps[-1])
         stages.append(Stage(projector, iteration, step))
     return stages

@@ -12,9 +12,14 @@ _SAMPLES = 12
 _FEWEST_LINES, _CLEARLY = 16, 3
 
 
+def sampled(images: Frames) -> slice:
+    """Return the numbers of a few images, spread over the scan."""
+    return slice(None, None, -(-images.shape[0] // _SAMPLES))
+
+
 def sample(images: Frames) -> Array:
-    """Return a few images, spread over the scan."""
-    return images.read(slice(None, None, -(-images.shape[0] // _SAMPLES)))
+    """Return those images."""
+    return images.read(sampled(images))
 
 
 def _clear_side(sides: list[Array], low: float, high: float, bright: bool | None) -> Array:

@@ -11,6 +11,9 @@ from .detail import DetailSolve
 from .missing_cone import MissingCone, misses_a_cone
 from .response import Response
 
+# Below this many diagonals, as for data without noise, lambda leaves slow modes everywhere.
+WEAK_PENALTY = 0.003
+
 
 class Filtered(Cycle):
     """A preconditioner without W P or a leaf, so an iteration is one pair on any projector.
@@ -41,6 +44,12 @@ class ConeFiltered(Filtered):
     """
 
     period = 3
+
+    def _tune(self) -> None:
+        super()._tune()
+        # Such modes need a long run of conjugate directions, which each correction would break.
+        strength = self.system.lambda_identity + self.system.lambda_gradient
+        self.period = ConeFiltered.period * (strength >= WEAK_PENALTY * self.data_diagonal())
 
     @cached_property
     def _cone(self) -> MissingCone:
