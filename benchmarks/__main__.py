@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks import (
     alignment,
+    hardening,
     mbir,
     measured,
     neighbours,
@@ -33,7 +34,7 @@ PUBLISHED = (
         repairs.faults_left,
         quality.measured,
     ),
-    *(alignment.centres, alignment.calibration),
+    *(hardening.hardening, alignment.centres, alignment.calibration),
     *(speed.scaling, slabs.slabs, slabs.on_disk, volumes.cone_projectors),
     *(speed.startup, speed.solver, volumes.gpu_host),
 )

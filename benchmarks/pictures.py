@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import astra_wmg
-from benchmarks import misaligned, quality, scans, troubles, volumes
+from benchmarks import hardening, misaligned, quality, scans, troubles, volumes
 from benchmarks.harness import cgls_iterates
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
@@ -85,7 +85,24 @@ def draw_troubles() -> None:
     figure.savefig(IMAGES / "troubles.png", dpi=80)
 
 
+def draw_hardening() -> None:
+    figure = Figure(figsize=(11, 7), layout="constrained")
+    for row, name in zip(figure.subplots(2, 3), ("shell", "chain"), strict=True):
+        scan = hardening.hardened_scan(name, "broad", "fan", 256)
+        for axes, option in zip(row, (False, "auto"), strict=False):
+            image = astra_wmg.reconstruct(*scan.arguments, beam_hardening=option).image
+            level = np.median(image[scan.truth > scan.truth.max() / 2])
+            axes.imshow(image / level, cmap="gray", vmin=-0.2, vmax=1.5)
+            axes.set(title=f"beam_hardening={option!r}", xticks=[], yticks=[])
+            row[2].plot(image[128] / level, label=repr(option))
+        row[2].set(title="The middle row", xlabel="Column", ylabel="Value over the median")
+        row[2].set_ylim(-0.6, 1.8)
+        row[2].legend(loc="upper center", ncols=2)
+    figure.savefig(IMAGES / "hardening.png", dpi=70)
+
+
 if __name__ == "__main__":
+    draw_hardening()
     draw_troubles()
     draw_slabs()
     if not scans.data_folder():

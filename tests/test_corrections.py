@@ -32,6 +32,7 @@ STEPS = {
         corrections.Spots(np.concatenate([PLACES, PLACES[:5]]), np.full(55, 20.0)),
         corrections.FlatField(RNG.uniform(950, 1000, (ROWS, COLUMNS)).astype("f4"), 10.0),
         corrections.Logarithm(),
+        corrections.Hardening((0.9, 0.01)),
         corrections.Steadying(RNG.uniform(8, 11, VIEWS), RNG.normal(0, 1, VIEWS), 0.05, (60, 20)),
         corrections.DeadPixels(RNG.random((ROWS, COLUMNS)) < 0.02),
         corrections.BadViews(np.arange(VIEWS)[None] == 4),
@@ -71,12 +72,13 @@ def test_any_block_is_corrected_as_the_whole(kinds, first, count, views):
 
 
 def test_the_steps_apply_in_their_stated_order_and_give_their_formulas():
-    _, flat, _, _, dead, bad, beam, outliers, stripes, seam = STEPS.values()
+    _, flat, _, _, _, dead, bad, beam, outliers, stripes, seam = STEPS.values()
     counts = COUNTS.copy()
     counts[tuple(PLACES.T)] -= 20
     counts[tuple(PLACES[:5].T)] -= 20
     with np.errstate(invalid="ignore"):
         expected = -np.log((counts - 10) / (flat.flat[:, None] - 10))
+    expected = 0.9 * expected + 0.01 * expected**2
     expected[np.broadcast_to(dead.dead[:, None] | bad.bad[..., None], SHAPE)] = np.nan
     expected -= beam.level[..., None] + beam.tilt[..., None] * np.linspace(-1, 1, COLUMNS)
     expected[tuple(PLACES.T)] = outliers.values

@@ -38,6 +38,13 @@ def _truth_or_auto(text: str) -> bool | str:
 
 
 @for_argparse
+def _curve(text: str) -> tuple[float, ...] | str | bool:
+    words: dict[str, str | bool] = {"auto": "auto", "false": False}
+    if text.lower() in words:
+        return words[text.lower()]
+    return tuple(finite(each) for each in text.split(","))
+
+
 def _bytes(text: str) -> int:
     match = re.fullmatch(r"(?i)(.*?)\s*([kmgt]?)b?", text)
     assert match is not None
@@ -97,6 +104,12 @@ def make_parser() -> argparse.ArgumentParser:
     add("--method", choices=METHODS, help="mbir is --penalty huber; default: wmg")
     add("--iterations", type=int, default=200, metavar="N", help="at most; default 200")
     add("--regularization", type=_number_or_auto, metavar="LAMBDA", help="default: auto")
+    add(
+        "--beam-hardening",
+        type=_curve,
+        metavar="auto|C1,C2,..",
+        help="default: the file's, or none",
+    )
     add("--edge-scale", type=_number_or_auto, metavar="DELTA", help="of huber; default: auto")
     for name, words in WORDS.items():
         add(f"--{name}", choices=words, help=_WORD_HELP[name])

@@ -40,7 +40,7 @@ _SAME_IMAGE = ("force", "progress", "preview", "threads", "max_memory", "schedul
 # These flags belong to the iterative methods, as do all the solver's options but those.
 _ITERATIVE, _ANY_METHOD = (
     ("min_value", "max_value", "scheduler"),
-    ("rings", "max_memory", "threads", "progress"),
+    ("rings", "beam_hardening", "max_memory", "threads", "progress"),
 )
 
 

@@ -1,9 +1,9 @@
 """Steps from data to data. Each is a frozen value that holds what was fitted.
 
-`ORDER` states the order in which they apply. The first four turn a detector's readings into line
-integrals, and the reader of a file chooses them. The others repair the faults that the survey
-finds. A step depends only on where a reading lies in the whole scan, so a scan that is corrected
-in blocks of rows equals the scan corrected whole.
+`ORDER` states the order in which they apply. The first five turn a detector's readings into line
+integrals, and the reader of a file chooses them; `Hardening` may also be an option. The others
+repair the faults that the survey finds. A step depends only on where a reading lies in the whole
+scan, so a scan that is corrected in blocks of rows equals the scan corrected whole.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,6 +16,7 @@ from .base import Block, Correction
 from .beam_level import BeamLevel
 from .dead_pixels import DeadPixels
 from .flat_field import FlatField
+from .hardening import Hardening
 from .logarithm import Logarithm
 from .outliers import Outliers
 from .seam import Seam
@@ -27,6 +28,7 @@ ORDER: tuple[type[Correction], ...] = (
     Spots,
     FlatField,
     Logarithm,
+    Hardening,
     Steadying,
     DeadPixels,
     BadViews,

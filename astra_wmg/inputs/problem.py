@@ -7,6 +7,7 @@ import numpy as np
 
 from ..corrections import corrected
 from ..corrections.base import Block, Correction
+from ..corrections.hardening import Hardening
 from ..geometry import Geometry
 from ..objective.batch import Batch
 from ..objective.bounds import Bounds
@@ -63,6 +64,9 @@ class Problem:
         For a part of a 3D scan, the detector row and the view of the whole at which it begins.
     held
         The corrected data and their weights, if they have been read and are kept in memory.
+    hardening
+        The step that comes before all `corrections`. It is the same for every reading, so the
+        slices of a stack keep it, and it can run on a GPU.
     """
 
     geometry: Geometry
@@ -72,6 +76,7 @@ class Problem:
     corrections: tuple[Correction, ...] = ()
     origin: tuple[int, int] | None = None
     held: Rays | None = field(default=None, repr=False)
+    hardening: Hardening | None = None
 
     @cached_property
     def dims(self) -> tuple[int, ...]:
@@ -99,7 +104,9 @@ class Problem:
         if self.slices is not None:
             arrays = {name: each[slices] if len(each.shape) == 3 else each for name, each in given}
             count = len(range(self.slices)[slices])
-            return Problem(self.geometry, Arrays(**arrays), count, self.from_3d)
+            return Problem(
+                self.geometry, Arrays(**arrays), count, self.from_3d, hardening=self.hardening
+            )
         arrays = {
             name: window_on(each, rows, views) if name in RAY_ARRAYS else window_on(each, slices)
             for name, each in given
@@ -110,6 +117,7 @@ class Problem:
             Arrays(**arrays),
             corrections=self.corrections,
             origin=(first_row + (rows.start or 0), first_view + (views.start or 0)),
+            hardening=self.hardening,
         )
 
     def rows(self, rows: slice) -> "Problem":
@@ -179,6 +187,7 @@ class Problem:
                 f"The sinogram holds {bad} NaN or infinite values. Mask them with SinogramMaskId "
                 "(sinogram_mask in Python), or replace them."
             )
+        data = self.hardening.linearised(data) if self.hardening else data
         peak = max(float(xp.max(data)), -float(xp.min(data)))
         # Some slices of a stack, and some rows of a detector, may be next to zero.
         check_scale(peak if self.slices is None and not self.origin else max(peak, _SMALLEST))

@@ -48,6 +48,8 @@ class Settings:
         The penalty, with those of its numbers that the user gave.
     margin, rings
         Either may be WARN, which means to do nothing but to say so if the data call for it.
+    beam_hardening
+        It is 'auto' or the coefficients. None and False correct nothing, but only None warns.
     names_cycle
         Whether the user or the algorithm type asked for a cycle or for its levels.
     states_tolerance
@@ -71,6 +73,7 @@ class Settings:
     rings: bool | str = True
     noise_weights: bool | None = None
     device: str = "auto"
+    beam_hardening: tuple[float, ...] | str | bool | None = None
     relaxation: float = 1.0
     names_cycle: bool = False
     states_tolerance: bool = False
@@ -92,6 +95,20 @@ KEYWORDS = (
 )
 
 
+def _curve(value: Any, label: str) -> tuple[float, ...] | str | bool:
+    if checks.is_auto(value) or isinstance(value, bool | np.bool_):
+        return "auto" if value else False
+    try:
+        numbers = np.asarray(value, float)
+    except (TypeError, ValueError):
+        numbers = np.empty(0)
+    if numbers.ndim != 1 or not numbers.size or not np.isfinite(numbers).all():
+        raise ValueError(
+            f"{label} must be False, 'auto' or finite coefficients (c1, c2, ...), not {value!a}."
+        )
+    return tuple(numbers.tolist())
+
+
 def _checked(name: str, value: Any, label: str) -> Any:
     if name in WORDS:
         return checks.one_of(label, value, WORDS[name])
@@ -109,6 +126,8 @@ def _checked(name: str, value: Any, label: str) -> Any:
         if isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1:
             return tuple(checks.count(label, width, 0) for width in value)
         return "auto" if checks.is_auto(value) else checks.count(label, value, 0, " or 'auto'")
+    if name == "beam_hardening":
+        return _curve(value, label)
     if name == "edge_scale":
         return None if checks.is_auto(value) else checks.number(label, value, 1e-35, " or 'auto'")
     if name in ("nested", "noise_weights"):

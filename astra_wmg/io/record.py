@@ -39,4 +39,5 @@ def record_of(settled: Settled, settings: Settings, result: Result) -> dict[str,
         "roll": math.degrees((corrected.steadying or beam).roll),
         "aligned": bool(np.any(beam.across)),
         "columns": [beam.first_column, beam.first_column + beam.columns * beam.binning],
+        "beam_hardening": result.beam_hardening or corrected.hardening,
     }

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..corrections import corrected
 from ..corrections.base import Block, Correction
+from ..corrections.hardening import Hardening
 from ..corrections.logarithm import Logarithm
 from ..corrections.steadying import Steadying
 from ..runtime.vectors import Array
@@ -26,6 +27,13 @@ class CorrectedFrames:
     def logarithm(self) -> bool:
         """Whether the images are transmissions, whose logarithm is taken."""
         return Logarithm() in self.steps
+
+    @property
+    def hardening(self) -> tuple[float, ...] | bool:
+        """The coefficients against beam hardening that the scan's file gave, or False."""
+        return next(
+            (step.coefficients for step in self.steps if isinstance(step, Hardening)), False
+        )
 
     @property
     def steadying(self) -> Steadying | None:

@@ -11,7 +11,8 @@ from ..multigrid.binning import Binning
 from ..runtime import memory
 from ..runtime.devices import HOST
 from ..solvers.choice import SOLVERS
-from ..survey.whole import Allowance, couples_slices
+from ..survey.samples import Allowance
+from ..survey.whole import couples_slices
 from .placement import Machine
 from .slabs import INDEPENDENT_SLICES, THINNEST_COUPLED, Slab, volume_slabs
 from .stages import can_bin, solver_for

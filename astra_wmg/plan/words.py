@@ -134,6 +134,12 @@ def warnings_on(plan: Plan, settings: Settings, survey: Survey) -> tuple[str, ..
             "only air. A reconstruction needs line integrals: give it -log(counts / open beam), or "
             "let astra_wmg.read or the flag --log take that logarithm."
         )
+    if survey.hardened and settings.beam_hardening is None:
+        texts.append(
+            f"The views' sums differ by {survey.hardened:.1%} in the way that beam hardening "
+            f"causes, which gives cupping and streaks. Set {option('beam_hardening')} to 'auto' to "
+            "correct that, or to false to silence this."
+        )
     if settings.rings == WARN and survey.faults:
         texts.append(_advice("have faults that draw rings or streaks", "rings", "false", settings))
     if settings.margin == WARN and any(wanted):

@@ -25,6 +25,7 @@ Options, in cfg['option']:
   Penalty               'gradient', 'huber', 'identity' or 'tv'
   EdgeScale             'auto' or delta > 0: the step between pixels that 'huber' takes for an edge
   NoiseWeights          'auto', True or False: weigh rays by a variance fitted to the data
+  BeamHardening         False, 'auto' or (c1, c2, ...): replace each datum p by c1 p + c2 p^2 + ...
   Tolerance             stop at this estimated distance from the minimiser; 0 never stops early
   MinConstraint, MaxConstraint, MinMaskId, MaxMaskId
                         bounds on the pixel values

@@ -61,6 +61,9 @@ def reconstruct(
     noise_weights : bool or 'auto', default 'auto'
         Weigh rays by a variance that is fitted to the data. 'auto' does so where that matters,
         with 'huber', an automatic lambda and no `weights`.
+    beam_hardening : False, 'auto' or sequence of float, default False
+        Coefficients (c1, c2, ...) replace each line integral p by ``c1 p + c2 p**2 + ...``. 'auto'
+        fits the curve that makes the materials most uniform, and keeps the image's mean value.
     min_value, max_value : float or array, optional
         Bounds on the pixel values.
     x0 : array, optional

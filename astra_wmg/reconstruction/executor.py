@@ -25,7 +25,8 @@ def _binned_scan(last: Problem, data: Problem, step: Bin) -> Problem:
     volume = binned_volume(last, step.binning)
     if (mask := volume["volume_mask"]) is not None:
         volume["volume_mask"] = widened_mask(mask, step.margin)
-    return Problem(data.geometry.widened(step.margin), replace(data.arrays, **volume))
+    geometry, arrays = data.geometry.widened(step.margin), replace(data.arrays, **volume)
+    return Problem(geometry, arrays, hardening=data.hardening)
 
 
 def _task(step: Fill, scan: Problem, coarse: CoarseImage | None) -> Task:

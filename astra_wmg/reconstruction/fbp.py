@@ -22,8 +22,9 @@ from ..runtime import memory, status
 from ..runtime.notes import Note, counted, say
 from ..runtime.threads import limit_threads
 from ..survey.faults.search import Faults
+from ..survey.hardening import linearising
 from ..survey.pyramid import Pyramid
-from ..survey.samples import take_sample
+from ..survey.samples import Allowance, take_sample
 from .executor import Executor
 from .result import Result
 
@@ -45,6 +46,8 @@ def repaired_back_projection(
     budget, is_stack = memory.budget(settings.max_memory), (problem.slices or 1) > 1
     repairs, executor, faults = settings.rings is True, Executor(), Faults()
     with limit_threads(settings.threads), status.showing(settings.progress):
+        curve = linearising(problem, settings, Allowance(budget / 2, budget / 8, 1, False))
+        problem = replace(problem, hardening=curve.step)
         if repairs and not is_stack:
             faults = take_sample(problem, settings, problem.geometry.ndim == 2, 0).faults
         taps = cache(partial(named_taps, "ram-lak"))
@@ -61,8 +64,18 @@ def repaired_back_projection(
             f"The views are back-projected in {slabs}, within {memory.readable(budget)}.",
         )
     )
-    lines = tuple(say(*note) for note in notes)
-    return Result(out, 0, True, None, np.empty(0), 1, rings=len(notes) > 1, notes=lines)
+    lines = tuple(say(*note) for note in (*curve.notes, *notes))
+    return Result(
+        out,
+        0,
+        True,
+        None,
+        np.empty(0),
+        1,
+        rings=len(notes) > 1,
+        beam_hardening=curve.reported,
+        notes=lines,
+    )
 
 
 def fbp(

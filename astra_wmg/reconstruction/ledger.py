@@ -44,7 +44,7 @@ class Report:
                 f"The image misses the data by {self.excess:.1f} times what their noise explains, "
                 "so it may be blurred or streaked. The likely causes are a wrong rotation axis "
                 "(use astra_wmg.align, or --centre), views that moved (align with fit='views', or "
-                "--align), beam hardening (linearise the data first), matter outside the grid "
+                "--align), beam hardening (use BeamHardening), matter outside the grid "
                 "(widen Margin), and bounds or a mask that cut the object."
             )
         return doubtful

@@ -1,6 +1,7 @@
 """A reconstruction from its input to its result, for the plugin, the API and the command."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..projectors.choice import Preference, exact_projector
 from ..runtime import status
 from ..runtime.notes import Note, say, warn
 from ..runtime.threads import limit_threads
+from ..survey.hardening import Linearising, linearising
 from ..survey.pyramid import Pyramid
 from ..survey.whole import Survey, start_holds_image, survey_scan
 from .executor import Executor
@@ -48,6 +50,7 @@ class Reconstruction:
         self._executor = Executor(runner or InProcess(self._machine.device))
         self.plan: Plan | None = None
         self._survey: Survey | None = None
+        self._linearising = Linearising()
         self._notes, self._warnings = dict[str, str](), set[str]()
 
     def run(self, iterations: int, out: Any, observers: Observers = NOBODY) -> Any:
@@ -57,20 +60,25 @@ class Reconstruction:
         """
         problem, settings, executor = self.problem, self._settings, self._executor
         with limit_threads(settings.threads), status.showing(settings.progress):
-            pyramid = Pyramid(problem, self._allowance.scratch)
             if iterations <= 0 and not executor.runner.is_lazy:
-                return Executor().run(start_plan(problem), pyramid, 0, out)
+                return Executor().run(start_plan(problem), Pyramid(problem, 0), 0, out)
             if self._is_done():
                 return out
-            plan, pyramid = self._prepare(pyramid)
+            plan, pyramid = self._prepare()
             plan = plan if iterations > 0 else start_plan(problem)
             image = executor.run(plan, pyramid, iterations, out, observers)
             self._tell(fault_notes(executor.ledger.findings, settings))
             return image
 
-    def _prepare(self, pyramid: Pyramid) -> tuple[Plan, Pyramid]:
+    def _prepare(self) -> tuple[Plan, Pyramid]:
         """Survey the data and make the plan, unless an earlier run has."""
-        problem, settings, executor = self.problem, self._settings, self._executor
+        settings, executor = self._settings, self._executor
+        if self._survey is None:
+            self._linearising = linearising(self.problem, settings, self._allowance)
+            executor.ledger.spend(self._linearising.projections)
+            self._tell(self._linearising.notes)
+        problem = replace(self.problem, hardening=self._linearising.step)
+        pyramid = Pyramid(problem, self._allowance.scratch)
         if self._survey is None:
             self._survey, pyramid = survey_scan(problem, settings, self.projector, self._allowance)
             executor.ledger.spend(self._survey.projections)
@@ -85,7 +93,7 @@ class Reconstruction:
     def rehearse(self) -> Plan:
         """Survey the data and return the plan, without running it."""
         with limit_threads(self._settings.threads), status.showing(self._settings.progress):
-            return self._prepare(Pyramid(self.problem, self._allowance.scratch))[0]
+            return self._prepare()[0]
 
     def restart(self, same_data: bool) -> None:
         """Let the next run begin a new solve, since the arrays of `problem` have been edited."""
@@ -129,6 +137,7 @@ class Reconstruction:
             or bool(self._settings.rings is True and survey and survey.faults),
             edge_scale=penalty.edge_scale,
             noise_weights=bool(survey and survey.noise_model),
+            beam_hardening=self._linearising.reported,
             notes=tuple(self._notes.values()),
             _distances=np.array(ledger.distances),
         )

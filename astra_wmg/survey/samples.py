@@ -1,6 +1,7 @@
 """The parts of a scan that the survey looks at, each with its noise and its faults."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..runtime.devices import HOST
 from ..runtime.vectors import Array
 from .copies import independent_views
 from .faults.search import Faults, find_faults, repaired_slices
+from .masses import hardening_shown
 from .noise import Noise, measure_noise
 from .pyramid import Pyramid, binned_volume
 from .views import views_in_use
@@ -27,6 +29,25 @@ _COUPLED_SLICES = 8
 _SLAB_SLICES = 12
 
 
+class Allowance(NamedTuple):
+    """The memory that the survey may use.
+
+    Attributes
+    ----------
+    budget, scratch
+        The bytes for its trial solves, and for each binned copy of the data.
+    slices
+        How many slices of a stack it may read at once.
+    whole
+        Whether it may read a 3D scan whole, or must go through it by blocks of rows.
+    """
+
+    budget: float
+    scratch: float
+    slices: int
+    whole: bool
+
+
 @dataclass(frozen=True)
 class Sample:
     """One slice of a stack, or the whole of any other scan.
@@ -39,12 +60,15 @@ class Sample:
         The noise of that scan, and the faults of the data as they were given.
     mask
         The mask of its volume. It is binned if the scan is not held in memory.
+    hardened
+        The share by which beam hardening makes the views' masses differ, or 0.
     """
 
     pyramid: Pyramid
     noise: Noise
     faults: Faults
     mask: Array | None
+    hardened: float = 0.0
 
     def specimen(self) -> Problem:
         """Return a part that is small enough to project: all, or the fullest of three slabs."""
@@ -69,6 +93,7 @@ def take_sample(scan: Problem, settings: Settings, in_memory: bool, room: float)
     status.stage("measuring the noise")
     scan = scan.in_memory() if in_memory else scan
     noise, faults = measure_noise(scan, views_in_use(scan)), Faults()
+    hardened = 0.0 if settings.beam_hardening else hardening_shown(scan, noise.views)
     if settings.rings:
         status.stage("looking for faults of the scanner")
         faults, repaired = find_faults(scan, noise, settings.penalty.smooth)
@@ -80,7 +105,7 @@ def take_sample(scan: Problem, settings: Settings, in_memory: bool, room: float)
         mask = scan.arrays.read("volume_mask", scan.geometry.ndim, HOST)
     else:
         mask = binned_volume(scan, Binning(scan.geometry))["volume_mask"]
-    return Sample(Pyramid(scan, room), noise, faults, mask)
+    return Sample(Pyramid(scan, room), noise, faults, mask, hardened)
 
 
 def coupled_noise(stack: Problem, index: int, sample: Sample, settings: Settings) -> Noise:
@@ -91,7 +116,7 @@ def coupled_noise(stack: Problem, index: int, sample: Sample, settings: Settings
     return measure_noise(block, sample.noise.views, coupled=True)
 
 
-def telling_slices(stack: Problem, at_once: int, thorough: bool) -> list[int]:
+def telling_slices(stack: Problem, at_once: int, thorough: bool = False) -> list[int]:
     """Return a few slices, spread over those that hold the specimen.
 
     If `thorough`, all arrays are read and checked, `at_once` slices at a time. Otherwise only a few

@@ -1,7 +1,6 @@
 """The survey of a whole problem: everything that a plan needs to know of the data."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,29 +17,10 @@ from .faults.search import Faults
 from .intensities import look_like_intensities
 from .margin import find_margin
 from .pyramid import Pyramid
-from .samples import Sample, coupled_noise, take_sample, telling_slices
+from .samples import Allowance, Sample, coupled_noise, take_sample, telling_slices
 from .spectra import measure_spectra
 from .strength import Strength, choose_strength
 from .variance import NoiseModel, fit_noise_model
-
-
-class Allowance(NamedTuple):
-    """The memory that the survey may use.
-
-    Attributes
-    ----------
-    budget, scratch
-        The bytes for its trial solves, and for each binned copy of the data.
-    slices
-        How many slices of a stack it may read at once.
-    whole
-        Whether it may read a 3D scan whole, or must go through it by blocks of rows.
-    """
-
-    budget: float
-    scratch: float
-    slices: int
-    whole: bool
 
 
 @dataclass(frozen=True)
@@ -61,6 +41,8 @@ class Survey:
         The mean of the user's weights, which scales `W^T diag(weights) W`. It is only known in 2D.
     intensities
         Whether the data look like counts or transmissions, and not like line integrals.
+    hardened
+        The share by which beam hardening makes the views' masses differ, or 0.
     projections
         What the survey cost, in forward or back projections of the whole problem.
     """
@@ -72,6 +54,7 @@ class Survey:
     notes: tuple[Note, ...] = ()
     weight: float = 1.0
     intensities: bool = False
+    hardened: float = 0.0
     projections: float = 0.0
 
 
@@ -152,7 +135,8 @@ def survey_scan(
         faults=max((each.faults for each in samples), key=lambda each: (bool(each), each.kept)),
     )
     intensities = all(look_like_intensities(each.noise, problem.geometry) for each in samples)
-    survey = replace(survey, intensities=intensities)
+    hardened = float(np.median([each.hardened for each in samples]))
+    survey = replace(survey, intensities=intensities, hardened=hardened)
     if is_stack:
         listed = ", ".join(map(str, indices))
         notes.append(Note("slices", "", f"The choices for all slices rest on slices {listed}."))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...corrections.base import Correction
 from ...corrections.flat_field import FlatField
+from ...corrections.hardening import Hardening
 from ...corrections.logarithm import Logarithm
 from ...runtime.notes import counted, say
 from ...runtime.vectors import Array, ratio
@@ -121,7 +122,8 @@ def arrange(scan: RawScan, angles: Array | None, flags: Namespace) -> tuple[Fram
     elif flags.tilt_axis is None and scan.kind == "MRC":
         horizontal = levels.tilt_axis_is_horizontal(levels.sample(images))
     elif flags.tilt_axis is None and scan.kind in _ANY_WAY_UP:
-        horizontal = levels.shadows_move_vertically(levels.sample(images))
+        sample, images = images.peeked(levels.sampled(images))
+        horizontal = levels.shadows_move_vertically(sample)
     if horizontal:
         images = images.swapped(1, 2)
     views, slices, columns = images.shape
@@ -267,6 +269,26 @@ def _with_flats(
     return _transmission(
         images, FlatField(flat[0] if shares is None else flat, dark, shares), whole, flags
     )
+
+
+def with_hardening(corrected: CorrectedFrames, setup: Setup, flags: Namespace) -> CorrectedFrames:
+    """Add the file's curve against beam hardening, unless a flag decides that."""
+    if getattr(flags, "beam_hardening", None) is not None:
+        return corrected
+    if setup.unapplied:
+        say(
+            "unapplied",
+            f"The file names {setup.unapplied}, which is not applied. See --beam-hardening.",
+        )
+    if not (setup.hardening and corrected.logarithm):
+        return corrected
+    listed = ",".join(f"{each:g}" for each in setup.hardening)
+    say(
+        "hardening",
+        f"Beam hardening is corrected with the file's coefficients, {listed}. Give "
+        "--beam-hardening to change that.",
+    )
+    return CorrectedFrames(corrected.images, (*corrected.steps, Hardening(setup.hardening)))
 
 
 def correction(

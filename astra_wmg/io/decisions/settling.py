@@ -191,7 +191,8 @@ def settle(flags: Namespace, settings: Settings | None, spool: Path | None = Non
             "binned",
             detail=f"Binning by {flags.bin} leaves {beam.rows} rows and {beam.columns} columns.",
         )
-    corrected, beam = _levelled(readings.correction(scan, images, flats, darks, flags), beam)
+    corrected = readings.correction(scan, images, flats, darks, flags)
+    corrected, beam = _levelled(readings.with_hardening(corrected, setup, flags), beam)
     status.stage("checking the angles")
     if setup.translations:
         corrected, beam = _levelled(corrected, motion.follow_stage(corrected, beam, setup))

@@ -14,6 +14,7 @@ from ..frames import RawScan, ScanError, Setup
 from ..tiff import tiff_frames
 from .description import Description, numbered_images, others_beside
 
+_HARDENING = "a correction of beam hardening by NRecon"
 _TO_OBJECT, _TO_CAMERA = "Object to Source (mm)", "Camera to Source (mm)"
 
 
@@ -81,7 +82,7 @@ def _one_position(text: Description, rows: int, columns: int) -> tuple[int, int]
 
 def read_log(path: Path) -> RawScan:
     """Read a scan's log and the headers of its images."""
-    text = Description(path, "a SkyScan log", "Acquisition", "System")
+    text = Description(path, "a SkyScan log", "Acquisition", "System", "Reconstruction")
     if re.search(r"(?i)spiral|helical", text.text("Scanning Trajectory")):
         raise ScanError(
             f"{path} describes a spiral scan, which the command cannot follow. Build a cone_vec "
@@ -106,6 +107,7 @@ def read_log(path: Path) -> RawScan:
         centre_row=text.length("Optical Axis (line)"),
         background=text.length("Reference Intensity"),
         reversed=direction.upper() != "CW",
+        unapplied=_HARDENING * bool(text.number("Beam Hardening Correction (%)")),
     )
     return RawScan(
         "Bruker SkyScan",

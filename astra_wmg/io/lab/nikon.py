@@ -47,6 +47,13 @@ def _degrees(text: Description, count: int) -> Array | None:
     return initial + step * np.arange(count) if step else None
 
 
+def _hardening(text: Description) -> tuple[float, ...]:
+    """Return the coefficients from the first power up, unless they change nothing."""
+    scale, given = text.number("Scale") or 1, [text.number(f"CoefX{k}") or 0 for k in range(1, 5)]
+    coefficients = tuple(np.trim_zeros([scale * each for each in given], "b"))
+    return () if coefficients == (1,) else coefficients
+
+
 def _setup(text: Description, rows: int, columns: int) -> Setup:
     if abs(tilt := text.number("ObjectTilt") or 0) > _UPRIGHT:
         raise ScanError(
@@ -62,6 +69,8 @@ def _setup(text: Description, rows: int, columns: int) -> Setup:
         background=text.length("WhiteLevel"),
         reversed=True,
         mirror=(-1, 1),  # In CIL, the first column is on the right as the source sees it.
+        hardening=_hardening(text),
+        unapplied="a constant term against beam hardening" * bool(text.number("CoefX0")),
     )
     if not (pitch and near and far):
         return setup

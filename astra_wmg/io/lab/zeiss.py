@@ -80,6 +80,8 @@ def _setup(file: Any, views: int) -> Setup:
     setup = Setup(
         "parallel", pixel_size=pixel / 1000 or None, reversed=True, shifts=shifts, mirror=(1, -1)
     )
+    if np.any(_numbers(file, "ReconSettings/BeamHardening")):
+        setup = setup._replace(unapplied="a constant against beam hardening")
     if _whole(file, "ImageInfo/XrayGeometry") not in (_CONE_BEAM, None) or not near:
         return setup
     return setup._replace(
