@@ -64,7 +64,7 @@ def test_coefficients_give_the_image_of_data_that_were_corrected_before(kind):
     result = reconstruct(given, *scan.arguments[1:], beam_hardening=CURVE, **options)
     assert error(np.asarray(result.image), expected.image) < 2e-3
     assert result.regularization == pytest.approx(expected.regularization, rel=0.01)
-    assert result.beam_hardening == CURVE and np.array_equal(given, data)
+    assert result.beam_hardening == CURVE and np.array_equal(np.asarray(given), data)
     assert ("does not fit" in note(result, "plan")) == (kind == "slabs")
 
 
