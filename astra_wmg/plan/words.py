@@ -134,7 +134,7 @@ def warnings_on(plan: Plan, settings: Settings, survey: Survey) -> tuple[str, ..
             "only air. A reconstruction needs line integrals: give it -log(counts / open beam), or "
             "let astra_wmg.read or the flag --log take that logarithm."
         )
-    if survey.hardened and settings.beam_hardening is None:
+    if survey.hardened:
         texts.append(
             f"The views' sums differ by {survey.hardened:.1%} in the way that beam hardening "
             f"causes, which gives cupping and streaks. Set {option('beam_hardening')} to 'auto' to "

@@ -19,7 +19,6 @@ from ..geometry.extent import field_of_view, field_radius, in_plane
 from ..inputs.problem import Problem
 from ..inputs.rows import Rows, over_rows
 from ..inputs.settings import Settings
-from ..multigrid.binning import binnings, oversampled
 from ..multigrid.cycles.filtered import Filtered
 from ..objective.system import System, Tally
 from ..projectors.choice import joseph
@@ -80,12 +79,7 @@ def _seen(geometry: Geometry) -> Array:
 def _solved_powers(sample: Sample, peak: float, tally: Tally) -> _Powers:
     """Solve the powers of a binned scan, which is first divided by its `peak`."""
     whole = sample.pyramid.scan.geometry
-
-    def is_too_large(scan: Geometry, _: int) -> bool:
-        return max(scan.dimsd[-1], max(scan.dims) / 2) > _COLUMNS[whole.ndim] or oversampled(scan)
-
-    steps = binnings(whole, is_too_large, keep_wide_rays=True)
-    level = sample.pyramid.level(steps)
+    steps, level = sample.pyramid.miniature(_COLUMNS[whole.ndim])
     margin = find_margin(sample.pyramid, sample.noise, None, tally).value
     geometry = level.geometry.widened(tuple(-(-width // 2 ** len(steps)) for width in margin))
     data, weights = level.read_data()

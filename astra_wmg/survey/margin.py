@@ -18,7 +18,7 @@ from ..geometry import Geometry
 from ..geometry.extent import Widths, field_radius, in_plane, reach, widening_axes, with_length
 from ..inputs.problem import Problem
 from ..inputs.rows import read_rows
-from ..multigrid.binning import binnings, oversampled
+from ..multigrid.binning import binnings
 from ..multigrid.cycles.pruned import Pruned
 from ..objective.system import System, Tally
 from ..objective.widening import open_sides
@@ -118,12 +118,7 @@ class _TrialScan:
     def __init__(self, pyramid: Pyramid, tally: Tally) -> None:
         whole = pyramid.scan.geometry
         columns = np.clip(0.4 * whole.dimsd[-1], *_MINIATURE[whole.ndim])
-
-        def is_too_large(scan: Geometry, _: int) -> bool:
-            return max(scan.dimsd[-1], max(scan.dims) / 2) > columns or oversampled(scan)
-
-        steps = binnings(whole, is_too_large, keep_wide_rays=True)
-        level = pyramid.level(steps)
+        steps, level = pyramid.miniature(columns)
         self.scale, self._geometry, self._rays = 2 ** len(steps), level.geometry, level.read_data()
         self._tally = tally.scaled(math.prod(step.share for step in steps))
         self._regularization = self._unit = 0.0

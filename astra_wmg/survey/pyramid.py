@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry import Geometry
 from ..inputs.arrays import Arrays, is_dask_array
 from ..inputs.problem import ALL, Problem
 from ..inputs.rows import Rows, visits
-from ..multigrid.binning import Binning
+from ..multigrid.binning import Binning, binnings, oversampled
 from ..runtime import memory, status
 from ..runtime.vectors import Array
 
@@ -39,6 +40,15 @@ class Pyramid:
         if in_memory:
             self._levels[key] = self._levels[key].in_memory()
         return self._levels[key]
+
+    def miniature(self, columns: float) -> tuple[tuple[Binning, ...], Problem]:
+        """Return the steps that bin the scan to at most so many columns, and their result."""
+
+        def is_too_large(scan: Geometry, _: int) -> bool:
+            return max(scan.dimsd[-1], max(scan.dims) / 2) > columns or oversampled(scan)
+
+        steps = binnings(self.scan.geometry, is_too_large, keep_wide_rays=True)
+        return steps, self.level(steps)
 
     def release(self) -> None:
         """Free all data that are kept here."""

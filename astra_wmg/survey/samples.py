@@ -93,7 +93,7 @@ def take_sample(scan: Problem, settings: Settings, in_memory: bool, room: float)
     status.stage("measuring the noise")
     scan = scan.in_memory() if in_memory else scan
     noise, faults = measure_noise(scan, views_in_use(scan)), Faults()
-    hardened = 0.0 if settings.beam_hardening else hardening_shown(scan, noise.views)
+    hardened = hardening_shown(scan, noise.views) if settings.beam_hardening is None else 0.0
     if settings.rings:
         status.stage("looking for faults of the scanner")
         faults, repaired = find_faults(scan, noise, settings.penalty.smooth)
