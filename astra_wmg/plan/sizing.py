@@ -26,6 +26,8 @@ SCRATCH_SHARE = 0.15
 # Without our compiled loops, a device holds about this many more images and sinograms at once. A
 # smooth penalty adds that many more images there, and bounds add some to it on any device.
 _DEVICE_VECTORS, _SMOOTH_ON_DEVICE, _SMOOTH_BOUNDS = (10, 5), 12, 4
+# With a missing wedge, a smooth penalty filters on a wider grid, which takes this many more images.
+_SMOOTH_WEDGE = 3
 
 
 def working_bytes(
@@ -35,6 +37,7 @@ def working_bytes(
     smooth = settings.penalty.smooth
     images, data = SOLVERS[solver_for(settings.penalty, bounded, settings.solver)].VECTORS
     images += _SMOOTH_BOUNDS * (smooth and bounded)
+    images += _SMOOTH_WEDGE * (smooth and geometry.limited_angle)
     if on_device:
         images += _DEVICE_VECTORS[0] + _SMOOTH_ON_DEVICE * smooth
         data += _DEVICE_VECTORS[1]

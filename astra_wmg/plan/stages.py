@@ -39,7 +39,10 @@ _FEW_ITERATIONS = 8
 # Nonlinear CG needs only a rough start, which this many linear iterations give.
 _OPENING_ITERATIONS = 4
 # With a missing wedge, the steps of nonlinear CG shrink by no more than this near the minimiser.
-_WEDGE_RATE = 0.94
+_WEDGE_RATE = 0.9
+# Only the penalty and the bounds fill that wedge, which takes hundreds of steps. The binned levels
+# may do this many, the finest first, which costs a few pairs at full size.
+_WEDGE_ITERATIONS, _WEDGE_TOLERANCE = (32, 200, 400), TOLERANCE / 10
 # Where a cone beam has the data, the steps shrink at least so quickly. Slower ones only carry on
 # what happens in the corners and the tips, and are not waited for. With fewer views to a voxel of
 # the diameter than _DENSE, slow modes lie between the views too.
@@ -190,6 +193,12 @@ def _for_a_cone(binned: Iteration, coarsest: bool) -> Iteration:
     return replace(binned, penalty=penalty, stopping=stopping, most=min(binned.most or 0, most))
 
 
+def _for_a_wedge(binned: Iteration, depth: int) -> Iteration:
+    """Return how a binned level fills a missing wedge. The finest of them has the depth 0."""
+    most = _WEDGE_ITERATIONS[min(depth, len(_WEDGE_ITERATIONS) - 1)]
+    return replace(binned, stopping=binned.stopping._replace(tolerance=_WEDGE_TOLERANCE), most=most)
+
+
 def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[Stage]:
     """Bin until the pruned cycle is cheap, unless the solve is quicker without such a start."""
     settings, stages = demands.settings, []
@@ -201,7 +210,7 @@ def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[S
         times = _SLOW_FILTER**-2
     field = _judged_field(geometry, settings, demands.penalty)
     steps = binnings(geometry, lambda scan, done: not done or is_large(scan, times))
-    for step in steps:
+    for depth, step in enumerate(steps):
         demands, coarse = demands.binned_by(step, tolerance=_BINNED_TOLERANCE), step.coarse
         iteration, projector = demands.iteration(coarse), ProjectorChoice(Kind.JOSEPH, coarse)
         if step is not steps[-1]:
@@ -213,6 +222,8 @@ def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[S
                 projector = ProjectorChoice(Kind.JOSEPH_FOURIER, coarse)
             if iteration.solver == "admm":
                 iteration = replace(iteration, most=_FEW_ITERATIONS)
+        if demands.penalty.smooth and geometry.limited_angle:
+            iteration = _for_a_wedge(iteration, depth)
         if field:
             iteration = _for_a_cone(iteration, step is steps[-1])
         stages.append(Stage(projector, iteration, step))

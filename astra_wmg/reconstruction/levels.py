@@ -13,6 +13,7 @@ from ..objective.widening import widen
 from ..plan.method import Iteration, Method, ProjectorChoice
 from ..projectors.base import Projector
 from ..runtime import status
+from ..runtime.vectors import Array
 from ..solvers.admm import ADMM, admm_weights
 from ..solvers.base import LeastSquares
 from ..solvers.cg import CG
@@ -55,15 +56,21 @@ def rough_contrast(level: Level) -> float:
     return float(np.abs(CG(cycle).solve(data, 3)).max())
 
 
-def make_solver(level: Level, iteration: Iteration, contrast: float = 0.0) -> LeastSquares:
-    """Return the solver of a level. ADMM needs the `contrast` in order to split off a penalty."""
+def make_solver(
+    level: Level, iteration: Iteration, contrast: float = 0.0, multiplier: Array | None = None
+) -> LeastSquares:
+    """Return the solver of a level.
+
+    ADMM needs the `contrast` in order to split off a penalty. Nonlinear CG goes on from the
+    `multiplier` of the level below.
+    """
     batch, cycle, penalty = level.batch, level.cycle, iteration.penalty
     least = batch.typical * math.prod(batch.system.focus_dims) ** 0.5
     stopping, (identity, gradient) = iteration.stopping._replace(least=least), penalty.coefficients
     kind = SOLVERS[iteration.solver]
     if kind is NonlinearCG:
         term = penalty.smooth_term(batch.system)
-        return NonlinearCG(cycle, stopping, term, batch.bounds, batch.offsets)
+        return NonlinearCG(cycle, stopping, term, batch.bounds, batch.offsets, multiplier)
     if kind is ADMM:
         split = 0.0 if penalty.quadratic else penalty.strength or 0.0
         diagonal, bounded = cycle.data_diagonal(), bool(batch.bounds)

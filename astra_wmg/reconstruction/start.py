@@ -30,20 +30,29 @@ def _linear_image(level: Level, opening: Iteration) -> Array:
     return make_solver(replace(level, batch=batch), opening).solve(batch.data, opening.most or 0)
 
 
-def ascend(levels: list[Level], method: Method, contrast: float) -> Array | None:
-    """Solve the binned levels from the coarsest up, and return a start for the finest."""
+def ascend(
+    levels: list[Level], method: Method, contrast: float
+) -> tuple[Array | None, Array | None]:
+    """Solve the binned levels from the coarsest up.
+
+    Returns a start for the finest, and the multiplier of its bounds if the solver has one.
+    """
     image = _linear_image(levels[-1], method.opening) if method.opening else None
+    multiplier = None
     for depth in range(len(levels) - 1, 0, -1):
         level, iteration = levels[depth], method.stages[depth].iteration
         status.stage(f"solving binned by {2**depth}")
         batch, put = level.batch, levels[depth - 1].batch.system.device.put
         start = batch.start if image is None else batch.system.confine(image)
-        image = make_solver(level, iteration, contrast).solve(
-            batch.data, iteration.most or 0, start
-        )
+        solver = make_solver(level, iteration, contrast, multiplier)
+        image, multiplier = solver.solve(batch.data, iteration.most or 0, start), solver.multiplier
+        del solver  # Frees its vectors before the finer ones are made.
         assert level.binning is not None
         image = level.binning.interpolate(put(image), put(batch.system.mask))
-    return image
+        if multiplier is not None:
+            # It is a force over the diagonal of W^T W, and that ratio doubles as pixels halve.
+            multiplier = 2 * level.binning.interpolate(put(multiplier))
+    return image, multiplier
 
 
 def _start_at(batch: Batch, image: Array) -> Start:

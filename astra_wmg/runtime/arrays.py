@@ -10,6 +10,7 @@ from .devices import HOST, device_of, namespace
 from .threads import thread_count
 
 # The FFT of ducc0 takes two thirds of the time of SciPy's, which from this size repays its import.
+# Below that size, waking threads takes longer than they save.
 _WORTH_DUCC = 2**18
 
 
@@ -82,7 +83,8 @@ def correlated(values: Any, taps: Any, axis: int) -> Any:
 def rfftn(array: Any, grid: tuple[int, ...], axes: tuple[int, ...]) -> Any:
     """Return the half spectrum of an array, padded to `grid`."""
     if isinstance(array, np.ndarray):
-        return scipy.fft.rfftn(array, grid, axes, workers=thread_count())
+        workers = thread_count() if array.size >= _WORTH_DUCC else 1
+        return scipy.fft.rfftn(array, grid, axes, workers=workers)
     return namespace(array).fft.rfftn(array, s=grid, axes=axes)
 
 
@@ -106,7 +108,7 @@ def filtered(array: Any, gain: Any, grid: tuple[int, ...], axes: tuple[int, ...]
         spectrum = rfftn(array, grid, axes)
         spectrum *= gain
         if isinstance(array, np.ndarray):
-            wider = scipy.fft.irfftn(spectrum, grid, axes, overwrite_x=True, workers=thread_count())
+            wider = scipy.fft.irfftn(spectrum, grid, axes, overwrite_x=True)
         else:
             wider = namespace(spectrum).fft.irfftn(spectrum, s=grid, axes=axes)
         del spectrum  # Frees its memory first.

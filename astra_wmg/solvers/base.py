@@ -34,10 +34,13 @@ class LeastSquares(ABC):
         The weighted norm of `y - W x` over the batch, at the start and after each step.
     distances
         The largest estimated distance from the minimiser after each step; NaN if there is none.
+    multiplier
+        How hard the bounds press on each pixel, if a finer level can go on from that.
     """
 
     # Arrays held at once, temporaries included, of the size of the image and of the data.
     VECTORS = 11, 8
+    multiplier: Array | None = None
 
     def __init__(self, cycle: Cycle, stopping: Stopping | None = None) -> None:
         self.cycle, self.system, self._stopping = cycle, cycle.system, stopping or Stopping()

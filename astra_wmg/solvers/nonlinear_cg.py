@@ -23,11 +23,15 @@ from .stopping import Stopping
 _SEARCHES = 2
 # Mu is this many diagonals of W^T W, and the multiplier u moves once in that many steps. With less
 # of both, wedges oscillate.
-_MU, _ROUND = 4, 2
+_MU, _ROUND = 8, 4
 
 
 class NonlinearCG(LeastSquares):
-    """Adds `penalty`, bounds and unknown offsets of the data to the objective."""
+    """Adds `penalty`, bounds and unknown offsets of the data to the objective.
+
+    `multiplier` is a first guess of u. From zero, the iterate would leave a good start for the
+    minimiser of softer bounds, and then have to come back.
+    """
 
     VECTORS = 14, 6
 
@@ -38,18 +42,24 @@ class NonlinearCG(LeastSquares):
         penalty: Huber,
         bounds: Bounds,
         offsets: Offsets | None,
+        multiplier: Array | None = None,
     ) -> None:
         super().__init__(cycle, stopping)
         self._penalty, self._bounds, self._offsets = penalty, bounds, offsets
-        self._model = ModelSolve(cycle.system, cycle.response())
-        self._mu = _MU * (cycle.data_diagonal() or 1.0)
+        self._model = ModelSolve(cycle)
+        self._mu, self.multiplier = _MU * (cycle.data_diagonal() or 1.0), multiplier
 
     @property
     def image(self) -> Array:
         return self._bounds.clip(self._x)
 
+    @property
+    def _period(self) -> int:
+        return max(super()._period, _ROUND if self._bounds else 0)
+
     def _begin(self) -> None:
-        self._multiplier = self.system.device.xp.zeros_like(self._x) if self._bounds else None
+        if self._bounds and self.multiplier is None:
+            self.multiplier = self.system.device.xp.zeros_like(self._x)
         self._resume()
 
     def _resume(self) -> None:
@@ -61,7 +71,7 @@ class NonlinearCG(LeastSquares):
 
     def _excess(self, images: Array) -> Array:
         """Return by how much images lie outside the bounds, once the multiplier has moved them."""
-        excess = images + self._multiplier
+        excess = images + self.multiplier
         excess -= self._bounds.clip(excess)
         return self.system.confine(excess)
 
@@ -130,5 +140,5 @@ class NonlinearCG(LeastSquares):
         del direction, projection  # Frees their memory first.
         self._x = self._x + self._last
         if self._bounds and self.iiter % _ROUND == _ROUND - 1:
-            self._multiplier = self._excess(self._x)
+            self.multiplier = self._excess(self._x)
         return self._length(self._last)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self, TypeVar
 
 from ...objective.system import System, same_in_all_slices
@@ -9,7 +10,7 @@ from ...projectors.base import Projector
 from ...runtime.arrays import copy as copied
 from ...runtime.cache import SETUP_CACHE
 from ...runtime.vectors import Array
-from .response import Response, measure_response
+from .response import Response, far_kernel, measure_response
 
 Value = TypeVar("Value")
 
@@ -54,6 +55,13 @@ class Cycle:
         if not self._responses:
             self._responses.append(self._measure())
         return self._responses[0]
+
+    def far_response(self) -> Response:
+        """Return the model with a kernel that reaches far enough to resolve a missing wedge."""
+        plane, near = self.system.planar(), self.response()
+        along = plane.projector.geometry and plane.projector.geometry.rotation_axis
+        kernel = cached(plane.projector.key, "far kernel", build=lambda: far_kernel(plane, along))
+        return replace(near, kernel=near.diagonal * kernel) if kernel.any() else near
 
     def data_diagonal(self) -> float:
         """Return a typical diagonal entry of `W^T diag(weights) W`: the scale of lambda."""

@@ -5,16 +5,15 @@ No filter inverts that sum, but a few steps of conjugate gradients do, and need 
 
 from collections.abc import Callable
 
-from ...objective.system import System
 from ...runtime.vectors import Array, add_scaled, dot, ratio
+from .base import Cycle
 from .detail import Convolution, for_batch, inverse, untapered
-from .response import Response
 
 # There are at most this many steps. Once one gains less than that share of what the first did, the
 # next is the last.
 _STEPS, _ENOUGH = 6, 0.05
-# The model blurs the rim of a missing wedge, so more steps than these gain nothing there.
-_WEDGE_STEPS = 3
+# With a missing wedge, more steps than these cost more time than they save.
+_WEDGE_STEPS = 4
 # The filter is scaled on both sides by this power of the diagonal; 0.25 to 0.4 do alike.
 _POWER = 1 / 3
 
@@ -22,12 +21,14 @@ _POWER = 1 / 3
 class ModelSolve:
     """An approximate inverse of `W^T diag(weights) W + lambda grad^T w grad + diag(stiffness)`."""
 
-    def __init__(self, system: System, response: Response) -> None:
+    def __init__(self, cycle: Cycle) -> None:
+        system, geometry = cycle.system, cycle.system.projector.plane.geometry
+        wedge = geometry is not None and geometry.limited_angle
+        response = cycle.far_response() if wedge else cycle.response()
         self._system, self._diagonal = system, response.diagonal
         self._symbol = for_batch(untapered(response, system), system)
         self._plane, self._whole = (Convolution(system, response, each) for each in (False, True))
-        geometry, self._root = system.projector.plane.geometry, None
-        self._steps = _WEDGE_STEPS if geometry and geometry.limited_angle else _STEPS
+        self._root, self._steps = None, _WEDGE_STEPS if wedge else _STEPS
         if response.weight is not None:
             self._root = for_batch(response.weight**0.5, system)
 

@@ -139,6 +139,12 @@ def _mean_weight(system: System, points: Array) -> Array | None:
     return np.where(seen, np.maximum(weight / typical, _MIN_WEIGHT), 1) if typical > 0 else None
 
 
+def _tapered(response: Array) -> Array:
+    radii = (size // 2 for size in response.shape)
+    slopes = [1 - np.abs(np.arange(-radius, radius + 1)) / (radius + 1) for radius in radii]
+    return (response * reduce(np.multiply.outer, slopes)).astype(response.dtype)
+
+
 def measure_response(system: System) -> Response:
     """Measure the model of a single problem. That costs one pair, or two with uneven weights."""
     dims, dtype = system.dims, system.dtype
@@ -149,7 +155,21 @@ def measure_response(system: System) -> Response:
         coverage = np.abs(system.back(np.ones((*system.projector.dimsd, 1), dtype)))
         best = np.array([np.unravel_index(coverage.argmax(), dims)])
         points, responses = _point_responses(system, best, radii)
-    response = responses.sum(axis=0) / max(len(points), 1)
-    slopes = [1 - np.abs(np.arange(-radius, radius + 1)) / (radius + 1) for radius in radii]
-    kernel = (response * reduce(np.multiply.outer, slopes)).astype(dtype)
+    kernel = _tapered(responses.sum(axis=0) / max(len(points), 1)).astype(dtype)
     return Response(kernel, _mean_weight(system, points)).on(system)
+
+
+def far_kernel(system: System, along: int | None) -> Array:
+    """Return the response of the middle pixel over half the grid; zeros if no ray sees it.
+
+    A short kernel blurs the rim of a missing wedge, and so takes the frequencies just inside it for
+    measured ones. This one has a peak of 1, and is short only `along` the rotation axis.
+    """
+    plain = System(system.projector, tally=system.tally)
+    radii = [
+        min(_TAPER, size // 8) if axis == along else max(size // 2 - 1, 0)
+        for axis, size in enumerate(system.dims)
+    ]
+    _, responses = _point_responses(plain, np.array([system.dims]) // 2, radii)
+    response = responses.sum(axis=0)
+    return _tapered(response / (response[tuple(radii)] or 1))
