@@ -17,6 +17,7 @@ from benchmarks import (
     speed,
     troubles,
     volumes,
+    wedges,
 )
 from benchmarks.harness import solve
 
@@ -34,7 +35,8 @@ PUBLISHED = (
         repairs.faults_left,
         quality.measured,
     ),
-    *(hardening.hardening, alignment.centres, alignment.calibration),
+    *(hardening.hardening, wedges.wedge_scores, wedges.wedge_pairs),
+    *(alignment.centres, alignment.calibration),
     *(speed.scaling, slabs.slabs, slabs.on_disk, volumes.cone_projectors),
     *(speed.startup, speed.solver, volumes.gpu_host),
 )

@@ -1,12 +1,14 @@
-"""Draw the manual's pictures of measured scans, of slabs, and of three troubles of real scans."""
+"""Draw the manual's pictures of measured scans, of slabs, and of the troubles of real scans."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import astra_wmg
-from benchmarks import hardening, misaligned, quality, scans, troubles, volumes
+from benchmarks import hardening, misaligned, quality, scans, troubles, volumes, wedges
 from benchmarks.harness import cgls_iterates
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
@@ -101,8 +103,25 @@ def draw_hardening() -> None:
     figure.savefig(IMAGES / "hardening.png", dpi=70)
 
 
+def draw_wedge() -> None:
+    scan, figure = wedges.disc(70, 256), Figure(figsize=(12, 3.4), layout="constrained")
+    scan = replace(scan, sinogram=scan.sinogram / 100 - 0.06 * (scan.sinogram / 100) ** 2)
+    solved = partial(astra_wmg.reconstruct, *scan.arguments, penalty="huber", min_value=0)
+    images = {
+        "The object": scan.truth,
+        "fbp": astra_wmg.fbp(*scan.arguments),
+        "min_value=0": solved(beam_hardening=False).image,
+        "and both automatic options": solved(max_value="auto", beam_hardening="auto").image,
+    }
+    for axes, (title, image) in zip(figure.subplots(1, 4), images.items(), strict=True):
+        axes.imshow(image, cmap="gray", vmin=0, vmax=1.2 * np.quantile(image, 0.9))
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(IMAGES / "wedge.png", dpi=70)
+
+
 if __name__ == "__main__":
     draw_hardening()
+    draw_wedge()
     draw_troubles()
     draw_slabs()
     if not scans.data_folder():

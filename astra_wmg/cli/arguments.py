@@ -114,7 +114,7 @@ def make_parser() -> argparse.ArgumentParser:
     for name, words in WORDS.items():
         add(f"--{name}", choices=words, help=_WORD_HELP[name])
     add("--min-value", type=for_argparse(finite), metavar="VALUE", help="lower bound")
-    add("--max-value", type=for_argparse(finite), metavar="VALUE", help="upper bound")
+    add("--max-value", type=_number_or_auto, metavar="VALUE", help="upper bound, or auto")
     add("--tolerance", type=for_argparse(finite), metavar="SHARE", help="default 0.01")
     add("--levels", type=_number_or_auto, metavar="N", help="of the cycle; default: auto")
     add("--nested", **three_way, help="start from a binned scan; default: where that is quicker")

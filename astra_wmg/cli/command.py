@@ -18,6 +18,7 @@ from ..inputs.problem import Problem
 from ..inputs.settings import KEYWORDS, WARN, Settings, make_settings
 from ..io import output
 from ..io.api import Scan, read_scan
+from ..io.decisions.sizing import stated_bounds
 from ..io.locking import locked
 from ..io.preview import write_preview
 from ..io.record import record_of
@@ -103,8 +104,7 @@ def _workers(scheduler: str) -> Iterator[int]:
 
 
 def _problem(flags: Namespace, scan: Scan) -> Problem:
-    bounds = {"min_value": flags.min_value, "max_value": flags.max_value}
-    arrays = Arrays(scan.sinogram, sinogram_mask=scan.sinogram_mask, **bounds)
+    arrays = Arrays(scan.sinogram, sinogram_mask=scan.sinogram_mask, **stated_bounds(flags))
     return make_problem(from_astra(scan.proj_geom, scan.vol_geom), arrays)
 
 
@@ -159,7 +159,7 @@ def _settings(flags: Namespace) -> Settings:
             raise ValueError(f"--method fbp has no use for {' and '.join(unused)}. Leave that out.")
     preset = "WMG-MBIR" if flags.method == "mbir" else "WMG"
     labels["sinogram_mask"] = "--skip-views or --columns"
-    settings = make_settings(given, preset, labels)
+    settings = make_settings(given, preset, labels, finds_bound=flags.max_value == "auto")
     if flags.method == "mbir" and not settings.penalty.smooth:
         raise ValueError(f"--method mbir has its own penalty, not {flags.penalty}. Give only one.")
     return settings

@@ -157,3 +157,13 @@ def heights_crossed(geometry: Geometry) -> tuple[float, float]:
     heights = points[..., 0] + middle * rays[..., 0]
     reach = np.abs(rays[..., 0]) * np.linalg.norm(half)
     return float((heights - reach).min()), float((heights + reach).max())
+
+
+def seen_by_all(geometry: Geometry) -> Array:
+    """Return which pixels all views see."""
+    places = np.ix_(*(np.arange(size) - (size - 1) / 2 for size in geometry.dims))
+    radii = np.sqrt(sum(places[axis] ** 2 for axis in in_plane(geometry)))
+    seen = np.broadcast_to(radii <= max(field_radius(geometry), 1), geometry.dims).copy()
+    if view := field_of_view(geometry):
+        seen[: view.first] = seen[view.stop :] = False
+    return seen

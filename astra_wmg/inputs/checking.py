@@ -27,7 +27,8 @@ def _as_array(name: str, value: Any) -> Any:
     if not (hasattr(value, "shape") and hasattr(value, "dtype")):
         value = np.asarray(value)
     if np.dtype(value.dtype).kind not in "buif":
-        raise TypeError(f"{LABELS[name]} must hold real numbers, not {value.dtype}.")
+        word = " or be 'auto'" * (name == "max_value")
+        raise TypeError(f"{LABELS[name]} must hold real numbers{word}, not {value.dtype}.")
     return value
 
 

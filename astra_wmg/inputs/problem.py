@@ -93,6 +93,12 @@ class Problem:
         """Whether there is a bound."""
         return self.arrays.min_value is not None or self.arrays.max_value is not None
 
+    def below(self, bound: float | None) -> "Problem":
+        """Return the problem with an upper bound that was found, if one was."""
+        if bound is None:
+            return self
+        return replace(self, arrays=replace(self.arrays, max_value=np.asarray(bound)))
+
     def part(self, slices: slice, rows: slice = ALL, views: slice = ALL) -> "Problem":
         """Return some slices of the image with their rays, without reading any yet.
 
@@ -208,7 +214,8 @@ class Problem:
                 raise ValueError(f"{LABELS[name]} cannot be NaN or {unusable}. Give a number.")
         if lower is not None and upper is not None and any_of(lower > upper):
             raise ValueError(
-                "The lower bound (MinConstraint) lies above the upper (MaxConstraint). Swap them."
+                "The lower bound (MinConstraint) lies above the upper (MaxConstraint). Swap them, "
+                "or lower it if the upper one is 'auto'."
             )
         return (
             None if mask is None or xp.all(mask) else mask,

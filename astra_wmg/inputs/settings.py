@@ -15,7 +15,7 @@ from ..projectors.choice import BACKENDS
 from ..runtime import checks
 
 WARN = "warn"
-_NO_KEYWORDS = ("relaxation", "names_cycle", "states_tolerance", "labels")
+_NO_KEYWORDS = ("relaxation", "names_cycle", "states_tolerance", "finds_bound", "labels")
 SOLVERS = ("cg", "bicgstab", "stationary")
 WORDS = {
     "penalty": tuple(PENALTIES),
@@ -54,6 +54,8 @@ class Settings:
         Whether the user or the algorithm type asked for a cycle or for its levels.
     states_tolerance
         Whether the tolerance was given. It then holds for the whole grid, even in a cone beam.
+    finds_bound
+        Whether the upper bound is 'auto'. A bound that is given is one of the problem's arrays.
     labels
         The names of the options in the user's interface, where they are not the keywords.
     """
@@ -77,6 +79,7 @@ class Settings:
     relaxation: float = 1.0
     names_cycle: bool = False
     states_tolerance: bool = False
+    finds_bound: bool = False
     labels: Mapping[str, str] = field(default_factory=dict)
 
     def option(self, keyword: str) -> str:
@@ -136,7 +139,10 @@ def _checked(name: str, value: Any, label: str) -> Any:
 
 
 def make_settings(
-    given: Mapping[str, Any], preset: str = "WMG", labels: Mapping[str, str] | None = None
+    given: Mapping[str, Any],
+    preset: str = "WMG",
+    labels: Mapping[str, str] | None = None,
+    finds_bound: bool = False,
 ) -> Settings:
     """Check options and lay them over a preset. `labels` are their names in messages."""
     values = dict(PRESETS[preset])
@@ -151,7 +157,7 @@ def make_settings(
     penalty = PENALTIES[values.pop("penalty", "gradient")](*numbers)
     names_cycle = "cycle" in values or bool(values.get("levels"))
     values.update(names_cycle=names_cycle, states_tolerance="tolerance" in values)
-    settings = Settings(penalty, **values, labels=labels or {})
+    settings = Settings(penalty, **values, finds_bound=finds_bound, labels=labels or {})
     if settings.solver == "cg" and settings.cycle in NONSYMMETRIC_CYCLES:
         raise ValueError(
             f"CG needs a symmetric cycle, and '{settings.cycle}' is not. Use the solver "

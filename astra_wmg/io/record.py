@@ -10,7 +10,7 @@ from ..inputs.settings import Settings
 from ..reconstruction.result import Result
 from .decisions.settling import Settled
 
-LIMITS = ("iterations", "min_value", "max_value")
+_LIMITS = ("iterations", "min_value")
 _FOUND = ("regularization", "margin", "rings", "edge_scale", "noise_weights")
 _SOLVER = ("tolerance", "cycle", "solver", "levels", "wavelet", "nested")
 _LENGTHS = ("pixel_size", "source_distance", "detector_distance")
@@ -30,7 +30,9 @@ def record_of(settled: Settled, settings: Settings, result: Result) -> dict[str,
         "degrees": [round(math.degrees(angle), 4) for angle in beam.angles[[0, -1]]],
         "penalty": settings.penalty.name,
         **{name: getattr(settings, name) for name in _SOLVER},
-        **{name: getattr(flags, name) for name in LIMITS + _LENGTHS},
+        **{name: getattr(flags, name) for name in _LIMITS},
+        "max_value": result.max_value,
+        **{name: getattr(flags, name) for name in _LENGTHS},
         "unit": flags.unit or ("mm" if flags.millimetres == 1 else None),
         "method": flags.method,
         "scan": str(flags.scan),

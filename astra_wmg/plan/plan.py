@@ -107,6 +107,8 @@ class Solve(Fill):
         The number of the scan's rays for which its misfit stands. Slabs may share rays.
     expected_misfit
         The root mean square of the weighted misfit that the noise and the smoothing explain.
+    found_bound
+        The upper bound, if it is automatic. The solve then says whether it clips anything.
     """
 
     method: Method
@@ -116,6 +118,7 @@ class Solve(Fill):
     cost: float = 1.0
     stands_for: float = 1.0
     expected_misfit: float = math.inf
+    found_bound: float | None = None
 
     def part_of(self, scan: Problem) -> Problem:
         return scan.part(self.slab.solved, *self.rays)

@@ -133,9 +133,13 @@ def _may_begin_in_fourier_space(problem: Problem, survey: Survey, warm: bool) ->
     return survey.strength.penalty.stiffness >= _LEAST_FOURIER * diagonal
 
 
-def _with_expected_misfit(step: Step, survey: Survey) -> Step:
+def _with_checks(step: Step, survey: Survey) -> Step:
+    """Return a step with what its image is checked against, if that is the user's."""
+    if not (isinstance(step, Solve) and step.scan == 0):
+        return step
+    step = replace(step, found_bound=survey.bound)
     spectra, misfit = survey.strength.spectra, survey.strength.misfit
-    if not (isinstance(step, Solve) and step.scan == 0 and spectra):
+    if not spectra:
         return step
     if step.surroundings:  # The misfit also holds the detail that the coarse image lacks.
         factor = 2 ** len(step.surroundings.binnings)
@@ -176,9 +180,7 @@ def make_plan(
     )
     if repairs and not is_stack and survey.faults.corrections:
         steps.insert(0, Correct(survey.faults.corrections))
-    plan = Plan(
-        tuple(_with_expected_misfit(step, survey) for step in steps), exact, together, margin
-    )
+    plan = Plan(tuple(_with_checks(step, survey) for step in steps), exact, together, margin)
     return replace(
         plan,
         notes=words.notes_on(plan, problem, settings, survey, machine, vectors),

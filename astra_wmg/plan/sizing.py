@@ -34,7 +34,7 @@ def working_bytes(
     settings: Settings, bounded: bool, geometry: Geometry, on_device: bool = False
 ) -> int:
     """Return the memory that the solver's float32 vectors take."""
-    smooth = settings.penalty.smooth
+    smooth, bounded = settings.penalty.smooth, bounded or settings.finds_bound
     images, data = SOLVERS[solver_for(settings.penalty, bounded, settings.solver)].VECTORS
     images += _SMOOTH_BOUNDS * (smooth and bounded)
     images += _SMOOTH_WEDGE * (smooth and geometry.limited_angle)

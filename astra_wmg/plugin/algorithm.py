@@ -1,6 +1,7 @@
 """The plugin classes that ASTRA instantiates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import astra
@@ -28,7 +29,7 @@ Options, in cfg['option']:
   BeamHardening         False, 'auto' or (c1, c2, ...): replace each datum p by c1 p + c2 p^2 + ...
   Tolerance             stop at this estimated distance from the minimiser; 0 never stops early
   MinConstraint, MaxConstraint, MinMaskId, MaxMaskId
-                        bounds on the pixel values
+                        bounds on the pixel values; MaxConstraint 'auto' finds the densest material
   SinogramMaskId, ReconstructionMaskId, SinogramWeightId
                         rays and pixels to use, and ray weights
   Cycle                 'pruned', 'hybrid', 'multiplicative', 'additive', 'classical' or 'none'
@@ -95,9 +96,10 @@ class _Algorithm(Plugin):
         return float(residuals[-1])
 
     def result(self) -> Result:
-        return self._reconstruction.result(
-            objects.shared_array(self._request.volume_id, "volume").copy()
-        )
+        image = objects.shared_array(self._request.volume_id, "volume").copy()
+        result = self._reconstruction.result(image)
+        # The array of MaxMaskId is ASTRA's memory, which the result may outlive.
+        return replace(result, max_value=None) if "max_value" in self._request.ids else result
 
 
 def register() -> None:

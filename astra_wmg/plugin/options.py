@@ -1,5 +1,6 @@
 """ASTRA's config, which reaches a plugin as loosely parsed text, as typed values."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -118,7 +119,10 @@ def parse(config: Mapping[str, Any], preset: str) -> Request:
     for name in ("progress", "nested", "rings", "noise_weights", "beam_hardening"):
         if str(given.get(name)).lower() in _TRUTH:
             given[name] = flag(_LABELS[name], given[name])
-    settings = make_settings(given, preset, _LABELS)
+    if finds_bound := checks.is_auto(options.get("MaxConstraint")):
+        options["MaxConstraint"] = math.inf  # This is none, until the survey has found one.
+    labels = {**_LABELS, "max_value": "MaxConstraint"}
+    settings = make_settings(given, preset, labels, finds_bound)
     if settings.relaxation != 1 and settings.solver != "sirt":
         warn(f"Relaxation has no effect on {preset}, which finds its own step lengths.")
 

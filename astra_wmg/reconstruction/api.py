@@ -65,7 +65,8 @@ def reconstruct(
         Coefficients (c1, c2, ...) replace each line integral p by ``c1 p + c2 p**2 + ...``. 'auto'
         fits the curve that makes the materials most uniform, and keeps the image's mean value.
     min_value, max_value : float or array, optional
-        Bounds on the pixel values.
+        Bounds on the pixel values. `max_value` may also be 'auto', which finds the attenuation of
+        the densest material from the data.
     x0 : array, optional
         The start.
     weights, sinogram_mask, volume_mask : array, optional
@@ -132,8 +133,10 @@ def reconstruct(
             raise TypeError(f"reconstruct() has no keyword {name!a}. The nearest is '{guess}'.")
     iterations = checks.count("iterations", iterations, 0)
     observers = _observers(callback)
+    if finds_bound := checks.is_auto(keywords.get("max_value")):
+        del keywords["max_value"]
     arrays = Arrays(sinogram, **{name: keywords.pop(name, None) for name in _ARRAY_KEYWORDS})
-    settings = make_settings(keywords)
+    settings = make_settings(keywords, finds_bound=finds_bound)
     problem = make_problem(from_astra(proj_geom, vol_geom), arrays)
     if is_dask_array(sinogram):
         return _lazily(problem, settings, iterations, out is not None or callback is not None)

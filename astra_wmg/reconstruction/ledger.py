@@ -28,6 +28,8 @@ class Report:
         The misfit that it left, over that which the noise explains.
     findings
         The faults that were repaired as its slices were read, by topic.
+    clipped
+        An automatic upper bound that clips part of its image, and how high that part would go.
     """
 
     converged: bool = True
@@ -36,6 +38,17 @@ class Report:
     projections: float = 0.0
     excess: float = 0.0
     findings: Mapping[str, str] = field(default_factory=dict)
+    clipped: tuple[float, float] | None = None
+
+    def warn_of_clipping(self) -> bool:
+        """Warn if the automatic upper bound clips something, and say whether it does."""
+        if self.clipped:
+            warn(
+                f"The automatic upper bound of {self.clipped[0]:g} clips a small dense part, which "
+                f"would reach about {self.clipped[1]:.3g}. To see its true value, leave out "
+                "MaxConstraint (max_value in Python, --max-value in the command)."
+            )
+        return bool(self.clipped)
 
     def warn_of_misfit(self) -> bool:
         """Warn if no image explains the data, and say whether that is so."""
@@ -80,7 +93,7 @@ class Ledger:
     def forget_data(self) -> None:
         """Drop what was learnt about data that have since been changed."""
         self.findings: dict[str, str] = {}
-        self.repaired = self._warned = False
+        self.repaired = self._warned = self._clips = False
 
     @property
     def projections(self) -> int:
@@ -99,6 +112,7 @@ class Ledger:
         self.findings = {**report.findings, **self.findings}
         self.repaired |= bool(report.findings)
         self._warned = self._warned or report.warn_of_misfit()
+        self._clips = self._clips or report.warn_of_clipping()
 
     def close_run(self) -> None:
         """Add the norm over all slabs after each iteration. A slab that stopped keeps its last."""

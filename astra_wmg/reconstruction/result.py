@@ -41,6 +41,9 @@ class Result:
         Whether rays were weighed by a variance fitted to the data.
     beam_hardening : False or tuple of float
         The coefficients that were applied to the data. The residuals are those of the result.
+    max_value : float, array or None
+        The upper bound: the one that 'auto' found, or the one that was given. A `MaxMaskId` is not
+        reported.
     notes : tuple of str
         One line for each automatic decision, with its evidence. The logger ``astra_wmg`` gets
         them too, at the level INFO.
@@ -70,6 +73,7 @@ class Result:
     edge_scale: float | None = field(default=None, kw_only=True)
     noise_weights: bool = field(default=False, kw_only=True)
     beam_hardening: tuple[float, ...] | bool = field(default=False, kw_only=True)
+    max_value: Any = field(default=None, kw_only=True)
     notes: tuple[str, ...] = field(default=(), repr=False, compare=False, kw_only=True)
     # For the command's preview: those of the slab that took the longest.
     _distances: Array = field(default_factory=lambda: np.empty(0), repr=False, compare=False)

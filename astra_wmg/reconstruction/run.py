@@ -82,6 +82,7 @@ class Reconstruction:
         if self._survey is None:
             self._survey, pyramid = survey_scan(problem, settings, self.projector, self._allowance)
             executor.ledger.spend(self._survey.projections)
+        problem, pyramid.scan = (each.below(self._survey.bound) for each in (problem, pyramid.scan))
         if self.plan is None or not executor.runner.can_continue:
             warm = start_holds_image(problem)
             self.plan = make_plan(
@@ -125,6 +126,7 @@ class Reconstruction:
         ledger, survey, geometry = self._executor.ledger, self._survey, self.problem.geometry
         penalty = survey.strength.penalty if survey else self._settings.penalty
         margin = self.plan.margin if self.plan else self._settings.stated_margin(geometry)
+        bound = self.problem.below(survey.bound if survey else None).arrays.max_value
         return Result(
             image=image,
             iterations=len(ledger.residuals),
@@ -138,6 +140,7 @@ class Reconstruction:
             edge_scale=penalty.edge_scale,
             noise_weights=bool(survey and survey.noise_model),
             beam_hardening=self._linearising.reported,
+            max_value=bound if bound is None or bound.shape else float(np.asarray(bound)),
             notes=tuple(self._notes.values()),
             _distances=np.array(ledger.distances),
         )

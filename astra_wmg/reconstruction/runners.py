@@ -210,6 +210,7 @@ def _image_alone(remote: _Remote, /, *coarse: Any, **arrays: Any) -> Array:
     """No ledger is at hand when a lazy image is computed, so each slab warns for itself."""
     images, report = remote(*coarse, **arrays)
     report.warn_of_misfit()
+    report.warn_of_clipping()
     return images
 
 

@@ -15,6 +15,7 @@ from ..runtime import status
 from ..runtime.arrays import any_of
 from ..runtime.devices import HOST, Device, namespace
 from ..runtime.vectors import Array
+from ..survey.bound import clipped_peak
 from ..survey.faults.search import Faults, repaired_slices
 from ..survey.views import filled
 from .ledger import Report
@@ -139,8 +140,17 @@ class _SlabSolve(Work):
             raise FloatingPointError("The solve overflowed. Rescale the data nearer to 1.")
         return images
 
+    def _clipped(self) -> tuple[float, float] | None:
+        """Return an automatic bound that clips something, and how high that would go."""
+        solver, bound = self._solving.solver, self._step.found_bound
+        if bound is None or not (self._solving.has_begun and solver.iiter):
+            return None
+        peak = clipped_peak(solver.cycle, solver.image, solver.misfit, bound)
+        return (bound, peak) if peak else None
+
     def report(self) -> Report:
         solving, step = self._solving, self._step
+        clipped = self._clipped()
         projections = solving.batch.system.tally.take() * step.cost
         if not solving.has_begun:
             return Report(False, projections=projections)
@@ -154,4 +164,5 @@ class _SlabSolve(Work):
             projections,
             solving.misfit / step.expected_misfit,
             self._findings,
+            clipped,
         )

@@ -4,6 +4,9 @@ With lambda fixed, the image is linear in the data. So the first three powers of
 solved once, and any curve is then tried by mixing their images. The best mix has the least entropy
 of grey values. That assumes uniform materials, so it is checked against the part of the data that
 no image explains, which assumes nothing but is blind to a round object.
+
+The image of a wedge is too smeared for that. If an upper bound is to be found too, the curve is
+fitted along with it.
 """
 
 import math
@@ -14,20 +17,18 @@ import numpy as np
 import scipy
 
 from ..corrections.hardening import Hardening
-from ..geometry import Geometry
-from ..geometry.extent import field_of_view, field_radius, in_plane
+from ..geometry.extent import Widths, seen_by_all
 from ..inputs.problem import Problem
 from ..inputs.rows import Rows, over_rows
 from ..inputs.settings import Settings
 from ..multigrid.cycles.filtered import Filtered
-from ..objective.system import System, Tally
-from ..projectors.choice import joseph
+from ..objective.system import Tally
 from ..runtime import status
 from ..runtime.notes import Note
 from ..runtime.vectors import Array
 from ..solvers.cg import CG
-from .margin import find_margin
-from .samples import Allowance, Sample, take_sample, telling_slices
+from .bound import find_knee
+from .samples import Allowance, Sample, miniature_system, take_sample, telling_slices, widest_margin
 
 # The binned scan has at most this many columns, with a 2D and with a 3D geometry.
 _COLUMNS = {2: 160, 3: 80}
@@ -43,6 +44,10 @@ _BENDS = np.concatenate([[0], np.geomspace(0.03, 10, 24)])
 _LEAST_GAIN = 0.1
 # A curve changes the misfit clearly from this factor.
 _CLEARLY = 2
+_DOUBT = (
+    " These data cannot tell cupping from a density that truly rises outward, so leave the option "
+    "out if the object may be like that."
+)
 
 
 class _Powers(NamedTuple):
@@ -51,6 +56,14 @@ class _Powers(NamedTuple):
     data: Array
     images: Array
     misfits: Array
+
+
+class _Curve(NamedTuple):
+    """A mix of the powers with any doubt about it, or else None with the reason."""
+
+    mix: Array | None
+    remark: str
+    evidence: str
 
 
 class Linearising(NamedTuple):
@@ -66,34 +79,20 @@ class Linearising(NamedTuple):
         return self.step.coefficients if self.step else False
 
 
-def _seen(geometry: Geometry) -> Array:
-    """Return which pixels all views see."""
-    places = np.ix_(*(np.arange(size) - (size - 1) / 2 for size in geometry.dims))
-    radii = np.sqrt(sum(places[axis] ** 2 for axis in in_plane(geometry)))
-    seen = np.broadcast_to(radii <= max(field_radius(geometry), 1), geometry.dims).copy()
-    if view := field_of_view(geometry):
-        seen[: view.first] = seen[view.stop :] = False
-    return seen
-
-
-def _solved_powers(sample: Sample, peak: float, tally: Tally) -> _Powers:
+def _solved_powers(sample: Sample, margin: Widths, peak: float, tally: Tally) -> _Powers:
     """Solve the powers of a binned scan, which is first divided by its `peak`."""
-    whole = sample.pyramid.scan.geometry
-    steps, level = sample.pyramid.miniature(_COLUMNS[whole.ndim])
-    margin = find_margin(sample.pyramid, sample.noise, None, tally).value
-    geometry = level.geometry.widened(tuple(-(-width // 2 ** len(steps)) for width in margin))
-    data, weights = level.read_data()
+    system, data = miniature_system(sample, _COLUMNS[len(margin)], margin, tally)
     powers = np.concatenate([(data / np.float32(peak)) ** k for k in (1, 2, 3)], axis=-1)
-    share = tally.scaled(math.prod(step.share for step in steps))
-    cycle = Filtered(System(joseph(geometry, data.dtype), weights, tally=share))
+    cycle, geometry = Filtered(system), system.projector.geometry
+    assert geometry is not None
     solver = CG(cycle.penalised(0, _LAMBDA * cycle.data_diagonal()))
     images = solver.solve(powers, _ITERATIONS)
-    misfits = solver.misfit if weights is None else solver.misfit * (weights > 0)
+    misfits = solver.misfit if system.weights is None else solver.misfit * (system.weights > 0)
     images, misfits = (
-        scipy.ndimage.gaussian_filter(each, (blur,) * whole.ndim + (0,), mode="nearest")
+        scipy.ndimage.gaussian_filter(each, (blur,) * geometry.ndim + (0,), mode="nearest")
         for each, blur in ((images, _IMAGE_BLUR), (misfits, _MISFIT_BLUR))
     )
-    return _Powers(powers.reshape(-1, 3), images[_seen(geometry)], misfits.reshape(-1, 3))
+    return _Powers(powers.reshape(-1, 3), images[seen_by_all(geometry)], misfits.reshape(-1, 3))
 
 
 def _entropy(values: Array) -> float:
@@ -122,6 +121,40 @@ def _most_uniform(images: Array) -> tuple[Array, float]:
     return np.array([1, *best.x]), cost(np.zeros(2)) - best.fun
 
 
+def _by_entropy(samples: list[Sample], margin: Widths, peak: float, tally: Tally) -> _Curve:
+    solved = [_solved_powers(sample, margin, peak, tally) for sample in samples]
+    data, images, misfits = (
+        np.concatenate(each, dtype=float) for each in zip(*solved, strict=True)
+    )
+    mix, gain = _most_uniform(images)
+    mix *= np.abs(data[:, 0]).sum() / (np.abs(data @ mix).sum() or 1)
+    change = float(np.square(misfits @ mix).sum() / (np.square(misfits[:, 0]).sum() or 1))
+    evidence = (
+        f"The best curve lowers the entropy of the grey values by {gain:.2g}, and leaves "
+        f"{change:.2g} times the misfit that no image explains."
+    )
+    if change > _CLEARLY:
+        return _Curve(None, "the views agree better without a curve", evidence)
+    if change <= 1 / _CLEARLY:
+        return _Curve(mix, "", evidence)
+    if gain < _LEAST_GAIN:
+        return _Curve(None, "no curve makes the materials more uniform", evidence)
+    return _Curve(mix, _DOUBT, evidence)
+
+
+def _by_bound(samples: list[Sample], margin: Widths, peak: float, tally: Tally) -> _Curve:
+    """Fit the curve under which the lowest upper bound explains the data."""
+    if not (knee := find_knee(samples, margin, tally, peak)):
+        return _Curve(None, "the data show no material", "")
+    evidence = (
+        f"For images between 0 and {knee.level:.4g}, the best curve leaves {knee.change:.2g} times "
+        "the misfit of the data as they are."
+    )
+    if knee.change > 1 / _CLEARLY:
+        return _Curve(None, "no curve lets a bounded image explain the data better", evidence)
+    return _Curve(knee.mix, _DOUBT, evidence)
+
+
 def _peak(block: Rows) -> float:
     return float(block.values.max())
 
@@ -137,33 +170,19 @@ def _fitted(problem: Problem, settings: Settings, allowance: Allowance) -> Linea
         parts = [problem.rows(slice(k, k + 1)) for k in telling_slices(problem, allowance.slices)]
     # A repair could take the disagreement of the views for a fault.
     plain = replace(settings, rings=False)
-    samples = (take_sample(part, plain, in_memory, allowance.scratch) for part in parts)
-    solved = [_solved_powers(sample, peak, tally) for sample in samples]
-    data, images, misfits = (
-        np.concatenate(each, dtype=float) for each in zip(*solved, strict=True)
-    )
+    samples = [take_sample(part, plain, in_memory, allowance.scratch) for part in parts]
+    margin = widest_margin(samples, tally).value
+    by_bound = settings.finds_bound and problem.geometry.limited_angle
+    mix, remark, evidence = (_by_bound if by_bound else _by_entropy)(samples, margin, peak, tally)
     cost = tally.take() / (problem.slices or 1)
-    mix, gain = _most_uniform(images)
-    mix *= np.abs(data[:, 0]).sum() / (np.abs(data @ mix).sum() or 1)
-    change = float(np.square(misfits @ mix).sum() / (np.square(misfits[:, 0]).sum() or 1))
-    evidence = (
-        f"The best curve lowers the entropy of the grey values by {gain:.2g}, and leaves "
-        f"{change:.2g} times the misfit that no image explains."
-    )
-    if change > _CLEARLY or (gain < _LEAST_GAIN and change > 1 / _CLEARLY):
-        why = "the views agree better without a curve"
-        why = why if change > _CLEARLY else "no curve makes the materials more uniform"
-        note = Note("hardening", f"No beam hardening is corrected, since {why}.", evidence)
+    if mix is None:
+        note = Note("hardening", f"No beam hardening is corrected, since {remark}.", evidence)
         return Linearising(None, (note,), cost)
     step = Hardening(tuple(float(f"{each:.6g}") for each in mix / peak ** np.arange(3)))
     listed = ",".join(f"{each:g}" for each in step.coefficients)
-    doubt = (
-        " These data cannot tell cupping from a density that truly rises outward, so leave the "
-        "option out if the object may be like that."
-    ) * (change > 1 / _CLEARLY)
     headline = (
         f"Beam hardening is corrected, and the image's mean value is kept. Set "
-        f"{settings.option('beam_hardening')} to {listed} to use this curve again.{doubt}"
+        f"{settings.option('beam_hardening')} to {listed} to use this curve again.{remark}"
     )
     return Linearising(step, (Note("hardening", headline, evidence),), cost)
 

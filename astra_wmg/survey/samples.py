@@ -1,19 +1,24 @@
 """The parts of a scan that the survey looks at, each with its noise and its faults."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.extent import rays_through
+from ..geometry.extent import Widths, rays_through
 from ..inputs.problem import Problem, check_scale
 from ..inputs.settings import Settings
 from ..multigrid.binning import Binning
+from ..objective.system import System, Tally
+from ..projectors.choice import joseph
 from ..runtime import status
 from ..runtime.devices import HOST
+from ..runtime.notes import Decision
 from ..runtime.vectors import Array
 from .copies import independent_views
 from .faults.search import Faults, find_faults, repaired_slices
+from .margin import find_margin
 from .masses import hardening_shown
 from .noise import Noise, measure_noise
 from .pyramid import Pyramid, binned_volume
@@ -106,6 +111,25 @@ def take_sample(scan: Problem, settings: Settings, in_memory: bool, room: float)
     else:
         mask = binned_volume(scan, Binning(scan.geometry))["volume_mask"]
     return Sample(Pyramid(scan, room), noise, faults, mask, hardened)
+
+
+def widest_margin(samples: list[Sample], tally: Tally) -> Decision[Widths]:
+    """Return the margin that suits all samples."""
+    status.stage("looking for matter outside the grid")
+    found = [find_margin(each.pyramid, each.noise, each.mask, tally) for each in samples]
+    widths = tuple(map(max, zip(*(each.value for each in found), strict=True)))
+    return Decision(widths, max(found).reason)
+
+
+def miniature_system(
+    sample: Sample, columns: int, margin: Widths, tally: Tally
+) -> tuple[System, Array]:
+    """Return the system and the data of a sample that is binned to at most so many columns."""
+    steps, level = sample.pyramid.miniature(columns)
+    geometry = level.geometry.widened(tuple(-(-width // 2 ** len(steps)) for width in margin))
+    data, weights = level.read_data()
+    share = tally.scaled(math.prod(step.share for step in steps))
+    return System(joseph(geometry, data.dtype), weights, tally=share), data
 
 
 def coupled_noise(stack: Problem, index: int, sample: Sample, settings: Settings) -> Noise:

@@ -10,14 +10,13 @@ from ..inputs.problem import Problem
 from ..inputs.settings import WARN, Settings
 from ..objective.system import Tally
 from ..projectors.base import Projector
-from ..runtime import status
 from ..runtime.devices import Resident
 from ..runtime.notes import Decision, Note
+from .bound import find_bound
 from .faults.search import Faults
 from .intensities import look_like_intensities
-from .margin import find_margin
 from .pyramid import Pyramid
-from .samples import Allowance, Sample, coupled_noise, take_sample, telling_slices
+from .samples import Allowance, Sample, coupled_noise, take_sample, telling_slices, widest_margin
 from .spectra import measure_spectra
 from .strength import Strength, choose_strength
 from .variance import NoiseModel, fit_noise_model
@@ -43,6 +42,8 @@ class Survey:
         Whether the data look like counts or transmissions, and not like line integrals.
     hardened
         The share by which beam hardening makes the views' masses differ, or 0.
+    bound
+        The upper bound that was found, if one was asked for.
     projections
         What the survey cost, in forward or back projections of the whole problem.
     """
@@ -55,6 +56,7 @@ class Survey:
     weight: float = 1.0
     intensities: bool = False
     hardened: float = 0.0
+    bound: float | None = None
     projections: float = 0.0
 
 
@@ -90,13 +92,6 @@ def _wants_weights(problem: Problem, settings: Settings) -> bool:
     return penalty.smooth and penalty.strength is None and problem.arrays.weights is None
 
 
-def _widest_margin(samples: list[Sample], tally: Tally) -> Decision[Widths]:
-    status.stage("looking for matter outside the grid")
-    found = [find_margin(each.pyramid, each.noise, each.mask, tally) for each in samples]
-    widths = tuple(map(max, zip(*(each.value for each in found), strict=True)))
-    return Decision(widths, max(found).reason)
-
-
 def _noise_weights(samples: list[Sample], settings: Settings) -> tuple[NoiseModel | None, Note]:
     model, why = fit_noise_model([each.noise for each in samples], bool(settings.noise_weights))
     if not model:
@@ -116,7 +111,7 @@ def survey_scan(
     survey, pyramid = Survey(Strength(settings.penalty)), Pyramid(problem, allowance.scratch)
     weighs, is_stack = _wants_weights(problem, settings), (problem.slices or 1) > 1
     asks = not settings.penalty.is_complete or isinstance(settings.margin, str)
-    asks = asks or weighs or bool(settings.rings)
+    asks = asks or weighs or bool(settings.rings) or settings.finds_bound
     # A stack is checked whole so that nothing is written before an error, unless it lies elsewhere.
     data = problem.arrays.sinogram
     thorough = not (is_dask_array(data) or isinstance(data, Resident))
@@ -142,8 +137,13 @@ def survey_scan(
         notes.append(Note("slices", "", f"The choices for all slices rest on slices {listed}."))
     margin = settings.stated_margin(problem.geometry)
     if isinstance(settings.margin, str):
-        survey = replace(survey, margin=(found := _widest_margin(samples, tally)))
+        survey = replace(survey, margin=(found := widest_margin(samples, tally)))
         margin = margin if settings.margin == WARN else found.value
+    if settings.finds_bound:
+        bound, note = find_bound(
+            samples, survey.margin.value if survey.margin else margin, settings, tally
+        )
+        survey, notes = replace(survey, bound=bound), [*notes, note]
     if weighs:
         model, note = _noise_weights(samples, settings)
         survey, notes = replace(survey, noise_model=model), [*notes, note]

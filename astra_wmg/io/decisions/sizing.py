@@ -27,6 +27,12 @@ def binned_rows(rows: range, whole: Beam, factor: int) -> range:
     return range(min(rows.start // factor, count - 1), min(math.ceil(rows.stop / factor), count))
 
 
+def stated_bounds(flags: Namespace) -> dict[str, float | None]:
+    """Return the bounds that the flags give as numbers, by keyword."""
+    upper = None if flags.max_value == "auto" else flags.max_value
+    return {"min_value": flags.min_value, "max_value": upper}
+
+
 def _refusal(whole: Beam, rows: range, factor: int, settings: Settings, flags: Namespace) -> str:
     """Return why the scan does not fit with some binning, or nothing if it does."""
     beam, rows = whole.binned(factor), binned_rows(rows, whole, factor)
@@ -34,8 +40,7 @@ def _refusal(whole: Beam, rows: range, factor: int, settings: Settings, flags: N
         rows, flags.size, flags.voxel_size, seen := beam.rows_through(rows)
     )
     shape = (len(seen), *astra.geom_size(proj_geom))[-3:]
-    bounds = {name: getattr(flags, name) for name in ("min_value", "max_value")}
-    arrays = Arrays(np.broadcast_to(np.float32(0), shape), **bounds)
+    arrays = Arrays(np.broadcast_to(np.float32(0), shape), **stated_bounds(flags))
     problem = make_problem(from_astra(proj_geom, vol_geom), arrays)
     machine = Machine(HOST, memory.budget(settings.max_memory))
     try:

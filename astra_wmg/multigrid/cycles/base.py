@@ -59,8 +59,7 @@ class Cycle:
     def far_response(self) -> Response:
         """Return the model with a kernel that reaches far enough to resolve a missing wedge."""
         plane, near = self.system.planar(), self.response()
-        along = plane.projector.geometry and plane.projector.geometry.rotation_axis
-        kernel = cached(plane.projector.key, "far kernel", build=lambda: far_kernel(plane, along))
+        kernel = cached(plane.projector.key, "far kernel", build=lambda: far_kernel(plane))
         return replace(near, kernel=near.diagonal * kernel) if kernel.any() else near
 
     def data_diagonal(self) -> float:

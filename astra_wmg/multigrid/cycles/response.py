@@ -159,13 +159,14 @@ def measure_response(system: System) -> Response:
     return Response(kernel, _mean_weight(system, points)).on(system)
 
 
-def far_kernel(system: System, along: int | None) -> Array:
+def far_kernel(system: System) -> Array:
     """Return the response of the middle pixel over half the grid; zeros if no ray sees it.
 
     A short kernel blurs the rim of a missing wedge, and so takes the frequencies just inside it for
-    measured ones. This one has a peak of 1, and is short only `along` the rotation axis.
+    measured ones. This one has a peak of 1, and is short only along the rotation axis.
     """
-    plain = System(system.projector, tally=system.tally)
+    plain, geometry = System(system.projector, tally=system.tally), system.projector.geometry
+    along = geometry.rotation_axis if geometry else None
     radii = [
         min(_TAPER, size // 8) if axis == along else max(size // 2 - 1, 0)
         for axis, size in enumerate(system.dims)
