@@ -1,6 +1,8 @@
 """The solver on a device: array-api-strict's, where any hidden copy raises, and PyTorch's CPU."""
 
+import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import astra
 import numpy as np
@@ -181,3 +183,47 @@ def test_tensors_in_host_memory_are_taken_as_they_are():
     image = reconstruct(data, *scan.arguments[1:], **tensors).image
     assert reconstruct(*scan.arguments, out=out, **tensors).image is out
     assert np.array_equal(image.numpy(), expected) and np.array_equal(out.numpy(), expected)
+
+
+@pytest.mark.slow
+def test_bfloat16_tensors_are_taken_as_float16_ones_are():
+    torch, scan = pytest.importorskip("torch"), scans.realistic("Foam", 32, 40)
+    data, grids = torch.from_numpy(scan.sinogram).bfloat16(), scan.arguments[1:]
+    for call in (fbp, lambda *given, **options: reconstruct(*given, **options).image):
+        expected, out = call(data.float(), *grids), torch.zeros(32, 32, dtype=torch.bfloat16)
+        assert torch.equal(call(data, *grids), expected)
+        assert call(data, *grids, out=out) is out and torch.equal(out, expected.bfloat16())
+    bounded = reconstruct(torch.stack([data] * 2), *grids, max_value=torch.tensor(0.5).bfloat16())
+    assert bounded.image.max() == bounded.max_value == 0.5
+    assert np.array_equal(HOST.put(devices.Resident(data)), data.float().numpy())
+
+
+@pytest.mark.parametrize(
+    ("option", "expected"), [({}, 0), ({"GPUindex": 2}, 2), ({"GPUindex": [1, 2]}, 1)]
+)
+def test_gpu_index_picks_the_device_of_the_vectors(option, expected, cone, monkeypatch):
+    current = [0]
+
+    class Chosen:
+        """CuPy allocates on the device whose block it is in."""
+
+        def __init__(self, index):
+            self.id = index
+
+        def __enter__(self):
+            current.append(self.id)
+
+        def __exit__(self, *error):
+            current.pop()
+
+        use = __enter__
+
+    def zeros(shape):
+        raise LookupError(f"allocated on {current[-1]}")
+
+    cupy = SimpleNamespace(zeros=zeros, cuda=SimpleNamespace(Device=Chosen))
+    monkeypatch.setitem(sys.modules, "cupy", cupy)
+    with stand_in.gpu(), pytest.raises(astra.log.AstraError, match=f"allocated on {expected}"):
+        solve(cone, Device="gpu", Nested=True, **option)
+    with devices.Device(cupy, Chosen(3)).current():
+        assert current == [0, 3]

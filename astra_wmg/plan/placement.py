@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from ..inputs.problem import Problem
 from ..inputs.settings import Settings
 from ..projectors.choice import Preference
@@ -43,7 +45,10 @@ def _device(problem: Problem, settings: Settings, preference: Preference) -> Dev
     # A scan that is too small to bin is solved sooner than it is copied.
     if obstacle or not nests(problem.geometry, settings, on_gpu=True):
         return HOST
-    return device_of(data.array) if isinstance(data, Resident) else devices.gpu()
+    if isinstance(data, Resident):
+        return device_of(data.array)
+    indices = np.ravel(preference.cuda_options.get("GPUindex", [])).tolist()
+    return devices.gpu(*indices[:1])  # The vectors are not split between several.
 
 
 def place(

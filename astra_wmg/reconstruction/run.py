@@ -59,7 +59,8 @@ class Reconstruction:
         A problem of one slab keeps its solver between runs, so that they continue the same solve.
         """
         problem, settings, executor = self.problem, self._settings, self._executor
-        with limit_threads(settings.threads), status.showing(settings.progress):
+        device = self._machine.device
+        with limit_threads(settings.threads), status.showing(settings.progress), device.current():
             if iterations <= 0 and not executor.runner.is_lazy:
                 return Executor().run(start_plan(problem), Pyramid(problem, 0), 0, out)
             if self._is_done():

@@ -4,11 +4,16 @@
 """
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
 import numpy as np
+
+
+def _is_bfloat16(array: Any) -> bool:
+    return str(array.dtype) == "torch.bfloat16"
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class Device:
 
     def _fetch(self, array: Any) -> Any:
         if hasattr(array, "detach"):
-            return array.detach().cpu().numpy()
+            return (array.float() if _is_bfloat16(array) else array).detach().cpu().numpy()
         if hasattr(array, "get"):
             return array.get()
         return np.from_dlpack(array.to_device(self.xp.__array_namespace_info__().default_device()))
@@ -50,6 +55,10 @@ class Device:
 
     def _torch_cuda(self) -> Any:
         return sys.modules["torch"].cuda if getattr(self.place, "type", "") == "cuda" else None
+
+    def current(self) -> AbstractContextManager[Any]:
+        """Make this the current device for a block. CuPy computes only on that one."""
+        return type(self.place)(self.index) if hasattr(self.place, "use") else nullcontext()
 
     def synchronize(self) -> None:
         """Wait for all work that has been queued. ASTRA takes no stream."""
@@ -94,16 +103,26 @@ def namespace(array: Any) -> Any:
     return device_of(array).xp
 
 
-def gpu() -> Device:
-    """Return the current GPU of CuPy, or else of PyTorch."""
-    for name, where in (("cupy", {}), ("torch", {"device": "cuda"})):
+def _cupy_array(index: int | None) -> Any:
+    cupy = import_module("cupy")
+    with nullcontext() if index is None else cupy.cuda.Device(index):
+        return cupy.zeros(1)
+
+
+def _torch_array(index: int | None) -> Any:
+    return import_module("torch").zeros(1, device="cuda" if index is None else f"cuda:{index}")
+
+
+def gpu(index: int | None = None) -> Device:
+    """Return the GPU with an index, or else the current one; of CuPy, or else of PyTorch."""
+    for make_array in (_cupy_array, _torch_array):
         try:
-            return device_of(import_module(name).zeros(1, **where))
+            return device_of(make_array(index))
         except (ModuleNotFoundError, AssertionError, RuntimeError):  # Absent, or without a GPU.
             continue
     raise ValueError(
         "The device 'gpu' needs CuPy or PyTorch with a GPU, and neither was found. Install one, "
-        "or use the device 'auto'."
+        "check GPUindex, or use the device 'auto'."
     )
 
 
@@ -133,6 +152,22 @@ class Resident:
         return np.array(HOST.put(self), dtype, copy=copy or None)
 
 
+class _AsFloat32:
+    """A bfloat16 tensor in host memory. NumPy has no such type, so each part is converted."""
+
+    def __init__(self, tensor: Any) -> None:
+        self._tensor, self.shape, self.dtype = tensor, tuple(tensor.shape), np.dtype(np.float32)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._tensor[index].float().numpy()
+
+    def __setitem__(self, index: Any, values: Any) -> None:
+        self._tensor[index] = self._tensor.new_tensor(values)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.asarray(self[...], dtype)
+
+
 def unwrapped(value: Any) -> Any:
     """Return a tensor in host memory as NumPy's view of it, and one on a device as a `Resident`."""
     if isinstance(value, np.ndarray) or not all(
@@ -140,4 +175,6 @@ def unwrapped(value: Any) -> Any:
     ):
         return value
     value = value.detach() if hasattr(value, "detach") else value
-    return np.from_dlpack(value) if "cpu" in str(value.device).lower() else Resident(value)
+    if "cpu" not in str(value.device).lower():
+        return Resident(value)
+    return _AsFloat32(value) if _is_bfloat16(value) else np.from_dlpack(value)
