@@ -144,5 +144,100 @@ def test_bad_input():
         fbp(*helix.arguments)
     with pytest.raises(ValueError, match="ram-lak"):
         fbp(*scan.arguments, "ramp")
-    with pytest.raises(ValueError, match="NaN"):
+    with pytest.raises(ValueError, match="Every reading is masked or NaN"):
         fbp(scan.sinogram * np.nan, *scan.arguments[1:])
+    with pytest.raises(ValueError, match="infinite"):
+        fbp(scan.sinogram + np.inf, *scan.arguments[1:])
+
+
+@pytest.mark.parametrize("how", ["mask", "NaN"])
+@pytest.mark.parametrize("gap", ["pixel", "row", "scattered", "views"])
+def test_readings_that_are_left_out_are_filled_in(gap, how):
+    scan, used = scans.cone_scan(40, 90, 0), np.ones((40, 90, 40), bool)
+    lost = {"pixel": np.s_[18, :, 22], "row": np.s_[17], "views": np.s_[:, 30:39]}
+    used[lost.get(gap, np.random.default_rng(0).random(used.shape) < 0.01)] = False
+    data = np.where(used, scan.sinogram, np.float32(np.nan if how == "NaN" else 1e6))
+    before = data.copy()
+    image = fbp(data, *scan.arguments[1:], sinogram_mask=used if how == "mask" else None)
+    if gap == "views":
+        assert error(image, fbp(*scan.views(used[0, :, 0]).arguments)) < 1e-4
+    else:
+        assert disc_error(image, scan.truth) < 1.1 * disc_error(fbp(*scan.arguments), scan.truth)
+    np.testing.assert_array_equal(data, before)
+
+
+def test_an_independent_slice_without_readings_is_named():
+    scan = scans.realistic("Foam", 32, 40)
+    with pytest.warns(UserWarning, match="Some slices stay zero"):
+        images = fbp(np.stack([scan.sinogram, scan.sinogram * np.nan]), *scan.arguments[1:])
+    assert error(images[0], fbp(*scan.arguments)) < 1e-6 and not images[1].any()
+
+
+@settings(max_examples=20)
+@given(st.sampled_from([5, 10, 15]), st.floats(0, 170), st.floats(5, 150), st.booleans())
+def test_more_views_in_one_part_make_nothing_worse(step, first, span, fan):
+    kind, even = (
+        ("fanflat", np.arange(0, 360, step)) if fan else ("parallel", np.arange(0, 180, step))
+    )
+    more = np.union1d(even, first + np.arange(0, span, 0.7))
+    errors = [slice_error(geometry(kind, np.radians(each))) for each in (more, even)]
+    assert errors[0] < 1.05 * errors[1]
+
+
+@pytest.mark.parametrize(("kind", "shift"), [("parallel", 0), ("parallel", 9), ("fanflat", 30)])
+@pytest.mark.parametrize("times", [1.15, 1.8])
+def test_an_object_that_is_cut_off_has_no_bright_rim(kind, shift, times):
+    half = 70 + shift * (kind == "fanflat")
+    turn = np.pi * (1 + (kind == "fanflat"))
+    proj_geom = geometry(kind, np.arange(240) * turn / 240, 140, shift)
+    shapes = np.array([[1, 1, 0.95, 0, 0, 20], [0.5, 0.15, 0.1, 0.1, 0.2, 0]])
+    data = scans.add_noise(phantoms.line_integrals(shapes, times * half, proj_geom), 0.001)
+    image = fbp(data, proj_geom, astra.create_vol_geom(120))
+    assert disc_error(image, phantoms.pixel_means(shapes, times * half, 120)) < 0.12
+
+
+def test_a_dense_wall_at_the_detectors_edge_is_not_taken_for_a_cut():
+    shapes = np.array([[1, 0.98, 0.98, 0, 0, 0], [-1, 0.85, 0.85, 0, 0, 0]])
+    images = []
+    for columns in (128, 180):
+        proj_geom = geometry("parallel", np.arange(200) * np.pi / 200, columns)
+        data = phantoms.line_integrals(shapes, 64, proj_geom)
+        images.append(fbp(data, proj_geom, astra.create_vol_geom(128)))
+    assert disc_error(*images) < 1e-3
+
+
+@pytest.mark.parametrize("roll", [-1.5, 0.5])
+@pytest.mark.parametrize("shift", [-9, 9])
+def test_a_rolled_offset_detector_is_flat_about_the_axis(roll, shift):
+    upright = astra.create_proj_geom("cone", 2, 2, 48, 30, np.arange(96) * np.pi / 48, 100, 100)
+    proj_geom = astra.geom_postalignment(upright, [shift, 0])
+    across, up = np.split(proj_geom["Vectors"][:, 6:], 2, axis=1)
+    cosine, sine = np.cos(np.radians(roll)), np.sin(np.radians(roll))
+    proj_geom["Vectors"][:, 6:] = np.hstack(
+        [cosine * across + sine * up, cosine * up - sine * across]
+    )
+    data = phantoms.cone_integrals(np.array([[1, 50, 0.8, 0.8, 0, 0, 0]]), 24, proj_geom)
+    image = fbp(data, proj_geom, astra.create_vol_geom(48, 48, 48))
+    np.testing.assert_allclose(image[10:38, 21:27, 21:27].mean(axis=(1, 2)), 1, atol=0.04)
+
+
+@pytest.mark.parametrize("name", ["ram-lak", "hann"])
+@pytest.mark.parametrize(("kind", "times"), [("parallel", 4), ("fanflat", 2), ("cone", 3)])
+def test_a_finer_detector_does_as_well_as_the_binned_one(kind, times, name):
+    angles, size = np.arange(120) * np.pi / 60, 40 if kind == "cone" else 128
+
+    def scan(times):
+        if kind != "cone":
+            return geometry(kind, angles, 140 * times, pitch=1 / times)
+        return astra.create_proj_geom(kind, *[1.5 / times] * 2, *[40 * times] * 2, angles, 120, 60)
+
+    if kind == "cone":
+        data = scans.add_noise(phantoms.cone_integrals(phantoms.head(), 20, scan(times)), 0.05)
+        truth = phantoms.voxel_means(phantoms.head(), (size,) * 3, 3)
+        binned = data.reshape(size, times, 120, size, times).mean(axis=(1, 4))
+    else:
+        data = scans.add_noise(phantoms.line_integrals(SHAPES, 64, scan(times)), 0.02)
+        truth, binned = phantoms.pixel_means(SHAPES, 64, size), data.reshape(120, -1, times).mean(2)
+    grid = astra.create_vol_geom(*truth.shape)
+    ours, plain = fbp(data, scan(times), grid, name), fbp(binned, scan(1), grid, name)
+    assert disc_error(ours, truth) < 1.05 * disc_error(plain, truth)

@@ -5,19 +5,22 @@
 In a cone beam that is the method of Feldkamp, Davis and Kress 1984, doi:10.1364/JOSAA.1.000612.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from ..geometry import Geometry, from_index_space
 from ..projectors.fourier import Fourier
 from ..projectors.fourier_merits import is_quicker
 from ..projectors.native.smearing import smear
 from ..runtime.vectors import Array
-from .filters import convolved
+from .filters import FINER, convolved
 from .flattening import flat_scan, flattened
-from .weights import Turn, find_turn, ray_shares, sides
+from .truncation import continued, overhangs
+from .weights import find_turn, in_rows, ray_shares, share_shifts, sides
 
 Taps = Callable[[int], Array]
 _ALL = slice(None)
@@ -40,31 +43,33 @@ def _gains(geometry: Geometry, centre: Array) -> Array:
     return np.abs(y * toward[0] + x * toward[1]) / np.sqrt(z * z + y * y + x * x)
 
 
-def _padding(turn: Turn) -> tuple[int, int]:
-    """Return the columns that centre an offset detector. The filter spreads the data into them."""
-    low, high, pitch = sides(turn)
-    extra = min(int(abs(low + high) / pitch), turn.offsets.shape[1])
-    rising = turn.offsets[0, -1] > turn.offsets[0, 0]
-    return (extra, 0) if (low + high > 0) == rising else (0, extra)
+def _padded(geometry: Geometry, padding: tuple[int, int]) -> Geometry:
+    """Return the scan with more columns at each side of its detector."""
+    dimsd = (*geometry.dimsd[:-1], geometry.dimsd[-1] + sum(padding))
+    vectors = geometry.touching((dimsd[-1] - 1) / 2 - padding[0])
+    vectors[:, 1] -= padding[0] * vectors[:, 2]
+    return from_index_space(
+        geometry.dims, dimsd, geometry.divergent, vectors, geometry.spacing, geometry.radii
+    )
 
 
 def _back_project(
-    data: Array, geometry: Geometry, centre: Array, padding: tuple[int, int], taps: Taps, out: Array
+    data: Array, geometry: Geometry, extra: int, centre: Array, taps: Taps, out: Array
 ) -> None:
-    """Add the filtered back projection of some weighted views to `out`."""
-    if any(padding):
-        data = np.pad(data, ((0, 0), (0, 0), padding))
-        vectors = geometry.touching((data.shape[2] - 1) / 2 - padding[0])
-        vectors[:, 1] -= padding[0] * vectors[:, 2]
-        dimsd = (*geometry.dimsd[:-1], data.shape[2])
-        geometry = from_index_space(
-            geometry.dims, dimsd, geometry.divergent, vectors, geometry.spacing, geometry.radii
-        )
+    """Add the filtered back projection of some weighted views to `out`.
+
+    The `extra` columns at each side are guesses, which only the filter reads.
+    """
+    first, last = extra, data.shape[2] - 1 - extra
     if geometry.cylinder:
         curved, geometry = geometry, flat_scan(geometry)
         data = flattened(data, curved, geometry)
+        ends = curved.points(0, np.array([first, last]))[0]
+        low, high = (geometry.pixels_of(each)[0, 1] for each in ends)
+        first, last = max(math.floor(low), 0), math.ceil(high)
     gains = _gains(geometry, centre)
     data = convolved(data * gains, taps(data.shape[2]))
+    data[..., :first] = data[..., last + 1 :] = 0
     if geometry.divergent or not is_quicker(geometry, "strip"):
         smear(data, geometry, out)
         return
@@ -84,30 +89,59 @@ class Filtering:
     taps
         The filter for a number of columns, with one row for all views or one for each.
     shares
-        The radians for which each ray stands, by view and column.
+        The radians for which each ray of the middle row stands, by view and column.
+    shifts
+        By how many columns those shares move in each detector row, if it is rolled.
     centre
         Where the rotation axis is.
-    padding
-        The columns that are added at each side of an offset detector.
+    reaches
+        How many columns the first and the last one lie from the axis.
+    blur
+        The deviation, in rows, of the blur that suits finer rows to the slices.
     """
 
     taps: Taps
     shares: Array
+    shifts: Array | None
     centre: Array
-    padding: tuple[int, int]
+    reaches: tuple[float, float]
+    blur: float
 
     @classmethod
-    def of(cls, geometry: Geometry, taps: Taps, even: bool) -> "Filtering":
-        """Describe a scan, or refuse it. With `even`, every ray counts alike."""
-        turn, views = find_turn(geometry), geometry.dimsd[-2]
-        if even:
-            return cls(taps, np.full((views, 1), np.pi / views, np.float32), turn.centre, (0, 0))
-        return cls(taps, ray_shares(turn), turn.centre, _padding(turn))
+    def of(cls, geometry: Geometry, taps: Taps, used: Array) -> "Filtering":
+        """Describe a scan of which some views are `used`, or refuse it."""
+        turn, rows = find_turn(geometry), geometry.shadow[0]
+        low, high, pitch = sides(turn)
+        rising = turn.offsets[0, -1] > turn.offsets[0, 0]
+        reaches = (-low / pitch, high / pitch) if rising else (high / pitch, -low / pitch)
+        blur = math.sqrt((rows**2 - 1) / 6) if geometry.ndim == 3 and rows > FINER else 0.0
+        return cls(taps, ray_shares(turn, used), share_shifts(turn), turn.centre, reaches, blur)
 
-    def add(self, data: Array, geometry: Geometry, out: Array, views: slice = _ALL) -> None:
-        """Add to `out` the image of some `views`, which as (rows, views, columns) are `data`."""
+    @property
+    def halo(self) -> int:
+        """The number of rows around those of a slab that the blur reads."""
+        return math.ceil(3 * self.blur)
+
+    def add(
+        self, data: Array, geometry: Geometry, out: Array, rows: slice = _ALL, views: slice = _ALL
+    ) -> None:
+        """Add to `out` the image of some `rows` and `views`, whose data are given."""
 
         def own_taps(columns: int) -> Array:
             return each[views] if len(each := self.taps(columns)) > 1 else each
 
-        _back_project(data * self.shares[views], geometry, self.centre, self.padding, own_taps, out)
+        if self.blur:
+            data = scipy.ndimage.gaussian_filter1d(
+                data, self.blur, axis=0, mode="nearest", radius=self.halo
+            )
+        shares, widths = self.shares[views], overhangs(data, self.reaches)
+        data = data * (shares if self.shifts is None else in_rows(shares, self.shifts[rows]))
+        columns = data.shape[2]
+        # These centre an offset detector, and the filter spreads the data into them.
+        before, after = (int(min(max(self.reaches) - each, columns)) for each in self.reaches)
+        step = max(columns // 8, 1)  # Few lengths of the filter are needed then.
+        extra = math.ceil(int(widths.max()) / step) * step
+        if any(padding := (before + extra, after + extra)):
+            data = continued(data, widths, self.reaches, padding)
+            geometry = _padded(geometry, padding)
+        _back_project(data, geometry, extra, self.centre, own_taps, out)

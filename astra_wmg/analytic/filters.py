@@ -16,6 +16,8 @@ FILTERS = (
     "flat-top", "kaiser", "parzen", "none",
 )  # fmt: skip
 CUSTOM_FILTERS = ("projection", "sinogram", "rprojection", "rsinogram")
+# A detector is finer than the voxels if their shadow spans more than this many of its pixels.
+FINER = 1.05
 
 
 def named_taps(name: str, columns: int, **options: float) -> Array:
@@ -25,6 +27,26 @@ def named_taps(name: str, columns: int, **options: float) -> Array:
         return np.eye(1, 2 * columns - 1, columns - 1)
     half = astra_calls.filter_response({"FilterType": name, **options}, columns) / (np.pi / 2)
     return np.concatenate([half[:0:-1], half])[None]
+
+
+def taps_for_voxels(name: str, shadow: float, columns: int) -> Array:
+    """Return a named filter for voxels whose shadow spans `shadow` columns.
+
+    Where that is more than one, the filter acts as it would on a detector that is binned to match.
+    It would otherwise pass noise and detail that the grid cannot hold.
+    """
+    taps = named_taps(name, columns)
+    if shadow <= FINER or str(name).lower() == "none":
+        return taps
+    size, places = 8 * columns, np.arange(1 - columns, columns)
+    own, ramp = (
+        np.abs(scipy.fft.rfft(each[0], size)) for each in (taps, named_taps("ram-lak", columns))
+    )
+    frequencies = scipy.fft.rfftfreq(size)
+    window = np.interp(frequencies * shadow, frequencies, own / ramp)
+    # One box stands for the binned pixels. A second does as well as their interpolation would.
+    blur = np.sinc(np.minimum(frequencies * shadow, 1)) / np.sinc(frequencies)
+    return scipy.fft.irfft(ramp * window * blur**2, size)[None, places]
 
 
 def check_window(name: str, taps: Array) -> None:

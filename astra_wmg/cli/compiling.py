@@ -18,6 +18,7 @@ from ..projectors.base import Projector
 from ..projectors.choice import Preference, joseph
 from ..projectors.native.footprints import FOOTPRINTS
 from ..projectors.native.planar import Planar
+from ..projectors.native.voxel_driven import VoxelDriven
 from ..projectors.rebinned import fourier_form
 from ..reconstruction.fbp import fbp
 from ..reconstruction.run import Reconstruction
@@ -88,6 +89,10 @@ def _filter_back(geometry: Geometry) -> None:
     fbp(_data(geometry), geometry.proj_geom, geometry.vol_geom)
 
 
+def _by_voxels(geometry: Geometry) -> None:
+    VoxelDriven(geometry, 2).back(_data(geometry), np.ones(len(_ANGLES)))
+
+
 def _trial_runs() -> Iterator[tuple[str, Callable[[], None]]]:
     """Yield runs that between them call every kernel in float32, each with what it stands for."""
     for kernel in FOOTPRINTS:
@@ -105,6 +110,7 @@ def _trial_runs() -> Iterator[tuple[str, Callable[[], None]]]:
     yield "any other orbit", partial(_solve, _cone(30), cycle="classical")
     yield "filtered back projection", partial(_filter_back, _slice(fan=True))
     yield "FDK", partial(_filter_back, _cone(0))
+    yield "ASTRA's CUDA calls", partial(_by_voxels, _cone(30))
 
 
 def compile_kernels() -> None:

@@ -131,11 +131,17 @@ class Geometry:
         return vectors
 
     @cached_property
-    def pitch(self) -> float:
-        """The distance between the rays of neighbouring columns at the grid's centre, in pixels."""
+    def shadow(self) -> tuple[float, float]:
+        """The detector rows and columns that the shadow of a voxel at the grid's centre spans."""
         centre = (self.grid - 1) / 2
         moves = [self.pixels_of(centre + step) - self.pixels_of(centre) for step in np.eye(3)]
-        return 1 / float(np.median(np.nan_to_num(np.linalg.norm(moves, axis=0)[:, 1], nan=1)))
+        rows, columns = np.median(np.nan_to_num(np.linalg.norm(moves, axis=0), nan=1), axis=0)
+        return float(rows), float(columns)
+
+    @property
+    def pitch(self) -> float:
+        """The distance between the rays of neighbouring columns at the grid's centre, in pixels."""
+        return 1 / self.shadow[1]
 
     @cached_property
     def rotation_axis(self) -> int | None:

@@ -67,6 +67,8 @@ class Problem:
     hardening
         The step that comes before all `corrections`. It is the same for every reading, so the
         slices of a stack keep it, and it can run on a GPU.
+    skips_nan
+        Whether a reading that is NaN is left out, and not refused.
     """
 
     geometry: Geometry
@@ -77,6 +79,7 @@ class Problem:
     origin: tuple[int, int] | None = None
     held: Rays | None = field(default=None, repr=False)
     hardening: Hardening | None = None
+    skips_nan: bool = False
 
     @cached_property
     def dims(self) -> tuple[int, ...]:
@@ -110,8 +113,8 @@ class Problem:
         if self.slices is not None:
             arrays = {name: each[slices] if len(each.shape) == 3 else each for name, each in given}
             count = len(range(self.slices)[slices])
-            return Problem(
-                self.geometry, Arrays(**arrays), count, self.from_3d, hardening=self.hardening
+            return replace(
+                self, arrays=Arrays(**arrays), slices=count, corrections=(), origin=None, held=None
             )
         arrays = {
             name: window_on(each, rows, views) if name in RAY_ARRAYS else window_on(each, slices)
@@ -124,6 +127,7 @@ class Problem:
             corrections=self.corrections,
             origin=(first_row + (rows.start or 0), first_view + (views.start or 0)),
             hardening=self.hardening,
+            skips_nan=self.skips_nan,
         )
 
     def rows(self, rows: slice) -> "Problem":
@@ -176,6 +180,8 @@ class Problem:
         ndim, xp = self.geometry.ndim, device.xp
         data, weights, mask = (self.arrays.read(name, ndim, device) for name in RAY_ARRAYS)
         assert data is not None
+        if self.skips_nan and any_of(lost := xp.isnan(data)):
+            mask = ~lost if mask is None else mask & ~lost
         if mask is not None and not xp.all(mask):
             weights = (
                 xp.astype(mask, xp.float32) if weights is None else xp.where(mask, weights, 0.0)

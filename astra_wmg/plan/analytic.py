@@ -7,6 +7,7 @@ import numpy as np
 from ..analytic.back_projection import Filtering, Taps
 from ..geometry.extent import rays_through
 from ..inputs.problem import ALL, Problem
+from ..runtime.vectors import Array
 from .plan import BackProject, Plan
 from .slabs import cover
 
@@ -21,17 +22,17 @@ _VOXEL, _READING = 16, 64
 def back_projection_plan(
     problem: Problem,
     taps: Taps,
-    even: bool = False,
+    used: Array,
     budget: float = math.inf,
     repairs_slices: bool = False,
 ) -> Plan:
     """Return the plan. `taps` gives the filter for a number of columns.
 
-    With `even`, every ray counts alike, as in ASTRA without ShortScan. Slabs are thinner if the
-    `budget` in bytes needs that. The slices of a stack may be repaired as they are read.
+    Only the `used` views count. Slabs are thinner if the `budget` in bytes needs that. The
+    slices of a stack may be repaired as they are read.
     """
     geometry, length = problem.geometry, problem.dims[0]
-    filtering = Filtering.of(geometry, taps, even)
+    filtering = Filtering.of(geometry, taps, used)
     voxels, readings = (
         int(min(most, budget / size)) for most, size in ((_SLAB, _VOXEL), (_READINGS, _READING))
     )
@@ -46,6 +47,8 @@ def back_projection_plan(
         rows, views = ALL, geometry.dimsd[-2]
         if geometry.ndim == 3:
             rows = rays_through(geometry, slab.solved, (0, 0, 0))[0]
+            halo = filtering.halo + 1  # A dead row is filled from its neighbours.
+            rows = slice(max(rows.start - halo, 0), min(rows.stop + halo, geometry.dimsd[0]))
             views = max(1, readings // 4 // ((rows.stop - rows.start) * geometry.dimsd[2]))
         steps.append(
             BackProject(

@@ -76,8 +76,6 @@ def bounds(options: Mapping[str, Any]) -> dict[str, float]:
             value = options.get(f"{name}Value", legacy_default)
         else:
             continue
-        if f"{side}MaskId" in options:
-            raise ValueError(f"Give either {name} or {side}MaskId, not both.")
         try:
             found[f"{side.lower()}_value"] = float(value)
         except (TypeError, ValueError):
@@ -130,6 +128,10 @@ def parse(config: Mapping[str, Any], preset: str) -> Request:
     for option, array in ID_OPTIONS.items():
         if options.get(option, -1) != -1:  # ASTRA's own spelling of "none".
             ids[array] = checks.count(option, options[option], 0)
+    numbers = bounds(options)
+    for side in ("Min", "Max"):
+        if f"{side.lower()}_value" in numbers and f"{side}MaskId" in options:
+            raise ValueError(f"Give either {side}Constraint or {side}MaskId, not both.")
     cuda_options = {
         name.replace("GPUIndex", "GPUindex"): _cuda_option(name, options[name], default)
         for name, default in _CUDA_DEFAULTS.items()
@@ -141,6 +143,6 @@ def parse(config: Mapping[str, Any], preset: str) -> Request:
         checks.count("ReconstructionDataId", config["ReconstructionDataId"], 0),
         None if projector_id == -1 else checks.count("ProjectorId", projector_id, 0),
         ids,
-        bounds(options),
+        numbers,
         cuda_options,
     )

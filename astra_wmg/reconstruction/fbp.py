@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..analytic.back_projection import Taps
-from ..analytic.filters import check_window, named_taps
+from ..analytic.filters import check_window, named_taps, taps_for_voxels
 from ..geometry import from_astra
 from ..inputs.arrays import Arrays
 from ..inputs.checking import make_problem
@@ -25,13 +25,18 @@ from ..survey.faults.search import Faults
 from ..survey.hardening import linearising
 from ..survey.pyramid import Pyramid
 from ..survey.samples import Allowance, take_sample
+from ..survey.views import views_with_readings
 from .executor import Executor
 from .result import Result
 
 
-def filtered_back_projection(problem: Problem, out: Any, taps: Taps, even: bool = False) -> None:
+def _named_taps(name: str, problem: Problem) -> Taps:
+    return cache(partial(taps_for_voxels, name, problem.geometry.shadow[1]))
+
+
+def filtered_back_projection(problem: Problem, out: Any, taps: Taps) -> None:
     """Plan a filtered back projection and run it. The arguments are those of the plan."""
-    plan = back_projection_plan(problem, taps, even)
+    plan = back_projection_plan(problem, taps, views_with_readings(problem))
     with status.showing(None):
         Executor().run(plan, Pyramid(problem, 0), 0, out)
 
@@ -50,8 +55,9 @@ def repaired_back_projection(
         problem = replace(problem, hardening=curve.step)
         if repairs and not is_stack:
             faults = take_sample(problem, settings, problem.geometry.ndim == 2, 0).faults
-        taps = cache(partial(named_taps, "ram-lak"))
-        plan = back_projection_plan(problem, taps, False, budget, repairs and is_stack)
+        taps = _named_taps("ram-lak", problem)
+        used = views_with_readings(problem.corrected_by(*faults.corrections))
+        plan = back_projection_plan(problem, taps, used, budget, repairs and is_stack)
         slabs = counted(len(plan.steps), "slab")
         plan = replace(plan, steps=(Correct(faults.corrections), *plan.steps))
         if not dry:
@@ -85,11 +91,13 @@ def fbp(
     filter: str = "ram-lak",
     *,
     out: Any = None,
+    sinogram_mask: Any = None,
 ) -> Any:
     """Reconstruct by filtered back projection; in a cone beam, by the FDK method.
 
     Views are weighed by the angle that they stand for, and lines that were measured twice count
-    once. So uneven angles, short scans and offset detectors need no option.
+    once. So uneven angles, short scans and offset detectors need no option. An object that the
+    detector cuts off is continued, and data that are finer than the voxels are smoothed to them.
 
     Parameters
     ----------
@@ -101,6 +109,9 @@ def fbp(
         One of ASTRA's, such as 'ram-lak', 'shepp-logan', 'cosine', 'hamming' or 'hann'.
     out : array, optional
         A floating-point array that receives the image, slab by slab.
+    sinogram_mask : array, optional
+        Nonzero for the readings to use. The others, and any that are NaN, are filled in from their
+        neighbours.
 
     Returns
     -------
@@ -110,7 +121,8 @@ def fbp(
     Raises
     ------
     ValueError
-        For wrong shapes, NaN or inf, or a scan that does not turn about z on one level.
+        For wrong shapes, unmasked inf, no usable reading, or a scan that does not turn about z on
+        one level.
 
     Examples
     --------
@@ -121,9 +133,9 @@ def fbp(
     >>> round(float(image[32, 32]), 1)
     1.0
     """
-    problem = make_problem(from_astra(proj_geom, vol_geom), Arrays(sinogram))
-    taps = cache(partial(named_taps, filter))
-    check_window(str(filter).lower(), taps(problem.geometry.dimsd[-1]))
+    arrays = Arrays(sinogram, sinogram_mask=sinogram_mask)
+    problem = replace(make_problem(from_astra(proj_geom, vol_geom), arrays), skips_nan=True)
+    check_window(str(filter).lower(), named_taps(filter, problem.geometry.dimsd[-1]))
     image, target = output_for(out, problem.dims, sinogram)
-    filtered_back_projection(problem, target, taps)
+    filtered_back_projection(problem, target, _named_taps(filter, problem))
     return image

@@ -14,10 +14,11 @@ from ..plan.plan import BackProject, Fill, Solve
 from ..runtime import status
 from ..runtime.arrays import any_of
 from ..runtime.devices import HOST, Device, namespace
+from ..runtime.notes import warn
 from ..runtime.vectors import Array
 from ..survey.bound import clipped_peak
 from ..survey.faults.search import Faults, repaired_slices
-from ..survey.views import filled
+from ..survey.views import bridged, filled
 from .ledger import Report
 from .levels import Build
 from .solve import Observers, Solving
@@ -81,11 +82,17 @@ class _Finished(Work):
 
 def _without_gaps(scan: Problem) -> Array:
     """Return the data as (rows, views, columns), with a guess for each reading that is left out."""
-    block = read_rows(scan)
-    return filled(
-        block,
-        np.argsort(scan.geometry.view_angles) if block.weights is not None else np.empty(0, int),
-    )
+    if (block := read_rows(scan)).weights is None:
+        return block.values
+    values, alive = filled(block, np.argsort(scan.geometry.view_angles)), block.weights.any((1, 2))
+    if alive.all():
+        return values
+    if alive.any() and (scan.geometry.ndim == 3 or scan.from_3d):
+        across_rows = np.moveaxis(values, 0, -1)
+        return np.moveaxis(bridged(across_rows, np.broadcast_to(alive, across_rows.shape)), -1, 0)
+    if scan.slices:
+        warn("Some slices stay zero, since all their readings are masked or NaN.")
+    return values
 
 
 def _back_projection(step: BackProject, scan: Problem) -> Array:
@@ -98,7 +105,7 @@ def _back_projection(step: BackProject, scan: Problem) -> Array:
     for first in range(0, scan.geometry.dimsd[1], step.views_at_once):
         views = slice(first, first + step.views_at_once)
         part = scan.part(step.slab.solved, step.rows, views)
-        step.filtering.add(_without_gaps(part), part.geometry, images, views)
+        step.filtering.add(_without_gaps(part), part.geometry, images, step.rows, views)
     return images
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..inputs.problem import Problem
-from ..inputs.rows import Rows, over_rows
+from ..inputs.rows import Rows, over_rows, read_rows
 from ..runtime.vectors import Array, ratio
 from .coverage import in_order
 
@@ -122,3 +122,20 @@ def filled(block: Rows, order: Array) -> Array:
         nearest = present[np.abs(lacking[:, None] - present).argmin(axis=1)]
         values[row, order[lacking]] = values[row, order[nearest]]
     return values
+
+
+def _views_seen(block: Rows) -> Array:
+    if (used := in_use(block)) is None:
+        return np.ones(block.values.shape[1], bool)
+    return np.asarray(used.any(axis=(0, 2)))
+
+
+def views_with_readings(scan: Problem) -> Array:
+    """Return which views have a reading that counts. A scan without gaps has only one row read."""
+    middle = scan.height // 2
+    seen = _views_seen(read_rows(scan.rows(slice(middle, middle + 1)) if scan.height > 1 else scan))
+    if scan.height > 1 and not seen.all():
+        seen = np.any(over_rows(scan, _views_seen), axis=0)
+    if not seen.any():
+        raise ValueError("Every reading is masked or NaN. Check the mask and the logarithm.")
+    return seen

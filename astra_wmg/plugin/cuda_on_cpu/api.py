@@ -8,26 +8,27 @@ import astra
 
 from ...projectors.toolbox import astra_calls
 from ...runtime.notes import warn
-from . import algorithms, projectors
+from . import algorithms, iterative, projectors
 
+_TYPES = {**algorithms.TYPES, **iterative.TYPES}
 # ASTRA's own types win over a plugin of the same name.
 _SUFFIX = " on the CPU"
 
 
 def _serve_algorithms() -> None:
-    for name, kind in algorithms.TYPES.items():
+    for name, kind in _TYPES.items():
         astra.plugin.register(type(name, (kind,), {"astra_name": name + _SUFFIX}))
     create = astra.algorithm.create
 
     @functools.wraps(create)
     def creating(config: Mapping[str, Any]) -> int:
         name = config.get("type")
-        if name in algorithms.TYPES:
+        if name in _TYPES:
             return create({**config, "type": f"{name}{_SUFFIX}"})
         if str(name).endswith("_CUDA") and name not in astra.plugin.get_registered():
             raise astra.log.AstraError(
                 f"There is no GPU, and cuda_on_cpu does not serve {name!a}. It serves "
-                f"{', '.join(algorithms.TYPES)}. Use one of those, a CPU type, or WMG."
+                f"{', '.join(_TYPES)}. Use one of those, a CPU type, or WMG."
             )
         return create(config)
 
@@ -38,12 +39,17 @@ def _ignore_gpu_index(idx: Any, memory: int = 0) -> None:
     warn("set_gpu_index has no effect, since there is no GPU.")
 
 
+def _use_cuda() -> bool:
+    return True
+
+
 def cuda_on_cpu() -> None:
     """Where there is no GPU, serve ASTRA's CUDA calls on the CPU from now on.
 
-    That covers ``FP_CUDA``, ``BP_CUDA``, ``FBP_CUDA``, ``SIRT_CUDA``, ``CGLS_CUDA``, their 3D
-    forms, ``FDK_CUDA``, the ``cuda`` and ``cuda3d`` projectors, and ``astra.experimental``.
-    Other CUDA types raise an error. With a GPU, or a second time, this does nothing.
+    That covers ``FP_CUDA``, ``BP_CUDA``, ``SIRT_CUDA``, ``CGLS_CUDA``, their 3D forms,
+    ``SART_CUDA``, ``EM_CUDA``, ``FBP_CUDA``, ``FDK_CUDA``, the ``cuda`` and ``cuda3d`` projectors,
+    and ``astra.experimental``. ``astra.use_cuda`` then answers True, and other CUDA types raise an
+    error. With a GPU, or a second time, this does nothing.
 
     Examples
     --------
@@ -63,3 +69,4 @@ def cuda_on_cpu() -> None:
     _serve_algorithms()
     direct.serve()
     astra.set_gpu_index = astra.astra.set_gpu_index = _ignore_gpu_index
+    astra.use_cuda = astra.astra.use_cuda = _use_cuda

@@ -8,12 +8,11 @@ import astra.experimental
 import numpy as np
 
 from ...analytic.filters import named_taps
-from ...inputs.arrays import Arrays
-from ...inputs.checking import make_problem
-from ...reconstruction.fbp import filtered_back_projection
 from ...runtime.vectors import Array
 from .. import objects
 from . import projectors
+from .filtering import filtered
+from .projecting import Pair
 
 _ADD, _SET = 0, 1
 
@@ -36,33 +35,28 @@ def _write(target: Array, values: Array, mode: int) -> None:
 
 
 def _direct(projector_id: int, vol: Any, proj: Any, mode: int, t: str) -> None:
-    _, geometry, options = projectors.find(projector_id)
+    _, geometry, sampling = projectors.find(projector_id)
     arrays = _linked(vol, geometry.dims), _linked(proj, geometry.dimsd)
     source, target = arrays[::-1] if t == "BP" else arrays
-    projector = projectors.projector_for(geometry, options)
-    _write(target, projectors.project(projector, source, t == "BP"), mode)
+    pair = Pair(geometry, sampling)
+    _write(target, pair.back(source) if t == "BP" else pair.forward(source), mode)
 
 
 def _composite(
     projector_id: int, vol_ids: list[int], proj_ids: list[int], mode: int, t: str
 ) -> None:
-    options, back = projectors.find(projector_id).options if projector_id >= 0 else {}, t == "BP"
+    sampling, back = projectors.sampling_of(projector_id), t == "BP"
     for target_id in vol_ids if back else proj_ids:
         for count, source_id in enumerate(proj_ids if back else vol_ids):
-            pair = (source_id, target_id) if back else (target_id, source_id)
-            projector = projectors.projector_for(objects.scan_geometry(*pair), options)
+            ids = (source_id, target_id) if back else (target_id, source_id)
+            pair = Pair(objects.scan_geometry(*ids), sampling)
             source, target = (objects.shared_array(each, "data") for each in (source_id, target_id))
-            _write(target, projectors.project(projector, source, back), _ADD if count else mode)
+            _write(target, (pair.back if back else pair.forward)(source), _ADD if count else mode)
 
 
 def _accumulate_fdk(projector_id: int, vol_id: int, proj_id: int) -> None:
     data, volume = objects.shared_array(proj_id, "sinogram"), objects.shared_array(vol_id, "volume")
-    problem, image = (
-        make_problem(objects.scan_geometry(proj_id, vol_id), Arrays(data)),
-        volume.copy(),
-    )
-    filtered_back_projection(problem, image, partial(named_taps, "ram-lak"), even=True)
-    volume += image
+    volume += filtered(data, objects.scan_geometry(proj_id, vol_id), partial(named_taps, "ram-lak"))
 
 
 def serve() -> None:

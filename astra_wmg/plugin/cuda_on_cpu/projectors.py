@@ -9,27 +9,21 @@ import astra
 import numpy as np
 
 from ...geometry import Geometry, from_astra
-from ...projectors.base import Projector
-from ...projectors.choice import joseph
-from ...projectors.stack import Stack
-from ...projectors.supersampled import Supersampled
 from ...projectors.toolbox import astra_calls
 from ...runtime import checks
 from ...runtime.notes import warn
-from ...runtime.vectors import Array, as_batch, one_by_one
+from .projecting import Sampling
 
-SAMPLING = ("DetectorSuperSampling", "PixelSuperSampling", "VoxelSuperSampling")
 GPU_INDEX = ("GPUindex", "GPUIndex")
-# These change only how near ASTRA's back projection is to the transpose, which ours is.
-_KERNELS = ("default", "2d_weighting", "matched_bp")
+_KERNELS = {2: ("default",), 3: ("default", "2d_weighting", "matched_bp")}
 
 
 class Served(NamedTuple):
-    """A projector's module in ASTRA, its scan, and its options."""
+    """A projector's module in ASTRA, its scan, and how it projects."""
 
     module: Any
     geometry: Geometry
-    options: dict[str, Any]
+    sampling: Sampling
 
 
 _served: dict[int, Served] = {}
@@ -40,56 +34,38 @@ def find(projector_id: int) -> Served:
     if projector_id in _served:
         return _served[projector_id]
     proj_geom, vol_geom, _ = astra_calls.describe_projector(projector_id)
-    return Served(None, from_astra(proj_geom, vol_geom), {})
+    return Served(None, from_astra(proj_geom, vol_geom), Sampling())
 
 
-def projector_for(geometry: Geometry, options: Mapping[str, Any]) -> Projector:
-    """Return our projector for a scan: that of a coupled stack, if its slices are apart."""
-    rays, *pixels = (checks.count(name, options.get(name, 1)) for name in SAMPLING)
-    if max(pixels) > 1:
-        warn(
-            "PixelSuperSampling and VoxelSuperSampling have no effect on the CPU, whose back "
-            "projection takes in every ray that crosses a pixel."
+def sampling_of(projector_id: int) -> Sampling:
+    """Return how the projector of a config projects. The id -1 stands for none."""
+    return Sampling() if projector_id < 0 else find(projector_id).sampling
+
+
+def _sampling(config: Mapping[str, Any], ndim: int) -> Sampling:
+    spellings = ("option", "options", "Option", "Options")
+    options = {k: v for name in spellings for k, v in (config.get(name) or {}).items()}
+    if (kernel := config.get("ProjectionKernel", "default")) not in _KERNELS[ndim]:
+        raise ValueError(
+            f"The ProjectionKernel {kernel!a} is not served. Use {', '.join(_KERNELS[ndim])}."
         )
-    dtype = np.dtype(np.float32)
-    if rays > 1:
-        return Supersampled(geometry, rays, functools.partial(joseph, dtype=dtype))
-    plane = geometry.slice_geometry()
-    return Stack(joseph(plane, dtype), geometry.dims[0]) if plane else joseph(geometry, dtype)
-
-
-def to_batch(array: Array, projector: Projector) -> Array:
-    """Return a copy of one of ASTRA's arrays in the layout of a projector."""
-    array = np.array(array, np.float32, order="C")
-    return (as_batch(list(array)) if isinstance(projector, Stack) else array)[..., None]
-
-
-def from_batch(batch: Array, projector: Projector) -> Array:
-    """Undo `to_batch`."""
-    return one_by_one(batch[..., 0]) if isinstance(projector, Stack) else batch[..., 0]
-
-
-def project(projector: Projector, array: Array, back: bool) -> Array:
-    """Project one of ASTRA's arrays, forward or back."""
-    apply = projector.back if back else projector.forward
-    return from_batch(apply(to_batch(array, projector)), projector)
+    rays, points = (
+        checks.count(name, options.pop(name, 1))
+        for name in ("DetectorSuperSampling", "VoxelSuperSampling")
+    )
+    if options.get("DensityWeighting"):  # It cannot be switched off.
+        del options["DensityWeighting"]
+    for name in options.keys() - {*GPU_INDEX}:
+        warn(f"As in ASTRA, the projector option {name!a} has no effect.")
+    return Sampling(rays, points, kernel)
 
 
 def _create(module: Any, config: Mapping[str, Any]) -> int:
-    spellings = ("option", "options", "Option", "Options")
-    options = {k: v for name in spellings for k, v in (config.get(name) or {}).items()}
-    kernel = options.pop("ProjectionKernel", config.get("ProjectionKernel", "default"))
-    if kernel not in _KERNELS or options.pop("DensityWeighting", False):
-        raise astra.log.AstraError(
-            f"cuda_on_cpu serves the ProjectionKernel {', '.join(_KERNELS)}, without "
-            "DensityWeighting. Use one of those, or FDK_CUDA."
-        )
-    for name in options.keys() - {*SAMPLING, *GPU_INDEX}:
-        warn(f"The projector option {name!a} is unknown and has no effect.")
     try:
         geometry = from_astra(config["ProjectionGeometry"], config["VolumeGeometry"])
         if geometry.ndim != 2 + (module is astra.projector3d):
             raise ValueError("Use 'cuda' for a 2D geometry and 'cuda3d' for a 3D one.")
+        sampling = _sampling(config, geometry.ndim)
     except (KeyError, ValueError) as error:
         raise astra.log.AstraError(f"Unable to create the projector: {error}") from None
     if geometry.ndim == 2:  # Data objects round a geometry, and both should give the same rays.
@@ -98,7 +74,7 @@ def _create(module: Any, config: Mapping[str, Any]) -> int:
         astra.data2d.delete(data_id)
     # All of ASTRA's objects draw their ids from one series, so any object reserves one.
     projector_id = astra.data2d.create("-vol", astra.create_vol_geom(1))
-    _served[projector_id] = Served(module, geometry, options)
+    _served[projector_id] = Served(module, geometry, sampling)
     return projector_id
 
 

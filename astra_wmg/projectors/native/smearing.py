@@ -4,6 +4,7 @@ Each pixel reads each view by linear interpolation, over its squared depth. Unli
 of Joseph's projection, that leaves no moire where rays are further apart than pixels.
 """
 
+import itertools
 from functools import partial
 from typing import Any
 
@@ -29,9 +30,11 @@ from .kernels_leaning import HEAD, bilinear
 from .kernels_upright import turn, windows_for
 
 _LANES = REGISTER_BYTES // 4
+# The shadow of a line along z may pass this many columns for each row.
+_MOST_LEAN = 0.2
 
 
-def _maps(geometry: Geometry) -> Array:
+def view_maps(geometry: Geometry) -> Array:
     """Return, per view, the matrix from (z, y, x, 1) to (row, column, 1) times the depth.
 
     The depth is 0 at the source and 1 on the detector, and 1 throughout for parallel rays.
@@ -111,12 +114,29 @@ def _smear_volume(views: Array, maps: Array, out: Array, first: int, stop: int) 
                     _smear_column(views, view, ends, line, out, at, np.int64(0))
 
 
+def can_smear(geometry: Geometry) -> bool:
+    """Say whether the detector is flat, with columns about upright, and the source outside."""
+    if geometry.ndim == 2 or geometry.cylinder:
+        return not geometry.cylinder
+    corners = np.array([*itertools.product(*zip((-1, -1, -1), geometry.grid, strict=True), [1])])
+    maps = view_maps(geometry)
+    places = maps @ corners.T
+    depths = places[:, 2]
+    climbs, drifts = (maps[:, k, :1] * depths - places[:, k] * maps[:, 2, :1] for k in (0, 1))
+    climbs *= np.sign(geometry.vectors[0, 3, 0])
+    return bool(depths.min() > 0.01 and (np.abs(drifts) < _MOST_LEAN * climbs).all())
+
+
 def smear(data: Array, geometry: Geometry, out: Array) -> None:
     """Add the back projection of (rows, views, columns) to (slices, rows, columns).
 
     With a 2D geometry, each detector row has its own slice. The detector must be flat.
     """
-    maps, (rows, views, columns), (slices, depth, breadth) = _maps(geometry), data.shape, out.shape
+    maps, (rows, views, columns), (slices, depth, breadth) = (
+        view_maps(geometry),
+        data.shape,
+        out.shape,
+    )
     if geometry.ndim == 2:
         for sinogram, target in zip(data, out, strict=True):
             image = np.zeros((depth, breadth + -breadth % _LANES), np.float32)

@@ -25,7 +25,7 @@ CUDA_ON_CPU = threading.Event()
 
 def gpu_present() -> bool:
     """Say whether ASTRA can run CUDA code here."""
-    return bool(astra.use_cuda())
+    return not CUDA_ON_CPU.is_set() and bool(astra.use_cuda())
 
 
 def describe_projector(projector_id: int) -> tuple[Config, Config, bool]:

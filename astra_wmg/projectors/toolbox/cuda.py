@@ -154,13 +154,8 @@ class AstraCuda(Projector):
 
         That is 0 for rays along an axis of the grid, and 1 for those at 45 degrees.
         """
-        geometry = self.geometry
-        centre = (geometry.grid - 1) / 2
-        moves = [
-            geometry.pixels_of(centre + step) - geometry.pixels_of(centre) for step in np.eye(3)
-        ]
-        rows, columns = np.median(np.linalg.norm(moves, axis=0), axis=0)
-        squares = np.square(geometry.corner_rays[1].mean(axis=1))
+        rows, columns = self.geometry.shadow
+        squares = np.square(self.geometry.corner_rays[1].mean(axis=1))
         slant = 2 - 2 * squares.max(axis=1) / squares.sum(axis=1)
         return rows, columns, np.minimum(slant, 1).astype(np.float32)[:, None, None]
 
