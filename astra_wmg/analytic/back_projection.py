@@ -36,11 +36,15 @@ def _gains(geometry: Geometry, centre: Array) -> Array:
     normal = np.cross(across, up)
     depth = np.abs(((first - source) * normal).sum(axis=1)) / np.linalg.norm(normal, axis=1)
     toward = (centre - source[:, 1:]) / (2 * depth * np.linalg.norm(across, axis=1))[:, None]
-    start, across, up, toward = (
-        each.T.astype(np.float32)[..., None] for each in (first - source, across, up, toward)
-    )
-    z, y, x = (start + columns * across)[:, None] + rows[:, None, None] * up[:, None]
-    return np.abs(y * toward[0] + x * toward[1]) / np.sqrt(z * z + y * y + x * x)
+    steps = np.stack([first - source, across, up], axis=1)
+    pulls, products = np.einsum("vka,va->vk", steps[..., 1:], toward), steps @ steps.swapaxes(1, 2)
+    if all(np.ptp(each, axis=0).max() < 1e-6 * np.abs(each).max() for each in (pulls, products)):
+        pulls, products = pulls[:1], products[:1]  # On a circle, all views are alike.
+    pull, square = pulls.T.astype(np.float32)[..., None], products.T.astype(np.float32)[..., None]
+    rows = rows[:, None, None]
+    level = square[0, 0] + columns * (2 * square[0, 1] + columns * square[1, 1])
+    squares = level + rows * (2 * (square[0, 2] + columns * square[1, 2]) + rows * square[2, 2])
+    return np.abs(pull[0] + columns * pull[1] + rows * pull[2]) / np.sqrt(squares)
 
 
 def _padded(geometry: Geometry, padding: tuple[int, int]) -> Geometry:

@@ -109,7 +109,8 @@ def _trial_runs() -> Iterator[tuple[str, Callable[[], None]]]:
         yield "finer detectors", partial(_solve, _cone(roll, 0.5))
     yield "any other orbit", partial(_solve, _cone(30), cycle="classical")
     yield "filtered back projection", partial(_filter_back, _slice(fan=True))
-    yield "FDK", partial(_filter_back, _cone(0))
+    for roll in (0, 0.3):
+        yield "FDK", partial(_filter_back, _cone(roll))
     yield "ASTRA's CUDA calls", partial(_by_voxels, _cone(30))
 
 

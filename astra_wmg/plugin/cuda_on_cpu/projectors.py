@@ -60,6 +60,18 @@ def _sampling(config: Mapping[str, Any], ndim: int) -> Sampling:
     return Sampling(rays, points, kernel)
 
 
+def _as_stored(geometry: Geometry) -> Geometry:
+    """Return a scan as a data object would round it, so that both give the same rays."""
+    store = astra.data2d if geometry.ndim == 2 else astra.data3d
+    counts = {name: count for name, count in geometry.proj_geom.items() if name.endswith("Count")}
+    # In 3D the rounding does not depend on the detector's size, so one pixel saves the memory.
+    smallest = dict.fromkeys(counts, 1) if geometry.ndim == 3 else {}
+    data_id = store.create("-sino", {**geometry.proj_geom, **smallest})
+    stored = {**store.get_geometry(data_id), **counts}
+    store.delete(data_id)
+    return from_astra(stored, geometry.vol_geom)
+
+
 def _create(module: Any, config: Mapping[str, Any]) -> int:
     try:
         geometry = from_astra(config["ProjectionGeometry"], config["VolumeGeometry"])
@@ -68,13 +80,9 @@ def _create(module: Any, config: Mapping[str, Any]) -> int:
         sampling = _sampling(config, geometry.ndim)
     except (KeyError, ValueError) as error:
         raise astra.log.AstraError(f"Unable to create the projector: {error}") from None
-    if geometry.ndim == 2:  # Data objects round a geometry, and both should give the same rays.
-        data_id = astra.data2d.create("-sino", geometry.proj_geom)
-        geometry = from_astra(astra.data2d.get_geometry(data_id), geometry.vol_geom)
-        astra.data2d.delete(data_id)
     # All of ASTRA's objects draw their ids from one series, so any object reserves one.
     projector_id = astra.data2d.create("-vol", astra.create_vol_geom(1))
-    _served[projector_id] = Served(module, geometry, sampling)
+    _served[projector_id] = Served(module, _as_stored(geometry), sampling)
     return projector_id
 
 

@@ -63,7 +63,8 @@ def _column(strip: Array, plane: int, column: int) -> int:
 
 
 @inline
-def _between(strip: Array, at: int, offsets: Any, fractions: Any, windows: int) -> Any:
+def between(strip: Array, at: int, offsets: Any, fractions: Any, windows: int) -> Any:
+    """Return the values at some offsets from a place, interpolated toward the next ones."""
     low = lookup(strip, at, offsets, windows)
     return low + (lookup(strip, at + 1, offsets, windows) - low) * fractions
 
@@ -84,12 +85,12 @@ def bilinear(strip: Array, plane: int, line: Any, heights: Any, lowest: float, w
     place = position + min(lean * span, 0) - _SLACK + lean * lowest
     left = math.floor(place)
     shares = heights * lean + (position - left)
-    one = _between(strip, _column(strip, plane, left) + base, offsets, fractions, windows)
-    two = _between(strip, _column(strip, plane, left + 1) + base, offsets, fractions, windows)
+    one = between(strip, _column(strip, plane, left) + base, offsets, fractions, windows)
+    two = between(strip, _column(strip, plane, left + 1) + base, offsets, fractions, windows)
     values = one + (two - one) * shares
     for kink in range(1, int(place - left + abs(lean) * span + 2 * _SLACK) + 1):
         at = _column(strip, plane, left + kink + 1) + base
-        three = _between(strip, at, offsets, fractions, windows)
+        three = between(strip, at, offsets, fractions, windows)
         values += maximum(shares - kink, 0) * (one + three - two * 2)
         one, two = two, three
     return values

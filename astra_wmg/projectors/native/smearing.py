@@ -5,6 +5,7 @@ of Joseph's projection, that leaves no moire where rays are further apart than p
 """
 
 import itertools
+import math
 from functools import partial
 from typing import Any
 
@@ -26,10 +27,12 @@ from ...runtime.simd import (
 )
 from ...runtime.threads import parallel_ranges
 from ...runtime.vectors import Array
-from .kernels_leaning import HEAD, bilinear
+from .kernels_leaning import HEAD, between, bilinear
 from .kernels_upright import turn, windows_for
 
 _LANES = REGISTER_BYTES // 4
+# Covers the rounding of a vector, against the same number as a scalar.
+_SLACK = 0.01
 # The shadow of a line along z may pass this many columns for each row.
 _MOST_LEAN = 0.2
 
@@ -114,17 +117,74 @@ def _smear_volume(views: Array, maps: Array, out: Array, first: int, stop: int) 
                     _smear_column(views, view, ends, line, out, at, np.int64(0))
 
 
+@inline
+def _smear_upright_column(
+    views: Array, sides: Any, ends: Any, out: Array, at: int, windows: int
+) -> None:
+    """Do the same where the shadow is one detector column, and the depth does not change."""
+    like, size = zeros(views, 0), views.shape[2] - HEAD
+    (left, share), (row, rise, weight), lanes = sides, ends, width(like)
+    first, stop = int(-(1 + row) / rise), int((size - row) / rise) + 1
+    for z in range(max(first, 0) // lanes * lanes, min(stop, out.shape[2]), lanes):
+        base = math.floor(row + z * rise - _SLACK)
+        heights = lane_numbers(like) * rise + (row + z * rise - base)
+        fractions, start = heights - floor(heights), left + HEAD + base
+        one = between(views, start, heights, fractions, windows)
+        two = between(views, start + views.shape[2], heights, fractions, windows)
+        store(out, at + z, load(out, at + z, like) + (one + (two - one) * share) * weight)
+
+
+@kernel
+def _smear_upright(views: Array, maps: Array, out: Array, first: int, stop: int) -> None:
+    """Do as `_smear_volume` does, for shadows that rise by less than two rows a slice."""
+    lanes, (_, columns, length) = width(zeros(views, 0)), views.shape
+    for y in range(first, stop):
+        for view in range(len(maps)):
+            m = maps[view]
+            for x in range(out.shape[1]):
+                inverse = 1 / (m[2, 1] * y + m[2, 2] * x + m[2, 3])
+                column = (m[1, 1] * y + m[1, 2] * x + m[1, 3]) * inverse + 1
+                if not 0 <= column < columns - 1:
+                    continue
+                sides = (view * columns + int(column)) * length, column - int(column)
+                rise, at = m[0, 0] * inverse, (y * out.shape[1] + x) * out.shape[2]
+                ends = (m[0, 1] * y + m[0, 2] * x + m[0, 3]) * inverse, rise, inverse * inverse
+                if windows_for(rise, lanes) == 1:
+                    _smear_upright_column(views, sides, ends, out, at, np.int64(1))
+                else:
+                    _smear_upright_column(views, sides, ends, out, at, np.int64(2))
+
+
+def _corners(geometry: Geometry) -> Array:
+    """Return points just outside the grid's corners, as columns of (z, y, x, 1)."""
+    return np.array([*itertools.product(*zip((-1, -1, -1), geometry.grid, strict=True), [1])]).T
+
+
+def _is_upright(maps: Array, geometry: Geometry) -> bool:
+    nearest, height = (maps[:, 2] @ _corners(geometry)).min(axis=1), geometry.dims[0]
+    if nearest.min() < 1e-3 or maps[:, 0, 0].min() <= 0:
+        return False
+    strays = np.abs(maps[:, 1:, 0]).max() * height * max(geometry.dimsd[::2])
+    return bool(strays < 1e-4 and (maps[:, 0, 0] < 2 * nearest).all())
+
+
 def can_smear(geometry: Geometry) -> bool:
     """Say whether the detector is flat, with columns about upright, and the source outside."""
     if geometry.ndim == 2 or geometry.cylinder:
         return not geometry.cylinder
-    corners = np.array([*itertools.product(*zip((-1, -1, -1), geometry.grid, strict=True), [1])])
     maps = view_maps(geometry)
-    places = maps @ corners.T
+    places = maps @ _corners(geometry)
     depths = places[:, 2]
     climbs, drifts = (maps[:, k, :1] * depths - places[:, k] * maps[:, 2, :1] for k in (0, 1))
     climbs *= np.sign(geometry.vectors[0, 3, 0])
     return bool(depths.min() > 0.01 and (np.abs(drifts) < _MOST_LEAN * climbs).all())
+
+
+def _turned(by_z: Array, along_z: Array, add_back: bool) -> None:
+    def part(first: int, stop: int) -> None:
+        turn(by_z[:, first:stop], along_z[first:stop], add_back)
+
+    parallel_ranges(part, len(along_z), 8 * by_z.size)
 
 
 def smear(data: Array, geometry: Geometry, out: Array) -> None:
@@ -146,8 +206,10 @@ def smear(data: Array, geometry: Geometry, out: Array) -> None:
         return
     if geometry.vectors[0, 3, 0] < 0:  # Rows must rise with z.
         data, maps[:, 0] = data[::-1], (rows - 1) * maps[:, 2] - maps[:, 0]
-    strip = np.zeros((views, columns + 2, HEAD + rows), np.float32)
-    turn(data, strip[:, 1:-1, HEAD:], False)
+    # The last view is padding, into which the last windows reach.
+    strip = np.zeros((views + 1, columns + 2, HEAD + rows), np.float32)
+    _turned(data, strip[:-1, 1:-1, HEAD:], False)
     volume = np.zeros((depth, breadth, slices + -slices % _LANES), np.float32)
-    parallel_ranges(partial(_smear_volume, strip, maps, volume), depth, views * volume.size)
-    turn(out, volume, True)
+    work = _smear_upright if _is_upright(maps, geometry) else _smear_volume
+    parallel_ranges(partial(work, strip, maps, volume), depth, views * volume.size)
+    _turned(out, volume, True)
