@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks import (
     alignment,
+    filtered,
     hardening,
     mbir,
     measured,
@@ -24,7 +25,7 @@ from benchmarks.harness import solve
 PAGES = [Path(__file__).parents[1] / name for name in ("docs/benchmarks.md", "README.md")]
 # The tables of docs/benchmarks.md.
 PUBLISHED = (
-    *(speed.swap, speed.synchrotron, volumes.rtk, measured.measured_speed),
+    *(speed.swap, speed.synchrotron, volumes.rtk, filtered.fbp_errors, measured.measured_speed),
     *(mbir.mbir_quality, mbir.mbir_speed),
     *(
         quality.best_lambda,
@@ -35,7 +36,7 @@ PUBLISHED = (
         repairs.faults_left,
         quality.measured,
     ),
-    *(hardening.hardening, wedges.wedge_scores, wedges.wedge_pairs),
+    *(wedges.wedge_scores, wedges.wedge_pairs, hardening.hardening),
     *(alignment.centres, alignment.calibration),
     *(speed.scaling, slabs.slabs, slabs.on_disk, volumes.cone_projectors),
     *(speed.startup, speed.solver, volumes.gpu_host),

@@ -297,7 +297,7 @@ def test_2d_weighting_makes_one_slice_a_fan_beam():
     fan = astra.create_proj_geom("fanflat", 1, 40, angles, 50, 30)
     config = {"type": "cuda3d", "ProjectionKernel": "2d_weighting"}
     config["ProjectionGeometry"] = astra.create_proj_geom("cone", 1, 1, 1, 40, angles, 50, 30)
-    config["VolumeGeometry"] = astra.create_vol_geom(16, 16, 1)
+    config["VolumeGeometry"] = astra.create_vol_geom(16, 16, 1, -8, 8, -8, 8, -0.2, 0.2)
     ours = astra.OpTomo(astra.projector3d.create(config)).BP(data[None])
     transposed = astra_wmg.Projection(fan, astra.create_vol_geom(16)).H @ data
     assert error(ours, transposed) < 0.02

@@ -16,7 +16,7 @@ from astra_wmg.plan import stages
 from astra_wmg.projectors.toolbox import astra_calls
 from astra_wmg.runtime import devices
 from astra_wmg.runtime.devices import HOST, device_of
-from benchmarks import mbir, scans, stand_in, troubles
+from benchmarks import mbir, scans, stand_in, troubles, wedges
 from benchmarks.harness import note, solve
 from benchmarks.scans import error
 
@@ -227,3 +227,11 @@ def test_gpu_index_picks_the_device_of_the_vectors(option, expected, cone, monke
         solve(cone, Device="gpu", Nested=True, **option)
     with devices.Device(cupy, Chosen(3)).current():
         assert current == [0, 3]
+
+
+def test_a_wedge_with_an_automatic_bound(device):
+    scan, options = wedges.disc(100, 128), {"penalty": "huber", "min_value": 0, "max_value": "auto"}
+    result = reconstruct(*scan.arguments, device="gpu", **options)
+    expected = reconstruct(*scan.arguments, backend="joseph", **options)
+    assert result.max_value == expected.max_value
+    assert error(result.image, scan.truth) < 1.2 * error(expected.image, scan.truth)

@@ -53,9 +53,14 @@ def test_a_small_dense_inclusion_keeps_its_value(degrees, radius, extra):
 def test_an_inclusion_in_a_slice_that_was_not_surveyed_gets_a_warning(lazy):
     plain, dense = wedges.disc(180), wedges.disc(180, radius=0.03, extra=3)
     data = np.array([dense.sinogram] + [plain.sinogram] * 8)
-    with pytest.warns(UserWarning, match="upper bound of 1.0.* clips a small dense part"):
+    with pytest.warns(UserWarning, match="upper bound of 1.0.* clips a small or thin dense part"):
         image = bounded(replace(plain, sinogram=dask.array.asarray(data) if lazy else data)).image
         np.asarray(image)
+
+
+def test_a_thin_dense_shell_gets_a_warning():
+    with pytest.warns(UserWarning, match="clips a small or thin dense part"):
+        bounded(scans.cone_scan(48, 60))
 
 
 @pytest.mark.parametrize("penalty", ["huber", "gradient", "tv"])
@@ -126,7 +131,8 @@ def test_binned_levels_bring_a_wedge_near_its_minimiser(name, degrees, options, 
 @pytest.mark.usefixtures("data")
 def test_the_published_helsinki_wedge():
     scan = scans.helsinki()
-    result = mbir(scan, **wedges.AUTOMATIC)
+    with warnings.catch_warnings(action="error"):
+        result = mbir(scan, **wedges.AUTOMATIC)
     assert matthews(result.image, scan.truth) > 0.88 and result.projections / 2 < 47
 
 

@@ -44,9 +44,9 @@ class Report:
         """Warn if the automatic upper bound clips something, and say whether it does."""
         if self.clipped:
             warn(
-                f"The automatic upper bound of {self.clipped[0]:g} clips a small dense part, which "
-                f"would reach about {self.clipped[1]:.3g}. To see its true value, leave out "
-                "MaxConstraint (max_value in Python, --max-value in the command)."
+                f"The automatic upper bound of {self.clipped[0]:g} clips a small or thin dense "
+                f"part, which would reach about {self.clipped[1]:.3g}. To see its true value, "
+                "leave out MaxConstraint (max_value in Python, --max-value in the command)."
             )
         return bool(self.clipped)
 

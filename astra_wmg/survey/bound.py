@@ -24,7 +24,7 @@ from .samples import Sample, miniature_system
 
 # The miniature has at most this many columns, with a 2D and with a 3D geometry, and the finer scan
 # has that many.
-_COLUMNS, _FINER_COLUMNS = {2: 80, 3: 40}, {2: 300, 3: 100}
+_COLUMNS, _FINER_COLUMNS = {2: 100, 3: 40}, {2: 300, 3: 100}
 # Each round of the search tries this many bounds at once, with that many steps of FISTA.
 _ROUNDS, _BOUNDS, _STEPS = 3, 4, 100
 # A bound explains the data if it leaves at most this many times the least squared misfit.
@@ -35,8 +35,9 @@ _SPOT_WIDTHS, _NOISE_PEAK = (1.3, 2.6), 8
 # The miniature blurs edges, which gives spots of up to this many times the contrast that lies
 # within that many pixels.
 _EDGE_SPOTS, _EDGE_REACH = 1.5, 5
-# A peak of this many times the bound lies clearly above it. Uniform measured discs reached 1.23.
-_CLEARLY_ABOVE = 1.25
+# A peak of this many times the bound raises it before the solve, and one of that many gets a
+# warning after it. Wedges of a uniform measured disc reached 1.12 and 1.09.
+_RAISES, _WARNS = 1.25, 1.15
 # A part that is smaller than the spots is denser than it seems, so it gets this much room.
 _HEADROOM = 1.5
 # Every curve that bends upward, as hardening needs, is the data plus positive multiples of these
@@ -176,7 +177,7 @@ def clipped_peak(cycle: Cycle, images: Array, misfit: Array, bound: float) -> fl
     """Return how high a part that a bound clearly clips would go, if there is one."""
     spots = _missing_spots(cycle, misfit)
     peak = float((HOST.put(cycle.system.focused(images)).reshape(spots.shape) + spots).max())
-    return peak if peak > _CLEARLY_ABOVE * bound else None
+    return peak if peak > _WARNS * bound else None
 
 
 def _finer_peak(sample: Sample, image: Array, margin: Widths, tally: Tally) -> float:
@@ -208,7 +209,7 @@ def find_bound(
     images = np.moveaxis(knee.images, -1, 0)
     peak = max(_finer_peak(*each, margin, tally) for each in zip(samples, images, strict=True))
     bound, why = knee.level, "the attenuation of the densest material"
-    if peak > _CLEARLY_ABOVE * knee.level:
+    if peak > _RAISES * knee.level:
         bound = _HEADROOM * peak
         why = f"which leaves room for small parts that are denser than the bulk's {knee.level:.3g}"
     bound = float(f"{bound:.4g}")

@@ -142,7 +142,7 @@ def _mean_weight(system: System, points: Array) -> Array | None:
 def _tapered(response: Array) -> Array:
     radii = (size // 2 for size in response.shape)
     slopes = [1 - np.abs(np.arange(-radius, radius + 1)) / (radius + 1) for radius in radii]
-    return (response * reduce(np.multiply.outer, slopes)).astype(response.dtype)
+    return response * reduce(np.multiply.outer, slopes)
 
 
 def measure_response(system: System) -> Response:
@@ -173,4 +173,4 @@ def far_kernel(system: System) -> Array:
     ]
     _, responses = _point_responses(plain, np.array([system.dims]) // 2, radii)
     response = responses.sum(axis=0)
-    return _tapered(response / (response[tuple(radii)] or 1))
+    return _tapered(response / (response[tuple(radii)] or 1)).astype(system.dtype)

@@ -87,12 +87,13 @@ class Pair:
         geometry, (_, points, kernel) = self.geometry, self._sampling
         ray, _, across, up = (geometry.vectors * geometry.spacing).transpose(1, 0, 2)
         flat = geometry.ndim == 2 or kernel == "2d_weighting"
-        areas = np.linalg.norm(np.cross(across, [1, 0, 0] if flat else up), axis=1)
+        up = geometry.spacing * [1, 0, 0] if flat else up  # A row is then as high as a slice.
+        areas = np.linalg.norm(np.cross(across, up), axis=1)
         if geometry.ndim == 2 and not geometry.divergent:  # Only there does a slant count.
             areas = np.abs(np.cross(across, ray)[:, 0]) / np.linalg.norm(ray, axis=1)
         if kernel == "2d_weighting" and geometry.divergent:
             points = 1
-        scans, size = _for_points(geometry, points), geometry.spacing[-geometry.ndim :].prod()
+        scans, size = _for_points(geometry, points), geometry.spacing.prod()
         return [VoxelDriven(each, 2 - flat) for each in scans], size / (areas * len(scans))
 
     def forward(self, volume: Array) -> Array:
