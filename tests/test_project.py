@@ -33,8 +33,8 @@ LAYERS = {
         fourier_merits equivalent choice""",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
     "survey": """__init__ coverage views noise copies pyramid faults variance aperture spectra
-        regularization length margin edges pixels intensities masses samples hardening strength
-        whole""",
+        regularization length margin edges pixels intensities masses samples bound hardening
+        strength whole""",
     "plan": """__init__ slabs method stages surroundings placement sizing plan words planning
         analytic""",
     "reconstruction": """__init__ result ledger levels start surroundings solve tasks runners

@@ -10,7 +10,7 @@ from ...analytic.filters import CUSTOM_FILTERS, custom_taps, named_taps
 from .. import objects, options
 from .base import FILTER_OPTIONS, PIXELS, RAYS, VOXELS, CudaType, inverted
 from .filtering import filtered
-from .projecting import Sampling
+from .projecting import CudaSampling
 
 _WITH_PARAMETER = ("tukey", "gaussian", "blackman", "kaiser")
 
@@ -54,7 +54,7 @@ class _Back3D(CudaType):
 
     def _prepare(self) -> None:
         if self._weighs:
-            self._sampling = Sampling(points=self._sampling.points)
+            self._sampling = CudaSampling(points=self._sampling.points)
 
     def _run(self, iterations: int) -> None:
         data, volume = self._arrays()

@@ -18,7 +18,7 @@ from ...projectors.native.voxel_driven import VoxelDriven
 from ...reconstruction.fbp import filtered_back_projection
 from ...runtime.notes import warn
 from ...runtime.vectors import Array
-from .projecting import Pair, Sampling
+from .projecting import CudaSampling, Pair
 
 # This many detector rows are filtered at once.
 _ROWS = 16
@@ -137,4 +137,4 @@ def filtered(
         return _divergent(data, geometry, taps(columns), short)
     gain = np.pi / (2 * views * float(geometry.spacing[1:].prod()))
     lines = convolved(gain * data[None], taps(columns))[0]
-    return Pair(geometry, Sampling(points=points)).back_by_voxels(lines)
+    return Pair(geometry, CudaSampling(points=points)).back_by_voxels(lines)

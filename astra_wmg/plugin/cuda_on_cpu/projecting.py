@@ -19,7 +19,7 @@ _FLOAT = np.dtype(np.float32)
 _WIDE_PITCH = 1.05
 
 
-class Sampling(NamedTuple):
+class CudaSampling(NamedTuple):
     """The rays along each side of a detector pixel, the points along each of a voxel, the kernel.
 
     Only the forward projection uses the rays, and only the back projection the points.
@@ -58,7 +58,7 @@ def _for_points(geometry: Geometry, count: int) -> list[Geometry]:
 class Pair:
     """Projects forward by Joseph's kernel, and back by voxels."""
 
-    def __init__(self, geometry: Geometry, sampling: Sampling) -> None:
+    def __init__(self, geometry: Geometry, sampling: CudaSampling) -> None:
         self.geometry, self._sampling = geometry, sampling
         if geometry.cylinder and max(sampling.rays, sampling.points) > 1:
             raise ValueError(

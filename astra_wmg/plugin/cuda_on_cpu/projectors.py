@@ -12,7 +12,7 @@ from ...geometry import Geometry, from_astra
 from ...projectors.toolbox import astra_calls
 from ...runtime import checks
 from ...runtime.notes import warn
-from .projecting import Sampling
+from .projecting import CudaSampling
 
 GPU_INDEX = ("GPUindex", "GPUIndex")
 _KERNELS = {2: ("default",), 3: ("default", "2d_weighting", "matched_bp")}
@@ -23,7 +23,7 @@ class Served(NamedTuple):
 
     module: Any
     geometry: Geometry
-    sampling: Sampling
+    sampling: CudaSampling
 
 
 _served: dict[int, Served] = {}
@@ -34,15 +34,15 @@ def find(projector_id: int) -> Served:
     if projector_id in _served:
         return _served[projector_id]
     proj_geom, vol_geom, _ = astra_calls.describe_projector(projector_id)
-    return Served(None, from_astra(proj_geom, vol_geom), Sampling())
+    return Served(None, from_astra(proj_geom, vol_geom), CudaSampling())
 
 
-def sampling_of(projector_id: int) -> Sampling:
+def sampling_of(projector_id: int) -> CudaSampling:
     """Return how the projector of a config projects. The id -1 stands for none."""
-    return Sampling() if projector_id < 0 else find(projector_id).sampling
+    return CudaSampling() if projector_id < 0 else find(projector_id).sampling
 
 
-def _sampling(config: Mapping[str, Any], ndim: int) -> Sampling:
+def _sampling(config: Mapping[str, Any], ndim: int) -> CudaSampling:
     spellings = ("option", "options", "Option", "Options")
     options = {k: v for name in spellings for k, v in (config.get(name) or {}).items()}
     if (kernel := config.get("ProjectionKernel", "default")) not in _KERNELS[ndim]:
@@ -57,7 +57,7 @@ def _sampling(config: Mapping[str, Any], ndim: int) -> Sampling:
         del options["DensityWeighting"]
     for name in options.keys() - {*GPU_INDEX}:
         warn(f"As in ASTRA, the projector option {name!a} has no effect.")
-    return Sampling(rays, points, kernel)
+    return CudaSampling(rays, points, kernel)
 
 
 def _as_stored(geometry: Geometry) -> Geometry:
