@@ -406,10 +406,45 @@ def test_scripts_see_a_gpu_and_wmg_does_not():
     assert astra.projector3d.is_cuda(made)
 
 
+def test_bounds_on_cgls_in_3d_warn_and_clip_the_image():
+    scan = scans.cone_scan(12, 10)
+    free = image_by(scan, "CGLS3D_CUDA")
+    bound = float(np.median(free))
+    with pytest.warns(UserWarning, match="refuses MinConstraint"):
+        bounded = image_by(scan, "CGLS3D_CUDA", MinConstraint=bound)
+    np.testing.assert_array_equal(bounded, free.clip(bound))
+
+
+@pytest.mark.parametrize("option", ["DetectorSuperSampling", "VoxelSuperSampling"])
+def test_supersampling_of_a_curved_detector_warns_and_is_applied(option):
+    scan = volumes.orbit_scan("curved", (16, 24, 24), 40)
+    data = scipy.ndimage.gaussian_filter(scan.sinogram, (2, 0, 2))
+
+    def there_and_back(**options):
+        operator = astra.OpTomo(astra.create_projector("cuda3d", *scan.arguments[1:], options))
+        return operator.FP(operator.BP(data))
+
+    with pytest.warns(UserWarning, match="for a curved detector"):
+        finer = there_and_back(**{option: 2})
+    assert 1e-4 < error(finer, there_and_back()) < 0.05
+
+
+def test_the_matched_kernel_in_2d_warns_and_gives_the_transpose():
+    proj_geom = astra.create_proj_geom("parallel", 2, 12, np.arange(9) * 0.35)
+    vol_geom, data = astra.create_vol_geom(16), np.random.default_rng(0).random((9, 12))
+    config = {"ProjectionGeometry": proj_geom, "VolumeGeometry": vol_geom}
+    with pytest.warns(UserWarning, match="refuses the ProjectionKernel"):
+        served = astra.projector.create(
+            {**config, "type": "cuda", "ProjectionKernel": "matched_bp"}
+        )
+    exact = astra.OpTomo(astra.create_projector("linear", proj_geom, vol_geom)).BP(data)
+    assert error(astra.OpTomo(served).BP(data), exact) < 1e-4
+
+
 def test_3d_options_that_astra_refuses_or_ignores():
     scan = scans.cone_scan(12, 10)
-    with pytest.raises(astra.log.AstraError, match="takes no MinConstraint"):
-        image_by(scan, "CGLS3D_CUDA", MinConstraint=0)
+    with pytest.raises(astra.log.AstraError, match="takes no SinogramMaskId"):
+        image_by(scan, "CGLS3D_CUDA", SinogramMaskId=np.ones_like(scan.sinogram))
     with pytest.warns(UserWarning, match="Give it to the projector"):
         image_by(scan, "BP3D_CUDA", VoxelSuperSampling=2)
     config = {"ProjectionGeometry": scan.proj_geom, "VolumeGeometry": scan.vol_geom}

@@ -98,8 +98,8 @@ class _Sirt3D(_Sirt):
 class _Cgls(_Iterative):
     """Starts its recurrence afresh in each run."""
 
-    honoured = (_VOLUME_MASK, RAYS, PIXELS)
-    refused: tuple[str, ...] = (_SINOGRAM_MASK,)
+    honoured: tuple[str, ...] = (_VOLUME_MASK, RAYS, PIXELS)
+    refused = (_SINOGRAM_MASK,)
 
     def _iterates(self, data: Array, volume: Array) -> Iterator[None]:
         pair, mask = self._pair, self._mask(_VOLUME_MASK)
@@ -116,8 +116,21 @@ class _Cgls(_Iterative):
 
 
 class _Cgls3D(_Cgls):
-    ndim, honoured = 3, (_VOLUME_MASK, RAYS, VOXELS)
-    refused = (_SINOGRAM_MASK, *options.BOUND_OPTIONS)
+    """Takes bounds, which ASTRA's refuses, so that scripts written for the CPU keep running."""
+
+    ndim, honoured = 3, (*options.BOUND_OPTIONS, _VOLUME_MASK, RAYS, VOXELS)
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        if self._bounds:
+            warn(
+                "On a GPU, ASTRA's CGLS3D_CUDA refuses MinConstraint and MaxConstraint. Here they "
+                "only clip the image after each run. Use WMG or SIRT3D_CUDA to solve within bounds."
+            )
+
+    def _run(self, iterations: int) -> None:
+        super()._run(iterations)
+        self._clamp(self._arrays()[1])
 
 
 class _Em(_Iterative):

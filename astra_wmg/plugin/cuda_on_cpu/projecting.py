@@ -12,6 +12,7 @@ from ...projectors.choice import joseph
 from ...projectors.native.voxel_driven import VoxelDriven
 from ...projectors.stack import Stack
 from ...projectors.supersampled import Supersampled
+from ...runtime.notes import warn
 from ...runtime.vectors import Array, as_batch, one_by_one
 
 _FLOAT = np.dtype(np.float32)
@@ -50,8 +51,8 @@ def _for_points(geometry: Geometry, count: int) -> list[Geometry]:
     for point in itertools.product(*[[0.0]] * (3 - geometry.ndim), *[offsets] * geometry.ndim):
         vectors = geometry.vectors.copy()
         vectors[:, 0 if geometry.divergent else 1 : 2] -= point
-        shapes = geometry.dims, geometry.dimsd
-        scans.append(from_index_space(*shapes, geometry.divergent, vectors, geometry.spacing))
+        kind = geometry.dims, geometry.dimsd, geometry.divergent
+        scans.append(from_index_space(*kind, vectors, geometry.spacing, geometry.radii))
     return scans
 
 
@@ -60,15 +61,11 @@ class Pair:
 
     def __init__(self, geometry: Geometry, sampling: CudaSampling) -> None:
         self.geometry, self._sampling = geometry, sampling
-        if geometry.cylinder and max(sampling.rays, sampling.points) > 1:
-            raise ValueError(
-                "As in ASTRA, a curved detector takes no DetectorSuperSampling or "
-                "VoxelSuperSampling. Leave them out."
-            )
-        if geometry.cylinder and sampling.kernel == "2d_weighting":
-            raise ValueError(
-                "As in ASTRA, a curved detector has no ProjectionKernel '2d_weighting'. Use "
-                "'default' or 'matched_bp'."
+        resampled = max(sampling.rays, sampling.points) > 1 or sampling.kernel == "2d_weighting"
+        if geometry.cylinder and resampled:
+            warn(
+                "On a GPU, ASTRA refuses supersampling and the ProjectionKernel '2d_weighting' "
+                "for a curved detector. They are applied here; leave them out to run there."
             )
 
     @cached_property
@@ -91,7 +88,7 @@ class Pair:
         areas = np.linalg.norm(np.cross(across, up), axis=1)
         if geometry.ndim == 2 and not geometry.divergent:  # Only there does a slant count.
             areas = np.abs(np.cross(across, ray)[:, 0]) / np.linalg.norm(ray, axis=1)
-        if kernel == "2d_weighting" and geometry.divergent:
+        if kernel == "2d_weighting" and geometry.divergent and geometry.ndim == 3:
             points = 1
         scans, size = _for_points(geometry, points), geometry.spacing.prod()
         return [VoxelDriven(each, 2 - flat) for each in scans], size / (areas * len(scans))

@@ -15,7 +15,7 @@ from ...runtime.notes import warn
 from .projecting import CudaSampling
 
 GPU_INDEX = ("GPUindex", "GPUIndex")
-_KERNELS = {2: ("default",), 3: ("default", "2d_weighting", "matched_bp")}
+_KERNELS = ("default", "2d_weighting", "matched_bp")
 
 
 class Served(NamedTuple):
@@ -45,9 +45,14 @@ def sampling_of(projector_id: int) -> CudaSampling:
 def _sampling(config: Mapping[str, Any], ndim: int) -> CudaSampling:
     spellings = ("option", "options", "Option", "Options")
     options = {k: v for name in spellings for k, v in (config.get(name) or {}).items()}
-    if (kernel := config.get("ProjectionKernel", "default")) not in _KERNELS[ndim]:
+    if (kernel := config.get("ProjectionKernel", "default")) not in _KERNELS:
         raise ValueError(
-            f"The ProjectionKernel {kernel!a} is not served. Use {', '.join(_KERNELS[ndim])}."
+            f"The ProjectionKernel {kernel!a} is not served. Use {', '.join(_KERNELS)}."
+        )
+    if ndim == 2 and kernel != "default":
+        warn(
+            f"On a GPU, ASTRA refuses the ProjectionKernel {kernel!a} in 2D. It is applied here; "
+            "leave it out to run there."
         )
     rays, points = (
         checks.count(name, options.pop(name, 1))

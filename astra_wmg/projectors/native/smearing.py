@@ -210,6 +210,6 @@ def smear(data: Array, geometry: Geometry, out: Array) -> None:
     strip = np.zeros((views + 1, columns + 2, HEAD + rows), np.float32)
     _turned(data, strip[:-1, 1:-1, HEAD:], False)
     volume = np.zeros((depth, breadth, slices + -slices % _LANES), np.float32)
-    work = _smear_upright if _is_upright(maps, geometry) else _smear_volume
-    parallel_ranges(partial(work, strip, maps, volume), depth, views * volume.size)
+    loop = _smear_upright if _is_upright(maps, geometry) else _smear_volume
+    parallel_ranges(partial(loop, strip, maps, volume), depth, views * volume.size)
     _turned(out, volume, True)
