@@ -41,12 +41,18 @@ def test_the_bound_fills_a_wedge():
     assert error(with_it, scan.truth) < 0.8 * error(without, scan.truth)
 
 
+@pytest.mark.parametrize("size", [144, 192, 256])
 @pytest.mark.parametrize(("degrees", "radius", "extra"), [(180, 0.02, 1), (70, 0.03, 3)])
-def test_a_small_dense_inclusion_keeps_its_value(degrees, radius, extra):
-    scan = wedges.disc(degrees, 192, radius, extra)
+def test_a_small_dense_inclusion_keeps_its_value(degrees, radius, extra, size):
+    scan = wedges.disc(degrees, size, radius, extra)
     result, free = bounded(scan), bounded(scan, max_value=None)
     assert "denser than the bulk" in note(result, "upper bound")
     assert result.image.max() > 0.95 * free.image.max() > 1.3
+
+
+@pytest.mark.parametrize("size", [88, 144, 256])
+def test_the_edges_of_a_uniform_object_are_no_inclusions(size):
+    assert bounded(wedges.disc(70, size)).max_value < 1.1
 
 
 @pytest.mark.parametrize("lazy", [False, True])

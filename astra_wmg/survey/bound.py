@@ -32,9 +32,9 @@ _NEARLY = 1.5
 # Small dense parts are looked for as Gaussian spots of these widths, in pixels. The highest spot
 # that noise gives is that many times their median size.
 _SPOT_WIDTHS, _NOISE_PEAK = (1.3, 2.6), 8
-# The miniature blurs edges, which gives spots of up to this many times the contrast that lies
-# within that many pixels.
-_EDGE_SPOTS, _EDGE_REACH = 1.5, 5
+# The miniature blurs edges, which gives spots too. For each pixel of that blur, they have up to
+# this share of the contrast that lies within that many pixels.
+_EDGE_SPOTS, _EDGE_REACH = 0.5, 5
 # A peak of this many times the bound raises it before the solve, and one of that many gets a
 # warning after it. Wedges of a uniform measured disc reached 1.12 and 1.09.
 _RAISES, _WARNS = 1.25, 1.15
@@ -180,8 +180,11 @@ def clipped_peak(cycle: Cycle, images: Array, misfit: Array, bound: float) -> fl
     return peak if peak > _WARNS * bound else None
 
 
-def _finer_peak(sample: Sample, image: Array, margin: Widths, tally: Tally) -> float:
-    """Return how high a finer scan would take the image of a sample's miniature."""
+def _finer_peak(sample: Sample, image: Array, level: float, margin: Widths, tally: Tally) -> float:
+    """Return how high a finer scan takes the parts of a miniature that clearly exceed a level.
+
+    The result is 0 if there are none.
+    """
     coarse, fine = (
         2 ** len(sample.pyramid.miniature(columns[len(margin)])[0])
         for columns in (_COLUMNS, _FINER_COLUMNS)
@@ -195,8 +198,9 @@ def _finer_peak(sample: Sample, image: Array, margin: Widths, tally: Tally) -> f
         image, np.diag(zoom), before - zoom * after, system.dims, order=1, mode="nearest"
     )[..., None]
     wanted = start + _missing_spots(Cycle(system), data - system.forward(start))
-    wanted -= _EDGE_SPOTS * scipy.ndimage.morphological_gradient(start, 2 * _EDGE_REACH + 1)
-    return float(wanted[seen_by_all(system.projector.geometry)].max(initial=0))
+    contrast = scipy.ndimage.morphological_gradient(start, 2 * _EDGE_REACH + 1)
+    clear = wanted > _RAISES * level + _EDGE_SPOTS * (coarse / fine - 1) * contrast
+    return float(wanted[clear & seen_by_all(system.projector.geometry)[..., None]].max(initial=0))
 
 
 def find_bound(
@@ -206,11 +210,12 @@ def find_bound(
     status.stage("looking for the densest material")
     if not (knee := find_knee(samples, margin, tally)):
         return None, Note("upper bound", "No upper bound is set, since the data show no material.")
-    images = np.moveaxis(knee.images, -1, 0)
-    peak = max(_finer_peak(*each, margin, tally) for each in zip(samples, images, strict=True))
+    miniatures = zip(samples, np.moveaxis(knee.images, -1, 0), strict=True)
+    peak = max(_finer_peak(*each, knee.level, margin, tally) for each in miniatures)
     bound, why = knee.level, "the attenuation of the densest material"
-    if peak > _RAISES * knee.level:
-        bound = _HEADROOM * peak
+    finer = "shows no part that is clearly denser"
+    if peak:
+        bound, finer = _HEADROOM * peak, f"calls for small parts of up to {peak:.4g}"
         why = f"which leaves room for small parts that are denser than the bulk's {knee.level:.3g}"
     bound = float(f"{bound:.4g}")
     return bound, Note(
@@ -218,6 +223,5 @@ def find_bound(
         f"The image is clipped at {bound:g}, {why}. An inclusion that is denser, but too small "
         "or too faint for these views to show, is clipped too. Leave out "
         f"{settings.option('max_value')} to look for one.",
-        f"A binned scan is explained by values up to {knee.level:.4g}, and a finer one calls for "
-        f"small parts of up to {peak:.4g}.",
+        f"A binned scan is explained by values up to {knee.level:.4g}, and a finer one {finer}.",
     )
