@@ -11,7 +11,7 @@ import scipy.ndimage
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
-from test_lab_scanners import DEGREES, counts, write_bruker, write_nikon
+from test_lab_scanners import DEGREES, counts, write_bruker, write_nikon, write_zeiss
 
 from astra_wmg import fbp, read, reconstruct
 from astra_wmg.corrections.hardening import Hardening
@@ -199,6 +199,15 @@ def test_a_correction_that_a_skyscan_log_names_is_said_to_be_left_out(tmp_path):
     path = write_bruker(tmp_path, counts(DEGREES[:4]))
     path.write_bytes(path.read_bytes() + b"\n[Reconstruction]\nBeam Hardening Correction (%)=40\n")
     assert "not applied" in note(read(path, centre=31.5), "unapplied")
+
+
+@pytest.mark.parametrize("constant", [0, 0.05])
+def test_a_constant_that_a_zeiss_file_names_is_said_to_be_left_out(tmp_path, constant):
+    settings = {"ReconSettings/BeamHardening": np.float32(constant)}
+    path = write_zeiss(
+        tmp_path, counts(DEGREES[:4]), DEGREES[:4], np.zeros((2, 4)), np.ones((40, 64)), **settings
+    )
+    assert ("not applied" in " ".join(read(path, centre=31.5).notes)) == bool(constant)
 
 
 @pytest.mark.slow
