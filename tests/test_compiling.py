@@ -19,6 +19,7 @@ from numba.extending import is_jitted
 import astra_wmg
 from astra_wmg import cli
 from astra_wmg.geometry import from_astra
+from astra_wmg.projectors.native.upright import Upright
 from astra_wmg.runtime import kernel_folder as folders
 from benchmarks import scans, volumes
 from benchmarks.harness import in_new_process, solve
@@ -69,8 +70,11 @@ def test_after_the_command_compile_no_scan_compiles_anything():
     assert out["status"] == 0 and len(out["before"]) > 30
     assert out["after"] == out["before"]
     # A kernel that only other kernels call is not loaded by itself from a warm cache.
-    unused = {name.rpartition(".")[2] for name, count in out["before"].items() if not count}
-    assert unused <= {"_cut_block"}
+    unused = {name for name, count in out["before"].items() if not count}
+    # The kernels for matched rows serve only CPUs with eight lanes.
+    matched = {name for name in out["before"] if ".kernels_matched." in name}
+    assert unused & matched == (set() if Upright.shifts_loads else matched)
+    assert {name.rpartition(".")[2] for name in unused - matched} <= {"_cut_block"}
 
 
 @pytest.mark.parametrize("orbit", ["circle", "curved"])
