@@ -210,12 +210,8 @@ def test_a_dense_wall_at_the_detectors_edge_is_not_taken_for_a_cut():
 @pytest.mark.parametrize("shift", [-9, 9])
 def test_a_rolled_offset_detector_is_flat_about_the_axis(roll, shift):
     upright = astra.create_proj_geom("cone", 2, 2, 48, 30, np.arange(96) * np.pi / 48, 100, 100)
-    proj_geom = astra.geom_postalignment(upright, [shift, 0])
-    across, up = np.split(proj_geom["Vectors"][:, 6:], 2, axis=1)
-    cosine, sine = np.cos(np.radians(roll)), np.sin(np.radians(roll))
-    proj_geom["Vectors"][:, 6:] = np.hstack(
-        [cosine * across + sine * up, cosine * up - sine * across]
-    )
+    offset = scans.Scan(None, astra.geom_postalignment(upright, [shift, 0]), None)
+    proj_geom = volumes.rolled(offset, roll).proj_geom
     data = phantoms.cone_integrals(np.array([[1, 50, 0.8, 0.8, 0, 0, 0]]), 24, proj_geom)
     image = fbp(data, proj_geom, astra.create_vol_geom(48, 48, 48))
     np.testing.assert_allclose(image[10:38, 21:27, 21:27].mean(axis=(1, 2)), 1, atol=0.04)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ..geometry import Geometry, from_index_space
+from ..geometry import Geometry
 from ..projectors.fourier import Fourier
 from ..projectors.fourier_merits import is_quicker
 from ..projectors.native.smearing import smear
@@ -52,9 +52,7 @@ def _padded(geometry: Geometry, padding: tuple[int, int]) -> Geometry:
     dimsd = (*geometry.dimsd[:-1], geometry.dimsd[-1] + sum(padding))
     vectors = geometry.touching((dimsd[-1] - 1) / 2 - padding[0])
     vectors[:, 1] -= padding[0] * vectors[:, 2]
-    return from_index_space(
-        geometry.dims, dimsd, geometry.divergent, vectors, geometry.spacing, geometry.radii
-    )
+    return geometry.with_rays(vectors, dimsd)
 
 
 def _back_project(

@@ -227,6 +227,10 @@ class Geometry:
             low[1] = high[1] + sides[1] * (before[1] - size[1])
         return from_astra(self.proj_geom, volume_dict(dims, low, low + sides * size))
 
+    def with_rays(self, vectors: Array, dimsd: tuple[int, ...]) -> "Geometry":
+        """Return the same grid and kind of beam, with other `vectors` and a detector to suit."""
+        return from_index_space(self.dims, dimsd, self.divergent, vectors, self.spacing, self.radii)
+
     def cropped(self, slices: slice, rows: slice, views: slice) -> "Geometry":
         """Return some slices of a 3D scan, with some of its detector rows and views."""
         own, seen = range(self.dims[0])[slices], range(self.dimsd[0])[rows]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..geometry import Geometry, from_index_space
+from ..geometry import Geometry
 from ..runtime.vectors import Array
 from .base import Projector
 
@@ -21,11 +21,7 @@ class Supersampled(Projector):
             vectors[:, 1] += (1 / count - 1) / 2 * vectors[:, axis]
             vectors[:, axis] /= count
         dimsd = tuple(size * times for size, times in zip(geometry.dimsd, counts, strict=True))
-        self._fine = make(
-            from_index_space(
-                geometry.dims, dimsd, geometry.divergent, vectors, geometry.spacing, geometry.radii
-            )
-        )
+        self._fine = make(geometry.with_rays(vectors, dimsd))
         self.name, self.dtype, self.geometry = self._fine.name, self._fine.dtype, geometry
         self.dims, self.dimsd, self._counts = geometry.dims, geometry.dimsd, counts
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry import Geometry, from_index_space
+from ...geometry import Geometry
 from ...projectors.base import Projector
 from ...projectors.choice import joseph
 from ...projectors.native.voxel_driven import VoxelDriven
@@ -51,8 +51,7 @@ def _for_points(geometry: Geometry, count: int) -> list[Geometry]:
     for point in itertools.product(*[[0.0]] * (3 - geometry.ndim), *[offsets] * geometry.ndim):
         vectors = geometry.vectors.copy()
         vectors[:, 0 if geometry.divergent else 1 : 2] -= point
-        kind = geometry.dims, geometry.dimsd, geometry.divergent
-        scans.append(from_index_space(*kind, vectors, geometry.spacing, geometry.radii))
+        scans.append(geometry.with_rays(vectors, geometry.dimsd))
     return scans
 
 
