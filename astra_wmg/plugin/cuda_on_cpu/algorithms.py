@@ -25,10 +25,7 @@ class _Forward(CudaType):
 
 
 class _Forward3D(_Forward):
-    ndim, honoured = 3, ()
-
-    def _ignore(self, name: str, cure: str = "") -> None:
-        super()._ignore(name, ". Give it to the projector" * (name == RAYS))
+    ndim, honoured, from_projector = 3, (), (RAYS,)
 
 
 class _Back(CudaType):
@@ -41,16 +38,13 @@ class _Back(CudaType):
 
 class _Back3D(CudaType):
     follows_geometry, ndim = True, 3
-    honoured = ("SIRTWeighting",)
+    honoured, from_projector = ("SIRTWeighting",), (VOXELS,)
 
     def _check_names(self, given: Mapping[str, Any], misplaced: set[str]) -> None:
         self._weighs = options.flag("SIRTWeighting", given.get("SIRTWeighting", 0))
         if self._weighs and VOXELS in given:
             self._options[VOXELS] = given[VOXELS]
         super()._check_names(given, misplaced)
-
-    def _ignore(self, name: str, cure: str = "") -> None:
-        super()._ignore(name, ". Give it to the projector" * (name == VOXELS))
 
     def _prepare(self) -> None:
         if self._weighs:

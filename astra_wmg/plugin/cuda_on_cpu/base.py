@@ -31,6 +31,8 @@ class CudaType(Plugin):
     ----------
     honoured, refused
         The options that ASTRA's own type acts on, and those that it refuses. It ignores all others.
+    from_projector
+        The options that it ignores in its own config, but takes from its projector's.
     follows_geometry
         Whether each run looks up the geometry anew, which `change_geometry` may have replaced.
     """
@@ -38,6 +40,7 @@ class CudaType(Plugin):
     volume_key, ndim, follows_geometry = "ReconstructionDataId", 2, False
     honoured: tuple[str, ...] = ()
     refused: tuple[str, ...] = ()
+    from_projector: tuple[str, ...] = ()
 
     def initialize(self, cfg: Mapping[str, Any]) -> None:
         cfg = options.present(cfg)
@@ -71,7 +74,7 @@ class CudaType(Plugin):
         for name in sorted(given.keys() - off - self._options.keys()):
             if name in self.refused:
                 raise ValueError(f"As in ASTRA, {kind} takes no {name}. Leave it out, or use WMG.")
-            self._ignore(name)
+            self._ignore(name, ". Give it to the projector" * (name in self.from_projector))
         for name in sorted(misplaced):
             warn(f"As in ASTRA, {name!a} has no effect on {kind} at the top of the config.")
 
