@@ -8,9 +8,9 @@ submodules are private.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
+from .cuda_on_cpu.api import cuda_on_cpu
 from .plugin.algorithm import register as _register
 from .plugin.algorithm import result
-from .plugin.cuda_on_cpu.api import cuda_on_cpu
 from .reconstruction.api import reconstruct
 from .reconstruction.fbp import fbp
 from .reconstruction.result import Result
@@ -18,10 +18,10 @@ from .runtime.cache import clear_cache
 
 if TYPE_CHECKING:
     from .alignment.api import align
-    from .io.api import read
     from .operators.data_fit import DataFit
     from .operators.projection import Projection
     from .operators.wmg import WMG
+    from .prepare.api import read
 
 __all__ = [
     "WMG",
@@ -40,7 +40,7 @@ __all__ = [
 # An ASTRA script needs none of these, and should not wait for what they import, such as pylops.
 _ON_FIRST_USE = {
     "align": ".alignment.api",
-    "read": ".io.api",
+    "read": ".prepare.api",
     "DataFit": ".operators.data_fit",
     "WMG": ".operators.wmg",
     "Projection": ".operators.projection",

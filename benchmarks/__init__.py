@@ -1,1 +1,1 @@
-"""The benchmarks, with the scans and the harness that the tests share. See docs/benchmarks.md."""
+"""The benchmarks. They use the scans and the harness of tests/builders. See docs/benchmarks.md."""

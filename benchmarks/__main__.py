@@ -13,14 +13,14 @@ from benchmarks import (
     neighbours,
     quality,
     repairs,
-    scans,
     slabs,
     speed,
     troubles,
     volumes,
     wedges,
 )
-from benchmarks.harness import solve
+from tests.builders import scans
+from tests.builders.harness import solve
 
 PAGES = [Path(__file__).parents[1] / name for name in ("docs/benchmarks.md", "README.md")]
 # The tables of docs/benchmarks.md.

@@ -8,8 +8,8 @@ import astra
 import numpy as np
 
 import astra_wmg
-from benchmarks import misaligned, phantoms, scans
-from benchmarks.harness import best_times, race
+from tests.builders import misaligned, phantoms, scans
+from tests.builders.harness import best_times, race
 
 
 def _aligned(scan: scans.Scan, fit: str) -> tuple[dict, str, str]:

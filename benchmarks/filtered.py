@@ -6,7 +6,7 @@ import astra
 import numpy as np
 
 import astra_wmg
-from benchmarks import phantoms, scans
+from tests.builders import phantoms, scans
 
 _SIZE, _EVEN = 128, np.arange(180.0)
 _BODY = np.array(

@@ -16,9 +16,9 @@ from astra_wmg import reconstruct
 from astra_wmg.projectors.toolbox import astra_calls
 from astra_wmg.runtime import devices
 from astra_wmg.runtime.devices import HOST
-from benchmarks import scans
-from benchmarks.harness import algorithm, solve
-from benchmarks.scans import error
+from tests.builders import scans
+from tests.builders.harness import algorithm, solve
+from tests.builders.scans import error
 
 RIVALS = (("SIRT3D_CUDA", 150), ("CGLS3D_CUDA", 20))
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy
 
 import astra_wmg
-from benchmarks import phantoms
-from benchmarks.scans import Scan
+from tests.builders import phantoms
+from tests.builders.scans import Scan
 
 # The share of each energy in the beam, and a light material's attenuation at it.
 SPECTRA = {

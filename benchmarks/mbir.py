@@ -7,9 +7,10 @@ import astra
 import numpy as np
 import scipy.ndimage
 
-from benchmarks import objects, phantoms, quality, scans
-from benchmarks.harness import best_times, in_new_process, race, solve
-from benchmarks.scans import Scan, error
+from benchmarks import quality
+from tests.builders import objects, phantoms, scans
+from tests.builders.harness import best_times, in_new_process, race, solve
+from tests.builders.scans import Scan, error
 
 mbir = partial(solve, kind="WMG-MBIR")
 SLICES = objects.TUNED + objects.HELD_OUT
@@ -141,7 +142,7 @@ def mbir_speed():
         ours, linear = best_times(partial(mbir, scan), partial(solve, scan), repeats=2)
         peaks = [
             in_new_process(
-                f"from benchmarks import harness, scans; harness.solve({make}, kind='{kind}')"
+                f"from tests.builders import harness, scans; harness.solve({make}, kind='{kind}')"
             )["memory"]
             for kind in ("WMG-MBIR", "WMG")
         ]

@@ -6,8 +6,8 @@ import astra
 import numpy as np
 
 import astra_wmg
-from benchmarks import scans
-from benchmarks.harness import race
+from tests.builders import scans
+from tests.builders.harness import race
 
 
 def seen_by_all_views(scan: scans.Scan) -> np.ndarray:

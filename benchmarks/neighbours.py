@@ -14,10 +14,10 @@ from scipy.sparse.linalg import cg
 
 import astra_wmg
 from astra_wmg.operators import data_fit
-from benchmarks import scans
-from benchmarks.harness import best_times
-from benchmarks.scans import error
 from benchmarks.speed import opaque
+from tests.builders import scans
+from tests.builders.harness import best_times
+from tests.builders.scans import error
 
 
 def pairs_of(fit):

@@ -11,9 +11,9 @@ import pylops
 import scipy.sparse.linalg
 
 import astra_wmg
-from benchmarks import objects, phantoms, scans
-from benchmarks.harness import algorithm, best_times, cgls_iterates, reach, solve
-from benchmarks.scans import error
+from tests.builders import objects, phantoms, scans
+from tests.builders.harness import algorithm, best_times, cgls_iterates, reach, solve
+from tests.builders.scans import error
 
 IMAGES = {"Shepp-Logan": scans.shepp_logan, "Photograph": scans.photograph}
 # Kind, and views per pixel of the image side.

@@ -10,8 +10,9 @@ import astra
 import numpy as np
 
 import astra_wmg
-from benchmarks import mbir, phantoms, troubles
-from benchmarks.scans import Scan, data_folder, error, helsinki_full_turn, neutron, savu, tooth
+from benchmarks import mbir, troubles
+from tests.builders import phantoms
+from tests.builders.scans import Scan, data_folder, error, helsinki_full_turn, neutron, savu, tooth
 
 PENALTIES = {"WMG": "gradient", "WMG-MBIR": "huber"}
 # The longest rays keep e^-2 of this many photons.

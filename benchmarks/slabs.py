@@ -8,9 +8,10 @@ import astra
 import numpy as np
 
 from astra_wmg import reconstruct
-from benchmarks import phantoms, scans, volumes
-from benchmarks.harness import in_new_process, note, race
-from benchmarks.scans import error
+from benchmarks import volumes
+from tests.builders import phantoms, scans
+from tests.builders.harness import in_new_process, note, race
+from tests.builders.scans import error
 
 
 def slabs(size=144, views=180):
@@ -82,7 +83,8 @@ def on_disk(size=512, views=360):
     yield "Volume", "Views", "Plan", "Pairs", "Time", "Peak memory", "Error of the middle cut"
     out = in_new_process(f"""
         import tempfile, time, h5py, astra_wmg
-        from benchmarks import scans, slabs
+        from benchmarks import slabs
+        from tests.builders import scans
         astra_wmg.reconstruct(*scans.cone_scan(64, 90).arguments, 1)
         with tempfile.TemporaryFile() as scratch, h5py.File(scratch, "w") as file:
             geometries, truth = slabs.write_scan(file, {size}, {views})

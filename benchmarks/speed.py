@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 
 import astra_wmg
-from benchmarks import scans
-from benchmarks.harness import (
+from benchmarks.quality import habits
+from tests.builders import scans
+from tests.builders.harness import (
     algorithm,
     astra_pair_time,
     best_times,
@@ -17,7 +18,6 @@ from benchmarks.harness import (
     reach,
     solve,
 )
-from benchmarks.quality import habits
 
 
 def _pair(operator, image):
@@ -261,7 +261,7 @@ def scaling():
     for size, views in sizes:
         out = in_new_process(f"""
             import time, astra_wmg
-            from benchmarks import harness, scans
+            from tests.builders import harness, scans
             astra_wmg.reconstruct(*scans.realistic("Foam", 256, 256).arguments, backend="fourier")
             scan = scans.realistic("Shepp-Logan", {size}, {views}, averaged=False)
             started = time.perf_counter()

@@ -7,9 +7,10 @@ import numpy as np
 import scipy.ndimage
 
 import astra_wmg
-from benchmarks import objects, phantoms, quality, scans
-from benchmarks.harness import best_times, solve
-from benchmarks.scans import Scan, error
+from benchmarks import quality
+from tests.builders import objects, phantoms, scans
+from tests.builders.harness import best_times, solve
+from tests.builders.scans import Scan, error
 
 
 def oversized(

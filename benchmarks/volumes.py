@@ -13,8 +13,8 @@ from astra_wmg.geometry import from_astra
 from astra_wmg.inputs.settings import make_settings
 from astra_wmg.plan.sizing import working_bytes
 from astra_wmg.runtime import devices
-from benchmarks import phantoms, scans, stand_in
-from benchmarks.harness import astra_pair_time, best_times, in_new_process, solve
+from tests.builders import phantoms, scans, stand_in
+from tests.builders.harness import astra_pair_time, best_times, in_new_process, solve
 
 
 def stack_default():
@@ -38,7 +38,7 @@ def stack_memory():
     for count in (64, 640):
         out = in_new_process(f"""
             import tempfile, h5py, astra_wmg
-            from benchmarks import scans
+            from tests.builders import scans
             scan = scans.simulate(scans.shepp_logan(512), 512)
             with tempfile.TemporaryFile() as scratch, h5py.File(scratch, "w") as file:
                 data = file.create_dataset("data", ({count}, 512, 512), "f4")
@@ -81,7 +81,8 @@ def cone_projectors():
 def _default_cone(size, views):
     return in_new_process(f"""
         import time, astra_wmg
-        from benchmarks import harness, scans, volumes
+        from benchmarks import volumes
+        from tests.builders import harness, scans
         astra_wmg.reconstruct(*scans.cone_scan(64, 90).arguments, 1)
         scan = scans.cone_scan({size}, {views})
         started = time.perf_counter()

@@ -6,10 +6,10 @@ from dataclasses import replace
 import astra
 import numpy as np
 
-from benchmarks import objects, phantoms, scans
 from benchmarks.mbir import mbir
 from benchmarks.quality import matthews
-from benchmarks.scans import Scan, error
+from tests.builders import objects, phantoms, scans
+from tests.builders.scans import Scan, error
 
 AUTOMATIC = {"MinConstraint": 0, "MaxConstraint": "auto", "BeamHardening": "auto"}
 

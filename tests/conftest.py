@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from astra_wmg.cli import main
-from benchmarks import scans
+from tests.builders import scans
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None

@@ -8,16 +8,15 @@ import numpy as np
 import psutil
 import pylops
 import pytest
-import reference
 import scipy.sparse.linalg
 from pylops.optimization.callback import CostToDataCallback, MetricsCallback
 
 from astra_wmg import WMG, Projection, clear_cache, reconstruct
 from astra_wmg.runtime import memory, status
 from astra_wmg.runtime.cache import SETUP_CACHE
-from benchmarks import scans
-from benchmarks.harness import algorithm
-from benchmarks.scans import error
+from tests.builders import reference, scans
+from tests.builders.harness import algorithm
+from tests.builders.scans import error
 
 
 @pytest.mark.slow

@@ -18,17 +18,18 @@ import yaml
 import astra_wmg
 from astra_wmg.cli.arguments import make_parser
 from astra_wmg.plugin.options import OPTIONS
-from benchmarks import scans
 from benchmarks.__main__ import PUBLISHED, TABLES
-from benchmarks.scans import error
+from tests.builders import scans
+from tests.builders.scans import error
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "astra_wmg").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the bottom up, for the package and for the folders that have folders.
 LAYERS = {
-    "": """runtime geometry projectors objective multigrid solvers analytic corrections inputs
-        survey plan reconstruction alignment operators plugin io cli __init__""",
+    "": """runtime geometry projectors objective multigrid solvers analytic scan inputs
+        survey plan reconstruction alignment operators plugin cuda_on_cpu formats prepare cli
+        __init__""",
     "projectors": """__init__ base stack joined supersampled native toolbox fourier rebinned
         fourier_merits equivalent choice""",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",

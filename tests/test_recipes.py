@@ -11,7 +11,7 @@ import pytest
 from skimage.transform import radon
 
 from astra_wmg import Projection
-from benchmarks.scans import error
+from tests.builders.scans import error
 
 RECIPES = re.findall(
     r"(?s)```python\n(.*?)```", (Path(__file__).parents[1] / "docs/recipes.md").read_text()

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..inputs.settings import WORDS
-from ..io.flags import add_reading_flags, finite, for_argparse, positive
+from ..prepare.flags import add_reading_flags, finite, for_argparse, positive
 
 METHODS = ("wmg", "mbir", "fbp")
 _WORD_HELP = {

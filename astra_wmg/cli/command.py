@@ -11,20 +11,16 @@ from pathlib import Path
 import astra
 import numpy as np
 
+from ..formats import output
 from ..geometry import from_astra
 from ..inputs.arrays import Arrays
 from ..inputs.checking import make_problem
 from ..inputs.problem import Problem
 from ..inputs.settings import KEYWORDS, WARN, Settings, make_settings
-from ..io import output
-from ..io.api import Scan, read_scan
-from ..io.decisions.sizing import stated_bounds
-from ..io.locking import locked
-from ..io.preview import write_preview
-from ..io.record import record_of
-from ..io.resuming import JournalledVolume, resumable, run_name
 from ..plan.plan import Bin
 from ..plan.slabs import INDEPENDENT_SLICES
+from ..prepare.api import Scan, read_scan
+from ..prepare.sizing import stated_bounds
 from ..projectors.choice import Preference
 from ..reconstruction.fbp import repaired_back_projection
 from ..reconstruction.result import Result
@@ -35,6 +31,10 @@ from ..runtime.notes import counted, say, warn
 from ..runtime.threads import CORES
 from ..runtime.vectors import Array
 from . import rehearsal
+from .locking import locked
+from .preview import write_preview
+from .record import record_of
+from .resuming import JournalledVolume, resumable, run_name
 
 # Flags that may change when a run is taken up again.
 _SAME_IMAGE = ("force", "progress", "preview", "threads", "max_memory", "scheduler")

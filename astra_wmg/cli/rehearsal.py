@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..alignment.bands import binned_views
+from ..formats.output import Layout
 from ..geometry import Geometry, from_astra
-from ..io.api import Scan
-from ..io.output import Layout
+from ..prepare.api import Scan
 from ..projectors.choice import joseph
 from ..reconstruction.fbp import fbp
 from ..runtime.vectors import Array

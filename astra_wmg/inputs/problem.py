@@ -5,9 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ..corrections import corrected
-from ..corrections.base import Block, Correction
-from ..corrections.hardening import Hardening
 from ..geometry import Geometry
 from ..objective.batch import Batch
 from ..objective.bounds import Bounds
@@ -17,6 +14,9 @@ from ..projectors.stack import Stack
 from ..runtime.arrays import any_of, copy, reshape
 from ..runtime.devices import HOST, Device, namespace
 from ..runtime.vectors import Array
+from ..scan import corrected
+from ..scan.base import Block, Correction
+from ..scan.hardening import Hardening
 from .arrays import LABELS, RAY_ARRAYS, Arrays, window_on
 
 # Sums over rays and pixels must stay within float32.

@@ -8,12 +8,12 @@ import math
 from dataclasses import dataclass
 
 from ..analytic.back_projection import Filtering
-from ..corrections.base import Correction
 from ..geometry.extent import Widths
 from ..inputs.problem import ALL, Problem
 from ..multigrid.binning import Binning
 from ..projectors.base import Projector
 from ..runtime.notes import Note
+from ..scan.base import Correction
 from ..survey.faults.freedom import Freedom
 from ..survey.variance import NoiseModel
 from .method import Method

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..corrections.hardening import Hardening
 from ..geometry.extent import Widths, seen_by_all
 from ..inputs.problem import Problem
 from ..inputs.rows import Rows, over_rows
@@ -26,6 +25,7 @@ from ..objective.system import Tally
 from ..runtime import status
 from ..runtime.notes import Note
 from ..runtime.vectors import Array
+from ..scan.hardening import Hardening
 from ..solvers.cg import CG
 from .bound import find_knee
 from .samples import Allowance, Sample, miniature_system, take_sample, telling_slices, widest_margin

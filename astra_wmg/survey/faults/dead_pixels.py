@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...corrections.dead_pixels import DeadPixels
 from ...runtime.vectors import Array
+from ...scan.dead_pixels import DeadPixels
 from .evidence import LEAST_STEP, Evidence
 
 # A living pixel varies at least by its noise. A dead one varies by less than this share of it.

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from ...corrections.dead_pixels import DeadPixels
 from ...inputs.rows import Rows
 from ...runtime.vectors import Array
+from ...scan.dead_pixels import DeadPixels
 from .evidence import LEAST_STEP, Evidence
 from .mirrors import RING_TAIL
 

@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 import scipy
 
-from ...corrections.bad_views import BadViews
-from ...corrections.base import Correction
-from ...corrections.beam_level import BeamLevel
 from ...runtime.vectors import Array
+from ...scan.bad_views import BadViews
+from ...scan.base import Correction
+from ...scan.beam_level import BeamLevel
 from ..views import spread
 from .evidence import Evidence
 

@@ -18,14 +18,14 @@ from functools import partial
 import numpy as np
 import scipy
 
-from ...corrections.base import Correction
-from ...corrections.beam_level import BeamLevel
-from ...corrections.stripes import Stripes
 from ...inputs.problem import Problem, from_rows
 from ...inputs.rows import Rows
 from ...objective.batch import Batch
 from ...objective.offsets import Offsets
 from ...runtime.vectors import Array, ratio
+from ...scan.base import Correction
+from ...scan.beam_level import BeamLevel
+from ...scan.stripes import Stripes
 from ..views import Views
 from .bands import band_spectrum
 from .evidence import Evidence

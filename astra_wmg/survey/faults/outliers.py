@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from ...corrections.outliers import Outliers
 from ...inputs.rows import Rows
 from ...runtime.jit import kernel
 from ...runtime.notes import counted
 from ...runtime.vectors import Array
+from ...scan.outliers import Outliers
 from ..views import Views, in_use
 from .evidence import LEAST_STEP, Evidence, Kept
 

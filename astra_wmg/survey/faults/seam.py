@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 import scipy
 
-from ...corrections.seam import Seam
 from ...inputs.rows import Rows
 from ...runtime.vectors import Array
+from ...scan.seam import Seam
 from ..views import Views
 from .evidence import Evidence
 from .mirrors import mirrored

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...corrections.base import Correction
 from ...inputs.problem import Problem
 from ...inputs.rows import read_rows
 from ...runtime.vectors import Array
+from ...scan.base import Correction
 from ..noise import Noise, measure_noise
 from ..views import in_use, views_in_use
 from .dead_pixels import find_dead_pixels

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 import scipy
 
-from ...corrections.stripes import Stripes
 from ...inputs.rows import Rows
 from ...runtime.vectors import Array, ratio
+from ...scan.stripes import Stripes
 from ..views import spread
 from .evidence import Evidence, Kept
 from .mirrors import RING_TAIL, mirrored, toward_axis

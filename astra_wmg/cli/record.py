@@ -1,0 +1,45 @@
+"""The settings that an output file carries. Their names stay in every later release."""
+
+import math
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from ..inputs.settings import Settings
+from ..prepare.settling import Settled
+from ..reconstruction.result import Result
+
+_LIMITS = ("iterations", "min_value")
+_FOUND = ("regularization", "margin", "rings", "edge_scale", "noise_weights")
+_SOLVER = ("tolerance", "cycle", "solver", "levels", "wavelet", "nested")
+_LENGTHS = ("pixel_size", "source_distance", "detector_distance")
+
+
+def record_of(settled: Settled, settings: Settings, result: Result) -> dict[str, Any]:
+    """Return how an image was made, the most telling things first."""
+    flags, corrected, beam = settled.flags, settled.corrected, settled.beam
+    return {
+        "version": version("astra-wmg"),
+        **{name: getattr(result, name) for name in _FOUND},
+        "centre": beam.column,
+        "geometry": flags.geometry,
+        "voxel_size": settled.voxel,
+        "logarithm": bool(corrected.logarithm),
+        "slices": [settled.rows.start, settled.rows.stop],
+        "degrees": [round(math.degrees(angle), 4) for angle in beam.angles[[0, -1]]],
+        "penalty": settings.penalty.name,
+        **{name: getattr(settings, name) for name in _SOLVER},
+        **{name: getattr(flags, name) for name in _LIMITS},
+        "max_value": result.max_value,
+        **{name: getattr(flags, name) for name in _LENGTHS},
+        "unit": flags.unit or ("mm" if flags.millimetres == 1 else None),
+        "method": flags.method,
+        "scan": str(flags.scan),
+        **dict(zip(_LENGTHS[1:], beam.distances, strict=False)),
+        "bin": flags.bin,
+        "roll": math.degrees((corrected.steadying or beam).roll),
+        "aligned": bool(np.any(beam.across)),
+        "columns": [beam.first_column, beam.first_column + beam.columns * beam.binning],
+        "beam_hardening": result.beam_hardening or corrected.hardening,
+    }

@@ -1,0 +1,202 @@
+"""Find in the data what nobody has stated of a geometry, and refuse one that they contradict."""
+
+import math
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..alignment import calibration
+from ..alignment.bands import Bands
+from ..alignment.changes import OrbitChange
+from ..alignment.miniature import CONTRADICTED, FEWEST, Miniature
+from ..geometry import from_astra
+from ..runtime import status
+from ..runtime.notes import say, warn
+from ..runtime.vectors import Array
+from ..scan.lazy import CorrectedFrames, LazySinograms
+from .beam import Beam
+
+# A range of angles is taken only if its misfit is below this share of that of its neighbours.
+_CLEARLY = 0.75
+# A stated range of angles may differ from the fitted one by this many degrees, and a stated central
+# row by that share of the detector, before the user is told.
+_SAME_DEGREES, _SAME_ROW = 1.5, 0.1
+# A fit that lies this many degrees from an even turn is taken for that turn.
+_ROUND_TURN = 0.6
+# A fit differs from what is stated only beyond this many of its standard errors.
+_ERRORS = 4
+
+
+def can_judge(beam: Beam) -> bool:
+    """Say whether a scan is large enough for its misfit to tell geometries apart."""
+    return min(len(beam.angles), beam.columns) >= FEWEST
+
+
+def _plane(bands: Bands, beam: Beam) -> Miniature:
+    return Miniature(bands.data, beam.plane().geometries()[0])
+
+
+def misfit_ratio(bands: Bands, beam: Beam, other: Beam) -> float:
+    """Return what no image explains in the `other` geometry, over that in the scan's own."""
+    miniature = _plane(bands, beam)
+    own, new = (miniature.misfit(each.plane().geometries()[0]) for each in (beam, other))
+    return new / own if own else 1.0
+
+
+def search_turn(bands: Bands, beam: Beam) -> Beam | None:
+    """Return the scan with the rough range of angles that an image explains best, if one does."""
+    if not can_judge(beam):
+        return None
+    miniature, views = _plane(bands, beam), len(beam.angles)
+
+    def turned(angles: Array, aside: float) -> Beam:
+        return replace(beam, angles=angles, centre=(beam.columns - 1) / 2 + aside)
+
+    def geometry(angles: Array, aside: float) -> dict[str, Any]:
+        return turned(angles, aside).plane().geometries()[0]
+
+    degrees, share = calibration.best_turn(
+        miniature, views, geometry, (1, -1)[: 1 + bool(beam.distances)]
+    )
+    angles = np.deg2rad(np.linspace(0, degrees, views))
+    return (
+        turned(angles, calibration.centre_of_mass_axis(miniature, angles))
+        if share < _CLEARLY
+        else None
+    )
+
+
+def _changed(beam: Beam, change: OrbitChange) -> Beam:
+    """Return the scan with a change that was fitted to its own geometry."""
+    proj_geom, vol_geom = beam.geometries()
+    geometry = from_astra(change.applied(proj_geom), vol_geom)
+    point = geometry.origin
+    if beam.kind == "cone":
+        point[0] = geometry.vectors[0, 0, 0]
+    row, column = geometry.pixels_of(point).mean(axis=0)
+    return replace(
+        beam,
+        centre=float(column - np.mean(beam.across)),
+        centre_row=float(row - np.mean(beam.along)) if beam.kind == "cone" else beam.centre_row,
+        roll=beam.roll + change.roll,
+        distances=tuple(each / (1 + change.nearer) for each in beam.distances),
+        angles=beam.angles[0] + (beam.angles - beam.angles[0]) * (1 + change.longer),
+    )
+
+
+def _fitted(
+    scan: LazySinograms, beam: Beam, any_sense: bool
+) -> tuple[Beam, calibration.Calibration]:
+    """Return the scan in the better of its senses, and its calibration."""
+    miniature = Miniature(scan, beam.geometries()[0])
+    senses = [beam, replace(beam, angles=-beam.angles)][: 1 + (any_sense and bool(beam.distances))]
+    senses.sort(key=lambda each: miniature.misfit(each.geometries()[0]) if any_sense else 0)
+    fits = []
+    for each in senses:
+        fits.append((each, found := calibration.calibrate(miniature, each.geometries()[0])))
+        if not calibration.is_too_far(found) and math.isfinite(found.errors.nearer):
+            break
+    return min(fits, key=lambda each: each[1].misfit)
+
+
+def _span(beam: Beam) -> float:
+    return math.degrees(beam.angles[-1] - beam.angles[0])
+
+
+def _angles(before: Beam, after: Beam, error: float, flags: Namespace, stated: bool) -> Array:
+    old, new, error = _span(before), _span(after), abs(_span(before)) * error
+    if math.isinf(error):
+        return before.angles
+    found = f"{new:.1f} +- {error:.1f} degrees from the first view to the last"
+    if stated and not flags.calibrate:
+        if abs(new - old) > max(_SAME_DEGREES, _ERRORS * error):
+            warn(
+                f"The stated angles span {old:.1f} degrees, and are used, but the data show "
+                f"{found}. Add --calibrate to follow the data."
+            )
+        return before.angles
+    views = len(after.angles)
+    turns = [math.copysign(each, new) for each in (360, 360 - 360 / views, 180, 180 - 180 / views)]
+    turn = min(turns, key=lambda each: abs(each - new))
+    even = not stated and abs(turn - new) < _ROUND_TURN
+    rounded = f", which is taken for {turn:g}" * even
+    say("angles", f"The data show {found}{rounded}. Give --angle-range to set that.")
+    return after.angles * (turn / new if even else 1)
+
+
+def _say_distance(beam: Beam, error: float, flags: Namespace) -> None:
+    unit = " pixels" if flags.in_pixels else ""
+    if math.isfinite(error):
+        distance = beam.distances[0]
+        say(
+            "distance",
+            f"The data put the source {distance:.4g} +- {error * distance:.2g}{unit} from the "
+            "axis. They cannot tell the scale, nor the object from its mirror image. See "
+            "--source-distance and --detector-distance.",
+        )
+    elif flags.unknown_distance:
+        warn(
+            "The data do not settle the source's distance, so a usual one is assumed. Give "
+            "--source-distance and --detector-distance if the image is blurred far from the axis."
+        )
+
+
+def calibrated(
+    corrected: CorrectedFrames, beam: Beam, rows: range, flags: Namespace, stated_angles: bool
+) -> Beam:
+    """Return the scan with all that the data settle, unless it was stated and is to be kept."""
+    if not can_judge(beam):
+        raise ValueError(
+            f"Finding the geometry takes {FEWEST} views and {FEWEST} columns, so this scan needs "
+            "--source-distance, --detector-distance and --angle-range, or a lower --bin."
+        )
+    scan = LazySinograms(corrected, range(beam.rows) if beam.kind == "cone" else rows)
+    any_sense = flags.reverse is None and not stated_angles
+    beam, (change, errors, _) = _fitted(scan, beam, any_sense)
+    found, kept = _changed(beam, change), dict[str, Any]()
+    if flags.calibrate or flags.unknown_distance:
+        _say_distance(found, errors.nearer / (1 + change.nearer), flags)
+    else:
+        kept["distances"] = beam.distances
+    for name in ("centre", "roll", "centre_row"):
+        if getattr(flags, name) is not None:
+            kept[name] = getattr(beam, name)
+    row, error = (found.centre_row + 0.5) * beam.binning - 0.5, errors.lift * beam.binning
+    if "centre_row" in kept and abs(change.lift) > max(
+        _SAME_ROW * beam.rows, _ERRORS * errors.lift
+    ):
+        warn(f"--centre-row is used, but the data put that row at {row:.0f} +- {error:.0f}.")
+    elif "centre_row" not in kept and math.isfinite(error):
+        say("row", f"The source faces row {row:.1f} +- {error:.1f}. Give --centre-row to set it.")
+    roll = f", and the roll to {math.degrees(errors.roll):.2g} degrees" * math.isfinite(errors.roll)
+    say(
+        "calibrated",
+        detail=f"The fit fixes the axis to {errors.across * beam.binning:.2g} columns{roll}.",
+    )
+    angles = _angles(beam, found, errors.longer, flags, stated_angles)
+    return replace(found, angles=angles, **kept)
+
+
+def refuse_contradiction(bands: Bands, beam: Beam, flags: Namespace) -> None:
+    """Stop if no image explains the data, or only warn if the user has stated the geometry."""
+    if not can_judge(beam):
+        return
+    status.stage("checking the geometry")
+    share = _plane(bands, beam).contradiction(beam.plane().geometries()[0])
+    say(
+        "checked",
+        detail=f"An image explains all but {max(share, 0):.0%} of the binned views' detail.",
+    )
+    if share <= CONTRADICTED:
+        return
+    trouble = (
+        f"No image explains {min(share, 1):.0%} of the detail in the views, so the geometry is "
+        "likely wrong. Check the angles (--angle-range, --angles), the direction of the axis in "
+        "the images (--tilt-axis), the beam (--geometry, --calibrate), the logarithm (--log, "
+        "--no-log), and whether the views moved (--align)."
+    )
+    if flags.centre is flags.align is flags.reverse is None:
+        raise ValueError(f"{trouble} To go on as it is, state the axis with --centre.")
+    warn(trouble)

@@ -1,0 +1,332 @@
+"""Settle by the data how the object moved: its turn, direction, axis and shifts."""
+
+import math
+import warnings
+from argparse import Namespace
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from ..alignment import clues, fits
+from ..alignment.bands import Bands, all_bands, filled_rows, spread_bands
+from ..alignment.orbit import Orbit, find_orbit
+from ..formats.frames import RawScan, Setup
+from ..geometry import from_astra
+from ..runtime.notes import say, warn
+from ..scan.lazy import CorrectedFrames, LazySinograms
+from .beam import Beam
+from .calibrating import can_judge, misfit_ratio, search_turn
+
+# Opposite rays agree below the first share, and contradict each other above the second.
+_AGREE, _CONFLICT = 0.15, 0.4
+# The views say something only if noise and their spacing explain less than this.
+_TELLING = 0.1
+# The file's axis may differ from the data's by this many pixels, and views may jump by that many,
+# before the user is told.
+_SAME_AXIS, _STEADY = 1.0, 0.75
+# A parallel beam is doubted if opposite rays differ by this share beyond their noise, and refused
+# if a fan leaves less than that share of their difference.
+_DIVERGES, _FITS_BETTER = 0.03, 0.4
+# That fan must also leave less than this share of what no image explains.
+_EXPLAINS_MORE = 0.7
+# An axis leans if it moves by this many columns over the object, which has that many rows or more.
+_LEANS, _FEWEST_ROWS = 0.6, 16
+_FROM_FILE = "as the file says"
+
+
+def telling_bands(corrected: CorrectedFrames, beam: Beam, rows: range) -> Bands:
+    """Return a few sinograms in which opposite rays should agree."""
+    if beam.kind == "cone":
+        filled = filled_rows(LazySinograms(corrected, range(beam.rows)))
+        middle = int(filled[np.abs(filled - beam.centre_row).argmin()])
+        reach = max(1, beam.columns // 24)
+        rows = range(max(middle - reach, 0), min(middle + reach + 1, beam.rows))
+    return spread_bands(LazySinograms(corrected, rows), most=3)
+
+
+def _orbit(beam: Beam) -> Orbit | None:
+    return find_orbit(from_astra(*beam.plane().geometries()))
+
+
+def _compare(bands: Bands, beam: Beam, angles: np.ndarray) -> clues.Agreement:
+    orbit = _orbit(replace(beam, angles=angles))
+    if orbit is None or len(angles) < 16 or beam.columns < 16:
+        return clues.Agreement(1.0, 1.0, 1.0)
+    return clues.compare_views(bands, orbit)
+
+
+def _agree(trial: clues.Agreement) -> bool:
+    return trial.opposite < _AGREE + 0.7 * trial.floor
+
+
+def _say_turn(last: str, why: str) -> None:
+    say(
+        "angles",
+        f"No angles were given, so the views are taken in even steps from 0 to {last} degrees, "
+        f"{why}. Give --angle-range or --angles if you know better.",
+    )
+
+
+def find_turn(bands: Bands, beam: Beam) -> tuple[Beam, bool]:
+    """Return the scan with even steps over the turn that its data show, and if that is rough."""
+    views = len(beam.angles)
+
+    def trial(degrees: float) -> clues.Agreement:
+        angles = np.deg2rad(np.linspace(0, degrees, views, endpoint=False))
+        return min(
+            _compare(bands, beam, sense * angles) for sense in (1, -1)[: 1 + bool(beam.distances)]
+        )
+
+    turn, usual = None, 360 if beam.distances else 180
+    trials = {degrees: trial(degrees) for degrees in {usual, 360}}
+    # Half a turn of a square looks like a full turn of an ellipse.
+    symmetric = usual == 180 and clues.repeats_itself(bands) and not clues.moments_vary(bands)
+    period = clues.views_a_turn(bands) or views
+    # A symmetric object comes again after half a turn too, so opposite views must agree as well.
+    longer = trial(360 * views / period) if period < views - 2 else trials[360]
+    if _agree(longer) and longer.opposite < 0.7 * trials[360].opposite and not symmetric:
+        degrees = np.arange(views) * 360 / period
+        _say_turn(f"{degrees[-1]:.1f}", f"since the object comes round after {period:.1f} views")
+        return replace(beam, angles=np.deg2rad(degrees)), False
+    if _agree(trials[360]) and not symmetric:
+        turn = 360
+    elif trials[usual].opposite < _AGREE and not symmetric:
+        turn = usual
+    elif not symmetric and (searched := search_turn(bands, beam)):
+        return searched, True
+    elif all(each.opposite > _CONFLICT and each.floor < _TELLING for each in trials.values()):
+        raise ValueError(
+            "No angles were found, and the views fit no even turn. Give --angle-range or --angles, "
+            f"and check --tilt-axis{', --source-distance' * bool(beam.distances)} and --geometry."
+        )
+    why = "since opposite views then agree" if turn else "which is only a GUESS"
+    # Scanners that take both ends have one view more than a round number. After half a turn that
+    # number is as common without.
+    closing = turn is not None and trials[turn].closing < (
+        1.3 if turn == 360 and views % 10 == 1 else 0.2
+    )
+    degrees = np.linspace(0, turn or usual, views, endpoint=closing)
+    _say_turn(f"{degrees[-1]:g}", why)
+    return replace(beam, angles=np.deg2rad(degrees)), False
+
+
+def refuse_a_fan(bands: Bands, beam: Beam, stated: bool) -> None:
+    """Stop if opposite rays agree only in a divergent beam, or warn if the beam was `stated`."""
+    given = _compare(bands, beam, beam.angles)
+    if not given.floor + _DIVERGES < given.opposite:
+        return
+    width = beam.columns * beam.pitch
+    fans = (
+        replace(beam, kind="fan", angles=sense * beam.angles, distances=(k * width, 0.0))
+        for k in (1.5, 3, 6)
+        for sense in (1, -1)
+    )
+    best, fan = min(
+        ((_compare(bands, fan, fan.angles).opposite, fan) for fan in fans), key=lambda each: each[0]
+    )
+    if best > _FITS_BETTER * given.opposite or not can_judge(beam):
+        return
+    # Half a turn has so few opposite rays that they may agree by chance, so all rays are asked.
+    if misfit_ratio(bands, beam, fan) > _EXPLAINS_MORE:
+        return
+    trouble = (
+        "Opposite rays agree only if the beam diverges, so a parallel one would blur the image."
+    )
+    if not stated:
+        raise ValueError(f"{trouble} Add --geometry fan or cone, or --geometry parallel to go on.")
+    warn(f"{trouble} Use --geometry fan or cone.")
+
+
+def find_lean(corrected: CorrectedFrames, beam: Beam, rows: range) -> Beam:
+    """Return a parallel scan with its roll, if its axis lies on a leaning line."""
+    filled = filled_rows(LazySinograms(corrected, rows))
+    if len(filled) < _FEWEST_ROWS:
+        return beam
+    middles, columns = rows.start + filled[np.linspace(2, len(filled) - 3, 3).astype(int)], []
+    for middle in middles:
+        offsets, _, doubt = fits.find_centre(_scan(corrected, beam, range(middle - 1, middle + 2)))
+        if doubt:
+            return beam
+        columns.append(float(offsets.across))
+    line = np.polyfit(middles - (beam.rows - 1) / 2, columns, 1)
+    bend, lean = (
+        np.abs(np.polyval(line, middles - (beam.rows - 1) / 2) - columns).max(),
+        np.ptp(columns),
+    )
+    if lean < max(_LEANS, 8 * bend):
+        return beam
+    _say_roll(roll := -math.atan(line[0]), "as the axis's place in three rows shows")
+    return replace(beam, centre=beam.centre + line[1], roll=roll)
+
+
+def follow_stage(corrected: CorrectedFrames, beam: Beam, setup: Setup) -> Beam:
+    """Return the scan with those of the recorded translations that its views show."""
+    names, places = zip(*setup.translations, strict=True)
+    moves = np.array(places) - np.mean(places, axis=1, keepdims=True)
+    pixel = (setup.pixel_size or 0) * beam.binning
+    if pixel and np.abs(moves).max() < 0.1 * pixel:
+        return beam
+    signs = np.zeros((2, len(names)))
+    if pixel:
+        # Writers differ in their axes and signs, and a stage may sit below the rotation or above.
+        bands = all_bands(LazySinograms(corrected, range(beam.rows)), max(1, beam.rows // 256))
+        follows = clues.stage_signs(bands, beam.angles, moves / pixel) * [[1], [beam.aspect]]
+        signs = np.sign(follows) * (np.abs(np.abs(follows) - 1) < 0.4)
+    if unused := [name for k, name in enumerate(names) if not signs[:, k].any()]:
+        reason = "the views do not follow it" if pixel else "the pixel size is not recorded"
+        warnings.warn(
+            f"The file records a changing {' and '.join(unused)}, which is not applied, since "
+            f"{reason}. If the image is blurred, add --align.",
+            stacklevel=1,
+        )
+    if not signs.any():
+        return beam
+    used = " and ".join(name for name in names if name not in unused)
+    say(
+        "shifts",
+        f"Each view is moved by the recorded {used}, since the object's shadow follows that. Add "
+        "--no-align to ignore it.",
+    )
+    across, along = signs @ moves / pixel
+    return replace(beam, across=beam.across + across, along=beam.along + along / beam.aspect)
+
+
+def check_direction(bands: Bands, beam: Beam, stated: bool) -> Beam:
+    """Turn a divergent beam the way that its data show, unless the user has `stated` the angles.
+
+    The wrong way blurs its image, where that of a parallel beam is only mirrored.
+    """
+    given, other = (_compare(bands, beam, sense * beam.angles) for sense in (1, -1))
+    if other.opposite > min(2 * _AGREE, 0.4 * given.opposite) or given.opposite < 0.01:
+        return beam
+    if stated:
+        raise ValueError(
+            "The data show the object turning the other way than its angles say, which would blur "
+            "the image. Add --reverse, or --no-reverse to keep the angles."
+        )
+    say(
+        "turn",
+        "The object is taken to turn the other way, since only then do opposite rays agree. Add "
+        "--no-reverse to keep the direction.",
+    )
+    return replace(beam, angles=-beam.angles)
+
+
+def _scan(corrected: CorrectedFrames, beam: Beam, rows: range) -> fits.Sinogram:
+    rows = range(beam.rows) if beam.kind == "cone" else rows
+    return fits.Sinogram(LazySinograms(corrected, rows), *beam.geometries())
+
+
+def rough_axis(corrected: CorrectedFrames, beam: Beam, rows: range) -> Beam:
+    """Return the scan with its axis near enough for a calibration to start from."""
+    return beam.moved(fits.find_centre(_scan(corrected, beam, rows), roll=False).offsets)
+
+
+def _how_found(method: str) -> str:
+    return "in the detector's middle" if method == "unchanged" else f"as found {method}"
+
+
+def _say_centre(beam: Beam, why: str, stated: bool) -> None:
+    text = f"The rotation axis lies at column {beam.column:.2f}, {why}."
+    say("centre", *(("", text) if stated else (f"{text} Give --centre to set it.",)))
+
+
+def _say_roll(radians: float, why: str, stated: bool = False) -> None:
+    cure = "Give --centre to do without, or for a cone beam --roll."
+    text = f"The images are turned against the axis by {math.degrees(radians):.3f} degrees"
+    say("roll", *(("", f"{text}, as --roll says.") if stated else (f"{text}, {why}. {cure}",)))
+
+
+def find_axis(
+    corrected: CorrectedFrames, beam: Beam, rows: range, setup: Setup, flags: Namespace
+) -> tuple[Beam, str]:
+    """Return the scan with its axis: from the flags, the file if the data agree, or the data.
+
+    Also return a warning if the axis is unsure.
+    """
+    why, roll_why, unsure = "as --centre says", _FROM_FILE, ""
+    if flags.centre is None:
+        offsets, why, doubt = fits.find_centre(_scan(corrected, beam, rows), flags.roll is None)
+        found, roll_why = beam.moved(offsets), (why := _how_found(why))
+        if (
+            beam.facing is not None
+            and not doubt
+            and abs(found.centre - beam.centre) > beam.columns / 20
+        ):
+            # An axis so far aside sees the detector askew, which the first fit did not know.
+            again = fits.find_centre(_scan(corrected, found, rows), flags.roll is None)
+            found = found.moved(again.offsets)
+        apart = abs(found.centre - beam.centre), abs(found.roll - beam.roll) * beam.rows / 2
+        if setup.centre is not None and (doubt or apart[0] < _SAME_AXIS):
+            found, why = replace(found, centre=beam.centre), _FROM_FILE
+        elif setup.centre is not None:
+            warnings.warn(
+                f"The file puts the axis at column {setup.centre:.2f}, but the data at "
+                f"{found.column:.2f}, which is used. Give --centre to choose.",
+                stacklevel=1,
+            )
+        elif doubt:
+            why = f"{why}, but that is UNSURE"
+            unsure = (
+                f"The place of the rotation axis is unsure, since {doubt}. Look for doubled edges "
+                "in the image, or give --centre."
+            )
+        if setup.roll is not None and (doubt or apart[1] < _SAME_AXIS):
+            found, roll_why = replace(found, roll=beam.roll), _FROM_FILE
+        beam = found
+    _say_centre(beam, why, stated=flags.centre is not None)
+    if round(math.degrees(beam.roll), 3):
+        _say_roll(beam.roll, roll_why, stated=flags.roll is not None)
+    return beam, unsure
+
+
+def align_views(corrected: CorrectedFrames, beam: Beam, centred: bool) -> Beam:
+    """Return the scan with a shift for each view. If it is `centred`, it keeps its axis."""
+    offsets, why, doubt = fits.find_views(_scan(corrected, beam, range(beam.rows)))
+    across, along = (beam.binning * np.std(each) for each in offsets[:2])
+    say(
+        "aligned",
+        f"The views are moved by {across:.2f} pixels rms across the axis and {along:.2f} along it.",
+        "" if why == "unchanged" else f"The shifts were found {why}.",
+    )
+    if offsets.roll:
+        _say_roll(offsets.roll, "as found from their centres of mass")
+    if doubt:
+        warnings.warn(
+            f"The shifts of the views are unsure, since {doubt}. Look for streaks in the image.",
+            stacklevel=1,
+        )
+    found = beam.moved(offsets)
+    why = "which is its mean over the views"
+    if centred:
+        why = f"as --centre says, although its mean over the views is {found.column:.2f}"
+    found = replace(found, centre=beam.centre) if centred else found
+    _say_centre(found, why, stated=centred)
+    return found
+
+
+def hint_at_jitter(corrected: CorrectedFrames, beam: Beam, scan: RawScan) -> None:
+    """Suggest --align for a tilt series whose views jump."""
+    tilted = scan.kind == "MRC" or np.ptp(beam.angles) < math.radians(170)
+    if not tilted or beam.distances or np.any(beam.across) or len(beam.angles) > 400:
+        return
+    bands = all_bands(LazySinograms(corrected, range(beam.rows)), max(1, beam.rows // 256))
+    bands = bands._replace(data=bands.data[:, np.argsort(beam.angles)])
+    if (pixels := clues.jitter(bands)) > _STEADY:
+        warnings.warn(
+            f"The views look unaligned: they jump by about {pixels * beam.binning:.0f} pixels. "
+            "Add --align.",
+            stacklevel=1,
+        )
+
+
+def grid_size(bands: Bands, beam: Beam) -> int:
+    """Return the image's side in detector pixels: in an offset scan, all that the turn sees."""
+    orbit, distances = _orbit(beam), np.abs(np.arange(beam.columns) - beam.centre)
+    beyond = distances > 0.55 * beam.columns
+    if orbit is None or not orbit.closed or not beyond.any():
+        return beam.columns
+    shadow = scipy.ndimage.uniform_filter(bands.data, (1, 3, 3)).max(axis=(0, 1))
+    outside = np.median(np.sort(shadow[distances > beam.columns / 2])[-3:]) > 0.2 * shadow.max()
+    return round(2 * distances.max() + 1) if outside else beam.columns

@@ -1,0 +1,217 @@
+"""Take the command's decisions in order, from the scan's name to its data and geometry."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..formats.frames import RawScan, Setup
+from ..formats.output import protect
+from ..formats.table import files_of_scan, open_scan
+from ..inputs.settings import Settings
+from ..runtime import status
+from ..runtime.notes import say, warn
+from ..runtime.vectors import Array
+from ..scan.lazy import CorrectedFrames
+from ..scan.steadying import Steadying
+from . import calibrating, gaps, motion, readings, sizing
+from .beam import Beam, make_beam
+from .spooling import spooled
+
+# So few rows are read in one or two pieces anyway.
+_FEW_ROWS = 64
+# From this many radians, the axis may lie anywhere on the detector, as in an offset scan.
+_NEARLY_CLOSED = 6.0
+
+
+class Settled(NamedTuple):
+    """The completed flags, the binned scan, its rows to solve, and the image's side.
+
+    The scan is `flat` if its file holds a single image. `files` are all that it is read from. The
+    detector's rows that are `seen` include any others whose rays cross the chosen slices.
+    """
+
+    flags: Namespace
+    corrected: CorrectedFrames
+    beam: Beam
+    rows: range
+    size: int
+    flat: bool
+    files: list[Path]
+    mirror: tuple[int, int]
+    seen: range
+
+    @property
+    def voxel(self) -> float:
+        """The side of a pixel of the image."""
+        return self.flags.voxel_size or self.beam.at_axis
+
+    @property
+    def spacing(self) -> tuple[float, float, float]:
+        """The distances between slices, rows and columns of the image."""
+        beam = self.beam
+        return (
+            self.voxel if beam.kind == "cone" else beam.at_axis * beam.aspect,
+            self.voxel,
+            self.voxel,
+        )
+
+    def geometries(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return ASTRA's projection and volume geometry."""
+        proj_geom, vol_geom = self.beam.geometries(self.rows, self.size, self.voxel, self.seen)
+        for axis, sign in enumerate(self.mirror):
+            proj_geom["Vectors"][:, axis :: 3 if self.beam.kind == "cone" else 2] *= sign
+        return proj_geom, vol_geom
+
+
+def _open(flags: Namespace) -> tuple[RawScan, list[Path]]:
+    references = [*(flags.flats or ()), *(flags.darks or ())]
+    scan = open_scan(flags.scan, references, flags.entry, flags.dataset)
+    files = files_of_scan(scan, references)
+    protect([getattr(flags, name, None) for name in ("output", "preview")], files)
+    say("scan", detail=f"{flags.scan} is read as {scan.kind}.")
+    if scan.left_out:
+        more = f" and {len(scan.left_out) - 8} more" if len(scan.left_out) > 8 else ""
+        names = ", ".join(scan.left_out[:8]) + more
+        say("left out", f"These files are not part of the series of views: {names}.")
+    if flags.align is False:
+        return replace(scan, setup=scan.setup._replace(shifts=None, translations=())), files
+    if scan.setup.shifts:
+        say("shifts", "Each view is moved as the file records. Add --no-align to ignore that.")
+    return scan, files
+
+
+def _chosen_rows(beam: Beam, flags: Namespace) -> range:
+    chosen = flags.slices or slice(None)
+    rows = range(beam.rows)[chosen]
+    if not rows or (chosen.stop or 0) > beam.rows:
+        raise ValueError(f"--slices must select some of the slices 0:{beam.rows}.")
+    if flags.bin > max(1, beam.columns // 2):
+        raise ValueError(f"--bin {flags.bin} leaves nothing of {beam.columns} columns. Lower it.")
+    return rows
+
+
+def _kept_views(views: int, flags: Namespace) -> Array:
+    skipped = np.zeros(views, bool)
+    for part in flags.skip_views or ():
+        if not range(views)[part] or (part.stop or 0) > views:
+            raise ValueError(f"--skip-views must name some of the views 0:{views}.")
+        skipped[part] = True
+    if skipped.all():
+        raise ValueError("--skip-views leaves no view. Name fewer.")
+    if skipped.any():
+        say("skipped", detail=f"As asked, {skipped.sum()} of the {views} views are left out.")
+    return np.flatnonzero(~skipped)
+
+
+def _levelled(
+    corrected: CorrectedFrames, beam: Beam, extended: bool = False
+) -> tuple[CorrectedFrames, Beam]:
+    """Undo a roll and shifts along the axis in the data, unless the geometry can hold them."""
+    if beam.kind == "cone" or not (np.any(beam.along) or beam.roll):
+        return corrected, beam
+    zeros = np.zeros(len(beam.angles))
+    along, roll = (before.along, before.roll) if (before := corrected.steadying) else (zeros, 0.0)
+    axis, detector = zeros + beam.centre + beam.across, corrected.images.shape[1:]
+    steadying = Steadying(axis, along + beam.along, roll + beam.roll, detector, extended)
+    return corrected.steadied(steadying), replace(beam, along=0.0, roll=0.0)
+
+
+def _with_angles(
+    corrected: CorrectedFrames,
+    beam: Beam,
+    rows: range,
+    setup: Setup,
+    flags: Namespace,
+    stated: bool,
+) -> tuple[Beam, bool]:
+    """Return the scan with its angles and direction, and whether it is to be calibrated."""
+    bands, rough = motion.telling_bands(corrected, beam, rows), False
+    if not stated:
+        beam, rough = motion.find_turn(bands, beam)
+    if setup.reversed != bool(flags.reverse):
+        beam = replace(beam, angles=-beam.angles)
+    if beam.distances and flags.reverse is None and not rough:
+        beam = motion.check_direction(bands, beam, stated and not setup.geometry)
+    return beam, rough or flags.unknown_distance or bool(flags.calibrate)
+
+
+def _with_axis(
+    corrected: CorrectedFrames, beam: Beam, rows: range, scan: RawScan, flags: Namespace
+) -> tuple[CorrectedFrames, Beam, str]:
+    """Return the scan with its axis or, if asked, a shift for each view, and any doubt of it."""
+    if flags.align:
+        aligned = motion.align_views(corrected, beam, flags.centre is not None)
+        return *_levelled(corrected, aligned), ""
+    if flags.align is None:
+        motion.hint_at_jitter(corrected, beam, scan)
+    if beam.kind == "parallel" and flags.centre is None and not corrected.steadying:
+        corrected, beam = _levelled(
+            corrected, motion.find_lean(corrected, beam, rows), extended=True
+        )
+    return corrected, *motion.find_axis(corrected, beam, rows, scan.setup, flags)
+
+
+def settle(flags: Namespace, settings: Settings | None, spool: Path | None = None) -> Settled:
+    """Open the scan, and decide all that the solver needs to know of it.
+
+    A scan that `settings` could not solve within the memory is refused.
+    """
+    status.stage("reading the scan")
+    scan, files = _open(flags)
+    states_beam = bool(flags.geometry) or flags.centre is not None
+    setup, flags = scan.setup, readings.with_setup(flags, scan.setup)
+    listed = readings.listed_angles(scan, flags)
+    images, transposed = readings.arrange(scan, listed, flags)
+    places, views = gaps.places_of_files(scan, listed, images.shape[0])
+    angles = readings.view_angles(listed, views, flags)
+    guessed = np.linspace(0, np.pi, views, endpoint=False)
+    whole = make_beam(
+        (views, *images.shape[1:]), guessed if angles is None else angles, setup, flags
+    )
+    chosen, rows = _kept_views(images.shape[0], flags), _chosen_rows(whole, flags)
+    kept = places[chosen]
+    if skips := len(kept) < views:  # Until the angles are known, neighbours stand in.
+        images = images.picked(chosen[np.searchsorted(kept, range(views)).clip(max=len(kept) - 1)])
+    flats, darks = readings.references(scan, images.shape, transposed, flags)
+    if len(columns := readings.chosen_columns(images, flats, flags)) < whole.columns:
+        images, whole = images.cropped(columns), whole.cropped(columns)
+        flats, darks = (each and each.cropped(columns) for each in (flats, darks))
+        rows = _chosen_rows(whole, flags)
+    if settings and flags.method != "fbp":  # A back projection fits its slabs to any budget.
+        sizing.check_memory(whole, rows, settings, flags)
+    if spool and images.packed and (len(rows) > _FEW_ROWS or whole.kind == "cone"):
+        images = spooled(images, spool, 4 * len(rows) * (whole.columns // flags.bin) ** 2)
+
+    beam, rows = whole.binned(flags.bin), sizing.binned_rows(rows, whole, flags.bin)
+    if flags.bin > 1:
+        say(
+            "binned",
+            detail=f"Binning by {flags.bin} leaves {beam.rows} rows and {beam.columns} columns.",
+        )
+    corrected = readings.correction(scan, images, flats, darks, flags)
+    corrected, beam = _levelled(readings.with_hardening(corrected, setup, flags), beam)
+    status.stage("checking the angles")
+    if setup.translations:
+        corrected, beam = _levelled(corrected, motion.follow_stage(corrected, beam, setup))
+    beam, calibrates = _with_angles(corrected, beam, rows, setup, flags, angles is not None)
+    if skips:
+        corrected, beam = corrected.of_views(kept), beam.of_views(kept)
+    if calibrates:
+        if flags.centre is None and np.ptp(beam.angles) > _NEARLY_CLOSED:
+            beam = motion.rough_axis(corrected, beam, rows)
+        beam = calibrating.calibrated(corrected, beam, rows, flags, angles is not None)
+    corrected, beam, unsure = _with_axis(corrected, beam, rows, scan, flags)
+    bands = motion.telling_bands(corrected, beam, rows)
+    if not beam.distances:
+        motion.refuse_a_fan(bands, beam, states_beam)
+    calibrating.refuse_contradiction(bands, beam, flags)
+    if unsure:
+        warn(unsure)
+    size = flags.size or motion.grid_size(bands, beam)
+    flat = scan.images.shape[0] == 1 == len(rows)
+    return Settled(
+        flags, corrected, beam, rows, size, flat, files, setup.mirror, beam.rows_through(rows)
+    )

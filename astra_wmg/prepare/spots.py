@@ -1,0 +1,80 @@
+"""Find bright spots in raw views.
+
+No object makes a reading brighter than the open beam. A spot is also small, and shows in one view
+only. Dimmer spots are left to the survey, which tells them from pores and cracks.
+"""
+
+import numpy as np
+import scipy
+
+from ..formats.frames import Frames
+from ..runtime import status
+from ..runtime.notes import counted, say
+from ..runtime.vectors import Array
+from ..scan.spots import Spots
+from ..survey.views import spread
+from . import levels
+
+# A spot passes the open beam, and the views around it, by this share of the beam and that many
+# times the noise.
+_BRIGHTER, _NOISES = 0.15, 6
+# It has at most this many pixels, and spots cover less than that share of the detector.
+_LARGEST, _COVERED = 36, 0.02
+# The fringe of an edge may move by this many columns between views.
+_MOVE = 2
+# With fewer rows than this, a spot cannot be told from a crack that is brighter than all else.
+_FEWEST_ROWS = 4
+_BYTES_AT_ONCE = 2**25
+
+
+def _spots_in(
+    image: Array, others: list[Array], ceiling: float, step: float
+) -> tuple[Array, Array]:
+    """Return the (row, column) of a view's spots, and their excess over the views beside it."""
+    if not (bright := image > ceiling + step).any():
+        return np.empty((0, 2), int), np.empty(0, np.float32)
+    labels, _ = scipy.ndimage.label(bright)
+    # A real fringe shows in the views on both sides, and another spot in at most one.
+    repeated = np.logical_and.reduce(
+        [scipy.ndimage.maximum_filter1d(each, 2 * _MOVE + 1) > image - step for each in others]
+    )
+    spots = bright & (np.bincount(labels.ravel()) <= _LARGEST)[labels] & ~repeated
+    beside = np.array([each[spots] for each in others])
+    usual = np.where(np.ptp(beside, axis=0) > step, beside.min(axis=0), beside.mean(axis=0))
+    return np.argwhere(spots), image[spots] - usual
+
+
+def find_spots(images: Frames, flat: Array | None, binning: int) -> Spots | None:
+    """Return the step that takes the spots out of the binned images, if there are any."""
+    count, rows, columns = images.shape
+    if count < 3 or (flat is None and rows < _FEWEST_ROWS):
+        return None
+    sample = np.nan_to_num(levels.sample(images), posinf=0, neginf=0)
+    ceiling = float(np.quantile(sample, 1 - _COVERED))
+    ceiling = ceiling if flat is None else max(ceiling, float(np.nanmedian(flat)))
+    step = max(_BRIGHTER * ceiling, _NOISES * spread(np.diff(sample, 2)) / 6**0.5)
+    # A hot pixel or a fringe is bright in most views, and need not be looked for in the others.
+    if not ((sample > ceiling + step) & (np.median(sample, axis=0) < ceiling + step)).any():
+        return None
+    status.stage("looking for spots")
+    del sample
+    chunk, places, excess = max(1, _BYTES_AT_ONCE // (4 * rows * columns)), [], []
+    for first in range(0, count, chunk):
+        low = max(first - 1, 0)
+        frames = np.nan_to_num(images.read(slice(low, first + chunk + 1)), posinf=0, neginf=0)
+        for view in range(first, min(first + chunk, count)):
+            others = [frames[k - low] for k in (view - 1, view + 1) if 0 <= k < count]
+            found, sizes = _spots_in(frames[view - low], others, ceiling, step)
+            places.append(np.insert(found, 1, view, axis=1))
+            excess.append(sizes)
+    tall = binning if rows >= binning else 1
+    binned = np.concatenate(places) // [tall, 1, binning]
+    inside = (binned < [rows // tall, count, columns // binning]).all(axis=1)
+    if not inside.any():
+        return None
+    say(
+        "spots",
+        f"The views beside them replace {counted(int(inside.sum()), 'reading')} in small spots "
+        "that are brighter than the open beam.",
+    )
+    return Spots(binned[inside], np.concatenate(excess)[inside] / np.float32(tall * binning))

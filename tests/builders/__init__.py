@@ -1,0 +1,1 @@
+"""Objects, scans, files and references that the tests and the benchmarks share."""
