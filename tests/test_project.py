@@ -249,4 +249,4 @@ def test_imports_point_down_the_layers(folder):
         for target in imported_modules(path):
             if target[:depth] == parts[:depth]:
                 assert order.index(target[depth]) <= floor, (path, target)
-        assert parts[0] == "plugin" or "astra.plugin" not in path.read_text()
+        assert parts[0] in ("plugin", "cuda_on_cpu") or "astra.plugin" not in path.read_text()

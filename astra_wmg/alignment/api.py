@@ -112,8 +112,8 @@ def align(
         raise ValueError(f"fit must be 'centre', 'views' or 'all', not {fit!a}.")
     problem = make_problem(from_astra(proj_geom, vol_geom), Arrays(sinogram))
     if fit == "all":
-        return _calibrated(Sinogram(problem.arrays.sinogram, proj_geom, vol_geom))
-    offsets, _, doubt = _FITS[fit](Sinogram(problem.arrays.sinogram, proj_geom, vol_geom))
+        return _calibrated(Sinogram(problem.readings.source, proj_geom, vol_geom))
+    offsets, _, doubt = _FITS[fit](Sinogram(problem.readings.source, proj_geom, vol_geom))
     if doubt:
         what = "The shifts of the views are" if fit == "views" else "The rotation axis is"
         warnings.warn(f"{what} unsure, since {doubt}. Check the image.", stacklevel=2)

@@ -21,6 +21,7 @@ from ..objective.system import System, Tally
 from ..projectors.choice import joseph
 from ..runtime import status
 from ..runtime.vectors import Array
+from ..scan.lazy import LazyScan
 from ..survey.margin import find_margin
 from ..survey.noise import measure_noise
 from ..survey.pyramid import Pyramid
@@ -80,7 +81,7 @@ def _holding_all(geometry: Geometry, images: Images) -> Geometry:
     binned, data = images.geometry(geometry), images.data
     if geometry.ndim == 2:
         data = data.mean(axis=0)
-    scan = Problem(binned, Arrays(data)).in_memory()
+    scan = Problem(binned, Arrays(LazyScan.of(data))).in_memory()
     noise = measure_noise(scan, views_in_use(scan))
     widths = np.array(find_margin(Pyramid(scan, math.inf), noise, None, Tally()).value)
     # Smoothing spreads the object a little.

@@ -9,6 +9,9 @@ import numpy as np
 from ..inputs.settings import Settings
 from ..prepare.settling import Settled
 from ..reconstruction.result import Result
+from ..scan.hardening import Hardening
+from ..scan.logarithm import Logarithm
+from ..scan.steadying import Steadying
 
 _LIMITS = ("iterations", "min_value")
 _FOUND = ("regularization", "margin", "rings", "edge_scale", "noise_weights")
@@ -19,13 +22,14 @@ _LENGTHS = ("pixel_size", "source_distance", "detector_distance")
 def record_of(settled: Settled, settings: Settings, result: Result) -> dict[str, Any]:
     """Return how an image was made, the most telling things first."""
     flags, corrected, beam = settled.flags, settled.corrected, settled.beam
+    curve = corrected.step(Hardening)
     return {
         "version": version("astra-wmg"),
         **{name: getattr(result, name) for name in _FOUND},
         "centre": beam.column,
         "geometry": flags.geometry,
         "voxel_size": settled.voxel,
-        "logarithm": bool(corrected.logarithm),
+        "logarithm": bool(corrected.step(Logarithm)),
         "slices": [settled.rows.start, settled.rows.stop],
         "degrees": [round(math.degrees(angle), 4) for angle in beam.angles[[0, -1]]],
         "penalty": settings.penalty.name,
@@ -38,8 +42,8 @@ def record_of(settled: Settled, settings: Settings, result: Result) -> dict[str,
         "scan": str(flags.scan),
         **dict(zip(_LENGTHS[1:], beam.distances, strict=False)),
         "bin": flags.bin,
-        "roll": math.degrees((corrected.steadying or beam).roll),
+        "roll": math.degrees((corrected.step(Steadying) or beam).roll),
         "aligned": bool(np.any(beam.across)),
         "columns": [beam.first_column, beam.first_column + beam.columns * beam.binning],
-        "beam_hardening": result.beam_hardening or corrected.hardening,
+        "beam_hardening": result.beam_hardening or (curve.coefficients if curve else False),
     }

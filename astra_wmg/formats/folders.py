@@ -9,7 +9,8 @@ import numpy as np
 
 from ..runtime.vectors import Array
 from . import numbering
-from .frames import Frames, RawScan, ScanError, Setup
+from .description import Description
+from .frames import Frames, RawScan, ScanError
 from .image_files import files_in, image_frames, is_tiff
 from .tiff import stated_pixel_size
 
@@ -121,7 +122,7 @@ def read_folder(folder: Path, taken: Collection[Path] = ()) -> RawScan:
         images,
         flats,
         darks,
-        setup=Setup(
+        setup=Description(
             pixel_size=stated_pixel_size(projections[0]) if is_tiff(projections[0]) else None
         ),
         numbers=numbering.running_numbers(projections),

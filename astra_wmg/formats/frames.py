@@ -5,12 +5,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from ..runtime import memory
 from ..runtime.vectors import Array
+from .description import Description
 
 Index = tuple[slice, slice, slice]
 EVERYTHING = slice(None)
@@ -62,6 +62,9 @@ class Frames:
     def read(self, frames: slice = EVERYTHING, rows: slice = EVERYTHING) -> Array:
         """Return some rows of some images, in float32."""
         return np.asarray(self.load((frames, rows, EVERYTHING)), np.float32)
+
+    def __getitem__(self, index: Index) -> Array:
+        return self.load(index)
 
     def swapped(self, one: int, other: int) -> "Frames":
         """Return the same data with two axes exchanged."""
@@ -153,53 +156,6 @@ def as_stack(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, 
     return count, rows, columns
 
 
-class Setup(NamedTuple):
-    """What a scanner recorded of itself, under the names of the flags. None is 'not recorded'.
-
-    Attributes
-    ----------
-    aspect
-        The pitch of rows over that of columns.
-    facing
-        The column that faces the source.
-    reversed
-        Whether rising angles turn the object the other way than ASTRA's do.
-    shifts
-        Pixels by which each view is moved toward higher columns, and toward higher rows.
-    mirror
-        The signs of x and y with which the volume is the object, and not its mirror image.
-    translations
-        By name, the places of a stage that moved between views, in mm and with unknown signs.
-    header_size
-        A pixel's size in mm that is only passed on to the output.
-    raw
-        Whether a file that states a geometry holds a lab scanner's own transmission images.
-    hardening
-        The coefficients against beam hardening, from the first power up.
-    unapplied
-        The name of a correction that the file asks for, and that we do not know how to do.
-    """
-
-    geometry: str | None = None
-    source_distance: float | None = None
-    detector_distance: float | None = None
-    pixel_size: float | None = None
-    background: float | None = None
-    centre: float | None = None
-    centre_row: float | None = None
-    roll: float | None = None
-    aspect: float = 1.0
-    facing: float | None = None
-    reversed: bool = False
-    shifts: tuple[Array, Array] | None = None
-    mirror: tuple[int, int] = (1, 1)
-    translations: tuple[tuple[str, Array], ...] = ()
-    header_size: float | None = None
-    raw: bool = True
-    hardening: tuple[float, ...] = ()
-    unapplied: str = ""
-
-
 @dataclass(frozen=True)
 class RawScan:
     """What a file says. A lone image is a sinogram. A `bare` array has no order of its axes.
@@ -216,7 +172,7 @@ class RawScan:
     angle_unit: str | None = None
     angle_file: Path | None = None
     left_out: tuple[str, ...] = ()
-    setup: Setup = field(default_factory=Setup)
+    setup: Description = field(default_factory=Description)
     linked: tuple[Path, ...] = ()
     bare: bool = False
     numbers: Array | None = None

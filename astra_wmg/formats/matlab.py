@@ -9,7 +9,8 @@ import numpy as np
 import scipy
 
 from .datasets import angle_names, choose_dataset
-from .frames import Frames, RawScan, Setup, as_stack, reading
+from .description import Description
+from .frames import Frames, RawScan, as_stack, reading
 from .lengths import millimetres_in
 
 
@@ -21,7 +22,7 @@ def _members(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
         yield name, value
 
 
-def _setup(members: dict[str, Any], images: str) -> Setup:
+def _setup(members: dict[str, Any], images: str) -> Description:
     """Read the geometry that the Helsinki tomography laboratory's files give beside the images."""
     group = f"{images.rpartition('/')[0]}/parameters/"
 
@@ -34,9 +35,9 @@ def _setup(members: dict[str, Any], images: str) -> Setup:
     source, whole = number("distanceSourceOrigin"), number("distanceSourceDetector")
     pitch, unit = number("pixelSizePost", "pixelSize"), members.get(group + "distanceUnit", "mm")
     if not (source and whole and pitch and whole >= source and (unit := millimetres_in(str(unit)))):
-        return Setup()
+        return Description()
     kind = "cone" if members[images].ndim == 3 else "fan"
-    return Setup(kind, unit * source, unit * (whole - source), unit * pitch, raw=False)
+    return Description(kind, unit * source, unit * (whole - source), unit * pitch, raw=False)
 
 
 def read_mat(path: Path, dataset: str | None) -> RawScan:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..runtime.notes import say
 from ..runtime.vectors import Array
-from .frames import Setup
+from .description import Description
 from .lengths import millimetres_in
 
 
@@ -41,7 +41,7 @@ def _is_half_turn(dataset: Any) -> bool:
     return values is not None and bool(np.isclose(np.abs(values[:, None]), [180, np.pi]).any())
 
 
-def exchange_setup(file: Any) -> Setup:
+def exchange_setup(file: Any) -> Description:
     """Read the size of a pixel at the sample from a DXchange file."""
     names = (
         "detector/actual_pixel_size_x",
@@ -49,14 +49,14 @@ def exchange_setup(file: Any) -> Setup:
         "objective/resolution",
     )
     sizes = (_lengths(file.get(f"measurement/instrument/{name}")) for name in names)
-    return Setup(
+    return Description(
         pixel_size=next(
             (float(each[0]) for each in sizes if each is not None and each[0] > 0), None
         )
     )
 
 
-def nexus_setup(entry: Any, detector: Any, views: Array) -> Setup:
+def nexus_setup(entry: Any, detector: Any, views: Array) -> Description:
     """Read the pitch, flips and translations. `views` says which frames are projections."""
 
     def pitch(axis: str) -> float | None:
@@ -83,7 +83,7 @@ def nexus_setup(entry: Any, detector: Any, views: Array) -> Setup:
     moves = {
         name: _lengths(entry.get(f"sample/{name}")) for name in (f"{a}_translation" for a in "xyz")
     }
-    return Setup(
+    return Description(
         pixel_size=wide,
         aspect=tall / wide if tall and wide else 1.0,
         reversed=sideways,

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..runtime.vectors import Array
 from . import folders, hdf5, matlab, pictures, tiff
-from .frames import Frames, Index, RawScan, ScanError, Setup, as_stack, reading
+from .description import Description
+from .frames import Frames, Index, RawScan, ScanError, as_stack, reading
 from .image_files import files_in, image_frames
 from .lab import bruker, nikon, zeiss
 
@@ -112,14 +113,19 @@ def open_scan(
         return _LAB_READERS[suffix](path)
     if suffix in tiff.SUFFIXES:
         return RawScan(
-            "TIFF", tiff.tiff_frames([path]), setup=Setup(pixel_size=tiff.stated_pixel_size(path))
+            "TIFF",
+            tiff.tiff_frames([path]),
+            setup=Description(pixel_size=tiff.stated_pixel_size(path)),
         )
     if suffix == ".npy":
         return RawScan("NumPy", _mapped_frames(_map_npy, path), bare=True)
     if suffix in MRC_SUFFIXES:
         lists = map(path.with_suffix, (".tlt", ".rawtlt", f"{path.suffix}.mdoc", ".mdoc"))
         angle_file = next((name for name in lists if name.is_file()), None)
-        images, setup = _mapped_frames(_map_mrc, path), Setup(header_size=_mrc_pixel(path))
+        images, setup = (
+            _mapped_frames(_map_mrc, path),
+            Description(header_size=_mrc_pixel(path), tilt_series=True),
+        )
         return RawScan("MRC", images, angle_file=angle_file, setup=setup)
     endings = *HDF5_SUFFIXES, ".mat", *tiff.SUFFIXES, *pictures.SUFFIXES, *MRC_SUFFIXES, ".npy"
     known = ", ".join((*endings, *_LAB_READERS))

@@ -1,6 +1,5 @@
 """The user's arrays, and their way into the layout of the solvers."""
 
-import sys
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from ..runtime.arrays import any_of
 from ..runtime.devices import HOST, Device, Resident
 from ..runtime.vectors import Array
+from ..scan.lazy import LazyScan, is_dask_array
 
 RAY_ARRAYS = ("sinogram", "weights", "sinogram_mask")
 LABELS = {
@@ -24,45 +24,12 @@ LABELS = {
 _CHUNK = 8
 
 
-def is_dask_array(value: object) -> bool:
-    """Say whether a value is a Dask array, without importing Dask."""
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(value, module.Array)
-
-
-class _Window:
-    """A part of an array on disk, which is read only when it is indexed."""
-
-    def __init__(self, array: Any, index: tuple[slice, ...]) -> None:
-        self._array, self._index = array, index
-        self.shape = np.broadcast_to(0, array.shape)[index].shape
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._array[self._index][index]
-
-
-def window_on(array: Any, *index: slice) -> Any:
-    """Return a part of any array without reading it. A number stays what it is."""
-    if not array.shape:
-        return array
-    if isinstance(array, np.ndarray) or is_dask_array(array):
-        return array[index]
-    return _Window(array, index)
-
-
-class _OnDisk:
-    """Hides a NumPy array from Dask, which would copy it whole, even from a memory map."""
-
-    def __init__(self, array: Array) -> None:
-        self._array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
-
-    def __getitem__(self, index: Any) -> Array:
-        return np.array(self._array[index])
-
-
 @dataclass(frozen=True)
 class Arrays:
-    """Each of these is anything that has a shape and can be sliced. Bounds may also be numbers."""
+    """Each of these is anything that has a shape and can be sliced. Bounds may also be numbers.
+
+    In a `Problem`, the sinogram is a `LazyScan`, whose source is the user's array.
+    """
 
     sinogram: Any
     weights: Any = None
@@ -73,9 +40,14 @@ class Arrays:
     max_value: Any = None
 
     def given(self) -> dict[str, Any]:
-        """Return those that are present, by name."""
+        """Return those that are present, by name, as they are stored."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values["sinogram"] = self.sinogram.stored()
         return {name: value for name, value in values.items() if value is not None}
+
+    def holding(self, sinogram: Any = None, **others: Any) -> "Arrays":
+        """Return other arrays in the place of those `given`. The scan keeps its steps."""
+        return Arrays(self.sinogram.holding(sinogram), **others)
 
     def for_dask(self, slices: int = _CHUNK) -> "Arrays":
         """Return the same with every large array as a Dask array, in chunks of so many slices."""
@@ -84,18 +56,19 @@ class Arrays:
         def lazy(value: Any) -> Any:
             if is_dask_array(value) or len(value.shape) < 3:
                 return value
-            value = _OnDisk(value) if isinstance(value, np.ndarray) else value
+            # Dask would copy a NumPy array whole, even from a memory map.
+            value = LazyScan.of(value) if isinstance(value, np.ndarray) else value
             meta, chunks = np.empty((0, 0, 0), value.dtype), (slices, -1, -1)
             return dask.array.from_array(value, chunks, name=False, fancy=False, meta=meta)
 
-        return Arrays(**{name: lazy(value) for name, value in self.given().items()})
+        return self.holding(**{name: lazy(value) for name, value in self.given().items()})
 
     def read(self, name: str, ndim: int, device: Device) -> Array | None:
         """Return a copy of one array on a device, in float32 or as booleans.
 
         A scan has `ndim` axes. The copy has one more at the end, for the slices of a stack.
         """
-        if (value := getattr(self, name)) is None:
+        if (value := self.given().get(name)) is None:
             return None
         xp, array, is_mask = device.xp, value[...] if value.shape else value, name.endswith("mask")
         if not isinstance(array, Resident):

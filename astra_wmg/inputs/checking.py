@@ -8,6 +8,7 @@ import numpy as np
 from ..geometry import Geometry, likely_unit
 from ..geometry.extent import field_radius, in_plane
 from ..runtime.devices import unwrapped
+from ..scan.lazy import LazyScan
 from .arrays import LABELS, RAY_ARRAYS, Arrays
 from .problem import Problem
 
@@ -50,7 +51,9 @@ def make_problem(geometry: Geometry, arrays: Arrays) -> Problem:
     """Check types and shapes, which reads no data, and see whether the scan is a stack."""
     if arrays.sinogram is None:
         raise TypeError("The sinogram must be an array, not None.")
-    given = {name: _as_array(name, value) for name, value in arrays.given().items()}
+    given = {
+        name: _as_array(name, value) for name, value in vars(arrays).items() if value is not None
+    }
     for name, absent in (("min_value", -np.inf), ("max_value", np.inf)):
         if name in given and given[name].shape == () and np.asarray(given[name]) == absent:
             del given[name]
@@ -86,4 +89,5 @@ def make_problem(geometry: Geometry, arrays: Arrays) -> Problem:
             "a pixel has the size 1.",
             stacklevel=3,
         )
+    given["sinogram"] = LazyScan.of(given["sinogram"])
     return Problem(plane or geometry, Arrays(**given), slices, from_3d=plane is not None)

@@ -11,17 +11,15 @@ from ..objective.bounds import Bounds
 from ..objective.system import System
 from ..projectors.base import Projector
 from ..projectors.stack import Stack
-from ..runtime.arrays import any_of, copy, reshape
+from ..runtime.arrays import any_of, contiguous, copy, reshape
 from ..runtime.devices import HOST, Device, namespace
 from ..runtime.vectors import Array
-from ..scan import corrected
 from ..scan.base import Block, Correction
-from ..scan.hardening import Hardening
-from .arrays import LABELS, RAY_ARRAYS, Arrays, window_on
+from ..scan.lazy import ALL, LazyScan, corrected, window_on
+from .arrays import LABELS, RAY_ARRAYS, Arrays
 
 # Sums over rays and pixels must stay within float32.
 _SMALLEST, _LARGEST = 1e-25, 1e25
-ALL = slice(None)
 
 Rays = tuple[Array, Array | None]
 
@@ -39,12 +37,12 @@ def as_rows(values: Array, geometry: Geometry) -> Array:
     """Return a view of a batch of data as (detector rows or slices, views, columns)."""
     if geometry.ndim == 3:
         return values[..., 0]
-    return np.moveaxis(values.reshape(*geometry.dimsd, -1), -1, 0)
+    return namespace(values).moveaxis(reshape(values, *values.shape[:2], -1), -1, 0)
 
 
 def from_rows(rows: Array, geometry: Geometry) -> Array:
     """Return a view of (detector rows or slices, views, columns) as a batch."""
-    return rows[..., None] if geometry.ndim == 3 else np.moveaxis(rows, 0, -1)
+    return rows[..., None] if geometry.ndim == 3 else namespace(rows).moveaxis(rows, 0, -1)
 
 
 @dataclass(frozen=True)
@@ -58,15 +56,8 @@ class Problem:
         shared by all slices.
     from_3d
         Whether the stack stands for a 3D geometry, whose slices are neighbours.
-    corrections
-        The steps that are applied to the data whenever they are read. The arrays never change.
-    origin
-        For a part of a 3D scan, the detector row and the view of the whole at which it begins.
     held
         The corrected data and their weights, if they have been read and are kept in memory.
-    hardening
-        The step that comes before all `corrections`. It is the same for every reading, so the
-        slices of a stack keep it, and it can run on a GPU.
     skips_nan
         Whether a reading that is NaN is left out, and not refused.
     """
@@ -75,11 +66,13 @@ class Problem:
     arrays: Arrays
     slices: int | None = None
     from_3d: bool = False
-    corrections: tuple[Correction, ...] = ()
-    origin: tuple[int, int] | None = None
     held: Rays | None = field(default=None, repr=False)
-    hardening: Hardening | None = None
     skips_nan: bool = False
+
+    @property
+    def readings(self) -> LazyScan:
+        """The user's data, with the steps that are applied whenever they are read."""
+        return self.arrays.sinogram
 
     @cached_property
     def dims(self) -> tuple[int, ...]:
@@ -109,39 +102,40 @@ class Problem:
         """
         if slices.indices(self.dims[0])[:2] == (0, self.dims[0]) and rows == views == ALL:
             return self
-        given = self.arrays.given().items()
         if self.slices is not None:
-            arrays = {name: each[slices] if len(each.shape) == 3 else each for name, each in given}
-            count = len(range(self.slices)[slices])
-            return replace(
-                self, arrays=Arrays(**arrays), slices=count, corrections=(), origin=None, held=None
-            )
+            return self._of_stack(slices)
         arrays = {
             name: window_on(each, rows, views) if name in RAY_ARRAYS else window_on(each, slices)
-            for name, each in given
+            for name, each in self.arrays.given().items()
+            if each.shape
         }
-        first_row, first_view = self.origin or (0, 0)
-        return Problem(
-            self.geometry.cropped(slices, rows, views),
-            Arrays(**arrays),
-            corrections=self.corrections,
-            origin=(first_row + (rows.start or 0), first_view + (views.start or 0)),
-            hardening=self.hardening,
-            skips_nan=self.skips_nan,
-        )
+        arrays["sinogram"] = self.readings.part(rows, views)
+        geometry = self.geometry.cropped(slices, rows, views)
+        return replace(self, geometry=geometry, arrays=replace(self.arrays, **arrays), held=None)
+
+    def _of_stack(self, slices: slice) -> "Problem":
+        """Return slices as a scan of their own, since each is a detector with its own faults."""
+        arrays = {
+            name: window_on(each, slices) if len(each.shape) == 3 else each
+            for name, each in self.arrays.given().items()
+        }
+        scan = arrays["sinogram"] = LazyScan.of(arrays["sinogram"], *self.readings.steps)
+        return replace(self, arrays=Arrays(**arrays), slices=len(scan), held=None)
+
+    def _rays_alone(self) -> "Problem":
+        return replace(self, arrays=Arrays(*(getattr(self.arrays, name) for name in RAY_ARRAYS)))
 
     def rows(self, rows: slice) -> "Problem":
         """Return some detector rows, or some slices of a stack, with only the rays' arrays."""
-        given = self.arrays.given()
-        rays = Arrays(**{name: given[name] for name in RAY_ARRAYS if name in given})
-        whole = replace(self, arrays=rays)
+        whole = self._rays_alone()
         return whole.part(ALL, rows) if self.geometry.ndim == 3 else whole.part(rows)
 
     def every(self, step: int) -> "Problem":
         """Return a stack with only some views of its data, for `read_data`."""
-        given = self.arrays.given()
-        rays = {name: given[name][..., ::step, :] for name in RAY_ARRAYS if name in given}
-        return replace(self, arrays=Arrays(**rays), held=None)
+        given = self._rays_alone().arrays.given()
+        rays = {name: each[..., ::step, :] for name, each in given.items()}
+        scan = LazyScan.of(rays.pop("sinogram"), *self.readings.steps)
+        return replace(self, arrays=Arrays(scan, **rays), held=None)
 
     def in_memory(self) -> "Problem":
         """Return the problem with its data read, so that they are not read again."""
@@ -151,30 +145,30 @@ class Problem:
         """Return the problem with further corrections. Data that are held are corrected now."""
         if not steps:
             return self
+        arrays = replace(self.arrays, sinogram=self.readings.then(*steps))
         held = self.held and self._corrected(steps, self.held[0].copy(), self.held[1])
-        return replace(self, corrections=(*self.corrections, *steps), held=held)
+        return replace(self, arrays=arrays, held=held)
 
     def _corrected(self, steps: tuple[Correction, ...], data: Array, weights: Array | None) -> Rays:
-        """Correct data in place. A reading that a step leaves out gets the weight 0."""
+        """Correct data, which may be overwritten. A reading that is left out gets the weight 0."""
         assert not any(step.reach for step in steps), "A part does not hold the rows around it."
-        values, (row, view) = as_rows(data, self.geometry), self.origin or (0, 0)
-        block = Block(values, range(row, row + len(values)), range(view, view + values.shape[1]))
-        values[...] = corrected(steps, lambda _: block, block.rows, block.rows.stop)
-        if (lost := np.isnan(data)).any():
-            weights = np.where(lost, np.float32(0), np.float32(1) if weights is None else weights)
-        if weights is not None:
-            np.copyto(data, 0, where=weights == 0)
-        return data, weights
+        xp, scan = namespace(data), self.readings
+        block = corrected(Block(as_rows(data, self.geometry), scan.rows, scan.views), steps)
+        data = contiguous(from_rows(block.values, self.geometry))
+        if any_of(lost := xp.isnan(data)):
+            weights = xp.astype(~lost, xp.float32) * (1 if weights is None else weights)
+        return data if weights is None else xp.where(weights > 0, data, 0.0), weights
 
     def read_data(self, device: Device = HOST) -> Rays:
         """Return the checked and corrected data, and the weights with the mask included.
 
         The data are zero where they do not count.
         """
-        if not (self.held or self.corrections):
-            return self._checked_data(device)
-        data, weights = self.held or self._corrected(self.corrections, *self._checked_data(HOST))
-        return device.put(data), device.put(weights)
+        steps, rays = self.readings.steps, self.held
+        if rays is None:
+            rays = self._checked_data(device if all(step.portable for step in steps) else HOST)
+            rays = self._corrected(steps, *rays) if steps else rays
+        return device.put(rays[0]), device.put(rays[1])
 
     def _checked_data(self, device: Device) -> Rays:
         ndim, xp = self.geometry.ndim, device.xp
@@ -199,10 +193,11 @@ class Problem:
                 f"The sinogram holds {bad} NaN or infinite values. Mask them with SinogramMaskId "
                 "(sinogram_mask in Python), or replace them."
             )
-        data = self.hardening.linearised(data) if self.hardening else data
         peak = max(float(xp.max(data)), -float(xp.min(data)))
         # Some slices of a stack, and some rows of a detector, may be next to zero.
-        check_scale(peak if self.slices is None and not self.origin else max(peak, _SMALLEST))
+        check_scale(
+            peak if self.slices is None and not self.readings.origin else max(peak, _SMALLEST)
+        )
         return data, weights
 
     def read_volume(self, device: Device = HOST) -> tuple[Array | None, Array | None, Bounds]:
@@ -248,7 +243,7 @@ class Problem:
 
     def layout(self) -> "Problem":
         """Return the problem without its arrays, which need not outlive a run."""
-        return replace(self, arrays=Arrays(None), held=None)
+        return replace(self, arrays=self.arrays.holding(), held=None)
 
     def to_user(self, images: Array) -> Array:
         """Return a batch in the user's axis order."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..runtime.vectors import Array
-from .arrays import Arrays, is_dask_array
+from ..scan.lazy import is_dask_array
 from .problem import Problem, as_rows
 
 Value = TypeVar("Value")
@@ -46,7 +46,7 @@ def read_rows(part: Problem, first: int = 0, own: slice = slice(None)) -> Rows:
 
 
 def _visit(function: Callable[[Rows], Value], part: Problem, place: Any, /, **arrays: Any) -> Value:
-    return function(read_rows(replace(part, arrays=Arrays(**arrays)), *place))
+    return function(read_rows(replace(part, arrays=part.arrays.holding(**arrays)), *place))
 
 
 def visits(
@@ -70,7 +70,7 @@ def over_rows(problem: Problem, function: Callable[[Rows], Value], reach: int = 
     if problem.held:
         return [function(read_rows(problem))]
     calls = visits(problem, function, reach)
-    if not is_dask_array(problem.arrays.sinogram):
+    if not is_dask_array(problem.readings.source):
         return [call(**arrays) for _, call, arrays in calls]
     import dask
 

@@ -23,7 +23,7 @@ class Machine(NamedTuple):
 
 
 def _device(problem: Problem, settings: Settings, preference: Preference) -> Device:
-    data = problem.arrays.sinogram
+    data = problem.readings.source
     if settings.device == "cpu" or not (settings.device == "gpu" or isinstance(data, Resident)):
         return HOST
     obstacle = ""

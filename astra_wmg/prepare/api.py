@@ -12,12 +12,15 @@ import numpy as np
 from ..inputs.settings import Settings
 from ..runtime import status
 from ..runtime.notes import collecting, counted, say
-from ..scan.lazy import LazySinograms
+from ..scan.hardening import Hardening, Linearised
+from ..scan.lazy import LazyScan
+from ..scan.steadying import Steadying
 from .flags import checked_keywords
 from .settling import Settled, settle
 
 # Scans of up to this many readings are returned as NumPy arrays.
 _SMALL = 2**26
+_ROWS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -45,8 +48,11 @@ class Scan:
     _settled: Settled = field(repr=False)
 
 
-def _has_unusable(settled: Settled, readings: int) -> bool:
-    pixels, unusable = settled.corrected.count_unusable(settled.seen)
+def _has_unusable(sinogram: LazyScan, readings: int) -> bool:
+    pixels = unusable = 0
+    for first in range(0, len(sinogram), _ROWS_AT_ONCE):
+        bad = np.isnan(sinogram[first : first + _ROWS_AT_ONCE])
+        pixels, unusable = pixels + int(bad.all(axis=1).sum()), unusable + int(bad.sum())
     if unusable == readings:
         raise ValueError("No reading is usable. Check that the flats and darks are not swapped.")
     if not unusable:
@@ -58,7 +64,7 @@ def _has_unusable(settled: Settled, readings: int) -> bool:
         f"The solve leaves out {counted(unusable, 'reading')} without a usable value, among them "
         f"all those of {counted(pixels, 'detector pixel')}.",
         "That is because they are not finite, or because they or their flat are not above the dark"
-        f"{moved if settled.corrected.steadying else ''}.",
+        f"{moved if sinogram.step(Steadying) else ''}.",
     )
     return True
 
@@ -79,10 +85,10 @@ def read_scan(
             f"size {voxel:g}. See --geometry, --size and --voxel-size.",
         )
         status.stage("reading the scan")
-        sinogram = LazySinograms(settled.corrected, settled.seen)
+        sinogram = settled.corrected.part(slice(settled.seen.start, settled.seen.stop))
         readings = math.prod(sinogram.shape)
-        masked = (not settings and readings > _SMALL) or _has_unusable(settled, readings)
-    mask = LazySinograms(settled.corrected, settled.seen, mask=True) if masked else None
+        masked = (not settings and readings > _SMALL) or _has_unusable(sinogram, readings)
+    mask = replace(sinogram, is_mask=True) if masked else None
     return Scan(sinogram, mask, *settled.geometries(), tuple(notes), settled)
 
 
@@ -129,6 +135,6 @@ def read(path: str | os.PathLike[str], **flags: Any) -> Scan:
     sinogram = sinogram[0] if scan._settled.flat and "DetectorCount" in scan.proj_geom else sinogram
     return replace(
         scan,
-        sinogram=sinogram,
+        sinogram=sinogram.view(Linearised) if scan.sinogram.step(Hardening) else sinogram,
         sinogram_mask=None if scan.sinogram_mask is None else ~np.isnan(sinogram),
     )

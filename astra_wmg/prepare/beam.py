@@ -9,7 +9,7 @@ import astra
 import numpy as np
 
 from ..alignment.offsets import Shifts
-from ..formats.frames import Setup
+from ..formats.description import Description
 from ..runtime.vectors import Array
 
 # The fit of an unknown distance starts from this many widths of the detector at the axis.
@@ -175,7 +175,9 @@ class Beam:
         return {**moved, "Vectors": vectors.reshape(len(vectors), -1)}
 
 
-def make_beam(shape: tuple[int, int, int], angles: Array, setup: Setup, flags: Namespace) -> Beam:
+def make_beam(
+    shape: tuple[int, int, int], angles: Array, setup: Description, flags: Namespace
+) -> Beam:
     """Return the scan in the file's own pixels, as the flags and else the file describe it."""
     _, rows, columns = shape
     kind, distances = flags.geometry, (flags.source_distance, flags.detector_distance)

@@ -1,7 +1,6 @@
 """Find in the data what nobody has stated of a geometry, and refuse one that they contradict."""
 
 import math
-from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +14,9 @@ from ..geometry import from_astra
 from ..runtime import status
 from ..runtime.notes import say, warn
 from ..runtime.vectors import Array
-from ..scan.lazy import CorrectedFrames, LazySinograms
+from ..scan.lazy import LazyScan
 from .beam import Beam
+from .options import Stated
 
 # A range of angles is taken only if its misfit is below this share of that of its neighbours.
 _CLEARLY = 0.75
@@ -86,9 +86,7 @@ def _changed(beam: Beam, change: OrbitChange) -> Beam:
     )
 
 
-def _fitted(
-    scan: LazySinograms, beam: Beam, any_sense: bool
-) -> tuple[Beam, calibration.Calibration]:
+def _fitted(scan: LazyScan, beam: Beam, any_sense: bool) -> tuple[Beam, calibration.Calibration]:
     """Return the scan in the better of its senses, and its calibration."""
     miniature = Miniature(scan, beam.geometries()[0])
     senses = [beam, replace(beam, angles=-beam.angles)][: 1 + (any_sense and bool(beam.distances))]
@@ -105,7 +103,7 @@ def _span(beam: Beam) -> float:
     return math.degrees(beam.angles[-1] - beam.angles[0])
 
 
-def _angles(before: Beam, after: Beam, error: float, flags: Namespace, stated: bool) -> Array:
+def _angles(before: Beam, after: Beam, error: float, flags: Stated, stated: bool) -> Array:
     old, new, error = _span(before), _span(after), abs(_span(before)) * error
     if math.isinf(error):
         return before.angles
@@ -126,7 +124,7 @@ def _angles(before: Beam, after: Beam, error: float, flags: Namespace, stated: b
     return after.angles * (turn / new if even else 1)
 
 
-def _say_distance(beam: Beam, error: float, flags: Namespace) -> None:
+def _say_distance(beam: Beam, error: float, flags: Stated) -> None:
     unit = " pixels" if flags.in_pixels else ""
     if math.isfinite(error):
         distance = beam.distances[0]
@@ -144,7 +142,7 @@ def _say_distance(beam: Beam, error: float, flags: Namespace) -> None:
 
 
 def calibrated(
-    corrected: CorrectedFrames, beam: Beam, rows: range, flags: Namespace, stated_angles: bool
+    corrected: LazyScan, beam: Beam, rows: range, flags: Stated, stated_angles: bool
 ) -> Beam:
     """Return the scan with all that the data settle, unless it was stated and is to be kept."""
     if not can_judge(beam):
@@ -152,7 +150,7 @@ def calibrated(
             f"Finding the geometry takes {FEWEST} views and {FEWEST} columns, so this scan needs "
             "--source-distance, --detector-distance and --angle-range, or a lower --bin."
         )
-    scan = LazySinograms(corrected, range(beam.rows) if beam.kind == "cone" else rows)
+    scan = corrected if beam.kind == "cone" else corrected.part(slice(rows.start, rows.stop))
     any_sense = flags.reverse is None and not stated_angles
     beam, (change, errors, _) = _fitted(scan, beam, any_sense)
     found, kept = _changed(beam, change), dict[str, Any]()
@@ -179,7 +177,7 @@ def calibrated(
     return replace(found, angles=angles, **kept)
 
 
-def refuse_contradiction(bands: Bands, beam: Beam, flags: Namespace) -> None:
+def refuse_contradiction(bands: Bands, beam: Beam, flags: Stated) -> None:
     """Stop if no image explains the data, or only warn if the user has stated the geometry."""
     if not can_judge(beam):
         return

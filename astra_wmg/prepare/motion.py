@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from argparse import Namespace
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +10,13 @@ import scipy
 from ..alignment import clues, fits
 from ..alignment.bands import Bands, all_bands, filled_rows, spread_bands
 from ..alignment.orbit import Orbit, find_orbit
-from ..formats.frames import RawScan, Setup
+from ..formats.description import Description
 from ..geometry import from_astra
 from ..runtime.notes import say, warn
-from ..scan.lazy import CorrectedFrames, LazySinograms
+from ..scan.lazy import LazyScan
 from .beam import Beam
 from .calibrating import can_judge, misfit_ratio, search_turn
+from .options import Stated
 
 # Opposite rays agree below the first share, and contradict each other above the second.
 _AGREE, _CONFLICT = 0.15, 0.4
@@ -35,14 +35,14 @@ _LEANS, _FEWEST_ROWS = 0.6, 16
 _FROM_FILE = "as the file says"
 
 
-def telling_bands(corrected: CorrectedFrames, beam: Beam, rows: range) -> Bands:
+def telling_bands(corrected: LazyScan, beam: Beam, rows: range) -> Bands:
     """Return a few sinograms in which opposite rays should agree."""
     if beam.kind == "cone":
-        filled = filled_rows(LazySinograms(corrected, range(beam.rows)))
+        filled = filled_rows(corrected)
         middle = int(filled[np.abs(filled - beam.centre_row).argmin()])
         reach = max(1, beam.columns // 24)
         rows = range(max(middle - reach, 0), min(middle + reach + 1, beam.rows))
-    return spread_bands(LazySinograms(corrected, rows), most=3)
+    return spread_bands(corrected.part(slice(rows.start, rows.stop)), most=3)
 
 
 def _orbit(beam: Beam) -> Orbit | None:
@@ -138,9 +138,9 @@ def refuse_a_fan(bands: Bands, beam: Beam, stated: bool) -> None:
     warn(f"{trouble} Use --geometry fan or cone.")
 
 
-def find_lean(corrected: CorrectedFrames, beam: Beam, rows: range) -> Beam:
+def find_lean(corrected: LazyScan, beam: Beam, rows: range) -> Beam:
     """Return a parallel scan with its roll, if its axis lies on a leaning line."""
-    filled = filled_rows(LazySinograms(corrected, rows))
+    filled = filled_rows(corrected.part(slice(rows.start, rows.stop)))
     if len(filled) < _FEWEST_ROWS:
         return beam
     middles, columns = rows.start + filled[np.linspace(2, len(filled) - 3, 3).astype(int)], []
@@ -160,7 +160,7 @@ def find_lean(corrected: CorrectedFrames, beam: Beam, rows: range) -> Beam:
     return replace(beam, centre=beam.centre + line[1], roll=roll)
 
 
-def follow_stage(corrected: CorrectedFrames, beam: Beam, setup: Setup) -> Beam:
+def follow_stage(corrected: LazyScan, beam: Beam, setup: Description) -> Beam:
     """Return the scan with those of the recorded translations that its views show."""
     names, places = zip(*setup.translations, strict=True)
     moves = np.array(places) - np.mean(places, axis=1, keepdims=True)
@@ -170,7 +170,7 @@ def follow_stage(corrected: CorrectedFrames, beam: Beam, setup: Setup) -> Beam:
     signs = np.zeros((2, len(names)))
     if pixel:
         # Writers differ in their axes and signs, and a stage may sit below the rotation or above.
-        bands = all_bands(LazySinograms(corrected, range(beam.rows)), max(1, beam.rows // 256))
+        bands = all_bands(corrected, max(1, beam.rows // 256))
         follows = clues.stage_signs(bands, beam.angles, moves / pixel) * [[1], [beam.aspect]]
         signs = np.sign(follows) * (np.abs(np.abs(follows) - 1) < 0.4)
     if unused := [name for k, name in enumerate(names) if not signs[:, k].any()]:
@@ -213,12 +213,12 @@ def check_direction(bands: Bands, beam: Beam, stated: bool) -> Beam:
     return replace(beam, angles=-beam.angles)
 
 
-def _scan(corrected: CorrectedFrames, beam: Beam, rows: range) -> fits.Sinogram:
+def _scan(corrected: LazyScan, beam: Beam, rows: range) -> fits.Sinogram:
     rows = range(beam.rows) if beam.kind == "cone" else rows
-    return fits.Sinogram(LazySinograms(corrected, rows), *beam.geometries())
+    return fits.Sinogram(corrected.part(slice(rows.start, rows.stop)), *beam.geometries())
 
 
-def rough_axis(corrected: CorrectedFrames, beam: Beam, rows: range) -> Beam:
+def rough_axis(corrected: LazyScan, beam: Beam, rows: range) -> Beam:
     """Return the scan with its axis near enough for a calibration to start from."""
     return beam.moved(fits.find_centre(_scan(corrected, beam, rows), roll=False).offsets)
 
@@ -239,7 +239,7 @@ def _say_roll(radians: float, why: str, stated: bool = False) -> None:
 
 
 def find_axis(
-    corrected: CorrectedFrames, beam: Beam, rows: range, setup: Setup, flags: Namespace
+    corrected: LazyScan, beam: Beam, rows: range, setup: Description, flags: Stated
 ) -> tuple[Beam, str]:
     """Return the scan with its axis: from the flags, the file if the data agree, or the data.
 
@@ -281,7 +281,7 @@ def find_axis(
     return beam, unsure
 
 
-def align_views(corrected: CorrectedFrames, beam: Beam, centred: bool) -> Beam:
+def align_views(corrected: LazyScan, beam: Beam, centred: bool) -> Beam:
     """Return the scan with a shift for each view. If it is `centred`, it keeps its axis."""
     offsets, why, doubt = fits.find_views(_scan(corrected, beam, range(beam.rows)))
     across, along = (beam.binning * np.std(each) for each in offsets[:2])
@@ -306,12 +306,12 @@ def align_views(corrected: CorrectedFrames, beam: Beam, centred: bool) -> Beam:
     return found
 
 
-def hint_at_jitter(corrected: CorrectedFrames, beam: Beam, scan: RawScan) -> None:
+def hint_at_jitter(corrected: LazyScan, beam: Beam, setup: Description) -> None:
     """Suggest --align for a tilt series whose views jump."""
-    tilted = scan.kind == "MRC" or np.ptp(beam.angles) < math.radians(170)
+    tilted = setup.tilt_series or np.ptp(beam.angles) < math.radians(170)
     if not tilted or beam.distances or np.any(beam.across) or len(beam.angles) > 400:
         return
-    bands = all_bands(LazySinograms(corrected, range(beam.rows)), max(1, beam.rows // 256))
+    bands = all_bands(corrected, max(1, beam.rows // 256))
     bands = bands._replace(data=bands.data[:, np.argsort(beam.angles)])
     if (pixels := clues.jitter(bands)) > _STEADY:
         warnings.warn(

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..formats.angles import check_unit, guess_unit, read_angles
-from ..formats.frames import Frames, RawScan, Setup
+from ..formats.description import Description
+from ..formats.frames import Frames, RawScan
 from ..formats.lengths import millimetres_in
 from ..formats.table import MRC_SUFFIXES, open_references
 from ..runtime.notes import counted, say
@@ -14,7 +15,7 @@ from ..runtime.vectors import Array, ratio
 from ..scan.base import Correction
 from ..scan.flat_field import FlatField
 from ..scan.hardening import Hardening
-from ..scan.lazy import CorrectedFrames
+from ..scan.lazy import LazyScan
 from ..scan.logarithm import Logarithm
 from . import levels
 from .references import exposure_shown, flat_images, reference_image, warn_of_saturation
@@ -29,7 +30,7 @@ _ANY_WAY_UP = ("TIFF folder", "picture folder", "TIFF", "NumPy")
 _SAME_EXPOSURE = 1.1
 
 
-def with_setup(flags: Namespace, setup: Setup) -> Namespace:
+def with_setup(flags: Namespace, setup: Description) -> Namespace:
     """Return the flags, completed by what the scanner recorded and then by the defaults.
 
     They gain `millimetres`, which is the size of their unit of length if that is known, and say
@@ -244,7 +245,7 @@ def _binned_images(images: Array, factor: int) -> Array:
 
 def _transmission(
     images: Frames, flat_field: FlatField, flat: Array | None, flags: Namespace
-) -> CorrectedFrames:
+) -> LazyScan:
     """Return the binned images with the steps from counts to line integrals."""
     spots = find_spots(images, flat, flags.bin)
     steps: tuple[Correction | None, ...] = (
@@ -252,12 +253,12 @@ def _transmission(
         flat_field,
         Logarithm() if flags.log is not False else None,
     )
-    return CorrectedFrames(images.binned(flags.bin), tuple(filter(None, steps)))
+    return LazyScan.of(images.binned(flags.bin).swapped(0, 1), *filter(None, steps))
 
 
 def _with_flats(
     scan: RawScan, images: Frames, flats: Frames, dark: Array | float, flags: Namespace
-) -> CorrectedFrames:
+) -> LazyScan:
     if not warn_of_saturation(flats.read(slice(1)), "flats"):
         warn_of_saturation(levels.sample(images), "views")
     whole, shares = flat_images(flats, None if flags.flats else scan.flat_times, images.shape[0])
@@ -271,7 +272,7 @@ def _with_flats(
     )
 
 
-def with_hardening(corrected: CorrectedFrames, setup: Setup, flags: Namespace) -> CorrectedFrames:
+def with_hardening(corrected: LazyScan, setup: Description, flags: Namespace) -> LazyScan:
     """Add the file's curve against beam hardening, unless a flag decides that."""
     if getattr(flags, "beam_hardening", None) is not None:
         return corrected
@@ -280,7 +281,7 @@ def with_hardening(corrected: CorrectedFrames, setup: Setup, flags: Namespace) -
             "unapplied",
             f"The file names {setup.unapplied}, which is not applied. See --beam-hardening.",
         )
-    if not (setup.hardening and corrected.logarithm):
+    if not (setup.hardening and corrected.step(Logarithm)):
         return corrected
     listed = ",".join(f"{each:g}" for each in setup.hardening)
     say(
@@ -288,12 +289,12 @@ def with_hardening(corrected: CorrectedFrames, setup: Setup, flags: Namespace) -
         f"Beam hardening is corrected with the file's coefficients, {listed}. Give "
         "--beam-hardening to change that.",
     )
-    return CorrectedFrames(corrected.images, (*corrected.steps, Hardening(setup.hardening)))
+    return corrected.then(Hardening(setup.hardening))
 
 
 def correction(
     scan: RawScan, images: Frames, flats: Frames | None, darks: Frames | None, flags: Namespace
-) -> CorrectedFrames:
+) -> LazyScan:
     """Decide how readings become line integrals, binned as the flags say."""
     dark = _binned_images(reference_image(darks, "darks")[None], flags.bin)[0] if darks else None
     offset = 0.0 if dark is None else dark
@@ -330,4 +331,4 @@ def correction(
         "if they are counts.",
         evidence,
     )
-    return CorrectedFrames(images, (FlatField(None, offset + level),))
+    return LazyScan.of(images.swapped(0, 1), FlatField(None, offset + level))

@@ -3,27 +3,26 @@
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ..formats.frames import RawScan, Setup
+from ..formats.frames import RawScan
 from ..formats.output import protect
 from ..formats.table import files_of_scan, open_scan
 from ..inputs.settings import Settings
 from ..runtime import status
-from ..runtime.notes import say, warn
+from ..runtime.notes import say
 from ..runtime.vectors import Array
-from ..scan.lazy import CorrectedFrames
-from ..scan.steadying import Steadying
-from . import calibrating, gaps, motion, readings, sizing
+from ..scan.lazy import LazyScan
+from . import gaps, readings, sizing
 from .beam import Beam, make_beam
+from .options import Stated
+from .orienting import orient
 from .spooling import spooled
 
 # So few rows are read in one or two pieces anyway.
 _FEW_ROWS = 64
-# From this many radians, the axis may lie anywhere on the detector, as in an offset scan.
-_NEARLY_CLOSED = 6.0
 
 
 class Settled(NamedTuple):
@@ -34,7 +33,7 @@ class Settled(NamedTuple):
     """
 
     flags: Namespace
-    corrected: CorrectedFrames
+    corrected: LazyScan
     beam: Beam
     rows: range
     size: int
@@ -106,54 +105,6 @@ def _kept_views(views: int, flags: Namespace) -> Array:
     return np.flatnonzero(~skipped)
 
 
-def _levelled(
-    corrected: CorrectedFrames, beam: Beam, extended: bool = False
-) -> tuple[CorrectedFrames, Beam]:
-    """Undo a roll and shifts along the axis in the data, unless the geometry can hold them."""
-    if beam.kind == "cone" or not (np.any(beam.along) or beam.roll):
-        return corrected, beam
-    zeros = np.zeros(len(beam.angles))
-    along, roll = (before.along, before.roll) if (before := corrected.steadying) else (zeros, 0.0)
-    axis, detector = zeros + beam.centre + beam.across, corrected.images.shape[1:]
-    steadying = Steadying(axis, along + beam.along, roll + beam.roll, detector, extended)
-    return corrected.steadied(steadying), replace(beam, along=0.0, roll=0.0)
-
-
-def _with_angles(
-    corrected: CorrectedFrames,
-    beam: Beam,
-    rows: range,
-    setup: Setup,
-    flags: Namespace,
-    stated: bool,
-) -> tuple[Beam, bool]:
-    """Return the scan with its angles and direction, and whether it is to be calibrated."""
-    bands, rough = motion.telling_bands(corrected, beam, rows), False
-    if not stated:
-        beam, rough = motion.find_turn(bands, beam)
-    if setup.reversed != bool(flags.reverse):
-        beam = replace(beam, angles=-beam.angles)
-    if beam.distances and flags.reverse is None and not rough:
-        beam = motion.check_direction(bands, beam, stated and not setup.geometry)
-    return beam, rough or flags.unknown_distance or bool(flags.calibrate)
-
-
-def _with_axis(
-    corrected: CorrectedFrames, beam: Beam, rows: range, scan: RawScan, flags: Namespace
-) -> tuple[CorrectedFrames, Beam, str]:
-    """Return the scan with its axis or, if asked, a shift for each view, and any doubt of it."""
-    if flags.align:
-        aligned = motion.align_views(corrected, beam, flags.centre is not None)
-        return *_levelled(corrected, aligned), ""
-    if flags.align is None:
-        motion.hint_at_jitter(corrected, beam, scan)
-    if beam.kind == "parallel" and flags.centre is None and not corrected.steadying:
-        corrected, beam = _levelled(
-            corrected, motion.find_lean(corrected, beam, rows), extended=True
-        )
-    return corrected, *motion.find_axis(corrected, beam, rows, scan.setup, flags)
-
-
 def settle(flags: Namespace, settings: Settings | None, spool: Path | None = None) -> Settled:
     """Open the scan, and decide all that the solver needs to know of it.
 
@@ -173,7 +124,7 @@ def settle(flags: Namespace, settings: Settings | None, spool: Path | None = Non
     )
     chosen, rows = _kept_views(images.shape[0], flags), _chosen_rows(whole, flags)
     kept = places[chosen]
-    if skips := len(kept) < views:  # Until the angles are known, neighbours stand in.
+    if len(kept) < views:  # Until the angles are known, neighbours stand in.
         images = images.picked(chosen[np.searchsorted(kept, range(views)).clip(max=len(kept) - 1)])
     flats, darks = readings.references(scan, images.shape, transposed, flags)
     if len(columns := readings.chosen_columns(images, flats, flags)) < whole.columns:
@@ -192,25 +143,10 @@ def settle(flags: Namespace, settings: Settings | None, spool: Path | None = Non
             detail=f"Binning by {flags.bin} leaves {beam.rows} rows and {beam.columns} columns.",
         )
     corrected = readings.correction(scan, images, flats, darks, flags)
-    corrected, beam = _levelled(readings.with_hardening(corrected, setup, flags), beam)
-    status.stage("checking the angles")
-    if setup.translations:
-        corrected, beam = _levelled(corrected, motion.follow_stage(corrected, beam, setup))
-    beam, calibrates = _with_angles(corrected, beam, rows, setup, flags, angles is not None)
-    if skips:
-        corrected, beam = corrected.of_views(kept), beam.of_views(kept)
-    if calibrates:
-        if flags.centre is None and np.ptp(beam.angles) > _NEARLY_CLOSED:
-            beam = motion.rough_axis(corrected, beam, rows)
-        beam = calibrating.calibrated(corrected, beam, rows, flags, angles is not None)
-    corrected, beam, unsure = _with_axis(corrected, beam, rows, scan, flags)
-    bands = motion.telling_bands(corrected, beam, rows)
-    if not beam.distances:
-        motion.refuse_a_fan(bands, beam, states_beam)
-    calibrating.refuse_contradiction(bands, beam, flags)
-    if unsure:
-        warn(unsure)
-    size = flags.size or motion.grid_size(bands, beam)
+    corrected = readings.with_hardening(corrected, setup, flags)
+    corrected, beam, size = orient(
+        corrected, beam, rows, kept, setup, cast(Stated, flags), angles is not None, states_beam
+    )
     flat = scan.images.shape[0] == 1 == len(rows)
     return Settled(
         flags, corrected, beam, rows, size, flat, files, setup.mirror, beam.rows_through(rows)

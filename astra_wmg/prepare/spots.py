@@ -4,6 +4,8 @@ No object makes a reading brighter than the open beam. A spot is also small, and
 only. Dimmer spots are left to the survey, which tells them from pores and cracks.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy
 
@@ -11,7 +13,7 @@ from ..formats.frames import Frames
 from ..runtime import status
 from ..runtime.notes import counted, say
 from ..runtime.vectors import Array
-from ..scan.spots import Spots
+from ..scan.base import Block, Correction
 from ..survey.views import spread
 from . import levels
 
@@ -25,6 +27,34 @@ _MOVE = 2
 # With fewer rows than this, a spot cannot be told from a crack that is brighter than all else.
 _FEWEST_ROWS = 4
 _BYTES_AT_ONCE = 2**25
+
+
+@dataclass(frozen=True, eq=False)
+class Spots(Correction):
+    """Subtracts `excess` from the readings at `places`, which are (row, view, column).
+
+    A place may occur several times, since the spots are found before the detector is binned.
+    """
+
+    places: Array
+    excess: Array
+
+    topic = "spots"
+
+    def of_views(self, views: Array) -> "Spots":
+        kept = np.isin(self.places[:, 1], views)
+        places = self.places[kept]
+        places[:, 1] = np.searchsorted(views, places[:, 1])
+        return Spots(places, self.excess[kept])
+
+    def apply(self, block: Block) -> Block:
+        rows, views, columns = self.places.T
+        here = (rows >= block.rows.start) & (rows < block.rows.stop) & np.isin(views, block.views)
+        values, own = block.values.copy(), (views[here] - block.views.start) // block.views.step
+        np.subtract.at(
+            values, (rows[here] - block.rows.start, own, columns[here]), self.excess[here]
+        )
+        return block._replace(values=values)
 
 
 def _spots_in(

@@ -5,13 +5,14 @@ from dataclasses import fields, replace
 from typing import Any
 
 from ..geometry import from_astra
-from ..inputs.arrays import Arrays, is_dask_array
+from ..inputs.arrays import Arrays
 from ..inputs.checking import make_problem
 from ..inputs.outputs import output_for
 from ..inputs.problem import Problem
 from ..inputs.settings import KEYWORDS, Settings, make_settings
 from ..projectors.choice import Preference
 from ..runtime import checks
+from ..scan.lazy import is_dask_array
 from .result import Result
 from .run import Reconstruction
 from .runners import Deferred

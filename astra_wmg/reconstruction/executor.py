@@ -26,7 +26,7 @@ def _binned_scan(last: Problem, data: Problem, step: Bin) -> Problem:
     if (mask := volume["volume_mask"]) is not None:
         volume["volume_mask"] = widened_mask(mask, step.margin)
     geometry, arrays = data.geometry.widened(step.margin), replace(data.arrays, **volume)
-    return Problem(geometry, arrays, hardening=data.hardening)
+    return Problem(geometry, arrays)
 
 
 def _task(step: Fill, scan: Problem, coarse: CoarseImage | None) -> Task:
@@ -74,7 +74,9 @@ class Executor:
         """Run the steps that make the scans."""
         binnings, scans = [], [pyramid.scan]
         for step in plan.steps:
-            if isinstance(step, Correct) and pyramid.scan.corrections != step.corrections:
+            if isinstance(step, Correct) and not {*step.corrections} <= {
+                *pyramid.scan.readings.steps
+            }:
                 pyramid = Pyramid(pyramid.scan.corrected_by(*step.corrections), pyramid.room)
                 scans[0] = pyramid.scan
             elif isinstance(step, Bin) and not self._coarse:

@@ -52,7 +52,7 @@ def repaired_back_projection(
     repairs, executor, faults = settings.rings is True, Executor(), Faults()
     with limit_threads(settings.threads), status.showing(settings.progress):
         curve = linearising(problem, settings, Allowance(budget / 2, budget / 8, 1, False))
-        problem = replace(problem, hardening=curve.step)
+        problem = problem.corrected_by(*curve.steps)
         if repairs and not is_stack:
             faults = take_sample(problem, settings, problem.geometry.ndim == 2, 0).faults
         taps = _named_taps("ram-lak", problem)

@@ -1,7 +1,6 @@
 """A reconstruction from its input to its result, for the plugin, the API and the command."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -78,7 +77,7 @@ class Reconstruction:
             self._linearising = linearising(self.problem, settings, self._allowance)
             executor.ledger.spend(self._linearising.projections)
             self._tell(self._linearising.notes)
-        problem = replace(self.problem, hardening=self._linearising.step)
+        problem = self.problem.corrected_by(*self._linearising.steps)
         pyramid = Pyramid(problem, self._allowance.scratch)
         if self._survey is None:
             self._survey, pyramid = survey_scan(problem, settings, self.projector, self._allowance)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.arrays import Arrays
 from ..plan.method import ProjectorChoice
 from ..plan.plan import Plan, Solve
 from ..projectors.base import Projector
@@ -169,7 +168,8 @@ class _Remote:
         self, image: Array | None, typical: float, /, **arrays: Any
     ) -> tuple[Array, Report]:
         step, coarse = self._task.step, None if image is None else CoarseImage(image, typical)
-        task = Task(step, replace(self._task.part, arrays=Arrays(**arrays)), coarse)
+        part = self._task.part
+        task = Task(step, replace(part, arrays=part.arrays.holding(**arrays)), coarse)
         device = devices.gpu() if isinstance(step, Solve) and step.loading.on_device else HOST
         # A worker runs one task on each of its threads, so one thread is a task's share.
         with limit_threads(self._threads or (1 if _in_worker_process() else None)):

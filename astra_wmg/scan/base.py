@@ -1,9 +1,25 @@
-"""What every correction takes and returns."""
+"""What every correction takes and returns, and the one order in which corrections apply."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
 from ..runtime.vectors import Array
+
+# The topics of all steps. The first five turn a detector's readings into line integrals, and the
+# others repair the faults that the survey finds.
+ORDER = (
+    "spots",
+    "flat field",
+    "logarithm",
+    "hardening",
+    "steadying",
+    "dead",
+    "frames",
+    "level",
+    "outliers",
+    "stripes",
+    "seam",
+)
 
 
 class Block(NamedTuple):
@@ -31,9 +47,24 @@ class Block(NamedTuple):
 
 
 class Correction(ABC):
-    """A step from data to data. One that repairs a fault has a `topic` for its note."""
+    """A step from data to data. It is a frozen value that holds what was fitted.
 
-    topic: ClassVar[str] = ""
+    A step depends only on where a reading lies in the whole scan, so a scan that is corrected in
+    blocks equals the scan corrected whole.
+
+    Attributes
+    ----------
+    topic
+        Its name in `ORDER` and in notes.
+    leaves_out
+        Whether it gives NaN for readings that had a value.
+    portable
+        Whether it also takes the arrays of a GPU.
+    """
+
+    topic: ClassVar[str]
+    leaves_out: ClassVar[bool] = False
+    portable: ClassVar[bool] = False
 
     def describe(self) -> str:
         """Return a sentence that tells the user what was wrong and what is done about it."""

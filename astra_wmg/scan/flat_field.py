@@ -21,6 +21,9 @@ class FlatField(Correction):
     dark: Array | float
     shares: Array | None = None
 
+    topic = "flat field"
+    leaves_out = True
+
     def of_views(self, views: Array) -> "FlatField":
         return self if self.shares is None else replace(self, shares=self.shares[views])
 

@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..runtime.devices import namespace
-from ..runtime.vectors import Array
 from .base import Block, Correction
 
 
@@ -16,6 +16,9 @@ class Hardening(Correction):
     """Replaces a line integral p by c1 p + c2 p^2 + ..., for the `coefficients` (c1, c2, ...)."""
 
     coefficients: tuple[float, ...]
+
+    topic = "hardening"
+    portable = True
 
     @cached_property
     def rises_until(self) -> float:
@@ -26,8 +29,8 @@ class Hardening(Correction):
         falling = (a for a, b in zip(turns, beyond, strict=True) if slope((a + b) / 2) <= 0)
         return float(next(falling, math.inf))
 
-    def linearised(self, values: Array) -> Array:
-        """Return a corrected copy, on the device of the values. NaN stays NaN."""
+    def apply(self, block: Block) -> Block:
+        values = block.values
         if namespace(values).any(values > self.rises_until):
             raise ValueError(
                 f"The curve for beam hardening stops rising at a line integral of "
@@ -38,7 +41,13 @@ class Hardening(Correction):
         for coefficient in self.coefficients[-2::-1]:
             result += coefficient
             result *= values
-        return result
+        return block._replace(values=result)
 
-    def apply(self, block: Block) -> Block:
-        return block._replace(values=self.linearised(block.values))
+
+class Linearised(np.ndarray):
+    """An array that says that its hardening has been corrected, so that no run does that again."""
+
+    applied = (Hardening.topic,)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else super().__array_wrap__(array, context, False)

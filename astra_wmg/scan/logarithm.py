@@ -11,6 +11,9 @@ from .base import Block, Correction
 class Logarithm(Correction):
     """Replaces a transmission T by `-log(T)`, after the law of Beer and Lambert."""
 
+    topic = "logarithm"
+    leaves_out = True
+
     def apply(self, block: Block) -> Block:
         values = -np.log(block.values)
         values[np.isinf(values)] = np.nan

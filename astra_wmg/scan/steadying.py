@@ -27,6 +27,9 @@ class Steadying(Correction):
     detector: tuple[int, int]
     extended: bool = False
 
+    topic = "steadying"
+    leaves_out = True
+
     @property
     def reach(self) -> int:
         rows, columns = self.detector

@@ -69,14 +69,14 @@ class _Curve(NamedTuple):
 class Linearising(NamedTuple):
     """The step that undoes hardening, if any, with its reason and its cost in projections."""
 
-    step: Hardening | None = None
+    steps: tuple[Hardening, ...] = ()
     notes: tuple[Note, ...] = ()
     projections: float = 0.0
 
     @property
     def reported(self) -> tuple[float, ...] | bool:
         """The value of the option that does the same again."""
-        return self.step.coefficients if self.step else False
+        return self.steps[0].coefficients if self.steps else False
 
 
 def _solved_powers(sample: Sample, margin: Widths, peak: float, tally: Tally) -> _Powers:
@@ -177,18 +177,24 @@ def _fitted(problem: Problem, settings: Settings, allowance: Allowance) -> Linea
     cost = tally.take() / (problem.slices or 1)
     if mix is None:
         note = Note("hardening", f"No beam hardening is corrected, since {remark}.", evidence)
-        return Linearising(None, (note,), cost)
+        return Linearising((), (note,), cost)
     step = Hardening(tuple(float(f"{each:.6g}") for each in mix / peak ** np.arange(3)))
     listed = ",".join(f"{each:g}" for each in step.coefficients)
     headline = (
         f"Beam hardening is corrected, and the image's mean value is kept. Set "
         f"{settings.option('beam_hardening')} to {listed} to use this curve again.{remark}"
     )
-    return Linearising(step, (Note("hardening", headline, evidence),), cost)
+    return Linearising((step,), (Note("hardening", headline, evidence),), cost)
 
 
 def linearising(problem: Problem, settings: Settings, allowance: Allowance) -> Linearising:
     """Return what the option asks for: nothing, its own coefficients, or a fit."""
+    if settings.beam_hardening and Hardening.topic in problem.readings.applied:
+        raise ValueError(
+            "The curve against beam hardening that the scan's file gives has been applied, and a "
+            "second would correct too much. Give astra_wmg.read beam_hardening=False in order to "
+            f"use another, or leave out {settings.option('beam_hardening')}."
+        )
     if isinstance(settings.beam_hardening, tuple):
-        return Linearising(Hardening(settings.beam_hardening))
+        return Linearising((Hardening(settings.beam_hardening),))
     return _fitted(problem, settings, allowance) if settings.beam_hardening else Linearising()

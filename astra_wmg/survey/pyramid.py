@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..geometry import Geometry
-from ..inputs.arrays import Arrays, is_dask_array
+from ..inputs.arrays import Arrays
 from ..inputs.problem import ALL, Problem
 from ..inputs.rows import Rows, visits
 from ..multigrid.binning import Binning, binnings, oversampled
 from ..runtime import memory, status
 from ..runtime.vectors import Array
+from ..scan.lazy import LazyScan, is_dask_array
 
 # The slices of a volume's mask and bounds that are read at once. The number is even.
 _SLICES = 32
@@ -68,11 +69,11 @@ def _binned(problem: Problem, binning: Binning, room: float) -> Problem:
         return replace(problem.rows(ALL), geometry=binning.coarse)
     if problem.held:
         held = binning.bin_rays(*problem.held)
-        arrays = (None if each is None else each[..., 0] for each in held)
-        return Problem(binning.coarse, Arrays(*arrays), held=held)
+        data, weights = (None if each is None else each[..., 0] for each in held)
+        return Problem(binning.coarse, Arrays(LazyScan.of(data), weights), held=held)
     status.stage("binning the scan")
     shape, blocks = (*binning.coarse.dimsd, 2), visits(problem, partial(_binned_block, binning))
-    if is_dask_array(problem.arrays.sinogram):
+    if is_dask_array(problem.readings.source):
         import dask.array
 
         binned: Any = dask.array.concatenate(
@@ -89,7 +90,7 @@ def _binned(problem: Problem, binning: Binning, room: float) -> Problem:
         binned = memory.scratch(shape, room)
         for rows, call, given in blocks:
             binned[rows.start // 2 : max(rows.stop // 2, 1)] = call(**given)
-    return Problem(binning.coarse, Arrays(binned[..., 0], binned[..., 1]))
+    return Problem(binning.coarse, Arrays(LazyScan.of(binned[..., 0]), binned[..., 1]))
 
 
 def binned_volume(problem: Problem, binning: Binning) -> dict[str, Array | None]:

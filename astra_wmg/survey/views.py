@@ -87,7 +87,8 @@ def _seen_views(block: Rows) -> Any:
 def views_in_use(problem: Problem) -> Views:
     """Return the views of which any reading counts. If there is none, return them all."""
     views, arrays = np.arange(problem.geometry.dimsd[-2]), problem.arrays
-    if problem.corrections or arrays.weights is not None or arrays.sinogram_mask is not None:
+    has_gaps = any(step.leaves_out for step in problem.readings.steps)
+    if has_gaps or arrays.weights is not None or arrays.sinogram_mask is not None:
         seen = np.any(over_rows(problem, _seen_views), axis=0)
         views = views[seen] if seen.any() else views
     return Views(*in_order(problem.geometry, views))

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..geometry.extent import Widths
-from ..inputs.arrays import is_dask_array
 from ..inputs.problem import Problem
 from ..inputs.settings import WARN, Settings
 from ..objective.system import Tally
 from ..projectors.base import Projector
 from ..runtime.devices import Resident
 from ..runtime.notes import Decision, Note
+from ..scan.lazy import is_dask_array
 from .bound import find_bound
 from .faults.search import Faults
 from .intensities import look_like_intensities
@@ -113,7 +113,7 @@ def survey_scan(
     asks = not settings.penalty.is_complete or isinstance(settings.margin, str)
     asks = asks or weighs or bool(settings.rings) or settings.finds_bound
     # A stack is checked whole so that nothing is written before an error, unless it lies elsewhere.
-    data = problem.arrays.sinogram
+    data = problem.readings.source
     thorough = not (is_dask_array(data) or isinstance(data, Resident))
     indices = [0]
     if problem.slices and (asks or thorough):

@@ -9,14 +9,23 @@ import scipy.ndimage
 from hypothesis import given
 from hypothesis import strategies as st
 
-from astra_wmg import scan as corrections
 from astra_wmg.geometry import from_astra
 from astra_wmg.inputs.arrays import Arrays
 from astra_wmg.inputs.checking import make_problem
 from astra_wmg.inputs.settings import make_settings
-from astra_wmg.scan import ORDER, corrected
-from astra_wmg.scan.base import Block
+from astra_wmg.prepare.spots import Spots
+from astra_wmg.scan.base import ORDER
+from astra_wmg.scan.flat_field import FlatField
+from astra_wmg.scan.hardening import Hardening
+from astra_wmg.scan.lazy import LazyScan
+from astra_wmg.scan.logarithm import Logarithm
+from astra_wmg.scan.steadying import Steadying
+from astra_wmg.survey.faults.dead_pixels import DeadPixels
+from astra_wmg.survey.faults.frames import BadViews, BeamLevel
+from astra_wmg.survey.faults.outliers import Outliers
+from astra_wmg.survey.faults.seam import Seam
 from astra_wmg.survey.faults.search import repaired_slices
+from astra_wmg.survey.faults.stripes import Stripes
 from astra_wmg.survey.samples import take_sample
 from astra_wmg.survey.views import bridged
 from benchmarks import mbir, troubles, volumes
@@ -28,35 +37,34 @@ COUNTS = RNG.uniform(200, 900, SHAPE).astype("f4")
 COUNTS[7, 2, 5] = COUNTS[40, :, 11] = 0
 PLACES = np.column_stack(np.unravel_index(RNG.choice(COUNTS.size, 50, replace=False), SHAPE))
 STEPS = {
-    type(step): step
+    step.topic: step
     for step in (
-        corrections.Spots(np.concatenate([PLACES, PLACES[:5]]), np.full(55, 20.0)),
-        corrections.FlatField(RNG.uniform(950, 1000, (ROWS, COLUMNS)).astype("f4"), 10.0),
-        corrections.Logarithm(),
-        corrections.Hardening((0.9, 0.01)),
-        corrections.Steadying(RNG.uniform(8, 11, VIEWS), RNG.normal(0, 1, VIEWS), 0.05, (60, 20)),
-        corrections.DeadPixels(RNG.random((ROWS, COLUMNS)) < 0.02),
-        corrections.BadViews(np.arange(VIEWS)[None] == 4),
-        corrections.BeamLevel(*RNG.normal(0, 0.1, (2, ROWS, VIEWS))),
-        corrections.Outliers(PLACES, RNG.random(50)),
-        corrections.Stripes(RNG.normal(0, 0.1, (ROWS, COLUMNS)), np.ones(ROWS)),
-        corrections.Seam(RNG.normal(0, 0.1, (ROWS, COLUMNS))),
+        Spots(np.concatenate([PLACES, PLACES[:5]]), np.full(55, 20.0)),
+        FlatField(RNG.uniform(950, 1000, (ROWS, COLUMNS)).astype("f4"), 10.0),
+        Logarithm(),
+        Hardening((0.9, 0.01)),
+        Steadying(RNG.uniform(8, 11, VIEWS), RNG.normal(0, 1, VIEWS), 0.05, (60, 20)),
+        DeadPixels(RNG.random((ROWS, COLUMNS)) < 0.02),
+        BadViews(np.arange(VIEWS)[None] == 4),
+        BeamLevel(*RNG.normal(0, 0.1, (2, ROWS, VIEWS))),
+        Outliers(PLACES, RNG.random(50)),
+        Stripes(RNG.normal(0, 0.1, (ROWS, COLUMNS)), np.ones(ROWS)),
+        Seam(RNG.normal(0, 0.1, (ROWS, COLUMNS))),
     )
 }
 
 
 def part(steps, rows=range(ROWS), views=range(VIEWS), values=COUNTS):
-    def read(wanted):
-        return Block(values[np.ix_(wanted, views)], wanted, views)
+    return LazyScan.of(values, *steps)[
+        rows.start : rows.stop, views.start : views.stop : views.step
+    ]
 
-    return corrected(steps, read, rows, ROWS)
 
-
-@pytest.mark.parametrize("kind", ORDER, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", ORDER)
 def test_every_step_is_frozen_and_changes_the_data(kind):
     assert not np.array_equal(part([STEPS[kind]]), COUNTS, equal_nan=True)
     with pytest.raises(FrozenInstanceError):
-        setattr(STEPS[kind], next((each.name for each in fields(kind)), "anything"), None)
+        setattr(STEPS[kind], next((each.name for each in fields(STEPS[kind])), "anything"), None)
 
 
 @given(
@@ -89,11 +97,26 @@ def test_the_steps_apply_in_their_stated_order_and_give_their_formulas():
     )
 
 
+@pytest.mark.parametrize("kind", ORDER)
+def test_no_step_is_applied_twice(kind):
+    scan = LazyScan.of(COUNTS, STEPS[kind])
+    for again in (scan, LazyScan.of(scan.part(slice(2, 9)))):
+        with pytest.raises(ValueError, match=f"'{kind}' can be applied to a scan only once"):
+            again.then(STEPS[kind])
+
+
+def test_a_part_that_is_handed_to_a_worker_keeps_its_place_in_the_scan():
+    whole = LazyScan.of(COUNTS, *(step for step in STEPS.values() if not step.reach))
+    some = whole.part(slice(10, 40), slice(2, 8)).part(slice(5, 20), slice(1, None))
+    moved = some.holding(None).holding(some.stored().copy())
+    np.testing.assert_array_equal(moved[3:, 1:], whole[18:30, 4:8])
+
+
 def test_steadying_is_scipys_shift_away_from_a_lost_reading():
     values = scipy.ndimage.gaussian_filter(COUNTS, (1, 0, 1))
     expected = scipy.ndimage.shift(values[:, 2], (-1.5, 0), mode="nearest")
     values[5, 2, 9] = np.nan
-    step = corrections.Steadying(np.zeros(VIEWS), np.full(VIEWS, 1.5), 0.0, (ROWS, COLUMNS))
+    step = Steadying(np.zeros(VIEWS), np.full(VIEWS, 1.5), 0.0, (ROWS, COLUMNS))
     moved = part([step], values=values)[:, 2]
     assert np.isnan(moved[3:5, 9]).all() and np.isnan(moved[-1]).all()
     np.testing.assert_allclose(moved[20:-2], expected[20:-2], rtol=1e-5)

@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from astra_wmg import fbp, read, reconstruct
+from astra_wmg.scan.base import Block
 from astra_wmg.scan.hardening import Hardening
 from benchmarks import troubles
 from benchmarks.hardening import errors, hardened_scan
@@ -39,10 +40,9 @@ def warns(*arguments, **options):
 def test_a_curve_is_its_polynomial_for_as_long_as_it_rises(quarters):
     step = Hardening(tuple(each / 4 for each in quarters))
     values = np.linspace(0, min(step.rises_until, 50), 200)
-    np.testing.assert_allclose(
-        step.linearised(values), curved(values, step.coefficients), rtol=1e-5, atol=1e-6
-    )
-    assert (np.diff(step.linearised(values)) >= 0).all()
+    linearised = step.apply(Block(values, range(1), range(1))).values
+    np.testing.assert_allclose(linearised, curved(values, step.coefficients), rtol=1e-5, atol=1e-6)
+    assert (np.diff(linearised) >= 0).all()
     if np.isfinite(step.rises_until):
         ends = np.polynomial.polynomial.polyval(
             step.rises_until + np.array([0, 1e-3]), (0, *step.coefficients)

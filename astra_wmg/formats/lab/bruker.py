@@ -10,15 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..frames import RawScan, ScanError, Setup
+from ..description import Description
+from ..frames import RawScan, ScanError
 from ..tiff import tiff_frames
-from .description import Description, numbered_images, others_beside
+from .entries import Entries, numbered_images, others_beside
 
 _HARDENING = "a correction of beam hardening by NRecon"
 _TO_OBJECT, _TO_CAMERA = "Object to Source (mm)", "Camera to Source (mm)"
 
 
-def _pitch(text: Description) -> float | None:
+def _pitch(text: Entries) -> float | None:
     """Return the detector's pitch in mm. The stated image pixel is that at the object."""
     pixel, near, far = map(text.length, ("Image Pixel Size (um)", _TO_OBJECT, _TO_CAMERA))
     if pixel and near and far:
@@ -30,7 +31,7 @@ def _pitch(text: Description) -> float | None:
     return camera and camera / 1000 * (int(binning[0]) if binning else 1)
 
 
-def _views(text: Description) -> dict[int, Path]:
+def _views(text: Entries) -> dict[int, Path]:
     """Return the views of this log's own scan, and say so if that is one part of several."""
     path, prefix = text.path, text.text("Filename Prefix")
     # NRecon copies the scan's log, and names the copy after its slices.
@@ -72,7 +73,7 @@ def _views(text: Description) -> dict[int, Path]:
     return views
 
 
-def _one_position(text: Description, rows: int, columns: int) -> tuple[int, int]:
+def _one_position(text: Entries, rows: int, columns: int) -> tuple[int, int]:
     """Return the shape that the log would state. It counts one position of a camera that moves."""
     positions = int(text.length("Number Of Horizontal Offset Positions") or 1)
     overlap = int(text.length("Horizontal Overlap (pixel)") or 0)
@@ -82,7 +83,7 @@ def _one_position(text: Description, rows: int, columns: int) -> tuple[int, int]
 
 def read_log(path: Path) -> RawScan:
     """Read a scan's log and the headers of its images."""
-    text = Description(path, "a SkyScan log", "Acquisition", "System", "Reconstruction")
+    text = Entries(path, "a SkyScan log", "Acquisition", "System", "Reconstruction")
     if re.search(r"(?i)spiral|helical", text.text("Scanning Trajectory")):
         raise ScanError(
             f"{path} describes a spiral scan, which the command cannot follow. Build a cone_vec "
@@ -99,7 +100,7 @@ def read_log(path: Path) -> RawScan:
     images = tiff_frames(paths)
     text.check_shape(_one_position(text, *images.shape[1:]), "Number Of Rows", "Number Of Columns")
     direction = text.text("Rotation Direction") or text.text("Gantry direction")
-    setup = Setup(
+    setup = Description(
         geometry="cone",
         source_distance=text.length(_TO_OBJECT),
         detector_distance=text.beyond_object(_TO_OBJECT, _TO_CAMERA),

@@ -7,15 +7,16 @@ import numpy as np
 
 from ...runtime.vectors import Array
 from ..angles import read_angles
-from ..frames import RawScan, ScanError, Setup
+from ..description import Description
+from ..frames import RawScan, ScanError
 from ..tiff import tiff_frames
-from .description import Description, numbered_images, others_beside
+from .entries import Entries, numbered_images, others_beside
 
 # Up to this many degrees, a tilt of the axis toward the source is ignored.
 _UPRIGHT = 0.5
 
 
-def _views(text: Description) -> dict[int, Path]:
+def _views(text: Entries) -> dict[int, Path]:
     folder, inner = text.path.parent, PureWindowsPath(text.text("InputFolderName"))
     # An absolute name is that on the scanner's computer.
     parts = inner.parts[-1:] if inner.anchor else inner.parts
@@ -34,7 +35,7 @@ def _views(text: Description) -> dict[int, Path]:
     return views
 
 
-def _degrees(text: Description, count: int) -> Array | None:
+def _degrees(text: Entries, count: int) -> Array | None:
     """Return the measured angles if they lie beside the file, and else the planned ones."""
     stem, folder, initial = text.path.stem, text.path.parent, text.number("InitialAngle") or 0
     for name in (f"{stem}.ang", f"{stem}_ctdata.txt", "_ctdata.txt"):
@@ -47,21 +48,21 @@ def _degrees(text: Description, count: int) -> Array | None:
     return initial + step * np.arange(count) if step else None
 
 
-def _hardening(text: Description) -> tuple[float, ...]:
+def _hardening(text: Entries) -> tuple[float, ...]:
     """Return the coefficients from the first power up, unless they change nothing."""
     scale, given = text.number("Scale") or 1, [text.number(f"CoefX{k}") or 0 for k in range(1, 5)]
     coefficients = tuple(np.trim_zeros([scale * each for each in given], "b"))
     return () if coefficients == (1,) else coefficients
 
 
-def _setup(text: Description, rows: int, columns: int) -> Setup:
+def _setup(text: Entries, rows: int, columns: int) -> Description:
     if abs(tilt := text.number("ObjectTilt") or 0) > _UPRIGHT:
         raise ScanError(
             f"{text.path} tilts the axis by {tilt:g} degrees, which the command cannot follow. "
             "Build a cone_vec geometry, and call astra_wmg.reconstruct."
         )
     pitch, near, far = map(text.length, ("DetectorPixelSizeX", "SrcToObject", "SrcToDetector"))
-    setup = Setup(
+    setup = Description(
         geometry="cone",
         source_distance=near,
         detector_distance=text.beyond_object("SrcToObject", "SrcToDetector"),
@@ -93,7 +94,7 @@ def _setup(text: Description, rows: int, columns: int) -> Setup:
 
 def read_xtekct(path: Path) -> RawScan:
     """Read a scan's description and the headers of its images."""
-    text = Description(path, "a Nikon scan's description", "XTekCT")
+    text = Entries(path, "a Nikon scan's description", "XTekCT")
     paths = list(_views(text).values())
     images = tiff_frames(paths)
     text.check_shape(images.shape[1:], "DetectorPixelsY", "DetectorPixelsX")

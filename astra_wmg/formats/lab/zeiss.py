@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...runtime.vectors import Array
-from ..frames import Frames, Index, RawScan, ScanError, Setup, reading
+from ..description import Description
+from ..frames import Frames, Index, RawScan, ScanError, reading
 
 _TYPES = {5: "<u2", 10: "<f4"}
 _CONE_BEAM = 1
@@ -65,7 +66,7 @@ def _flats(file: Any, path: Path, kind: int | None) -> Frames | None:
     return None
 
 
-def _setup(file: Any, views: int) -> Setup:
+def _setup(file: Any, views: int) -> Description:
     pixel, near, beyond = (
         next((abs(value) for value in _numbers(file, f"ImageInfo/{name}").tolist()), 0.0)
         for name in ("PixelSize", "StoRADistance", "DtoRADistance")
@@ -77,7 +78,7 @@ def _setup(file: Any, views: int) -> Setup:
     moved = all(len(each) == views for each in moves) and np.isfinite(moves).all() and np.any(moves)
     shifts = (moves[0], moves[1]) if moved else None
     # In CIL, the first row is the lowest.
-    setup = Setup(
+    setup = Description(
         "parallel", pixel_size=pixel / 1000 or None, reversed=True, shifts=shifts, mirror=(1, -1)
     )
     if np.any(_numbers(file, "ReconSettings/BeamHardening")):

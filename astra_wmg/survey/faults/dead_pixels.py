@@ -1,9 +1,13 @@
 """Find detector pixels that do not respond to the object: dead ones, and gaps between modules."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from ...runtime.notes import counted
 from ...runtime.vectors import Array
-from ...scan.dead_pixels import DeadPixels
+from ...scan.base import Block, Correction
+from .erratic import find_erratic_pixels
 from .evidence import LEAST_STEP, Evidence
 
 # A living pixel varies at least by its noise. A dead one varies by less than this share of it.
@@ -14,8 +18,26 @@ _WILD = 4
 _STEP = 3
 
 
+@dataclass(frozen=True, eq=False)
+class DeadPixels(Correction):
+    """Leaves out, in every view, the (row, column) for which `dead` is true."""
+
+    dead: Array
+
+    topic = "dead"
+    leaves_out = True
+
+    def apply(self, block: Block) -> Block:
+        np.copyto(block.values, np.nan, where=block.own_rows(self.dead)[:, None])
+        return block
+
+    def describe(self) -> str:
+        pixels = counted(int(self.dead.sum()), "detector pixel")
+        return f"The solve leaves out {pixels} whose readings do not follow the object."
+
+
 def find_dead_pixels(scan: Evidence, signal: Array) -> tuple[DeadPixels, ...]:
-    """Find the pixels that stand still or jump wildly, along the rows and then the columns."""
+    """Find the pixels that stand still or jump wildly, and then the erratic ones among the rest."""
     sample, noise, least = scan.glance.sample, scan.noise.by_row, LEAST_STEP * signal
     dead = _dead_in_rows(sample, noise, least)
     # Without noise, a dead row cannot be told from air between two objects.
@@ -23,6 +45,7 @@ def find_dead_pixels(scan: Evidence, signal: Array) -> tuple[DeadPixels, ...]:
         noise, least = (np.full(sample.shape[2], np.median(each)) for each in (noise, least))
         # Where the object begins, a row may well vary far more than those before it.
         dead |= _dead_in_rows(sample.T, noise, least, wild=False).T
+    dead |= find_erratic_pixels(scan.corrected_by(DeadPixels(dead)) if dead.any() else scan, signal)
     return (DeadPixels(dead),) if dead.any() else ()
 
 

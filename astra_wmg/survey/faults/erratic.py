@@ -10,7 +10,6 @@ import numpy as np
 
 from ...inputs.rows import Rows
 from ...runtime.vectors import Array
-from ...scan.dead_pixels import DeadPixels
 from .evidence import LEAST_STEP, Evidence
 from .mirrors import RING_TAIL
 
@@ -61,15 +60,14 @@ def _in_block(order: Array, suspects: Array, axes: Array, least: Array, block: R
     return dead
 
 
-def find_erratic_pixels(scan: Evidence, signal: Array) -> tuple[DeadPixels, ...]:
-    """Find suspects in a few views, and judge them by all."""
+def find_erratic_pixels(scan: Evidence, signal: Array) -> Array:
+    """Say which (row, column) are erratic. A few views give the suspects, and all judge them."""
     sizes, least = np.sort(np.abs(_heights(scan.glance.sample)), axis=1)[:, -2], LEAST_STEP * signal
     columns = np.arange(sizes.shape[1])
     beside = sizes[:, np.abs(columns[-1] - np.abs(columns[-1] - columns - _BESIDE[:, None]))]
     suspects = sizes > np.maximum(_APART * beside.max(axis=1), least[:, None] / 2)
     suspects &= np.abs(columns - scan.axes[:, None]) > _ON_AXIS
     if not suspects.any():
-        return ()
+        return suspects
     judge = partial(_in_block, scan.views.order, suspects, scan.axes, least / 2)
-    dead = np.concatenate(scan.gather(judge))
-    return (DeadPixels(dead),) if dead.any() else ()
+    return np.concatenate(scan.gather(judge))

@@ -11,6 +11,7 @@ from ...geometry.axis import find_axis
 from ...inputs.problem import Problem
 from ...inputs.rows import Rows, over_rows
 from ...runtime.vectors import Array
+from ...scan.base import Correction
 from ..noise import Noise
 from ..views import Views, filled, in_use
 
@@ -78,6 +79,10 @@ class Evidence:
     def axes(self) -> Array:
         """The column of the rotation axis in each row."""
         return np.broadcast_to(find_axis(self.problem.geometry).columns, self.problem.height)
+
+    def corrected_by(self, *steps: Correction) -> "Evidence":
+        """Return the evidence that is left after further corrections."""
+        return Evidence(self.problem.corrected_by(*steps), self.noise)
 
     def gather(self, function: Callable[[Rows], Value], reach: int = 0) -> list[Value]:
         """Apply a function to each block of rows, in which unused readings have been guessed."""

@@ -5,15 +5,15 @@ ends. A changing beam moves both alike, which no object does.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import scipy
 
+from ...runtime.notes import counted
 from ...runtime.vectors import Array
-from ...scan.bad_views import BadViews
-from ...scan.base import Correction
-from ...scan.beam_level import BeamLevel
+from ...scan.base import Block, Correction
 from ..views import spread
 from .evidence import Evidence
 
@@ -33,9 +33,60 @@ _CLEARLY = 2
 _STEEP = 3
 # A level that changes by less than this share of the signal did not show in any image.
 _FAINTEST = 2e-3
+# A note lists at most this many views.
+_LISTED = 8
 
 # Given a factor for each column, this returns the noise of that weighted sum of a view.
 NoiseOfSum = Callable[[Array], float]
+
+
+@dataclass(frozen=True, eq=False)
+class BadViews(Correction):
+    """Leaves out the (row, view) for which `bad` is true. One row may stand for all."""
+
+    bad: Array
+
+    topic = "frames"
+    leaves_out = True
+
+    def apply(self, block: Block) -> Block:
+        np.copyto(block.values, np.nan, where=block.own_views(self.bad)[..., None])
+        return block
+
+    def describe(self) -> str:
+        views = np.flatnonzero(self.bad.any(axis=0))
+        listed = ", ".join(map(str, views[:_LISTED])) + ", ..." * (len(views) > _LISTED)
+        count = counted(len(views), "blank, dark or dim view")
+        return f"The solve leaves out {count} (view {listed})."
+
+
+@dataclass(frozen=True, eq=False)
+class BeamLevel(Correction):
+    """Subtracts `level + tilt * u` from a view, where u runs from -1 to 1 across the detector.
+
+    Both are given by (row, view), and one row may stand for all.
+    """
+
+    level: Array
+    tilt: Array
+
+    topic = "level"
+
+    @property
+    def spread(self) -> Array:
+        """The standard deviation of what is subtracted, for each row."""
+        return np.sqrt(self.level.var(axis=1) + np.square(self.tilt).mean(axis=1) / 3)
+
+    def apply(self, block: Block) -> Block:
+        level, tilt = (block.own_views(each)[..., None] for each in (self.level, self.tilt))
+        block.values[...] -= level + tilt * np.linspace(-1, 1, block.values.shape[2])
+        return block
+
+    def describe(self) -> str:
+        return (
+            "The beam's brightness changes during the scan, which moves the line integrals by "
+            f"{self.spread.max():.2g} rms, so the views are levelled."
+        )
 
 
 def find_faulty_views(scan: Evidence, signal: Array) -> tuple[Correction, ...]:

@@ -24,12 +24,11 @@ from ...objective.batch import Batch
 from ...objective.offsets import Offsets
 from ...runtime.vectors import Array, ratio
 from ...scan.base import Correction
-from ...scan.beam_level import BeamLevel
-from ...scan.stripes import Stripes
 from ..views import Views
 from .bands import band_spectrum
 from .evidence import Evidence
-from .stripes import FAINTEST_STRIPE
+from .frames import BeamLevel
+from .stripes import FAINTEST_STRIPE, Stripes
 
 # This is the freedom for an object that is wholly round. Of the values from 0.03 to 2, it did best
 # on sizes from 128 to 288.

@@ -4,6 +4,7 @@ An outlier adds to one view what no other view has. A bead shows in the views ar
 that one view sees edge-on does not, but the others hold the same mass, spread over more columns.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from ...inputs.rows import Rows
 from ...runtime.jit import kernel
 from ...runtime.notes import counted
 from ...runtime.vectors import Array
-from ...scan.outliers import Outliers
+from ...scan.base import Block, Correction
 from ..views import Views, in_use
 from .evidence import LEAST_STEP, Evidence, Kept
 
@@ -28,6 +29,29 @@ _BEAD_VIEWS, _BEAD_SHARE = 2, 0.25
 _WINDOW = 1.6
 # More than this share of the readings of a row are not isolated any more.
 _MOST = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Outliers(Correction):
+    """Puts `values` at `places`, each of which is a (row, view, column)."""
+
+    places: Array
+    values: Array
+
+    topic = "outliers"
+
+    def apply(self, block: Block) -> Block:
+        rows, views, columns = self.places.T
+        rows = rows - block.rows.start
+        views, between = divmod(views - block.views.start, block.views.step)
+        own = (rows >= 0) & (rows < len(block.rows))
+        own &= (views >= 0) & (views < len(block.views)) & (between == 0)
+        block.values[rows[own], views[own], columns[own]] = self.values[own]
+        return block
+
+    def describe(self) -> str:
+        count = counted(len(self.values), "isolated outlier")
+        return f"The mean of the neighbouring readings replaces {count}."
 
 
 @kernel

@@ -5,6 +5,7 @@ detector sees both sides only near the axis. If they differ there, the image mus
 fitting both to fitting one where the detector ends, and that draws a sharp ring.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ import scipy
 
 from ...inputs.rows import Rows
 from ...runtime.vectors import Array
-from ...scan.seam import Seam
+from ...scan.base import Block, Correction
 from ..views import Views
 from .evidence import Evidence
 from .mirrors import mirrored
@@ -26,6 +27,25 @@ _FEWEST_COLUMNS = 8
 _CLEARLY, _FAINTEST = 5, 2e-3
 # A flat field changes little within this share of the detector's rows.
 _ROWS_ALIKE = 1 / 16
+
+
+@dataclass(frozen=True, eq=False)
+class Seam(Correction):
+    """Subtracts `offsets`, which are given by (row, column), from every view."""
+
+    offsets: Array
+
+    topic = "seam"
+
+    def apply(self, block: Block) -> Block:
+        block.values[...] -= block.own_rows(self.offsets)[:, None]
+        return block
+
+    def describe(self) -> str:
+        return (
+            f"The two sides of the offset detector differ by up to {np.abs(self.offsets).max():.2g}"
+            " where they overlap, which would draw a ring at its end, so they are blended."
+        )
 
 
 def _mean_over_the_turn(views: Views, block: Rows) -> Array:

@@ -13,7 +13,6 @@ from ...scan.base import Correction
 from ..noise import Noise, measure_noise
 from ..views import in_use, views_in_use
 from .dead_pixels import find_dead_pixels
-from .erratic import find_erratic_pixels
 from .evidence import Evidence, Kept
 from .frames import FEWEST_FRAMES, find_faulty_views
 from .freedom import Freedom, find_freedom
@@ -24,7 +23,6 @@ from .stripes import find_stripes
 # Each gets the scan as the ones before it have left it, and the typical signal of each row.
 FINDERS: tuple[Callable[[Evidence, Array], tuple[Correction | Kept, ...]], ...] = (
     find_dead_pixels,
-    find_erratic_pixels,
     find_faulty_views,
     find_outliers,
     find_stripes,
@@ -72,7 +70,7 @@ def find_faults(problem: Problem, noise: Noise, offsets: bool) -> tuple[Faults, 
         found = finder(scan, signal)
         kept += [each.sentence for each in found if isinstance(each, Kept)]
         if steps := [each for each in found if isinstance(each, Correction)]:
-            scan = Evidence(scan.problem.corrected_by(*steps), noise)
+            scan = scan.corrected_by(*steps)
             corrections += steps
     findings, freedom = {step.topic: step.describe() for step in corrections}, None
     if corrections:  # The faults themselves were part of what passed for noise.

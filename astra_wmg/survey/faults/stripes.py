@@ -5,6 +5,7 @@ centred. Then it is the same on both sides of the axis, and a stripe is not.
 """
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ import scipy
 
 from ...inputs.rows import Rows
 from ...runtime.vectors import Array, ratio
-from ...scan.stripes import Stripes
+from ...scan.base import Block, Correction
 from ..views import spread
 from .evidence import Evidence, Kept
 from .mirrors import RING_TAIL, mirrored, toward_axis
@@ -44,6 +45,29 @@ _BAND = _BAND / np.linalg.norm(_BAND)
 # The quietest columns are those below this quantile. The gain is twice the factor that makes it
 # the standard deviation of normal values, so it only binds where stripes are missing in places.
 _QUIET, _QUIET_GAIN = 0.15, 10.6
+
+
+@dataclass(frozen=True, eq=False)
+class Stripes(Correction):
+    """Subtracts `offsets`, which are given by (row, column), from every view.
+
+    `spread` is their typical size in each row, or zero where only lone columns are off.
+    """
+
+    offsets: Array
+    spread: Array
+
+    topic = "stripes"
+
+    def apply(self, block: Block) -> Block:
+        block.values[...] -= block.own_rows(self.offsets)[:, None]
+        return block
+
+    def describe(self) -> str:
+        return (
+            f"Some detector pixels read too high or too low in every view, by "
+            f"{self.offsets.std():.2g} rms, which would draw rings, so that is subtracted."
+        )
 
 
 def _roughness(profiles: Array) -> Array:

@@ -13,7 +13,7 @@ def _plain(key: str) -> str:
     return "".join(key.lower().split())
 
 
-class Description:
+class Entries:
     """The `key=value` lines of some sections, whatever their case and spaces. The first counts."""
 
     def __init__(self, path: Path, kind: str, *sections: str) -> None:
