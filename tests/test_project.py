@@ -36,8 +36,8 @@ LAYERS = {
     "survey": """__init__ coverage views noise copies pyramid faults variance aperture spectra
         regularization length margin edges pixels intensities masses samples bound hardening
         strength whole""",
-    "plan": """__init__ slabs method stages surroundings placement sizing plan words planning
-        analytic""",
+    "plan": """__init__ slabs method stages surroundings placement plan analytic sizing words
+        planning""",
     "reconstruction": """__init__ result ledger levels start surroundings solve tasks runners
         executor run api fbp""",
 }

@@ -22,7 +22,6 @@ from ..plan.slabs import INDEPENDENT_SLICES
 from ..prepare.api import Scan, read_scan
 from ..prepare.sizing import stated_bounds
 from ..projectors.choice import Preference
-from ..reconstruction.fbp import repaired_back_projection
 from ..reconstruction.result import Result
 from ..reconstruction.run import Reconstruction
 from ..reconstruction.runners import OnScheduler
@@ -110,16 +109,16 @@ def _problem(flags: Namespace, scan: Scan) -> Problem:
 
 def _solve(flags: Namespace, scan: Scan, settings: Settings, volume: JournalledVolume) -> Result:
     problem = _problem(flags, scan)
-    if flags.method == "fbp":
-        return repaired_back_projection(problem, settings, volume)
     with ExitStack() as stack:
         runner = None
         if flags.scheduler:
             runner = OnScheduler(stack.enter_context(_workers(flags.scheduler)), settings.threads)
             problem = replace(problem, arrays=problem.arrays.for_dask(INDEPENDENT_SLICES))
         reconstruction = Reconstruction(problem, settings, Preference(), runner)
-        reconstruction.run(flags.iterations, volume)
-    say("solve", _outcome(result := reconstruction.result(volume), flags.iterations))
+        reconstruction.run(1 if settings.filter else flags.iterations, volume)
+    result = reconstruction.result(volume)
+    if not settings.filter:
+        say("solve", _outcome(result, flags.iterations))
     return result
 
 
@@ -157,10 +156,10 @@ def _settings(flags: Namespace) -> Settings:
         ]
         if unused:
             raise ValueError(f"--method fbp has no use for {' and '.join(unused)}. Leave that out.")
-    preset = "WMG-MBIR" if flags.method == "mbir" else "WMG"
+    preset = {"mbir": "WMG-MBIR", "fbp": "FBP"}.get(flags.method, "WMG")
     labels["sinogram_mask"] = "--skip-views or --columns"
     settings = make_settings(given, preset, labels, finds_bound=flags.max_value == "auto")
-    if flags.method == "mbir" and not settings.penalty.smooth:
+    if flags.method == "mbir" and settings.method != "mbir":
         raise ValueError(f"--method mbir has its own penalty, not {flags.penalty}. Give only one.")
     return settings
 
@@ -172,19 +171,14 @@ def _for_chosen_slices(settings: Settings, scan: Scan) -> Settings:
 
 
 def _rehearse(flags: Namespace, scan: Scan, settings: Settings, layout: output.Layout) -> None:
-    problem, is_cut = _problem(flags, scan), False
-    if flags.method == "fbp":
-        plan_note = (
-            repaired_back_projection(problem, settings, None, dry=True)
-            .notes[-1]
-            .removeprefix("plan: ")
-        )
-    else:
-        plan = Reconstruction(problem, settings, Preference()).rehearse()
-        plan_note, is_cut = plan.notes[-1].detail, any(isinstance(step, Bin) for step in plan.steps)
-    say("plan", plan_note)
-    method = "mbir" if settings.penalty.smooth else flags.method or "wmg"
-    say("time", rehearsal.forecast(scan, problem.geometry, problem.slices or 1, method, is_cut))
+    problem = _problem(flags, scan)
+    plan = Reconstruction(problem, settings, Preference()).rehearse()
+    is_cut = any(isinstance(step, Bin) for step in plan.steps)
+    say("plan", plan.notes[-1].detail)
+    say(
+        "time",
+        rehearsal.forecast(scan, problem.geometry, problem.slices or 1, settings.method, is_cut),
+    )
     if flags.preview:
         _preview(flags, *rehearsal.quick_look(scan, layout), 0, np.empty(0), 0)
         say("preview", f"{flags.preview} shows a filtered back projection of the binned scan.")

@@ -12,10 +12,7 @@ from ..analytic.back_projection import Taps
 from ..analytic.filters import convolved
 from ..geometry import Geometry
 from ..geometry.dicts import window, world_vectors
-from ..inputs.arrays import Arrays
-from ..inputs.checking import make_problem
 from ..projectors.native.voxel_driven import VoxelDriven
-from ..reconstruction.fbp import filtered_back_projection
 from ..runtime.notes import warn
 from ..runtime.vectors import Array
 from .projecting import CudaSampling, Pair
@@ -128,10 +125,9 @@ def filtered(
     """
     require_finite(data)
     if objection := _objection(geometry):
-        warn(f"ASTRA's own filtered back projection refuses {objection}, so astra_wmg.fbp is used.")
-        image = np.zeros(geometry.dims, np.float32)
-        filtered_back_projection(make_problem(geometry, Arrays(data)), image, taps)
-        return image
+        raise ValueError(
+            f"ASTRA's filtered back projection refuses {objection}. Use astra_wmg.fbp."
+        )
     views, columns = geometry.dimsd[-2:]
     if geometry.divergent:
         return _divergent(data, geometry, taps(columns), short)

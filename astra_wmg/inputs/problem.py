@@ -128,6 +128,8 @@ class Problem:
     def rows(self, rows: slice) -> "Problem":
         """Return some detector rows, or some slices of a stack, with only the rays' arrays."""
         whole = self._rays_alone()
+        if self.height == 1:
+            return whole
         return whole.part(ALL, rows) if self.geometry.ndim == 3 else whole.part(rows)
 
     def every(self, step: int) -> "Problem":

@@ -15,7 +15,16 @@ from ..projectors.choice import BACKENDS
 from ..runtime import checks
 
 WARN = "warn"
-_NO_KEYWORDS = ("relaxation", "names_cycle", "states_tolerance", "finds_bound", "labels")
+_NO_KEYWORDS = (
+    "relaxation",
+    "names_cycle",
+    "states_tolerance",
+    "finds_bound",
+    "labels",
+    "filter",
+    "solves_offsets",
+    "weighs_unasked",
+)
 SOLVERS = ("cg", "bicgstab", "stationary")
 WORDS = {
     "penalty": tuple(PENALTIES),
@@ -34,6 +43,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "WMG-MBIR": {"penalty": "huber"},
     "WMG-BICGSTAB": {**_PLAIN, "cycle": "hybrid", "solver": "bicgstab"},
     "BICGSTAB": {**_PLAIN, "cycle": "none", "solver": "bicgstab"},
+    "FBP": {"filter": "ram-lak", "margin": 0, "device": "cpu"},
     "SIRT-TIKHONOV": {**_PLAIN, "cycle": "none", "solver": "sirt"},
 }
 
@@ -56,6 +66,12 @@ class Settings:
         Whether the tolerance was given. It then holds for the whole grid, even in a cone beam.
     finds_bound
         Whether the upper bound is 'auto'. A bound that is given is one of the problem's arrays.
+    solves_offsets
+        Whether the offsets of columns and views are unknowns, where `rings` finds any.
+    weighs_unasked
+        Whether rays that have no weights are weighed by their noise, if `noise_weights` is None.
+    filter
+        That of a filtered back projection, which then takes the place of the solve.
     labels
         The names of the options in the user's interface, where they are not the keywords.
     """
@@ -80,11 +96,19 @@ class Settings:
     names_cycle: bool = False
     states_tolerance: bool = False
     finds_bound: bool = False
+    solves_offsets: bool = False
+    weighs_unasked: bool = False
+    filter: str | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
 
     def option(self, keyword: str) -> str:
         """Return the name of an option as the user writes it, for a message."""
         return self.labels.get(keyword, keyword)
+
+    @property
+    def method(self) -> str:
+        """The word by which the command names this kind of run."""
+        return "fbp" if self.filter else "mbir" if self.solves_offsets else "wmg"
 
     def stated_margin(self, geometry: Geometry) -> Widths:
         """Return the margin that the user gave, or none if it is left to the data."""
@@ -157,6 +181,9 @@ def make_settings(
     penalty = PENALTIES[values.pop("penalty", "gradient")](*numbers)
     names_cycle = "cycle" in values or bool(values.get("levels"))
     values.update(names_cycle=names_cycle, states_tolerance="tolerance" in values)
+    # Both make the image depend on the data in a way that is not linear, as this penalty does.
+    is_mbir = penalty.name == PRESETS["WMG-MBIR"]["penalty"]
+    values.update(solves_offsets=is_mbir, weighs_unasked=is_mbir and penalty.strength is None)
     settings = Settings(penalty, **values, finds_bound=finds_bound, labels=labels or {})
     if settings.solver == "cg" and settings.cycle in NONSYMMETRIC_CYCLES:
         raise ValueError(

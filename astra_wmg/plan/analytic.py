@@ -1,14 +1,17 @@
-"""Make the plan of a filtered back projection."""
+"""Make the steps of a filtered back projection."""
 
 import math
+from functools import cache, partial
 
 import numpy as np
 
-from ..analytic.back_projection import Filtering, Taps
+from ..analytic.back_projection import Filtering
+from ..analytic.filters import taps_for_voxels
 from ..geometry.extent import rays_through
 from ..inputs.problem import ALL, Problem
+from ..runtime import memory
 from ..runtime.vectors import Array
-from .plan import BackProject, Plan
+from .plan import BackProject
 from .slabs import cover
 
 # A slab has at most this many voxels, which is 256 MB, unless it has only the fewest slices.
@@ -19,29 +22,34 @@ _READINGS = 2**24
 _VOXEL, _READING = 16, 64
 
 
-def back_projection_plan(
-    problem: Problem,
-    taps: Taps,
-    used: Array,
-    budget: float = math.inf,
-    repairs_slices: bool = False,
-) -> Plan:
-    """Return the plan. `taps` gives the filter for a number of columns.
+def _readings_at_once(budget: float) -> int:
+    return int(min(_READINGS, budget / _READING))
+
+
+def slices_at_once(problem: Problem, budget: float) -> int:
+    """Return the thickness of a slab, or raise MemoryError if the budget holds not one slice."""
+    geometry, voxels = problem.geometry, int(min(_SLAB, budget / _VOXEL))
+    pixels = math.prod(geometry.dims[-2:])
+    cure = "Bin the data or use a smaller volume"
+    memory.require(_VOXEL / 2 * pixels, budget, "One slice of this back projection", cure)
+    if geometry.ndim == 2:
+        return max(1, min(_readings_at_once(budget) // math.prod(geometry.dimsd), voxels // pixels))
+    fewest = int(np.clip(budget / _VOXEL / pixels, 1, _FEWEST_SLICES))
+    return max(voxels // pixels // fewest, 1) * fewest
+
+
+def back_projections(
+    problem: Problem, name: str, used: Array, budget: float, repairs_slices: bool
+) -> list[BackProject]:
+    """Return a step for each slab, with the filter of that name.
 
     Only the `used` views count. Slabs are thinner if the `budget` in bytes needs that. The
     slices of a stack may be repaired as they are read.
     """
-    geometry, length = problem.geometry, problem.dims[0]
+    geometry, length, readings = problem.geometry, problem.dims[0], _readings_at_once(budget)
+    taps = cache(partial(taps_for_voxels, name, geometry.shadow[1]))
     filtering = Filtering.of(geometry, taps, used)
-    voxels, readings = (
-        int(min(most, budget / size)) for most, size in ((_SLAB, _VOXEL), (_READINGS, _READING))
-    )
-    if geometry.ndim == 2:
-        fitting = min(readings // math.prod(geometry.dimsd), voxels // math.prod(geometry.dims))
-        thickness = max(1, fitting) if problem.slices else length
-    else:
-        fewest = int(np.clip(budget / _VOXEL / math.prod(geometry.dims[1:]), 1, _FEWEST_SLICES))
-        thickness = max(voxels // math.prod(geometry.dims[1:]) // fewest, 1) * fewest
+    thickness = slices_at_once(problem, budget) if len(problem.dims) == 3 else length
     steps = []
     for slab in cover(length, thickness):
         rows, views = ALL, geometry.dimsd[-2]
@@ -59,4 +67,4 @@ def back_projection_plan(
                 repairs_slices=repairs_slices,
             )
         )
-    return Plan(tuple(steps))
+    return steps

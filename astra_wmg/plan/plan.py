@@ -48,6 +48,8 @@ class Loading:
         Whether each slice of a stack is searched for faults, and repaired, as it is read.
     freedom
         How far the offsets of columns and views may move, if the survey found it for all slabs.
+    solves_offsets
+        Whether the slices that are repaired as they are read get such offsets too.
     noise_model
         What weighs the rays, if anything does.
     on_device
@@ -57,6 +59,7 @@ class Loading:
     coupled: bool = False
     repairs_slices: bool = False
     freedom: Freedom | None = None
+    solves_offsets: bool = False
     noise_model: NoiseModel | None = None
     on_device: bool = False
 

@@ -1,4 +1,4 @@
-"""Make the plan of an iterative reconstruction."""
+"""Make the plan of a reconstruction."""
 
 import math
 from collections.abc import Iterator
@@ -12,11 +12,13 @@ from ..inputs.settings import Settings
 from ..multigrid.binning import Binning
 from ..projectors.base import Projector
 from ..runtime.devices import HOST
+from ..runtime.notes import Note
 from ..runtime.threads import CORES
 from ..survey.coverage import coverage, in_order
 from ..survey.regularization import unresolved_misfit
 from ..survey.whole import Survey, couples_slices
 from . import words
+from .analytic import back_projections
 from .placement import Machine
 from .plan import Bin, Correct, KeepStart, Loading, Plan, Solve, Step
 from .sizing import SCRATCH_SHARE, Fit, affordable, fit_into_memory
@@ -147,18 +149,15 @@ def _with_checks(step: Step, survey: Survey) -> Step:
     return replace(step, expected_misfit=misfit)
 
 
-def make_plan(
+def _solves(
     problem: Problem,
     settings: Settings,
     survey: Survey,
     machine: Machine,
     exact: Projector,
     warm: bool,
-) -> Plan:
-    """Return the plan for a surveyed problem. This reads no data and no state of the machine.
-
-    `exact` is the projector for the user's grid. The start is `warm` if it holds an image.
-    """
+) -> tuple[Plan, Note]:
+    """Return the plan of an iterative method, and the note on its route."""
     margin = settings.stated_margin(problem.geometry)
     if settings.margin == "auto" and survey.margin:
         margin = affordable(problem, settings, machine, survey.margin.value)
@@ -169,6 +168,7 @@ def make_plan(
         # A repair needs the data on the host, so on a device the samples must call for it.
         repairs_slices=repairs and is_stack and (bool(survey.faults) or not on_device),
         freedom=survey.faults.freedom if repairs and not is_stack else None,
+        solves_offsets=settings.solves_offsets,
         noise_model=survey.noise_model,
         on_device=on_device,
     )
@@ -178,12 +178,38 @@ def make_plan(
         _Subject(problem, margin, demands, loading, machine),
         fourier=_may_begin_in_fourier_space(problem, survey, warm),
     )
-    if repairs and not is_stack and survey.faults.corrections:
-        steps.insert(0, Correct(survey.faults.corrections))
     plan = Plan(tuple(_with_checks(step, survey) for step in steps), exact, together, margin)
+    return plan, words.note_on_solves(plan, settings, machine, vectors)
+
+
+def make_plan(
+    problem: Problem,
+    settings: Settings,
+    survey: Survey,
+    machine: Machine,
+    exact: Projector | None,
+    warm: bool,
+) -> Plan:
+    """Return the plan for a surveyed problem. This reads no data and no state of the machine.
+
+    `exact` is the projector for the user's grid, which a back projection does not have. The start
+    is `warm` if it holds an image.
+    """
+    repairs, is_stack = settings.rings is True, (problem.slices or 1) > 1
+    if exact:
+        plan, route = _solves(problem, settings, survey, machine, exact, warm)
+    else:
+        assert settings.filter and survey.used is not None
+        slabs = back_projections(
+            problem, settings.filter, survey.used, machine.budget, repairs and is_stack
+        )
+        plan = Plan(tuple(slabs), margin=settings.stated_margin(problem.geometry))
+        route = words.note_on_back_projections(len(slabs), machine)
+    corrections = survey.faults.corrections if repairs and not is_stack else ()
     return replace(
         plan,
-        notes=words.notes_on(plan, problem, settings, survey, machine, vectors),
+        steps=(Correct(corrections), *plan.steps) if corrections else plan.steps,
+        notes=(*words.notes_on(plan, problem, settings, survey), route),
         warnings=words.warnings_on(plan, settings, survey),
     )
 

@@ -13,6 +13,7 @@ from ..runtime.devices import HOST
 from ..solvers.choice import SOLVERS
 from ..survey.samples import Allowance
 from ..survey.whole import couples_slices
+from .analytic import slices_at_once
 from .placement import Machine
 from .slabs import INDEPENDENT_SLICES, THINNEST_COUPLED, Slab, volume_slabs
 from .stages import can_bin, solver_for
@@ -112,7 +113,9 @@ def affordable(problem: Problem, settings: Settings, machine: Machine, margin: W
 
 def survey_allowance(problem: Problem, settings: Settings, machine: Machine) -> Allowance:
     """Return the memory that the survey may use. Raise MemoryError if no solve could follow."""
+    scratch = SCRATCH_SHARE / 2 * machine.budget
+    if settings.filter:
+        return Allowance(machine.budget, scratch, slices_at_once(problem, machine.budget), False)
     fit = fit_into_memory(problem, settings, machine, settings.stated_margin(problem.geometry))
     whole = not fit.cuts and machine.device is HOST
-    scratch = SCRATCH_SHARE / 2 * machine.budget
     return Allowance(machine.budget, scratch, min(fit.slices, INDEPENDENT_SLICES), whole)

@@ -1,6 +1,6 @@
 """Say in plain words what a plan does. Everything here is read off its steps."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from ..geometry import Geometry
 from ..geometry.extent import Widths, shortest_form
@@ -16,10 +16,15 @@ from .placement import Machine
 from .plan import Bin, Plan, Solve
 
 
-def fault_notes(findings: Mapping[str, str], settings: Settings) -> Iterator[Note]:
-    """Yield a note for each kind of fault that is repaired."""
+def fault_notes(
+    findings: Mapping[str, str], kept: Sequence[str], settings: Settings
+) -> Iterator[Note]:
+    """Yield a note for each kind of fault that is repaired, and one on what is `kept`."""
     for topic, finding in findings.items():
         yield Note(topic, f"{finding} Set {settings.option('rings')} to false to repair nothing.")
+    if kept:
+        mask = settings.option("sinogram_mask")
+        yield Note("kept", f"{' '.join(kept)} If it is a fault, leave it out with {mask}.")
 
 
 def _as_option(geometry: Geometry, margin: Widths) -> str:
@@ -64,7 +69,16 @@ def _route(method: Method, exact: Projector) -> str:
     return text
 
 
-def _plan_note(plan: Plan, settings: Settings, machine: Machine, vectors: float) -> Note:
+def note_on_back_projections(slabs: int, machine: Machine) -> Note:
+    """Return the route of a filtered back projection."""
+    within = readable(machine.budget)
+    return Note(
+        "plan", "", f"The views are back-projected in {counted(slabs, 'slab')}, within {within}."
+    )
+
+
+def note_on_solves(plan: Plan, settings: Settings, machine: Machine, vectors: float) -> Note:
+    """Return the route of an iterative method. `vectors` are the solver's bytes."""
     steps, exact, headline, details = _users_steps(plan), plan.projector, "", []
     assert exact is not None
     step = max(steps, key=lambda each: each.slab.thickness)
@@ -92,27 +106,18 @@ def _plan_note(plan: Plan, settings: Settings, machine: Machine, vectors: float)
     return Note("plan", headline, " ".join(details))
 
 
-def notes_on(
-    plan: Plan,
-    problem: Problem,
-    settings: Settings,
-    survey: Survey,
-    machine: Machine,
-    vectors: float,
-) -> tuple[Note, ...]:
-    """Return each decision of a plan and of its survey. `vectors` are the solver's bytes."""
+def notes_on(plan: Plan, problem: Problem, settings: Settings, survey: Survey) -> tuple[Note, ...]:
+    """Return each decision of a plan and of its survey."""
     notes: list[Note] = []
     if settings.rings is True:
-        notes += fault_notes(survey.faults.findings, settings)
-        if kept := " ".join(survey.faults.kept):
-            mask = settings.option("sinogram_mask")
-            notes.append(Note("kept", f"{kept} If it is a fault, leave it out with {mask}."))
-        elif not survey.faults:
+        notes += fault_notes(survey.faults.findings, survey.faults.kept, settings)
+        # A back projection of a stack has not looked at any slice yet.
+        if not (survey.faults or survey.faults.kept or (settings.filter and problem.slices)):
             where = " in the slices that were surveyed" * ((problem.slices or 1) > 1)
             notes.append(Note("rings", "", f"No fault of the scanner stands out{where}."))
     if settings.margin == "auto" and survey.margin:
         notes.append(_margin_note(problem.geometry, plan.margin, survey.margin.reason, settings))
-    return (*notes, *survey.notes, _plan_note(plan, settings, machine, vectors))
+    return (*notes, *survey.notes)
 
 
 def _advice(trouble: str, keyword: str, off: str, settings: Settings) -> str:
@@ -125,9 +130,7 @@ def _advice(trouble: str, keyword: str, off: str, settings: Settings) -> str:
 
 def warnings_on(plan: Plan, settings: Settings, survey: Survey) -> tuple[str, ...]:
     """Return what the user should know before trusting the image."""
-    steps, exact, option, texts = _users_steps(plan), plan.projector, settings.option, []
-    assert exact is not None and exact.geometry is not None
-    wanted = survey.margin.value if survey.margin else plan.margin
+    option, texts = settings.option, []
     if survey.intensities:
         texts.append(
             "The data look like counts or transmissions, since they are highest where the rays see "
@@ -142,6 +145,13 @@ def warnings_on(plan: Plan, settings: Settings, survey: Survey) -> tuple[str, ..
         )
     if settings.rings == WARN and survey.faults:
         texts.append(_advice("have faults that draw rings or streaks", "rings", "false", settings))
+    return (*texts, *(_warnings_on_solves(plan, settings, survey) if plan.projector else ()))
+
+
+def _warnings_on_solves(plan: Plan, settings: Settings, survey: Survey) -> tuple[str, ...]:
+    steps, exact, option, texts = _users_steps(plan), plan.projector, settings.option, []
+    assert exact is not None and exact.geometry is not None
+    wanted = survey.margin.value if survey.margin else plan.margin
     if settings.margin == WARN and any(wanted):
         trouble = "show matter outside the grid, which spoils the image"
         texts.append(_advice(trouble, "margin", "0", settings))

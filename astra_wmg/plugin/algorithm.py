@@ -59,7 +59,8 @@ class _Algorithm(Plugin):
             request, objects.scan_geometry(request.ids["sinogram"], request.volume_id)
         )
         self._reconstruction = Reconstruction(self._problem(), request.settings, preference)
-        if request.cuda_options and not self._reconstruction.projector.on_gpu:
+        projector = self._reconstruction.projector
+        if request.cuda_options and not (projector and projector.on_gpu):
             names = ", ".join(request.cuda_options)
             warn(f"The projections run on the CPU, so these options have no effect: {names}.")
         self._seen_data = self._written = ""

@@ -131,7 +131,7 @@ def settle(flags: Namespace, settings: Settings | None, spool: Path | None = Non
         images, whole = images.cropped(columns), whole.cropped(columns)
         flats, darks = (each and each.cropped(columns) for each in (flats, darks))
         rows = _chosen_rows(whole, flags)
-    if settings and flags.method != "fbp":  # A back projection fits its slabs to any budget.
+    if settings and not settings.filter:  # A back projection fits its slabs to any budget.
         sizing.check_memory(whole, rows, settings, flags)
     if spool and images.packed and (len(rows) > _FEW_ROWS or whole.kind == "cone"):
         images = spooled(images, spool, 4 * len(rows) * (whole.columns // flags.bin) ** 2)

@@ -2,86 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any
 
-import numpy as np
-
-from ..analytic.back_projection import Taps
-from ..analytic.filters import check_window, named_taps, taps_for_voxels
+from ..analytic.filters import check_window, named_taps
 from ..geometry import from_astra
 from ..inputs.arrays import Arrays
 from ..inputs.checking import make_problem
 from ..inputs.outputs import output_for
-from ..inputs.problem import Problem
-from ..inputs.settings import Settings
-from ..plan.analytic import back_projection_plan
-from ..plan.plan import Correct
-from ..plan.words import fault_notes
-from ..runtime import memory, status
-from ..runtime.notes import Note, counted, say
-from ..runtime.threads import limit_threads
-from ..survey.faults.search import Faults
-from ..survey.hardening import linearising
-from ..survey.pyramid import Pyramid
-from ..survey.samples import Allowance, take_sample
-from ..survey.views import views_with_readings
-from .executor import Executor
-from .result import Result
-
-
-def _named_taps(name: str, problem: Problem) -> Taps:
-    return cache(partial(taps_for_voxels, name, problem.geometry.shadow[1]))
-
-
-def filtered_back_projection(problem: Problem, out: Any, taps: Taps) -> None:
-    """Plan a filtered back projection and run it. The arguments are those of the plan."""
-    plan = back_projection_plan(problem, taps, views_with_readings(problem))
-    with status.showing(None):
-        Executor().run(plan, Pyramid(problem, 0), 0, out)
-
-
-def repaired_back_projection(
-    problem: Problem, settings: Settings, out: Any, dry: bool = False
-) -> Result:
-    """Repair a scan as an iterative run would, and give its filtered back projection to `out`.
-
-    With `dry`, only decide and say what would be done.
-    """
-    budget, is_stack = memory.budget(settings.max_memory), (problem.slices or 1) > 1
-    repairs, executor, faults = settings.rings is True, Executor(), Faults()
-    with limit_threads(settings.threads), status.showing(settings.progress):
-        curve = linearising(problem, settings, Allowance(budget / 2, budget / 8, 1, False))
-        problem = problem.corrected_by(*curve.steps)
-        if repairs and not is_stack:
-            faults = take_sample(problem, settings, problem.geometry.ndim == 2, 0).faults
-        taps = _named_taps("ram-lak", problem)
-        used = views_with_readings(problem.corrected_by(*faults.corrections))
-        plan = back_projection_plan(problem, taps, used, budget, repairs and is_stack)
-        slabs = counted(len(plan.steps), "slab")
-        plan = replace(plan, steps=(Correct(faults.corrections), *plan.steps))
-        if not dry:
-            executor.run(plan, Pyramid(problem, 0), 0, out)
-    notes = [*fault_notes({**faults.findings, **executor.ledger.findings}, settings)]
-    notes.append(
-        Note(
-            "plan",
-            "",
-            f"The views are back-projected in {slabs}, within {memory.readable(budget)}.",
-        )
-    )
-    lines = tuple(say(*note) for note in (*curve.notes, *notes))
-    return Result(
-        out,
-        0,
-        True,
-        None,
-        np.empty(0),
-        1,
-        rings=len(notes) > 1,
-        beam_hardening=curve.reported,
-        notes=lines,
-    )
+from ..inputs.settings import make_settings
+from ..projectors.choice import Preference
+from .run import Reconstruction
 
 
 def fbp(
@@ -118,6 +48,11 @@ def fbp(
     array
         The image in float32, or `out`.
 
+    Warns
+    -----
+    UserWarning
+        If the data look like counts, or show beam hardening.
+
     Raises
     ------
     ValueError
@@ -136,6 +71,8 @@ def fbp(
     arrays = Arrays(sinogram, sinogram_mask=sinogram_mask)
     problem = replace(make_problem(from_astra(proj_geom, vol_geom), arrays), skips_nan=True)
     check_window(str(filter).lower(), named_taps(filter, problem.geometry.dimsd[-1]))
+    settings = replace(make_settings({"rings": False}, "FBP"), filter=filter)
+    reconstruction = Reconstruction(problem, settings, Preference())
     image, target = output_for(out, problem.dims, sinogram)
-    filtered_back_projection(problem, target, _named_taps(filter, problem))
+    reconstruction.run(1, target)
     return image

@@ -28,6 +28,8 @@ class Report:
         The misfit that it left, over that which the noise explains.
     findings
         The faults that were repaired as its slices were read, by topic.
+    kept
+        What looked like a fault in those slices, but may be real.
     clipped
         An automatic upper bound that clips part of its image, and how high that part would go.
     """
@@ -38,6 +40,7 @@ class Report:
     projections: float = 0.0
     excess: float = 0.0
     findings: Mapping[str, str] = field(default_factory=dict)
+    kept: Sequence[str] = ()
     clipped: tuple[float, float] | None = None
 
     def warn_of_clipping(self) -> bool:
@@ -93,6 +96,7 @@ class Ledger:
     def forget_data(self) -> None:
         """Drop what was learnt about data that have since been changed."""
         self.findings: dict[str, str] = {}
+        self.kept: Sequence[str] = ()
         self.repaired = self._warned = self._clips = False
 
     @property
@@ -110,6 +114,7 @@ class Ledger:
         self._histories.append(report.residuals)
         self.distances = max(self.distances, report.distances, key=len)
         self.findings = {**report.findings, **self.findings}
+        self.kept = self.kept or report.kept
         self.repaired |= bool(report.findings)
         self._warned = self._warned or report.warn_of_misfit()
         self._clips = self._clips or report.warn_of_clipping()

@@ -13,6 +13,7 @@ from ..plan.plan import Plan
 from ..plan.planning import make_plan, start_plan
 from ..plan.sizing import survey_allowance
 from ..plan.words import fault_notes
+from ..projectors.base import Projector
 from ..projectors.choice import Preference, exact_projector
 from ..runtime import status
 from ..runtime.notes import Note, say, warn
@@ -43,9 +44,11 @@ class Reconstruction:
         self.problem, self._settings = problem, settings
         self._machine, preference = place(problem, settings, preference)
         self._allowance = survey_allowance(problem, settings, self._machine)
-        with status.showing(settings.progress and None):
-            status.stage("choosing the projector")
-            self.projector = exact_projector(problem.geometry, preference, settings.backend)
+        self.projector: Projector | None = None
+        if not settings.filter:  # A back projection has kernels of its own.
+            with status.showing(settings.progress and None):
+                status.stage("choosing the projector")
+                self.projector = exact_projector(problem.geometry, preference, settings.backend)
         self._executor = Executor(runner or InProcess(self._machine.device))
         self.plan: Plan | None = None
         self._survey: Survey | None = None
@@ -55,6 +58,7 @@ class Reconstruction:
     def run(self, iterations: int, out: Any, observers: Observers = NOBODY) -> Any:
         """Survey the data, make a plan, and run it for up to `iterations`. Return the image.
 
+        A filtered back projection needs a count of one or more, and does no iterations.
         A problem of one slab keeps its solver between runs, so that they continue the same solve.
         """
         problem, settings, executor = self.problem, self._settings, self._executor
@@ -67,7 +71,7 @@ class Reconstruction:
             plan, pyramid = self._prepare()
             plan = plan if iterations > 0 else start_plan(problem)
             image = executor.run(plan, pyramid, iterations, out, observers)
-            self._tell(fault_notes(executor.ledger.findings, settings))
+            self._tell(fault_notes(executor.ledger.findings, executor.ledger.kept, settings))
             return image
 
     def _prepare(self) -> tuple[Plan, Pyramid]:

@@ -43,7 +43,8 @@ class Task:
                 if self.step.repairs_slices
                 else (Faults(), self.part)
             )
-            return _Finished(_back_projection(self.step, part), Report(findings=faults.findings))
+            report = Report(findings=faults.findings, kept=faults.kept)
+            return _Finished(_back_projection(self.step, part), report)
         _, start, bounds = self.part.read_volume()
         images = np.zeros((*self.part.geometry.dims, self.part.slices or 1), np.float32)
         images = bounds.clip(images if start is None else images + start)
@@ -113,7 +114,7 @@ class _SlabSolve(Work):
     def __init__(self, task: Task, step: Solve, build: Build, device: Device) -> None:
         # Only the layout is kept, since the plugin's arrays may not outlive this run.
         self._step, self._layout, self._reported = step, task.part.layout(), 1
-        self._findings: dict[str, str] = {}
+        self._faults = Faults()
         self._solving = Solving(
             self._load(task.part, build, device), step.method, build, step.surroundings, task.coarse
         )
@@ -122,10 +123,8 @@ class _SlabSolve(Work):
         status.stage("reading the data")
         loading, faults = self._step.loading, Faults(freedom=self._step.loading.freedom)
         if loading.repairs_slices:
-            faults, part = repaired_slices(
-                part, self._step.method.stages[0].iteration.penalty.smooth
-            )
-            self._findings = faults.findings
+            faults, part = repaired_slices(part, loading.solves_offsets)
+            self._faults = faults
         projector = build(ProjectorChoice(Kind.EXACT, part.geometry))
         batch = part.load(projector, loading.coupled, device if loading.on_device else HOST)
         batch = faults.freedom.granted(batch) if faults.freedom else batch
@@ -170,6 +169,7 @@ class _SlabSolve(Work):
             solving.solver.distances,
             projections,
             solving.misfit / step.expected_misfit,
-            self._findings,
+            self._faults.findings,
+            self._faults.kept,
             clipped,
         )

@@ -4,7 +4,8 @@ import numpy as np
 
 from ..geometry import Geometry
 from ..geometry.axis import find_axis
-from .noise import Noise
+from ..runtime.vectors import Array
+from .views import spread
 
 # This share of the detector counts as an end, and an end sees air if it is level up to that share.
 _END, _LEVEL_UP_TO = 0.025, 0.08
@@ -16,9 +17,12 @@ _EVEN = 0.15
 _FAINTEST, _NOISES = 0.05, 6
 
 
-def look_like_intensities(noise: Noise, geometry: Geometry) -> bool:
-    """Say whether the data are positive, and fall from a level plateau at the detector's ends."""
-    images, columns = noise.images, geometry.dimsd[-1]
+def look_like_intensities(images: Array, geometry: Geometry) -> bool:
+    """Say whether the data are positive, and fall from a level plateau at the detector's ends.
+
+    `images` are some views, as (views, rows, columns).
+    """
+    columns = geometry.dimsd[-1]
     low, high = np.quantile(images[:: max(1, len(images) // 8)], [0.005, 0.995])
     axis, end = float(np.median(find_axis(geometry).columns)), max(1, int(_END * columns))
     inner, reaches = max(end, int(_LEVEL_UP_TO * columns)), np.abs([axis, columns - 1 - axis])
@@ -28,7 +32,8 @@ def look_like_intensities(noise: Noise, geometry: Geometry) -> bool:
         views = images[..., :: 1 - 2 * side]
         air, beside = (np.median(views[..., k : k + end], axis=(1, 2)) for k in (0, inner))
         contrast = (level := np.median(air)) - low
-        if contrast <= max(2 * (high - level), _FAINTEST * level, _NOISES * noise.by_row.min()):
+        noise = spread(np.diff(views[..., : inner + end])) / 2**0.5
+        if contrast <= max(2 * (high - level), _FAINTEST * level, _NOISES * noise):
             return False
         if max(air.std(), level - beside.max()) > _EVEN * contrast:
             return False

@@ -101,7 +101,7 @@ def take_sample(scan: Problem, settings: Settings, in_memory: bool, room: float)
     hardened = hardening_shown(scan, noise.views) if settings.beam_hardening is None else 0.0
     if settings.rings:
         status.stage("looking for faults of the scanner")
-        faults, repaired = find_faults(scan, noise, settings.penalty.smooth)
+        faults, repaired = find_faults(scan, noise, settings.solves_offsets)
         if settings.rings is True:
             scan, noise = repaired.problem, repaired.noise
     if (views := independent_views(scan, noise.views)).copies > 1:

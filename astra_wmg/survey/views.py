@@ -134,7 +134,7 @@ def _views_seen(block: Rows) -> Array:
 def views_with_readings(scan: Problem) -> Array:
     """Return which views have a reading that counts. A scan without gaps has only one row read."""
     middle = scan.height // 2
-    seen = _views_seen(read_rows(scan.rows(slice(middle, middle + 1)) if scan.height > 1 else scan))
+    seen = _views_seen(read_rows(scan.rows(slice(middle, middle + 1))))
     if scan.height > 1 and not seen.all():
         seen = np.any(over_rows(scan, _views_seen), axis=0)
     if not seen.any():

@@ -1,25 +1,31 @@
 """The survey of a whole problem: everything that a plan needs to know of the data."""
 
+import statistics
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..geometry.extent import Widths
 from ..inputs.problem import Problem
+from ..inputs.rows import read_rows
 from ..inputs.settings import WARN, Settings
 from ..objective.system import Tally
 from ..projectors.base import Projector
 from ..runtime.devices import Resident
 from ..runtime.notes import Decision, Note
+from ..runtime.vectors import Array
 from ..scan.lazy import is_dask_array
 from .bound import find_bound
+from .coverage import in_order
 from .faults.search import Faults
 from .intensities import look_like_intensities
+from .masses import hardening_shown
 from .pyramid import Pyramid
 from .samples import Allowance, Sample, coupled_noise, take_sample, telling_slices, widest_margin
 from .spectra import measure_spectra
 from .strength import Strength, choose_strength
 from .variance import NoiseModel, fit_noise_model
+from .views import Views, filled, views_with_readings
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,8 @@ class Survey:
         The share by which beam hardening makes the views' masses differ, or 0.
     bound
         The upper bound that was found, if one was asked for.
+    used
+        Which views have readings that count. Only a back projection asks.
     projections
         What the survey cost, in forward or back projections of the whole problem.
     """
@@ -57,6 +65,7 @@ class Survey:
     intensities: bool = False
     hardened: float = 0.0
     bound: float | None = None
+    used: Array | None = None
     projections: float = 0.0
 
 
@@ -85,11 +94,9 @@ def _mean_weight(problem: Problem, index: int) -> float:
 
 
 def _wants_weights(problem: Problem, settings: Settings) -> bool:
-    """Only the edge-preserving method weighs rays unasked, so that the others stay linear."""
     if settings.noise_weights is not None:
         return settings.noise_weights
-    penalty = settings.penalty
-    return penalty.smooth and penalty.strength is None and problem.arrays.weights is None
+    return settings.weighs_unasked and problem.arrays.weights is None
 
 
 def _noise_weights(samples: list[Sample], settings: Settings) -> tuple[NoiseModel | None, Note]:
@@ -100,14 +107,44 @@ def _noise_weights(samples: list[Sample], settings: Settings) -> tuple[NoiseMode
     return model, Note("noise weights", f"Noisy rays count for less, since {why}. {cure}")
 
 
+def _before_back_projection(
+    problem: Problem, settings: Settings, allowance: Allowance
+) -> tuple[Survey, Pyramid]:
+    """Survey a scan that needs no lambda and no margin. Only repairs read more than a row of it."""
+    is_stack, is_slice = (problem.slices or 1) > 1, problem.geometry.ndim == 2
+    sample, faults = problem, Faults()
+    if is_stack:
+        index = statistics.median_low(telling_slices(problem, allowance.slices))
+        sample = problem.rows(slice(index, index + 1)).in_memory()
+    elif is_slice:
+        problem = sample = problem.in_memory()
+    if settings.rings and not is_stack:
+        repaired = take_sample(problem, settings, is_slice, allowance.scratch)
+        faults, problem = repaired.faults, repaired.pyramid.scan
+    used = views_with_readings(problem)
+    views = Views(*in_order(problem.geometry, np.flatnonzero(used)))
+    line = read_rows(sample.rows(slice(sample.height // 2, sample.height // 2 + 1)))
+    images = filled(line, views.order)[0, views.few(), None]
+    survey = Survey(
+        Strength(settings.penalty),
+        faults,
+        intensities=look_like_intensities(images, problem.geometry),
+        hardened=hardening_shown(sample, views) if settings.beam_hardening is None else 0.0,
+        used=used,
+    )
+    return survey, Pyramid(problem, allowance.scratch)
+
+
 def survey_scan(
-    problem: Problem, settings: Settings, projector: Projector, allowance: Allowance
+    problem: Problem, settings: Settings, projector: Projector | None, allowance: Allowance
 ) -> tuple[Survey, Pyramid]:
     """Measure what the options leave to the data.
 
     Returns the survey, and what it has read and binned of the scan, so that the run need not do
-    that again. `projector` is the exact one for the user's grid.
+    that again. `projector` is the exact one for the user's grid. A back projection has none.
     """
+    if projector is None:
+        return _before_back_projection(problem, settings, allowance)
     survey, pyramid = Survey(Strength(settings.penalty)), Pyramid(problem, allowance.scratch)
     weighs, is_stack = _wants_weights(problem, settings), (problem.slices or 1) > 1
     asks = not settings.penalty.is_complete or isinstance(settings.margin, str)
@@ -129,7 +166,9 @@ def survey_scan(
         survey,
         faults=max((each.faults for each in samples), key=lambda each: (bool(each), each.kept)),
     )
-    intensities = all(look_like_intensities(each.noise, problem.geometry) for each in samples)
+    intensities = all(
+        look_like_intensities(each.noise.images, problem.geometry) for each in samples
+    )
     hardened = float(np.median([each.hardened for each in samples]))
     survey = replace(survey, intensities=intensities, hardened=hardened)
     if is_stack:

@@ -107,4 +107,5 @@ def repaired_slices(stack: Problem, offsets: bool) -> tuple[Faults, Problem]:
     held = np.concatenate([data for data, _ in rays], axis=-1), np.concatenate(weights, axis=-1)
     freedom = Freedom.joined([faults.freedom for faults, _ in found], parts)
     findings = {key: text for faults, _ in found[::-1] for key, text in faults.findings.items()}
-    return Faults((), freedom, findings), replace(stack, held=held)
+    kept = tuple(sentence for faults, _ in found for sentence in faults.kept)
+    return Faults((), freedom, findings, kept), replace(stack, held=held)
