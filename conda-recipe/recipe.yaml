@@ -27,9 +27,13 @@ requirements:
   run:
     - python >=3.11
     - astra-toolbox >=2.3
+    - cachetools >=5.5
+    - charset-normalizer >=3.4
     - ducc0 >=0.38
+    - filelock >=3.16
     - numba >=0.61
     - numpy >=2.0
+    - platformdirs >=4.3
     - psutil >=5.9
     - pylops >=2.8
     - scipy >=1.13
