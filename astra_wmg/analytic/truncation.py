@@ -10,8 +10,12 @@ from ..runtime.vectors import Array, ratio
 
 # The disc's radius is one of these, or between them, in distances of the row's end from the axis.
 _RADII = 1 + np.linspace(0, 1.5**0.5, 64) ** 2
-# A row is cut off if each of its last few values is this many times the noise near its end.
-_CLEARLY, _LAST_FEW, _NEAR = 3, 4, 16
+# A row is cut off if its last values are this many times the noise.
+_CLEARLY = 3
+# That must hold for this many of them, so that one outlier is no cut.
+_LAST_FEW = 4
+# The noise is measured on this many columns at the end.
+_NEAR = 16
 
 
 def _end_over_mean(radii: Array) -> Array:

@@ -12,8 +12,10 @@ import numpy as np
 from ..geometry import Geometry
 from ..runtime.vectors import Array
 
-# A gap above this many radians, and this many of the widest steps, was not scanned.
-_GAP, _GAP_STEPS = 0.15, 4.5
+# A gap of more than this many radians was not scanned.
+_GAP = 0.15
+# It must also be this many times as wide as the widest steps, so that sparse views have none.
+_GAP_STEPS = 4.5
 # Where no view has the missing directions, their neighbours stand in for up to this many radians.
 _WEDGE = 0.35
 # The window on the scanned arc fades over this many radians at each end.

@@ -18,8 +18,10 @@ from ..scan.base import Block, Correction
 from ..scan.lazy import ALL, LazyScan, corrected, window_on
 from .arrays import LABELS, RAY_ARRAYS, Arrays
 
-# Sums over rays and pixels must stay within float32.
-_SMALLEST, _LARGEST = 1e-25, 1e25
+# Products of smaller data would vanish in float32.
+_SMALLEST = 1e-25
+# Sums of larger data over rays and pixels would overflow in float32.
+_LARGEST = 1e25
 
 Rays = tuple[Array, Array | None]
 

@@ -14,9 +14,11 @@ from .problem import Problem, as_rows
 
 Value = TypeVar("Value")
 
-# A block has at most this many rows. A small detector is cut into about this many blocks, since a
-# scan that is not held in memory may have little room for one.
-_MOST_ROWS, _FEWEST_BLOCKS = 32, 8
+# A block has at most this many rows.
+_MOST_ROWS = 32
+# A small detector is cut into about this many blocks, since a scan that is not held in memory may
+# have little room for one.
+_FEWEST_BLOCKS = 8
 
 
 class Rows(NamedTuple):

@@ -14,12 +14,17 @@ from ..runtime.vectors import Array
 from .plan import BackProject
 from .slabs import cover
 
-# A slab has at most this many voxels, which is 256 MB, unless it has only the fewest slices.
-_SLAB, _FEWEST_SLICES = 2**26, 32
+# A slab has at most this many voxels, which is 256 MB.
+_SLAB = 2**26
+# If the budget allows, it has this many slices even so, since thin slabs filter the same rows
+# again.
+_FEWEST_SLICES = 32
 # This many readings are filtered at once. In 3D it is a quarter, since the slab is held too.
 _READINGS = 2**24
-# With their copies, a voxel and a reading take this many bytes of the budget, half of it for each.
-_VOXEL, _READING = 16, 64
+# A voxel takes 8 bytes with its copy, and the voxels get half of the budget.
+_VOXEL = 16
+# A reading takes 32 bytes with its copies, and the readings get the other half.
+_READING = 64
 
 
 def _readings_at_once(budget: float) -> int:

@@ -24,9 +24,12 @@ from .surroundings import margin_binnings, split_margin
 _VECTORS_SHARE = 0.6
 # A cut scan keeps this share of the budget for the binned data and their image, half for each.
 SCRATCH_SHARE = 0.15
-# Without our compiled loops, a device holds about this many more images and sinograms at once. A
-# smooth penalty adds that many more images there, and bounds add some to it on any device.
-_DEVICE_VECTORS, _SMOOTH_ON_DEVICE, _SMOOTH_BOUNDS = (10, 5), 12, 4
+# Without our compiled loops, a device holds about this many more images and sinograms at once.
+_DEVICE_VECTORS = (10, 5)
+# A smooth penalty adds this many more images there.
+_SMOOTH_ON_DEVICE = 12
+# Bounds add this many images to a smooth penalty, on any device.
+_SMOOTH_BOUNDS = 4
 # With a missing wedge, a smooth penalty filters on a wider grid, which takes this many more images.
 _SMOOTH_WEDGE = 3
 

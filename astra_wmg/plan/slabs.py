@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 # This many independent slices are solved together, which fills the vectors of the kernels twice.
 INDEPENDENT_SLICES = 32
-# Coupled slabs are thicker, since they lose their overlap, and are useless below that thickness.
-COUPLED_SLICES, THINNEST_COUPLED = 64, 8
+# Coupled slabs are thicker, since they lose their overlap.
+COUPLED_SLICES = 64
+# Below this thickness, the overlap would leave nothing of them.
+THINNEST_COUPLED = 8
 # A penalty's reach across slices falls off within a few, so this overlap hides the cuts of a stack.
 _STACK_OVERLAP = 8
 # A slab of a 3D scan needs less overlap, since it lies within the solution of a binned scan.

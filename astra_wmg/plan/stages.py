@@ -24,13 +24,19 @@ _COARSEST_WORK = {2: 5e7, 3: 4e6}
 # The filter is slow on a missing wedge, and where no penalty smooths, so there the cycle serves
 # this many times as much.
 _SLOW_FILTER = 10
-# A binned level needs this many pixels along each axis, and this many slices. Thinner volumes are
-# mostly their top and bottom, which binning misplaces.
-_SHORTEST_SIDE, _FEWEST_SLICES = 12, 8
+# A binned level needs this many pixels along each axis.
+_SHORTEST_SIDE = 12
+# It needs this many slices. Thinner volumes are mostly their top and bottom, which binning
+# misplaces.
+_FEWEST_SLICES = 8
 # Binned levels are cheap and must settle the slow modes for those above, so they go further.
-_BINNED_TOLERANCE, BINNED_ITERATIONS = TOLERANCE / 2, 50
+_BINNED_TOLERANCE = TOLERANCE / 2
+# They may take this many iterations for that.
+BINNED_ITERATIONS = 50
 # In a cone beam, any further iterations on binned levels change only what full size changes again.
-_BINNED_CONE, _COARSEST_CONE = 8, 16
+_BINNED_CONE = 8
+# Its coarsest level starts from nothing, and so gets more.
+_COARSEST_CONE = 16
 # The detail that binned voxels cannot fit would draw arcs in the corners, which full size is slow
 # to remove. This much more smoothing prevents that; 3 to 10 did alike.
 _STIFFER = 5
@@ -42,11 +48,14 @@ _OPENING_ITERATIONS = 4
 _WEDGE_RATE = 0.9
 # Only the penalty and the bounds fill that wedge, which takes hundreds of steps. The binned levels
 # may do this many, the finest first, which costs a few pairs at full size.
-_WEDGE_ITERATIONS, _WEDGE_TOLERANCE = (32, 200, 400), TOLERANCE / 10
+_WEDGE_ITERATIONS = (32, 200, 400)
+# Those steps are short, so the levels need this tolerance in order to go on.
+_WEDGE_TOLERANCE = TOLERANCE / 10
 # Where a cone beam has the data, the steps shrink at least so quickly. Slower ones only carry on
-# what happens in the corners and the tips, and are not waited for. With fewer views to a voxel of
-# the diameter than _DENSE, slow modes lie between the views too.
-_SEEN_RATE, _DENSE = 0.75, 0.5
+# what happens in the corners and the tips, and are not waited for.
+_SEEN_RATE = 0.75
+# With fewer views than this to a voxel of the diameter, slow modes lie between the views too.
+_DENSE = 0.5
 # Offsets that are solved for trade slowly against the round parts of a cone beam's image.
 _OFFSETS_RATE = 0.84
 # The Fourier projector may take this share of the tolerance, since the errors add up in squares.

@@ -20,9 +20,11 @@ from .stages import Demands, is_large, rough_choice, rough_method
 # A margin is binned until its grid has at most this many times the pixels of the part at full size.
 # It then no longer sets the cost of the run.
 _COSTLY = 1.5
-# This many binned pixels beside the grid are solved again at full size, across the rotation axis
-# and along it. They take up the detail that the coarse image lacks next to the grid.
-_NEAR, _NEAR_ALONG = 4, 1
+# This many binned pixels beside the grid are solved again at full size. They take up the detail
+# that the coarse image lacks next to the grid.
+_NEAR = 4
+# Along the rotation axis, this many do.
+_NEAR_ALONG = 1
 
 
 @dataclass(frozen=True)

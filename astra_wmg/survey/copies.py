@@ -12,8 +12,10 @@ from .views import FEWEST_VIEWS, Views, filled
 
 # What varies by less than this share of the largest datum is rounding, and shows no noise.
 _ROUNDING = 1e-3
-# A narrower detector has too few fourth differences, and this many columns are enough.
-_FEWEST_COLUMNS, _ENOUGH_COLUMNS = 10, 256
+# A narrower detector has too few fourth differences.
+_FEWEST_COLUMNS = 10
+# This many columns are enough to judge by.
+_ENOUGH_COLUMNS = 256
 
 
 def _not_copied(row: Array, angles: Array, geometry: Geometry) -> Array:

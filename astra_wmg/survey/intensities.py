@@ -7,14 +7,18 @@ from ..geometry.axis import find_axis
 from ..runtime.vectors import Array
 from .views import spread
 
-# This share of the detector counts as an end, and an end sees air if it is level up to that share.
-_END, _LEVEL_UP_TO = 0.025, 0.08
+# This share of the detector counts as an end.
+_END = 0.025
+# An end sees air if the readings are level up to this share of the detector.
+_LEVEL_UP_TO = 0.08
 # The near end of an offset detector sees the object. A far end has this share of the reach.
 _FAR = 0.7
 # Air varies by less than this share of the object's contrast, across it and from view to view.
 _EVEN = 0.15
-# An object must dim the beam by this share, and by that many times the noise.
-_FAINTEST, _NOISES = 0.05, 6
+# An object must dim the beam by this share.
+_FAINTEST = 0.05
+# It must also dim it by this many times the noise.
+_NOISES = 6
 
 
 def look_like_intensities(images: Array, geometry: Geometry) -> bool:

@@ -12,14 +12,20 @@ from ..inputs.rows import read_rows
 from ..runtime.vectors import Array
 from .views import Views, bridged
 
-# The check takes at least this many views and columns, and at most that many views.
-_FEWEST, _MOST_VIEWS = 24, 200
-# This share of the detector counts as an end, and it sees air up to that share of the peak.
-_END, _AIR = 0.02, 0.05
+# With fewer views or columns, the masses could follow the squares by chance.
+_FEWEST = 24
+# This many views are enough to judge by.
+_MOST_VIEWS = 200
+# This share of the detector counts as an end.
+_END = 0.02
+# An end sees air if it reads under this share of the peak.
+_AIR = 0.05
 # The squares must explain this share of the masses' variance, which noise cannot do by chance.
 _EXPLAINED = 0.85
-# The masses must vary by this share, and the longest path must read that share too low.
-_VARIES, _BENT = 0.003, 0.05
+# The masses must vary by this share, since sampling alone gives some variation.
+_VARIES = 0.003
+# The longest path must read this share too low, or the image would not show it.
+_BENT = 0.05
 
 
 def _level_row(geometry: Geometry) -> int | None:

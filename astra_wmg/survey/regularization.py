@@ -70,7 +70,8 @@ def forecast(spectra: Spectra, penalty: Penalty, pixelated: bool = False) -> For
     truth = np.minimum(np.sinc(waves) / np.sinc(detector * (1 - sampled) ** 0.5), 1)
     truth = 1 / blur if pixelated else truth[within].prod(axis=0)
     sightings = cover.sightings(*detector)
-    # Between sparse views a wave is shared with unseen neighbours, so none comes out too strong.
+    # With sparse views, the solve spreads what it measures of a wave over nearby waves that no
+    # view sees. So the wave cannot come out too strong, and needs no lambda against that.
     covered = np.minimum(_OVERLAP * cover.views / cover.repeats / cover.waves(*detector), 1)
     truth = truth**covered * blur ** (covered - 1)
     diagonal = cover.diagonal

@@ -23,8 +23,10 @@ from .views import FEWEST_VIEWS, spread
 
 # The readings are sorted by their level into this many bins, which is plenty for a straight line.
 _BINS = 12
-# A bin counts if it has this many readings. Those bins must reach over that share of all levels.
-_FEWEST_READINGS, _COVERED = 40, 0.5
+# A bin counts if it has this many readings.
+_FEWEST_READINGS = 40
+# The bins that count must reach over this share of all levels, or the fit would be a guess.
+_COVERED = 0.5
 # Detail does not alternate in waves that are this many times as long as its move between views.
 _LONG = 1.6
 # Variances that differ by less than this factor gain nothing from weights.

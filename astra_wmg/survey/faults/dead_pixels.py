@@ -1,4 +1,9 @@
-"""Find detector pixels that do not respond to the object: dead ones, and gaps between modules."""
+"""Find detector pixels that do not respond to the object: dead ones, and gaps between modules.
+
+A pixel is suspect if it stands still while the others are noisy, or if it jumps wildly from view to
+view. It is dead if it also steps away from the pixels on both sides, which the edge of an object
+does not do. In a cone beam, the same search down the columns finds dead rows.
+"""
 
 from dataclasses import dataclass
 

@@ -13,9 +13,12 @@ from ...runtime.vectors import Array
 from .evidence import LEAST_STEP, Evidence
 from .mirrors import RING_TAIL
 
-# A pixel is off in over a seventh of the views, by this many times what the columns beside it are
-# off in all but a few.
-_OFTEN, _SELDOM, _APART = 0.85, 0.97, 3
+# A pixel is judged by this quantile of its errors, so it must be off in a seventh of the views.
+_OFTEN = 0.85
+# The columns beside it are judged by this quantile, which leaves out only a few views.
+_SELDOM = 0.97
+# The pixel must be off by this many times as much as they are.
+_APART = 3
 # These are the columns beside it. The nearest are left out, since a fault may be two columns wide.
 _BESIDE = np.array([-4, -3, -2, 2, 3, 4])
 # Within this many columns of the axis, a pixel is its own mirror image.

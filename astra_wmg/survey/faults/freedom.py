@@ -33,8 +33,10 @@ from .stripes import FAINTEST_STRIPE, Stripes
 # This is the freedom for an object that is wholly round. Of the values from 0.03 to 2, it did best
 # on sizes from 128 to 288.
 _FREEDOM = 0.08
-# The errors of single pixels are waves of more than so many cycles a row, and so many a column.
-_SHORT, _NARROW = 0.1, 0.03
+# The errors of single pixels are waves of more than this many cycles from row to row.
+_SHORT = 0.1
+# From column to column, they have more than this many cycles.
+_NARROW = 0.03
 # The repair leaves a profile smooth. What still stands out by this share of the stripes is real.
 _REAL = 0.7
 

@@ -22,9 +22,10 @@ from .mirrors import mirrored
 _OVERLAP = 0.85
 # The two sides must overlap by this many columns for a smooth difference to be fitted.
 _FEWEST_COLUMNS = 8
-# The difference at the end must pass its standard error by this factor, and also that share of
-# the signal.
-_CLEARLY, _FAINTEST = 5, 2e-3
+# The difference at the end must pass its standard error by this factor.
+_CLEARLY = 5
+# It must also pass this share of the signal, or it would not show in an image.
+_FAINTEST = 2e-3
 # A flat field changes little within this share of the detector's rows.
 _ROWS_ALIKE = 1 / 16
 

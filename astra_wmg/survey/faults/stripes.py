@@ -27,24 +27,31 @@ _PARTS = 4
 # Stripes count above this multiple of the difference between parts. Clean scans stay under 1.6.
 _SIGNIFICANT = 2.2
 # A lone stripe passes the general level by this factor, which chance does not give on any detector.
-# It passes its mirror image by that factor, which a round object does not.
-_LONE, _ONE_SIDED = 6, 3
+_LONE = 6
+# It passes its mirror image by this factor, which a round object does not.
+_ONE_SIDED = 3
 # The object's mean profile is smoothed with this stiffness. Of the values from 5 to 300, it did
 # best on three objects. The weights that spare its kinks settle within that many rounds.
 _STIFFNESS = 6
 _REWEIGHTINGS = 8
 # Aliasing makes up to this share of sharp concentric layers differ between the sides.
 _ALIASED = 0.6
-# A spread needs this many columns. A column sees air if it reads under that share of the highest.
-_FEWEST, _AIR = 8, 0.1
-# Something round goes on through this many rows of a detector, and passes chance by that factor.
-_ROWS, _BY_CHANCE = 7, 1.8
+# A spread needs this many columns.
+_FEWEST = 8
+# A column sees air if it reads under this share of the highest.
+_AIR = 0.1
+# Something round about the axis goes on through this many rows of a detector.
+_ROWS = 7
+# It passes what stripes give by chance by this factor.
+_BY_CHANCE = 1.8
 # This filter passes waves of about eight columns, and leaves the level of stripes unchanged.
 _BAND = np.convolve([1, -2, 1], [math.comb(12, k) for k in range(13)])
 _BAND = _BAND / np.linalg.norm(_BAND)
-# The quietest columns are those below this quantile. The gain is twice the factor that makes it
-# the standard deviation of normal values, so it only binds where stripes are missing in places.
-_QUIET, _QUIET_GAIN = 0.15, 10.6
+# The quietest columns are those below this quantile.
+_QUIET = 0.15
+# This is twice the factor that makes that quantile the standard deviation of normal values, so it
+# only binds where stripes are missing in places.
+_QUIET_GAIN = 10.6
 
 
 @dataclass(frozen=True, eq=False)
