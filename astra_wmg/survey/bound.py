@@ -5,7 +5,6 @@ until the bound reaches the densest material, and no further after that. Parts t
 for the miniature are looked for in the misfit of a finer scan, before the solve and again after it.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,25 +18,34 @@ from ..objective.system import Tally
 from ..runtime import status
 from ..runtime.devices import HOST
 from ..runtime.notes import Note
-from ..runtime.vectors import Array, ratio
-from .samples import Sample, miniature_system
+from ..runtime.vectors import Array
+from .miniature import Miniature
+from .samples import Sample
 
-# The miniature has at most this many columns, with a 2D and with a 3D geometry, and the finer scan
-# has that many.
-_COLUMNS, _FINER_COLUMNS = {2: 100, 3: 40}, {2: 300, 3: 100}
-# Each round of the search tries this many bounds at once, with that many steps of FISTA.
-_ROUNDS, _BOUNDS, _STEPS = 3, 4, 100
+# The miniature has at most this many columns, with a 2D and with a 3D geometry.
+_COLUMNS = {2: 100, 3: 40}
+# The finer scan is only projected and not solved, so it can have this many.
+_FINER_COLUMNS = {2: 300, 3: 100}
+# Each round of the search tries this many bounds at once, which narrows their range to a fifth.
+_BOUNDS = 4
+# After this many rounds, the range is about a percent wide.
+_ROUNDS = 3
 # A bound explains the data if it leaves at most this many times the least squared misfit.
 _NEARLY = 1.5
-# Small dense parts are looked for as Gaussian spots of these widths, in pixels. The highest spot
-# that noise gives is that many times their median size.
-_SPOT_WIDTHS, _NOISE_PEAK = (1.3, 2.6), 8
+# Small dense parts are looked for as Gaussian spots of these widths, in pixels.
+_SPOT_WIDTHS = (1.3, 2.6)
+# The highest spot that noise gives is this many times their median size.
+_NOISE_PEAK = 8
 # The miniature blurs edges, which gives spots too. For each pixel of that blur, they have up to
-# this share of the contrast that lies within that many pixels.
-_EDGE_SPOTS, _EDGE_REACH = 0.5, 5
-# A peak of this many times the bound raises it before the solve, and one of that many gets a
-# warning after it. Wedges of a uniform measured disc reached 1.12 and 1.09.
-_RAISES, _WARNS = 1.25, 1.15
+# this share of the contrast nearby.
+_EDGE_SPOTS = 0.5
+# The spots of an edge reach this many pixels from it.
+_EDGE_REACH = 5
+# A peak of this many times the bound raises it before the solve. Wedges of a uniform measured disc
+# reached 1.12.
+_RAISES = 1.25
+# A peak of this many times the bound gets a warning after the solve. Those wedges reached 1.09.
+_WARNS = 1.15
 # A part that is smaller than the spots is denser than it seems, so it gets this much room.
 _HEADROOM = 1.5
 # Every curve that bends upward, as hardening needs, is the data plus positive multiples of these
@@ -64,63 +72,30 @@ class Knee(NamedTuple):
     images: Array
 
 
-class _BoundedFit:
-    """Solves the miniatures of some slices, or of one volume, for several upper bounds at once.
+class _Bending:
+    """The curves against beam hardening that keep the data's sum, as unknowns of a bounded solve.
 
-    With a `peak` of the data, a curve for beam hardening that keeps their sum is fitted too.
+    Attributes
+    ----------
+    mixes
+        For each bound, the weights of the first three powers that fitted the last misfit best.
     """
 
-    def __init__(
-        self, samples: Sequence[Sample], margin: Widths, tally: Tally, peak: float | None
-    ) -> None:
-        columns = _COLUMNS[len(margin)]
-        scans = [miniature_system(each, columns, margin, tally) for each in samples]
-        plain = scans[0][0]
-        self._projector, self._tally = plain.projector, plain.tally
-        # The axes after the rays or the pixels are the slices and the bounds.
-        self._data = np.stack([data for _, data in scans], axis=-2)
-        self._roots = np.sqrt(np.stack([s.weigh(np.ones_like(d)) for s, d in scans], axis=-2))
-        chords = self._forward(np.ones((*plain.dims, len(scans), 1), np.float32))
-        self._step = ratio(np.ones(1), self._back(self._roots**2 * chords)).astype(np.float32)
-        # No image below this value can give the data.
-        self.lowest = float(self._data.sum(dtype=float) / ((chords * (self._roots > 0)).sum() or 1))
-        self.start = np.zeros_like(self._step)
-        self._bends, self._mixes = np.zeros((self._data.size, 0), np.float32), np.zeros((3, 0))
-        if peak:
-            powers = (self._data.reshape(-1, 1) / peak).astype(float) ** [1, 2, 3]
-            self._mixes = _BENDS - np.outer(
-                [1, 0, 0], (powers @ _BENDS).sum(0) / powers[:, 0].sum()
-            )
-            bends = peak * self._roots.reshape(-1, 1) * (powers @ self._mixes)
-            self._bends = bends.astype(np.float32)
+    mixes: Array
 
-    def _count(self, batch: Array) -> Array:
-        self._tally.scaled(math.prod(batch.shape[-2:])).add()
-        return batch.reshape(*batch.shape[:-2], -1)
+    def __init__(self, miniature: Miniature, peak: float) -> None:
+        powers = (miniature.data.reshape(-1, 1) / peak).astype(float) ** [1, 2, 3]
+        self._bends = _BENDS - np.outer([1, 0, 0], (powers @ _BENDS).sum(0) / powers[:, 0].sum())
+        roots = np.sqrt(miniature.system.weigh(np.ones_like(miniature.data))).reshape(-1, 1)
+        self._changes = (peak * roots * (powers @ self._bends)).astype(np.float32)
+        self._basis, self._triangle = np.linalg.qr(self._changes)
 
-    def _forward(self, images: Array) -> Array:
-        data = self._projector.forward(self._count(images))
-        return data.reshape(*data.shape[:-1], *images.shape[-2:])
-
-    def _back(self, data: Array) -> Array:
-        images = self._projector.back(self._count(data))
-        return images.reshape(*images.shape[:-1], *data.shape[-2:])
-
-    def solve(self, bounds: Array, bent: bool = True) -> tuple[Array, Array, Array]:
-        """Return the squared misfit, the mix of powers and the image for each bound."""
-        bends, upper = self._bends if bent else self._bends[:, :0], bounds.astype(np.float32)
-        (basis, triangle), amounts = np.linalg.qr(bends), np.zeros((bends.shape[1], len(bounds)))
-        images = ahead = np.minimum(self.start, upper)
-        for step in range(_STEPS):
-            misfit = self._roots * (self._forward(ahead) - self._data)
-            if bends.size:
-                parts = misfit.reshape(-1, len(bounds)).T @ basis
-                amounts = np.transpose([scipy.optimize.nnls(triangle, each)[0] for each in parts])
-                misfit -= (bends @ amounts.astype(np.float32)).reshape(misfit.shape)
-            moved = np.clip(ahead - self._step * self._back(self._roots * misfit), 0, upper)
-            images, ahead = moved, moved + step / (step + 3) * (moved - images)
-        mixes = np.eye(3)[0] + (self._mixes[:, : len(amounts)] @ amounts).T
-        return np.square(misfit, dtype=float).reshape(-1, len(bounds)).sum(axis=0), mixes, images
+    def eliminate(self, misfit: Array) -> Array:
+        """Return what is left of each bound's misfit under the curve that suits it best."""
+        parts = -misfit.reshape(-1, misfit.shape[-1]).T @ self._basis
+        amounts = np.transpose([scipy.optimize.nnls(self._triangle, each)[0] for each in parts])
+        self.mixes = np.eye(3)[0] + (self._bends @ amounts).T
+        return misfit + (self._changes @ amounts.astype(np.float32)).reshape(misfit.shape)
 
 
 def find_knee(
@@ -128,24 +103,38 @@ def find_knee(
 ) -> Knee | None:
     """Return the lowest bound that explains the data, or None if their sum is not positive.
 
-    With the `peak` of the data, the curve for beam hardening is fitted along with it.
+    The search runs from the mean value that the data call for up to the peak of an image without
+    an upper bound. With the `peak` of the data, the curve for beam hardening is fitted along.
     """
-    fit = _BoundedFit(samples, margin, tally, peak)
-    if fit.lowest <= 0:
+    pyramids = [each.pyramid for each in samples]
+    miniature = Miniature.of(pyramids, _COLUMNS[len(margin)], tally).widened(margin)
+    counted = miniature.system.weigh(np.ones_like(miniature.data)) > 0
+    low = float(miniature.data.sum(dtype=float) / ((miniature.chords * counted).sum() or 1))
+    if low <= 0:
         return None
-    (least,), (mix,), images = fit.solve(np.array([np.inf]))
-    low, high, misfit = fit.lowest, max(float(images.max()), fit.lowest), least
+    curves = _Bending(miniature, peak) if peak else None
+
+    def solve(bounds: Array, start: Array, bending: _Bending | None) -> tuple[Array, Array, Array]:
+        """Return the squared misfit, the mix of powers and the image for each bound."""
+        eliminate = bending.eliminate if bending else np.asarray
+        images, misfit = miniature.solve_below(bounds, start, eliminate)
+        mixes = bending.mixes if bending else np.tile(np.eye(3)[0], (len(bounds), 1))
+        return np.square(misfit, dtype=float).reshape(-1, len(bounds)).sum(axis=0), mixes, images
+
+    start = np.zeros(1, np.float32)
+    (least,), (mix,), images = solve(np.array([np.inf]), start, curves)
+    high, misfit = max(float(images.max()), low), least
     for _ in range(_ROUNDS):
         edges = np.geomspace(low, high, _BOUNDS + 2)
-        misfits, mixes, images = fit.solve(edges[1:-1])
+        misfits, mixes, images = solve(edges[1:-1], start, curves)
         least = min(least, misfits.min())
         first = int(np.argmax([*(misfits <= _NEARLY * least), True]))
         low, high = edges[first : first + 2]
         if first < _BOUNDS:
             misfit, mix = misfits[first], mixes[first]
-        fit.start = images[..., min(first, _BOUNDS - 1), None]
-    unbent = fit.solve(np.array([high]), bent=False)[0][0] if peak else misfit
-    return Knee(float(high), mix, float(misfit / unbent) if unbent else 1.0, fit.start[..., 0])
+        start = images[..., min(first, _BOUNDS - 1), None]
+    unbent = solve(np.array([high]), start, None)[0][0] if curves else misfit
+    return Knee(float(high), mix, float(misfit / unbent) if unbent else 1.0, start[..., 0])
 
 
 def _band_pass(images: Array, width: float) -> Array:
@@ -185,22 +174,19 @@ def _finer_peak(sample: Sample, image: Array, level: float, margin: Widths, tall
 
     The result is 0 if there are none.
     """
-    coarse, fine = (
-        2 ** len(sample.pyramid.miniature(columns[len(margin)])[0])
-        for columns in (_COLUMNS, _FINER_COLUMNS)
-    )
-    system, data = miniature_system(sample, _FINER_COLUMNS[len(margin)], margin, tally)
-    assert system.projector.geometry is not None
+    coarse = 2 ** len(sample.pyramid.miniature(_COLUMNS[len(margin)])[0])
+    finer = Miniature.of([sample.pyramid], _FINER_COLUMNS[len(margin)], tally).widened(margin)
+    system, fine = finer.system, finer.scale
     # Both grids have the corner of the user's grid just inside their margins.
     before, after = (np.ceil(np.divide(margin, factor)) - 0.5 for factor in (coarse, fine))
     zoom = np.full(len(margin), fine / coarse)
     start = scipy.ndimage.affine_transform(
         image, np.diag(zoom), before - zoom * after, system.dims, order=1, mode="nearest"
     )[..., None]
-    wanted = start + _missing_spots(Cycle(system), data - system.forward(start))
+    wanted = start + _missing_spots(Cycle(system), finer.data - system.forward(start))
     contrast = scipy.ndimage.morphological_gradient(start, 2 * _EDGE_REACH + 1)
     clear = wanted > _RAISES * level + _EDGE_SPOTS * (coarse / fine - 1) * contrast
-    return float(wanted[clear & seen_by_all(system.projector.geometry)[..., None]].max(initial=0))
+    return float(wanted[clear & seen_by_all(finer.geometry)[..., None]].max(initial=0))
 
 
 def find_bound(

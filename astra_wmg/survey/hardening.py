@@ -20,22 +20,21 @@ from ..geometry.extent import Widths, seen_by_all
 from ..inputs.problem import Problem
 from ..inputs.rows import Rows, over_rows
 from ..inputs.settings import Settings
-from ..multigrid.cycles.filtered import Filtered
 from ..objective.system import Tally
 from ..runtime import status
 from ..runtime.notes import Note
 from ..runtime.vectors import Array
 from ..scan.hardening import Hardening
-from ..solvers.cg import CG
 from .bound import find_knee
-from .samples import Allowance, Sample, miniature_system, take_sample, telling_slices, widest_margin
+from .miniature import Miniature
+from .samples import Allowance, Sample, take_sample, telling_slices, widest_margin
 
 # The binned scan has at most this many columns, with a 2D and with a 3D geometry.
 _COLUMNS = {2: 160, 3: 80}
-# Its lambda is this many diagonals, and its solve does that many iterations.
-_LAMBDA, _ITERATIONS = 0.2, 10
-# Images are smoothed over this many pixels, and misfits over that many readings, to calm the noise.
-_IMAGE_BLUR, _MISFIT_BLUR = 0.7, 2.0
+# Images are smoothed over this many pixels, so that noise does not blur their grey values.
+_IMAGE_BLUR = 0.7
+# Misfits are smoothed over this many readings, since those of hardening are broader than noise.
+_MISFIT_BLUR = 2.0
 # Grey values are counted in bins of this share of their root mean square.
 _BIN = 0.02
 # The search begins at the best of these weights of the second power.
@@ -81,23 +80,19 @@ class Linearising(NamedTuple):
 
 def _solved_powers(sample: Sample, margin: Widths, peak: float, tally: Tally) -> _Powers:
     """Solve the powers of a binned scan, which is first divided by its `peak`."""
-    system, data = miniature_system(sample, _COLUMNS[len(margin)], margin, tally)
-    powers = np.concatenate([(data / np.float32(peak)) ** k for k in (1, 2, 3)], axis=-1)
-    cycle, geometry = Filtered(system), system.projector.geometry
-    assert geometry is not None
-    solver = CG(cycle.penalised(0, _LAMBDA * cycle.data_diagonal()))
-    images = solver.solve(powers, _ITERATIONS)
-    misfits = solver.misfit if system.weights is None else solver.misfit * (system.weights > 0)
+    miniature = Miniature.of([sample.pyramid], _COLUMNS[len(margin)], tally).widened(margin)
+    powers = np.concatenate([(miniature.data / np.float32(peak)) ** k for k in (1, 2, 3)], axis=-1)
+    fit, geometry = miniature.solve(powers), miniature.geometry
     images, misfits = (
         scipy.ndimage.gaussian_filter(each, (blur,) * geometry.ndim + (0,), mode="nearest")
-        for each, blur in ((images, _IMAGE_BLUR), (misfits, _MISFIT_BLUR))
+        for each, blur in ((fit.image, _IMAGE_BLUR), (fit.misfit, _MISFIT_BLUR))
     )
     return _Powers(powers.reshape(-1, 3), images[seen_by_all(geometry)], misfits.reshape(-1, 3))
 
 
 def _entropy(values: Array) -> float:
     """Return the entropy of grey values at any scale. Each is shared between two bins."""
-    places = values / (_BIN * np.sqrt(np.square(values).mean()) + 1e-30)
+    places = values / (_BIN * np.sqrt(np.square(values).mean()) or 1)
     places -= np.floor(places.min())
     low = places.astype(int)
     counts = np.append(np.bincount(low, 1 - (places - low)), 0)

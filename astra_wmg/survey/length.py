@@ -12,9 +12,10 @@ from ..runtime.vectors import Array
 
 # A row is inside the grid if this share of its way through the object is.
 _INSIDE = 0.97
-# More mass than this share of the last row inside does not come from the object's shape alone, and
-# less than that share of the fullest row does no harm.
-_SHAPE, _HARMLESS = 0.1, 0.02
+# More mass than this share of the last row inside does not come from the object's shape alone.
+_SHAPE = 0.1
+# An excess below this share of the fullest row does no harm.
+_HARMLESS = 0.02
 # The excess must show in this share of the views that look past an end.
 _VIEWS = 0.25
 # These places along a diameter each stand for the same area of a disc.

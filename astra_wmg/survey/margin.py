@@ -19,14 +19,12 @@ from ..geometry.extent import Widths, field_radius, in_plane, reach, widening_ax
 from ..inputs.problem import Problem
 from ..inputs.rows import read_rows
 from ..multigrid.binning import binnings
-from ..multigrid.cycles.pruned import Pruned
-from ..objective.system import System, Tally
+from ..objective.system import Tally
 from ..objective.widening import open_sides
-from ..projectors.choice import joseph
 from ..runtime.notes import Decision
 from ..runtime.vectors import Array, dot
-from ..solvers.cg import CG
 from .length import goes_on
+from .miniature import ROUGH_ITERATIONS, Miniature
 from .noise import Noise
 from .pyramid import Pyramid
 from .views import bridged
@@ -45,13 +43,12 @@ _OVERVIEW = 64
 # The miniature of a small and of a large scan has at most so many columns, in 2D and in 3D. A few
 # solves of it then cost about as much as one pair of projections.
 _MINIATURE = {2: (40, 64), 3: (20, 28)}
-# These are its leaf, its iterations and its lambda. Rough values do, since only comparisons count.
-_LEAF_SIDE, ROUGH_ITERATIONS, _LAMBDA = 20, 10, 0.3
 # Each grid is this much wider than the last, so that about eight steps reach the widest.
 _STEP = 1.11
-# No grid is wider than this many fields of view, and no thin one wider than that many. The data
-# say next to nothing of matter that lies further out.
-_WIDEST, _WIDEST_THIN = 2.3, 4.2
+# No grid is wider than this many fields of view. The data say next to nothing of matter beyond.
+_WIDEST = 2.3
+# A thin grid may be this many fields wide, since tilted rays run far along a slab.
+_WIDEST_THIN = 4.2
 # A margin must lower the objective by this factor. Clean scans that were suspect stayed under 1.3.
 _CLEARLY = 1.5
 # Objectives below this share of the data's squared norm are rounding, and must count as equal.
@@ -61,6 +58,8 @@ _BETTER_FIT = 1.25
 # Values this close, relative to their mean, count as one level. Of 0.01, 0.03 and 0.1 it did best
 # on three objects of 1.2 to 2 detectors, at 76 to 160 pixels.
 _LEVEL_WIDTH = 0.03
+# Wild values must not make the histogram longer than this to either side.
+_MOST_BINS = 1e4
 
 
 class _Signs(NamedTuple):
@@ -112,40 +111,20 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
     return _Signs(cut_off or suspect(2, shadows[..., 1]), cut_off, long)
 
 
-class _TrialScan:
-    """A scan binned until a solve on any grid costs next to nothing."""
+def _unevenness(values: Array, unit: float) -> float:
+    """Return Renyi's entropy of pixel values. Cupping smears the level of each material."""
+    bins = np.clip(4 * values / (_LEVEL_WIDTH * unit), -_MOST_BINS, _MOST_BINS)
+    shares = np.bincount(np.round(bins - bins.min()).astype(int)) / bins.size
+    return -float(np.log(shares @ scipy.ndimage.gaussian_filter1d(shares, 4, mode="constant")))
 
-    def __init__(self, pyramid: Pyramid, tally: Tally) -> None:
-        whole = pyramid.scan.geometry
-        columns = np.clip(0.4 * whole.dimsd[-1], *_MINIATURE[whole.ndim])
-        steps, level = pyramid.miniature(columns)
-        self.scale, self._geometry, self._rays = 2 ** len(steps), level.geometry, level.read_data()
-        self._tally = tally.scaled(math.prod(step.share for step in steps))
-        self._regularization = self._unit = 0.0
 
-    def solve(self, widths: Widths) -> tuple[float, float]:
-        """Return the least objective on a wider grid, and how uneven the image's middle is."""
-        geometry = self._geometry.widened(tuple(-(-width // self.scale) for width in widths))
-        data, weights = self._rays
-        system = System(joseph(geometry, data.dtype), weights, tally=self._tally)
-        side = _LEAF_SIDE if geometry.ndim == 2 else _LEAF_SIDE / 2
-        levels = 1 + max(1, int(np.ceil(np.log2(max(geometry.dims) / side))))
-        cycle = Pruned(system, levels, "haar", np.inf)
-        self._regularization = self._regularization or _LAMBDA * cycle.data_diagonal()
-        solver = CG(cycle.penalised(0, self._regularization))
-        image = solver.solve(data, ROUGH_ITERATIONS)
-        objective = solver.cost[-1] ** 2 + dot(image, solver.system.penalty(image))[0]
-        objective = max(objective, _ROUNDING * dot(data, data)[0])
-        places = np.indices(geometry.dims).T - (np.array(geometry.dims) - 1) / 2
-        middle = max(0.9 * field_radius(geometry), 1) > np.linalg.norm(places, axis=-1).T
-        return objective, self._entropy(image[middle])
-
-    def _entropy(self, values: Array) -> float:
-        """Return Renyi's entropy of pixel values. Cupping smears the level of each material."""
-        self._unit = self._unit or float(np.abs(values).mean()) or 1.0
-        bins = np.clip(4 * values.ravel() / (_LEVEL_WIDTH * self._unit), -1e4, 1e4)
-        shares = np.bincount(np.round(bins - bins.min()).astype(int)) / bins.size
-        return -float(np.log(shares @ scipy.ndimage.gaussian_filter1d(shares, 4, mode="constant")))
+def _solved(miniature: Miniature) -> tuple[float, Array]:
+    """Return the least objective, and the values in the middle of the image."""
+    geometry, fit = miniature.geometry, miniature.solve(iterations=ROUGH_ITERATIONS)
+    places = np.indices(geometry.dims).T - (np.array(geometry.dims) - 1) / 2
+    middle = max(0.9 * field_radius(geometry), 1) > np.linalg.norm(places, axis=-1).T
+    floor = _ROUNDING * dot(miniature.data, miniature.data)[0]
+    return max(fit.objective, floor), fit.image[middle, 0]
 
 
 def _trials(geometry: Geometry, cut_off: bool, least_step: int) -> Iterator[Widths]:
@@ -203,11 +182,15 @@ def find_margin(
     if not (signs.beside or geometry.rotation_axis is None):
         fits = "The outermost rays see matter, but the object fits the width of the grid."
         return Decision(completed(none), fits + longer)
-    miniature = _TrialScan(pyramid, tally)
-    lowest, unevenness = miniature.solve(completed(none))
-    plain = lowest
+    columns = np.clip(0.4 * geometry.dimsd[-1], *_MINIATURE[geometry.ndim])
+    miniature = Miniature.of([pyramid], columns, tally, roomy=True)
+    narrow = miniature.widened(completed(none))
+    plain, middle = _solved(narrow)
+    unit = float(np.abs(middle).mean()) or 1.0
+    lowest, unevenness = plain, _unevenness(middle, unit)
     for count, widths in enumerate(_trials(geometry, signs.cut_off, miniature.scale)):
-        fit, rough = miniature.solve(completed(widths))
+        fit, middle = _solved(narrow.with_geometry(miniature.widened(completed(widths)).geometry))
+        rough = _unevenness(middle, unit)
         flatter = signs.cut_off and fit < lowest and rough < unevenness
         if fit * _BETTER_FIT < lowest or flatter:
             best, lowest, unevenness = widths, fit, rough

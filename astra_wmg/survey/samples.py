@@ -1,6 +1,5 @@
 """The parts of a scan that the survey looks at, each with its noise and its faults."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,8 +9,7 @@ from ..geometry.extent import Widths, rays_through
 from ..inputs.problem import Problem, check_scale
 from ..inputs.settings import Settings
 from ..multigrid.binning import Binning
-from ..objective.system import System, Tally
-from ..projectors.choice import joseph
+from ..objective.system import Tally
 from ..runtime import status
 from ..runtime.devices import HOST
 from ..runtime.notes import Decision
@@ -26,8 +24,10 @@ from .views import views_in_use
 
 # This many slices stand for a stack. It is the fewest that have a median.
 _SAMPLES = 3
-# A slice holds the specimen if it has this share of the fullest slice's energy in this many views.
-_FILLED, _VIEWS = 0.25, 8
+# A slice holds the specimen if it has this share of the fullest slice's energy.
+_FILLED = 0.25
+# So many views are enough to tell the specimen from air.
+_VIEWS = 8
 # A penalty that couples slices reaches no further than over this many.
 _COUPLED_SLICES = 8
 # A slab of this many slices shows the edges of a volume that is too large to project whole.
@@ -119,17 +119,6 @@ def widest_margin(samples: list[Sample], tally: Tally) -> Decision[Widths]:
     found = [find_margin(each.pyramid, each.noise, each.mask, tally) for each in samples]
     widths = tuple(map(max, zip(*(each.value for each in found), strict=True)))
     return Decision(widths, max(found).reason)
-
-
-def miniature_system(
-    sample: Sample, columns: int, margin: Widths, tally: Tally
-) -> tuple[System, Array]:
-    """Return the system and the data of a sample that is binned to at most so many columns."""
-    steps, level = sample.pyramid.miniature(columns)
-    geometry = level.geometry.widened(tuple(-(-width // 2 ** len(steps)) for width in margin))
-    data, weights = level.read_data()
-    share = tally.scaled(math.prod(step.share for step in steps))
-    return System(joseph(geometry, data.dtype), weights, tally=share), data
 
 
 def coupled_noise(stack: Problem, index: int, sample: Sample, settings: Settings) -> Noise:
