@@ -27,7 +27,7 @@ requirements:
   run:
     - python >=3.11
     - astra-toolbox >=2.3
-    - cachetools >=5.5
+    - cachetools >=6.2
     - charset-normalizer >=3.4
     - ducc0 >=0.38
     - filelock >=3.16

@@ -3,10 +3,10 @@
 import hashlib
 import os
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+import cachetools
 import numpy as np
 
 Value = TypeVar("Value")
@@ -26,56 +26,45 @@ def digest(*parts: object) -> str:
     return state.hexdigest()
 
 
-class Cache:
-    """Keeps the most recently used values, each of which has an `nbytes`."""
+class _CountedLru(cachetools.LRUCache):
+    """Bounds the number of values as well as their size."""
 
     # Enough for a few scans with their levels and miniatures. A sweep over geometries never asks
     # for a value again, and would otherwise fill the whole capacity.
-    _MOST_ENTRIES = 64
+    _MOST = 64
+
+    def __setitem__(self, key: Hashable, value: Any) -> None:
+        super().__setitem__(key, value)
+        if len(self) > self._MOST:
+            self.popitem()
+
+
+class Cache:
+    """Keeps the most recently used values, each of which has an `nbytes`."""
 
     def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
-        self.nbytes = 0
-        self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+        self._entries = _CountedLru(capacity, getsizeof=lambda value: value.nbytes)
         self.renew_locks()
 
     def renew_locks(self) -> None:
-        """Start with free locks, as a forked child must."""
-        self._lock = threading.Lock()
-        self._building: dict[Hashable, threading.Lock] = {}
+        """Start with a free lock and no build under way, as a forked child must."""
+        self._lock = threading.Condition()
+        keeping = cachetools.cached(self._entries, key=lambda key, _: key, condition=self._lock)
+        self._get = keeping(lambda _, build: build())
+
+    @property
+    def nbytes(self) -> int:
+        """The size of all values that are kept."""
+        return int(self._entries.currsize)
 
     def get(self, key: Hashable, build: Callable[[], Value]) -> Value:
         """Return the value for `key`. Threads that ask at the same time share one build."""
-        with self._lock:
-            turn = self._building.setdefault(key, threading.Lock())
-        with turn:
-            try:
-                with self._lock:
-                    if key in self._entries:
-                        self._entries.move_to_end(key)
-                        return self._entries[key][0]
-                value = build()
-                self._insert(key, value)
-                return value
-            finally:
-                with self._lock:
-                    self._building.pop(key, None)
-
-    def _insert(self, key: Hashable, value: Any) -> None:
-        size = value.nbytes
-        with self._lock:
-            if size > self.capacity or key in self._entries:
-                return
-            self._entries[key] = value, size
-            self.nbytes += size
-            while self.nbytes > self.capacity or len(self._entries) > self._MOST_ENTRIES:
-                self.nbytes -= self._entries.popitem(last=False)[1][1]
+        return self._get(key, build)
 
     def clear(self) -> None:
         """Forget everything."""
         with self._lock:
             self._entries.clear()
-            self.nbytes = 0
 
 
 # What depends on the scan but not on its data: ray tables and the parts of a hierarchy.

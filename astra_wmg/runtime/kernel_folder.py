@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 
 import numba
-from numba.misc.appdirs import user_cache_dir
+from platformdirs import user_cache_dir
 
 from .cache import digest
 
@@ -40,7 +40,8 @@ def _places() -> Iterator[Path]:
     """Yield the places for a cache, the most wanted first."""
     if numba.config.CACHE_DIR:
         yield Path(numba.config.CACHE_DIR, "astra_wmg")
-    yield Path(user_cache_dir("numba", False), "astra_wmg")
+    with suppress(RuntimeError):  # The user has no home, as in some containers.
+        yield Path(user_cache_dir("numba", appauthor=False), "astra_wmg")
     if private := _private_temporary_folder():
         yield private
 

@@ -95,7 +95,7 @@ def machine(tmp_path, monkeypatch):
     temporary.mkdir()
     read_only = set()
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(named))
-    monkeypatch.setattr(folders, "user_cache_dir", lambda *_: str(home))
+    monkeypatch.setattr(folders, "user_cache_dir", lambda *_, **__: str(home))
     monkeypatch.setattr(tempfile, "tempdir", str(temporary))
     # Permissions would not stop a test that runs as root.
     monkeypatch.setattr(os, "access", lambda path, _: read_only.isdisjoint(Path(path).parents))
@@ -118,6 +118,24 @@ def test_a_read_only_cache_is_copied_to_a_writable_place(machine):
     assert (used / "runtime" / "dot.nbi").read_text() == "index"
     (used / "runtime" / "dot.nbi").write_text("grown")
     assert (choose_folder() / "runtime" / "dot.nbi").read_text() == "grown"
+
+
+def test_a_user_without_a_home_gets_a_temporary_folder(machine, monkeypatch):
+    def no_home(*_, **__):
+        raise RuntimeError("could not determine the home directory")
+
+    named, _, temporary, read_only = machine
+    read_only.add(named)
+    monkeypatch.setattr(folders, "user_cache_dir", no_home)
+    assert temporary in choose_folder().parents
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the manual names the folder on Linux")
+def test_the_default_folder_is_the_one_in_the_manual(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    assert choose_folder().parent == tmp_path / ".cache/numba/astra_wmg"
 
 
 @pytest.mark.parametrize("kind", ["shared", "link"])

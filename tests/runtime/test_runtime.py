@@ -19,6 +19,32 @@ def test_cache_drops_the_least_recently_used():
     assert "".join(built) == "abcb"
 
 
+def test_cache_passes_on_a_value_that_is_too_large_and_keeps_few_small_ones():
+    cache = Cache(1000)
+    for key in range(500):
+        cache.get(key, lambda: np.zeros(1, np.uint8))
+    assert cache.nbytes == 64
+    assert cache.get("large", lambda: np.ones(1000)).sum() == 1000
+    assert cache.nbytes == 64
+
+
+def test_threads_share_one_build_and_other_keys_do_not_wait():
+    cache, built = Cache(1000), []
+    started, may_end = threading.Event(), threading.Event()
+
+    def build():
+        started.set()
+        built.append(may_end.wait(30))
+        return np.zeros(1)
+
+    with ThreadPoolExecutor(4) as pool:
+        asked = [pool.submit(cache.get, "slow", build) for _ in range(4)]
+        started.wait(30)
+        cache.get("other", lambda: np.ones(1))
+        may_end.set()
+    assert built == [True] and len({id(each.result()) for each in asked}) == 1
+
+
 def test_a_failed_build_can_be_tried_again():
     cache = Cache(10**6)
     with pytest.raises(ZeroDivisionError):
