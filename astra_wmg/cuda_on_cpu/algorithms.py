@@ -8,7 +8,8 @@ import numpy as np
 
 from ..analytic.filters import CUSTOM_FILTERS, custom_taps, named_taps
 from ..plugin import objects, options
-from .base import FILTER_OPTIONS, PIXELS, RAYS, VOXELS, CudaType, inverted
+from . import refusals
+from .base import FILTER_OPTIONS, PARSED_IN_3D, PIXELS, RAYS, VOXELS, CudaType, inverted
 from .filtering import filtered
 from .projecting import CudaSampling
 
@@ -16,8 +17,13 @@ _WITH_PARAMETER = ("tukey", "gaussian", "blackman", "kaiser")
 
 
 class _Forward(CudaType):
-    volume_key, follows_geometry = "VolumeDataId", True
+    volume_key = "VolumeDataId"
     honoured: tuple[str, ...] = (RAYS,)
+    parsed = (RAYS,)
+    follows_geometry = True
+
+    def _check_geometry(self) -> None:
+        """ASTRA looks at the scan only when this type runs."""
 
     def _run(self, iterations: int) -> None:
         data, volume = self._arrays()
@@ -25,7 +31,10 @@ class _Forward(CudaType):
 
 
 class _Forward3D(_Forward):
-    ndim, honoured, from_projector = 3, (), (RAYS,)
+    ndim = 3
+    honoured = ()
+    from_projector = (RAYS,)
+    several_gpus = True
 
 
 class _Back(CudaType):
@@ -37,8 +46,12 @@ class _Back(CudaType):
 
 
 class _Back3D(CudaType):
-    follows_geometry, ndim = True, 3
-    honoured, from_projector = ("SIRTWeighting",), (VOXELS,)
+    ndim = 3
+    honoured = ("SIRTWeighting",)
+    parsed = PARSED_IN_3D
+    from_projector = (VOXELS,)
+    follows_geometry = True
+    several_gpus = True
 
     def _check_names(self, given: Mapping[str, Any], misplaced: set[str]) -> None:
         self._weighs = options.flag("SIRTWeighting", given.get("SIRTWeighting", 0))
@@ -89,7 +102,14 @@ class _FilteredType(CudaType):
 
 
 class _Fdk(_FilteredType):
-    follows_geometry, ndim = True, 3
+    ndim = 3
+    parsed = PARSED_IN_3D
+    follows_geometry = True
+    several_gpus = True
+
+    def _check_geometry(self) -> None:
+        refusals.require_flat_cone(self._geometry)
+        refusals.require_cubes(self._geometry)
 
 
 TYPES: dict[str, type[CudaType]] = {

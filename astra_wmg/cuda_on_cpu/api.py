@@ -49,7 +49,8 @@ def cuda_on_cpu() -> None:
     That covers ``FP_CUDA``, ``BP_CUDA``, ``SIRT_CUDA``, ``CGLS_CUDA``, their 3D forms,
     ``SART_CUDA``, ``EM_CUDA``, ``FBP_CUDA``, ``FDK_CUDA``, the ``cuda`` and ``cuda3d`` projectors,
     and ``astra.experimental``. ``astra.use_cuda`` then answers True, and other CUDA types raise an
-    error. With a GPU, or a second time, this does nothing.
+    error, as does any call that ASTRA would refuse on a GPU. With a GPU, or a second time, this
+    does nothing.
 
     Examples
     --------

@@ -6,6 +6,7 @@ from typing import Any
 import astra
 import astra.experimental
 import numpy as np
+from astra.log import AstraError
 
 from ..analytic.filters import named_taps
 from ..plugin import objects
@@ -14,28 +15,39 @@ from . import projectors
 from .filtering import filtered
 from .projecting import Pair
 
-_ADD, _SET = 0, 1
+# ASTRA's codes for adding a result to its target, and for overwriting the target.
+_ADD = 0
+_SET = 1
 
 
 def _linked(array: Any, shape: tuple[int, ...]) -> Array:
     """Return a view of host memory, which ASTRA would have accepted."""
+    if not hasattr(array, "__dlpack__"):
+        raise TypeError(f"The direct calls take arrays, not {type(array).__name__}.")
     try:
         view = array if isinstance(array, np.ndarray) else np.from_dlpack(array)
-    except (AttributeError, BufferError, RuntimeError, TypeError):
+    except (BufferError, RuntimeError, TypeError):
         raise ValueError("Without a GPU, the direct calls take arrays in host memory.") from None
     if view.shape != shape or view.dtype != np.float32:
         raise ValueError(
             f"The array must be float32 of shape {shape}, not {view.dtype} {view.shape}."
         )
+    if not view.flags.c_contiguous and view.squeeze().ndim > 1:
+        raise ValueError("As in ASTRA, the array must be contiguous. Use np.ascontiguousarray.")
+    # Some versions of NumPy mark their views of all foreign arrays as read-only.
+    if view is array and not view.flags.writeable:
+        raise ValueError("As in ASTRA, even an array that is only read must be writable. Copy it.")
     return view
 
 
 def _write(target: Array, values: Array, mode: int) -> None:
+    if mode not in (_ADD, _SET):
+        raise AstraError(f"The mode must be {_ADD} to add or {_SET} to overwrite, not {mode!a}.")
     target[...] = values + target if mode == _ADD else values
 
 
-def _direct(projector_id: int, vol: Any, proj: Any, mode: int, t: str) -> None:
-    _, geometry, sampling = projectors.find(projector_id)
+def _direct(projector_id: int, vol: Any, proj: Any, mode: int, t: str, ndim: int = 3) -> None:
+    _, geometry, sampling = projectors.find(projector_id, ndim)
     arrays = _linked(vol, geometry.dims), _linked(proj, geometry.dimsd)
     source, target = arrays[::-1] if t == "BP" else arrays
     pair = Pair(geometry, sampling)
@@ -45,7 +57,7 @@ def _direct(projector_id: int, vol: Any, proj: Any, mode: int, t: str) -> None:
 def _composite(
     projector_id: int, vol_ids: list[int], proj_ids: list[int], mode: int, t: str
 ) -> None:
-    sampling, back = projectors.sampling_of(projector_id), t == "BP"
+    sampling, back = projectors.sampling_of(projector_id, ndim=3), t == "BP"
     for target_id in vol_ids if back else proj_ids:
         for count, source_id in enumerate(proj_ids if back else vol_ids):
             ids = (source_id, target_id) if back else (target_id, source_id)
@@ -66,7 +78,7 @@ def serve() -> None:
     def direct_2d(projector_id: int, vol: Any, proj: Any, t: str) -> None:
         if planar and not astra.projector.is_cuda(projector_id):
             return planar(projector_id, vol, proj, t)
-        return _direct(projector_id, vol, proj, _SET, t)
+        return _direct(projector_id, vol, proj, _SET, t, ndim=2)
 
     vars(astra.experimental).update(
         direct_FPBP2D=direct_2d,

@@ -7,6 +7,7 @@ all. Scripts rely on that, for instance when they add up the images of chunks of
 from typing import NamedTuple
 
 import numpy as np
+from astra.log import AstraError
 
 from ..analytic.back_projection import Taps
 from ..analytic.filters import convolved
@@ -16,9 +17,12 @@ from ..projectors.native.voxel_driven import VoxelDriven
 from ..runtime.notes import warn
 from ..runtime.vectors import Array
 from .projecting import CudaSampling, Pair
+from .refusals import require_flat_cone
 
 # This many detector rows are filtered at once.
 _ROWS = 16
+# ASTRA takes two directions for perpendicular while their cosine is at most this.
+_PERPENDICULAR = 1e-4
 
 
 class _Circle(NamedTuple):
@@ -54,17 +58,20 @@ def _about_the_volume(geometry: Geometry) -> Array:
     return vectors.transpose(1, 0, 2)
 
 
-def _objection(geometry: Geometry) -> str:
-    """Return what ASTRA's own algorithm would refuse in a scan, if anything."""
-    sides = geometry.spacing[-geometry.ndim :]
-    if np.ptp(sides) > 1e-4 * sides.max():
-        return "voxels with unequal sides"
-    if geometry.ndim == 3:
-        return "any beam but a cone" * bool(geometry.cylinder or not geometry.divergent)
+def _check_fan(geometry: Geometry, points: int) -> None:
+    """Refuse a fan beam that stops a run of ASTRA's `FBP_CUDA`."""
     source, _, across, _ = _about_the_volume(geometry)
     lengths = np.linalg.norm(source, axis=1) * np.linalg.norm(across, axis=1)
-    skew = geometry.divergent and (np.abs((source * across).sum(axis=1)) > 1e-4 * lengths).any()
-    return "a fan that does not face the middle of the grid" * bool(skew)
+    if (np.abs((source * across).sum(axis=1)) > _PERPENDICULAR * lengths).any():
+        raise AstraError(
+            "As in ASTRA, FBP_CUDA needs a fan beam whose detector is perpendicular to the line "
+            "from the source to the middle of the grid. Centre the grid, or use astra_wmg.fbp."
+        )
+    if points > 1:
+        raise AstraError(
+            "As in ASTRA, FBP_CUDA takes no VoxelSuperSampling in a fan beam. Leave it out of the "
+            "projector."
+        )
 
 
 def _circle(geometry: Geometry) -> _Circle:
@@ -123,11 +130,11 @@ def filtered(
     Only a divergent beam can be a `short` scan, and only a parallel one uses several `points` along
     each side of a pixel.
     """
+    if geometry.ndim == 3:
+        require_flat_cone(geometry)
+    elif geometry.divergent:
+        _check_fan(geometry, points)
     require_finite(data)
-    if objection := _objection(geometry):
-        raise ValueError(
-            f"ASTRA's filtered back projection refuses {objection}. Use astra_wmg.fbp."
-        )
     views, columns = geometry.dimsd[-2:]
     if geometry.divergent:
         return _divergent(data, geometry, taps(columns), short)

@@ -1,10 +1,12 @@
 """ASTRA's iterative CUDA types, as plugins. Masks multiply, so their fractions count."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache
+from typing import Any
 
 import numpy as np
+from astra.log import AstraError
 
 from ..geometry import from_astra
 from ..plugin import objects, options
@@ -12,11 +14,9 @@ from ..projectors.native.smearing import view_maps
 from ..runtime import checks
 from ..runtime.notes import warn
 from ..runtime.vectors import Array
-from .base import PIXELS, RAYS, VOXELS, CudaType, inverted
+from .base import PARSED_IN_3D, PIXELS, RAYS, SINOGRAM_MASK, VOLUME_MASK, VOXELS, CudaType, inverted
 from .filtering import require_finite
 from .projecting import Pair
-
-_VOLUME_MASK, _SINOGRAM_MASK = "ReconstructionMaskId", "SinogramMaskId"
 
 
 def _square(values: Array) -> float:
@@ -34,6 +34,14 @@ class _Iterative(CudaType):
         """Do one iteration on the volume, in place, for each item that is asked for."""
         raise NotImplementedError
 
+    def _check_geometry(self) -> None:
+        super()._check_geometry()
+        if self._geometry.cylinder and max(self._sampling.rays, self._sampling.points) > 1:
+            raise ValueError(
+                f"As in ASTRA, {self._kind} takes no supersampling for a curved detector. Leave "
+                f"{RAYS} and {VOXELS} out of the options and of the projector."
+            )
+
     def _prepare(self) -> None:
         self._bounds = options.bounds(self._options)
         self._relaxation = checks.number("Relaxation", self._options.get("Relaxation", 1), 0)
@@ -44,7 +52,7 @@ class _Iterative(CudaType):
         if (data_id := self._options.get(name, -1)) == -1:
             return None
         mask, geometry = objects.shared_array(data_id, name), self._geometry
-        if mask.shape != (shape := geometry.dimsd if name == _SINOGRAM_MASK else geometry.dims):
+        if mask.shape != (shape := geometry.dimsd if name == SINOGRAM_MASK else geometry.dims):
             raise ValueError(f"{name} has shape {mask.shape}, not {shape}. Check its geometry.")
         return mask
 
@@ -56,7 +64,7 @@ class _Iterative(CudaType):
 
     def _run(self, iterations: int) -> None:
         data, volume = self._arrays()
-        if (mask := self._mask(_SINOGRAM_MASK)) is not None:
+        if (mask := self._mask(SINOGRAM_MASK)) is not None:
             data = np.where(mask == 0, 0, data)
         require_finite(data)
         for _ in zip(range(iterations), self._iterates(data, volume), strict=False):
@@ -67,18 +75,19 @@ class _Iterative(CudaType):
 
     def residual_norm(self) -> float:
         if not self._has_run:
-            raise ValueError("There is no residual yet. Run the algorithm for an iteration first.")
+            raise AstraError("There is no residual yet. Run the algorithm for an iteration first.")
         data, volume = self._arrays()
-        return _square(data - self._pair.forward(_masked(volume, self._mask(_VOLUME_MASK)))) ** 0.5
+        return _square(data - self._pair.forward(_masked(volume, self._mask(VOLUME_MASK)))) ** 0.5
 
 
 class _Sirt(_Iterative):
-    _BOTH = (*options.BOUND_OPTIONS, _VOLUME_MASK, _SINOGRAM_MASK, "Relaxation", RAYS)
+    _BOTH = (*options.BOUND_OPTIONS, VOLUME_MASK, SINOGRAM_MASK, "Relaxation", RAYS)
     honoured = (*_BOTH, "MinMaskId", "MaxMaskId", PIXELS)
+    parsed = (*CudaType.parsed, VOLUME_MASK, SINOGRAM_MASK, "Relaxation")
     _weights: tuple[Array, Array] | None = None
 
     def _iterates(self, data: Array, volume: Array) -> Iterator[None]:
-        pair, pixels, rays = self._pair, self._mask(_VOLUME_MASK), self._mask(_SINOGRAM_MASK)
+        pair, pixels, rays = self._pair, self._mask(VOLUME_MASK), self._mask(SINOGRAM_MASK)
         if self._weights is None or pixels is not None or rays is not None:
             lengths = pair.forward(_masked(np.ones_like(volume), pixels))
             crossings = pair.back(_masked(np.ones_like(data), rays))
@@ -92,17 +101,20 @@ class _Sirt(_Iterative):
 
 
 class _Sirt3D(_Sirt):
-    ndim, honoured = 3, (*_Sirt._BOTH, VOXELS)
+    ndim = 3
+    honoured = (*_Sirt._BOTH, VOXELS)
+    parsed = (*PARSED_IN_3D, RAYS, "Relaxation")
 
 
 class _Cgls(_Iterative):
     """Starts its recurrence afresh in each run."""
 
-    honoured: tuple[str, ...] = (_VOLUME_MASK, RAYS, PIXELS)
-    refused = (_SINOGRAM_MASK,)
+    honoured: tuple[str, ...] = (VOLUME_MASK, RAYS, PIXELS)
+    refused: tuple[str, ...] = (SINOGRAM_MASK,)
+    parsed = (*CudaType.parsed, VOLUME_MASK)
 
     def _iterates(self, data: Array, volume: Array) -> Iterator[None]:
-        pair, mask = self._pair, self._mask(_VOLUME_MASK)
+        pair, mask = self._pair, self._mask(VOLUME_MASK)
         misfit = data - pair.forward(_masked(volume, mask))
         direction, before = np.zeros_like(volume), np.inf
         while size := _square(gradient := _masked(pair.back(misfit), mask)):
@@ -116,25 +128,27 @@ class _Cgls(_Iterative):
 
 
 class _Cgls3D(_Cgls):
-    """Takes bounds, which ASTRA's refuses, so that scripts written for the CPU keep running."""
+    ndim = 3
+    honoured = (VOLUME_MASK, RAYS, VOXELS)
+    refused = ()
+    parsed = (*PARSED_IN_3D, RAYS)
 
-    ndim, honoured = 3, (*options.BOUND_OPTIONS, _VOLUME_MASK, RAYS, VOXELS)
-
-    def _prepare(self) -> None:
-        super()._prepare()
-        if self._bounds:
-            warn(
-                "On a GPU, ASTRA's CGLS3D_CUDA refuses MinConstraint and MaxConstraint. Here they "
-                "only clip the image after each run. Use WMG or SIRT3D_CUDA to solve within bounds."
+    def _check_names(self, given: Mapping[str, Any], misplaced: set[str]) -> None:
+        if SINOGRAM_MASK in given:  # Unlike the 2D type, this one lets None pass.
+            raise ValueError(
+                "As in ASTRA, CGLS3D_CUDA takes no SinogramMaskId. Leave it out, or use WMG."
             )
-
-    def _run(self, iterations: int) -> None:
-        super()._run(iterations)
-        self._clamp(self._arrays()[1])
+        if options.bounds(given):
+            raise ValueError(
+                "As in ASTRA, CGLS3D_CUDA takes no MinConstraint or MaxConstraint. Clip the image "
+                "after the run, or use WMG or SIRT3D_CUDA to solve within bounds."
+            )
+        super()._check_names(given, misplaced)
 
 
 class _Em(_Iterative):
-    honoured, refused = (RAYS, PIXELS), (_VOLUME_MASK, _SINOGRAM_MASK)
+    honoured = (RAYS, PIXELS)
+    refused = (VOLUME_MASK, SINOGRAM_MASK)
     _by_pixel: Array | None = None
 
     def _iterates(self, data: Array, volume: Array) -> Iterator[None]:
@@ -151,15 +165,15 @@ class _Em(_Iterative):
 class _Sart(_Iterative):
     """An iteration takes one view, and the next run goes on with the next."""
 
-    honoured = (*options.BOUND_OPTIONS, *options.WITHOUT_EFFECT, _VOLUME_MASK, "Relaxation", RAYS)
-    refused = (_SINOGRAM_MASK, PIXELS)
+    parsed = (*CudaType.parsed, VOLUME_MASK, "Relaxation")
+    honoured = (*parsed, *options.BOUND_OPTIONS, *options.WITHOUT_EFFECT)
+    refused = (SINOGRAM_MASK,)
     _by_ray: Array | None = None
 
     def _order(self) -> list[int]:
         views, words = self._geometry.dimsd[0], ("random", "sequential", "custom")
-        word = checks.one_of(
-            "ProjectionOrder", self._options.get("ProjectionOrder", "random"), words
-        )
+        if (word := self._options.get("ProjectionOrder", "random")) not in words:
+            raise ValueError(f"ProjectionOrder must be one of {', '.join(words)}, not {word!a}.")
         if word != "custom":
             order = (
                 np.random.default_rng(0).permutation(views) if word == "random" else range(views)
@@ -172,8 +186,6 @@ class _Sart(_Iterative):
 
     def _prepare(self) -> None:
         super()._prepare()
-        if self._sampling.points > 1:
-            raise ValueError("As in ASTRA, SART_CUDA takes no projector with VoxelSuperSampling.")
         geometry, sampling = self._geometry, self._sampling
         self._views, self._maps = itertools.cycle(self._order()), view_maps(geometry)
         self._one_view = cache(
@@ -191,7 +203,12 @@ class _Sart(_Iterative):
         return np.interp(place / depth, np.arange(len(line)), line).astype(np.float32)
 
     def _iterates(self, data: Array, volume: Array) -> Iterator[None]:
-        mask = self._mask(_VOLUME_MASK)
+        if self._sampling.points > 1:
+            raise ValueError(
+                f"As in ASTRA, SART_CUDA takes no {PIXELS}, nor a projector with {VOXELS}. "
+                "Leave it out, or use SIRT_CUDA."
+            )
+        mask = self._mask(VOLUME_MASK)
         if self._by_ray is None or mask is not None:
             self._by_ray = inverted(self._pair.forward(_masked(np.ones_like(volume), mask)))
         # ASTRA's steps grow with the size of a pixel, so scripts have a Relaxation to suit that.

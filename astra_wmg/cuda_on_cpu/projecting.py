@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from astra.log import AstraError
 
 from ..geometry import Geometry
 from ..projectors.base import Projector
@@ -14,6 +15,7 @@ from ..projectors.stack import Stack
 from ..projectors.supersampled import Supersampled
 from ..runtime.notes import warn
 from ..runtime.vectors import Array, as_batch, one_by_one
+from .refusals import require_square_pixels
 
 _FLOAT = np.dtype(np.float32)
 # Rays that lie more than this many pixels apart pass some pixels by.
@@ -56,15 +58,19 @@ def _for_points(geometry: Geometry, count: int) -> list[Geometry]:
 
 
 class Pair:
-    """Projects forward by Joseph's kernel, and back by voxels."""
+    """Projects forward by Joseph's kernel, and back by voxels.
+
+    Each direction refuses what ASTRA has no kernel for, but only when it is used, as there.
+    """
 
     def __init__(self, geometry: Geometry, sampling: CudaSampling) -> None:
         self.geometry, self._sampling = geometry, sampling
-        resampled = max(sampling.rays, sampling.points) > 1 or sampling.kernel == "2d_weighting"
-        if geometry.cylinder and resampled:
-            warn(
-                "On a GPU, ASTRA refuses supersampling and the ProjectionKernel '2d_weighting' "
-                "for a curved detector. They are applied here; leave them out to run there."
+
+    def _check_either_direction(self) -> None:
+        require_square_pixels(self.geometry)
+        if self.geometry.cylinder and self._sampling.kernel == "2d_weighting":
+            raise AstraError(
+                "ASTRA has no ProjectionKernel '2d_weighting' for a curved detector. Leave it out."
             )
 
     @cached_property
@@ -73,9 +79,31 @@ class Pair:
 
     @cached_property
     def _forward(self) -> Projector:
+        self._check_either_direction()
         if (rays := self._sampling.rays) == 1:
             return self._plain
+        if self.geometry.cylinder:
+            warn("As in ASTRA, DetectorSuperSampling has no effect on a curved detector.")
+            return self._plain
         return Supersampled(self.geometry, rays, partial(joseph, dtype=_FLOAT))
+
+    @cached_property
+    def _transposes(self) -> bool:
+        """Whether the back projection is the exact transpose."""
+        self._check_either_direction()
+        geometry, (_, points, kernel) = self.geometry, self._sampling
+        if kernel == "matched_bp":
+            if not geometry.cylinder:
+                raise AstraError(
+                    "ASTRA has the ProjectionKernel 'matched_bp' only for a curved detector. "
+                    "Leave it out, or use astra_wmg.Projection for an exact transpose."
+                )
+            if points > 1:
+                warn("As in ASTRA, VoxelSuperSampling has no effect on the kernel 'matched_bp'.")
+            return True
+        if geometry.cylinder and points > 1:
+            raise AstraError("ASTRA has no VoxelSuperSampling for a curved detector. Leave it out.")
+        return geometry.ndim == 2 and points == 1 and geometry.pitch <= _WIDE_PITCH
 
     @cached_property
     def _by_voxels(self) -> tuple[list[VoxelDriven], Array]:
@@ -102,10 +130,7 @@ class Pair:
         In 2D, the exact transpose stands in wherever it reaches every pixel. It differs from
         ASTRA's kernel only in the width of its interpolation.
         """
-        geometry, (_, points, kernel) = self.geometry, self._sampling
-        if kernel == "matched_bp" or (
-            geometry.ndim == 2 and points == 1 and geometry.pitch <= _WIDE_PITCH
-        ):
+        if self._transposes:
             return _applied(self._plain, data, back=True)
         return self.back_by_voxels(data)
 

@@ -9,13 +9,12 @@ import astra
 import numpy as np
 
 from ..geometry import Geometry, from_astra
-from ..projectors.toolbox import astra_calls
-from ..runtime import checks
 from ..runtime.notes import warn
+from . import refusals
 from .projecting import CudaSampling
 
 GPU_INDEX = ("GPUindex", "GPUIndex")
-_KERNELS = ("default", "2d_weighting", "matched_bp")
+_KERNELS_3D = ("default", "2d_weighting", "matched_bp")
 
 
 class Served(NamedTuple):
@@ -29,33 +28,55 @@ class Served(NamedTuple):
 _served: dict[int, Served] = {}
 
 
-def find(projector_id: int) -> Served:
-    """Return a CUDA projector, which may also be ASTRA's own, made before ours were served."""
-    if projector_id in _served:
+def _module(ndim: int) -> Any:
+    return astra.projector if ndim == 2 else astra.projector3d
+
+
+def find(projector_id: int, ndim: int) -> Served:
+    """Return a 2D or a 3D projector, which may also be one of ASTRA's own."""
+    module = _module(ndim)
+    if projector_id in _served and _served[projector_id].module is module:
         return _served[projector_id]
-    proj_geom, vol_geom, _ = astra_calls.describe_projector(projector_id)
-    return Served(None, from_astra(proj_geom, vol_geom), CudaSampling())
+    try:
+        scan = module.projection_geometry(projector_id), module.volume_geometry(projector_id)
+    except Exception:  # ASTRA raises plain Exception for an unknown id.
+        raise astra.log.AstraError(
+            f"{projector_id!a} is not the id of an ASTRA projector in {ndim}D. Make one with "
+            "astra.create_projector, and do not delete it while it is in use."
+        ) from None
+    return Served(module, from_astra(*scan), CudaSampling())
 
 
-def sampling_of(projector_id: int) -> CudaSampling:
-    """Return how the projector of a config projects. The id -1 stands for none."""
-    return CudaSampling() if projector_id < 0 else find(projector_id).sampling
+def sampling_of(projector_id: int | None, ndim: int) -> CudaSampling:
+    """Return how the projector of a call projects, if it names one.
+
+    ASTRA refuses an unknown id in 2D, and goes on without a projector in 3D.
+    """
+    if projector_id is None:
+        return CudaSampling()
+    try:
+        return find(projector_id, ndim).sampling
+    except astra.log.AstraError:
+        if ndim == 2:
+            raise
+    if projector_id != -1:
+        warn(f"As in ASTRA, the id {projector_id!a} has no effect, since no 3D projector has it.")
+    return CudaSampling()
 
 
 def _sampling(config: Mapping[str, Any], ndim: int) -> CudaSampling:
     spellings = ("option", "options", "Option", "Options")
     options = {k: v for name in spellings for k, v in (config.get(name) or {}).items()}
-    if (kernel := config.get("ProjectionKernel", "default")) not in _KERNELS:
-        raise ValueError(
-            f"The ProjectionKernel {kernel!a} is not served. Use {', '.join(_KERNELS)}."
-        )
+    kernel = config.get("ProjectionKernel", "default")
     if ndim == 2 and kernel != "default":
-        warn(
-            f"On a GPU, ASTRA refuses the ProjectionKernel {kernel!a} in 2D. It is applied here; "
-            "leave it out to run there."
+        raise ValueError(f"As in ASTRA, 'cuda' has no ProjectionKernel {kernel!a}. Leave it out.")
+    if kernel not in _KERNELS_3D:
+        raise ValueError(
+            f"The ProjectionKernel {kernel!a} is not served. Use {', '.join(_KERNELS_3D)}."
         )
+    refusals.check_gpu_index(options, takes_list=ndim == 3)
     rays, points = (
-        checks.count(name, options.pop(name, 1))
+        refusals.whole_number(name, options.pop(name, 1), 1)
         for name in ("DetectorSuperSampling", "VoxelSuperSampling")
     )
     if options.get("DensityWeighting"):  # It cannot be switched off.
@@ -80,7 +101,7 @@ def _as_stored(geometry: Geometry) -> Geometry:
 def _create(module: Any, config: Mapping[str, Any]) -> int:
     try:
         geometry = from_astra(config["ProjectionGeometry"], config["VolumeGeometry"])
-        if geometry.ndim != 2 + (module is astra.projector3d):
+        if module is not _module(geometry.ndim):
             raise ValueError("Use 'cuda' for a 2D geometry and 'cuda3d' for a 3D one.")
         sampling = _sampling(config, geometry.ndim)
     except (KeyError, ValueError) as error:

@@ -21,27 +21,6 @@ from tests.builders.harness import algorithm, astra_kernel, cgls_iterates, solve
 from tests.builders.scans import error
 
 pytestmark = pytest.mark.skipif(astra.use_cuda(), reason="there is a GPU")
-MODULES = (
-    astra,
-    astra.astra,
-    astra.algorithm,
-    astra.projector,
-    astra.projector3d,
-    astra.experimental,
-)
-
-
-@pytest.fixture(autouse=True)
-def served():
-    before = [dict(vars(module)) for module in MODULES]
-    astra_wmg.cuda_on_cpu()
-    astra_wmg.cuda_on_cpu()
-    yield
-    astra_calls.CUDA_ON_CPU.clear()
-    for module, names in zip(MODULES, before, strict=True):
-        for name in vars(module).keys() - names:
-            delattr(module, name)
-        vars(module).update(names)
 
 
 @pytest.fixture
@@ -200,7 +179,7 @@ def test_projectors_optomo_and_direct_calls():
     with pytest.raises(ValueError, match="float32 of shape"):
         astra.experimental.direct_FP3D(made, volume[1:], data)
     astra.projector3d.delete(made)
-    with pytest.raises(ValueError, match="not the id of an ASTRA projector"):
+    with pytest.raises(astra.log.AstraError, match="not the id of an ASTRA projector"):
         astra.experimental.direct_FP3D(made, volume, data)
 
 
@@ -326,12 +305,6 @@ def test_fdk_takes_a_tilted_orbit(degrees):
     assert image[10:14, 10:14, 10:14].mean() == pytest.approx(1, abs=degrees / 100 + 0.01)
 
 
-def test_a_scan_that_astras_fdk_refuses_gets_ours():
-    scan = volumes.orbit_scan("curved", (16, 24, 24), 40)
-    with pytest.warns(UserWarning, match="refuses any beam but a cone"):
-        assert error(image_by(scan, "FDK_CUDA"), astra_wmg.fbp(*scan.arguments)) < 0.05
-
-
 def test_a_short_scan_leaves_a_parallel_beam_alone(scan):
     wedge = replace(scan.views(np.arange(30)), kernel=None)
     with pytest.warns(UserWarning, match="in a parallel beam"):
@@ -405,41 +378,6 @@ def test_scripts_see_a_gpu_and_wmg_does_not():
     assert astra.use_cuda() and astra.astra.use_cuda() and not astra_calls.gpu_present()
     made = astra.create_projector("cuda3d", *scan.arguments[1:], {"DensityWeighting": True})
     assert astra.projector3d.is_cuda(made)
-
-
-def test_bounds_on_cgls_in_3d_warn_and_clip_the_image():
-    scan = scans.cone_scan(12, 10)
-    free = image_by(scan, "CGLS3D_CUDA")
-    bound = float(np.median(free))
-    with pytest.warns(UserWarning, match="refuses MinConstraint"):
-        bounded = image_by(scan, "CGLS3D_CUDA", MinConstraint=bound)
-    np.testing.assert_array_equal(bounded, free.clip(bound))
-
-
-@pytest.mark.parametrize("option", ["DetectorSuperSampling", "VoxelSuperSampling"])
-def test_supersampling_of_a_curved_detector_warns_and_is_applied(option):
-    scan = volumes.orbit_scan("curved", (16, 24, 24), 40)
-    data = scipy.ndimage.gaussian_filter(scan.sinogram, (2, 0, 2))
-
-    def there_and_back(**options):
-        operator = astra.OpTomo(astra.create_projector("cuda3d", *scan.arguments[1:], options))
-        return operator.FP(operator.BP(data))
-
-    with pytest.warns(UserWarning, match="for a curved detector"):
-        finer = there_and_back(**{option: 2})
-    assert 1e-4 < error(finer, there_and_back()) < 0.05
-
-
-def test_the_matched_kernel_in_2d_warns_and_gives_the_transpose():
-    proj_geom = astra.create_proj_geom("parallel", 2, 12, np.arange(9) * 0.35)
-    vol_geom, data = astra.create_vol_geom(16), np.random.default_rng(0).random((9, 12))
-    config = {"ProjectionGeometry": proj_geom, "VolumeGeometry": vol_geom}
-    with pytest.warns(UserWarning, match="refuses the ProjectionKernel"):
-        served = astra.projector.create(
-            {**config, "type": "cuda", "ProjectionKernel": "matched_bp"}
-        )
-    exact = astra.OpTomo(astra.create_projector("linear", proj_geom, vol_geom)).BP(data)
-    assert error(astra.OpTomo(served).BP(data), exact) < 1e-4
 
 
 def test_3d_options_that_astra_refuses_or_ignores():
