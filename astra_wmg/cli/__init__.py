@@ -13,6 +13,9 @@ from .arguments import parse
 from .command import run
 from .compiling import compile_kernels
 
+# The status by which a shell knows that Ctrl-C ended a command.
+_INTERRUPTED = 130
+
 
 def _one_line(kind: str, message: object) -> None:
     text = " ".join(str(message).split()).encode("ascii", "backslashreplace").decode()
@@ -33,7 +36,6 @@ class _Printer(logging.Handler):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    arguments = parse(sys.argv[1:] if argv is None else argv)
     if argv is None and threading.current_thread() is threading.main_thread():
         # Batch systems end a job with SIGTERM; clean up as for Ctrl-C.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -41,15 +43,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     LOGGER.addHandler(printer)
     LOGGER.setLevel(logging.INFO)
     try:
-        with warnings.catch_warnings(), status.showing(arguments.progress):
+        job = parse(sys.argv[1:] if argv is None else argv)
+        progress = job.demand.settings.progress if job else None
+        with warnings.catch_warnings(), status.showing(progress):
             warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
-            if arguments.command == "compile":
-                compile_kernels()
+            if job:
+                run(job)
             else:
-                run(arguments)
+                compile_kernels()
     except KeyboardInterrupt:
         _one_line("interrupted", "the output was not written.")
-        return 130
+        return _INTERRUPTED
     except ModuleNotFoundError as error:
         extra = "dask" if str(error.name).startswith(("dask", "distributed")) else "cli"
         _one_line("error", f"{error}. Install the extra '{extra}': pip install '.[{extra}]'.")

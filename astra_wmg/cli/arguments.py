@@ -1,4 +1,4 @@
-"""The flags."""
+"""The flags, and the `Job` that they stand for. No other module knows argparse."""
 
 import argparse
 import re
@@ -7,10 +7,19 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from ..inputs.settings import WORDS
-from ..prepare.flags import add_reading_flags, finite, for_argparse, positive
+from ..formats.table import default_output, extensions_written, formats_read
+from ..inputs.settings import KEYWORDS, WORDS, Settings, make_settings
+from ..prepare.options import USAGES, ReadOptions
+from ..prepare.sizing import Demand
+from ..prepare.values import Check, finite, positive, switch
+from ..runtime import checks
+from .job import Job
 
 METHODS = ("wmg", "mbir", "fbp")
+# These flags belong to the iterative methods only, as do most of the solver's options.
+_ITERATIVE = ("min_value", "max_value", "scheduler")
+# These of the solver's options apply to a filtered back projection too.
+_ANY_METHOD = ("rings", "beam_hardening", "max_memory", "threads", "progress")
 _WORD_HELP = {
     "device": "where the solver keeps its vectors; default: on the host",
     "penalty": "on roughness; huber keeps edges (WMG-MBIR); default: gradient",
@@ -21,12 +30,24 @@ _WORD_HELP = {
 }
 
 
-@for_argparse
+def _for_argparse(check: Check) -> Check:
+    """Return a check whose complaint argparse prints, where it would print one of its own."""
+
+    def checked(text: str) -> Any:
+        try:
+            return check(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return checked
+
+
+@_for_argparse
 def _number_or_auto(text: str) -> float | str:
     return text if text == "auto" else finite(text)
 
 
-@for_argparse
+@_for_argparse
 def _margin(text: str) -> float | str | list[float]:
     return list(map(finite, text.split(","))) if "," in text else _number_or_auto(text)
 
@@ -37,7 +58,7 @@ def _truth_or_auto(text: str) -> bool | str:
     return "auto" if text.lower() == "auto" else text.lower() == "true"
 
 
-@for_argparse
+@_for_argparse
 def _curve(text: str) -> tuple[float, ...] | str | bool:
     words: dict[str, str | bool] = {"auto": "auto", "false": False}
     if text.lower() in words:
@@ -51,12 +72,79 @@ def _bytes(text: str) -> int:
     return int(positive(match[1]) * 1000 ** " kmgt".index(match[2].lower() or " "))
 
 
-def parse(words: Sequence[str]) -> argparse.Namespace:
-    """Return the flags of a command line. The word `reconstruct` may be left out before a scan."""
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _add_reading_flags(command: argparse.ArgumentParser) -> None:
+    """Add a flag for each of the `ReadOptions`."""
+    titles = dict.fromkeys(usage.group for usage in USAGES.values() if usage.group)
+    groups = {title: command.add_argument_group(title) for title in titles}
+    for name, usage in USAGES.items():
+        if usage.group is None:
+            continue
+        how: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+        if usage.check is not switch:
+            how = {"type": _for_argparse(usage.check), "choices": usage.choices}
+            how |= {"metavar": usage.metavar, "nargs": usage.several}
+        names = [_flag(name)] + ["--center"] * (name == "centre")
+        groups[usage.group].add_argument(*names, help=usage.help, **how)
+
+
+def _read_options(flags: argparse.Namespace) -> ReadOptions:
+    given: dict[str, Any] = {
+        name: tuple(value) if usage.several else value
+        for name, usage in USAGES.items()
+        if usage.group and (value := getattr(flags, name)) is not None
+    }
+    return ReadOptions(**given, beam_hardening=flags.beam_hardening is None)
+
+
+def _settings(flags: argparse.Namespace) -> Settings:
+    """Return the solver's options, and refuse those that the method does not have."""
+    checks.count("--iterations", flags.iterations, 0)
+    labels = {name: _flag(name) for name in (*KEYWORDS, *_ITERATIVE)}
+    given = {name: getattr(flags, name) for name in KEYWORDS}
+    if flags.method == "fbp":
+        unused = [
+            label
+            for name, label in labels.items()
+            if name not in _ANY_METHOD and getattr(flags, name) is not None
+        ]
+        if unused:
+            raise ValueError(f"--method fbp has no use for {' and '.join(unused)}. Leave that out.")
+    preset = {"mbir": "WMG-MBIR", "fbp": "FBP"}.get(flags.method, "WMG")
+    labels["sinogram_mask"] = "--skip-views or --columns"
+    settings = make_settings(given, preset, labels, finds_bound=flags.max_value == "auto")
+    if flags.method == "mbir" and settings.method != "mbir":
+        raise ValueError(f"--method mbir has its own penalty, not {flags.penalty}. Give only one.")
+    return settings
+
+
+def parse(words: Sequence[str]) -> Job | None:
+    """Return the job of a command line, or None if it asks for `compile`.
+
+    The word `reconstruct` may be left out before a scan.
+    """
     names_scan = (
         bool(words) and words[0] not in ("reconstruct", "compile") and Path(words[0]).exists()
     )
-    return make_parser().parse_args(["reconstruct"] * names_scan + list(words))
+    flags = make_parser().parse_args(["reconstruct"] * names_scan + list(words))
+    if flags.command == "compile":
+        return None
+    upper = None if flags.max_value == "auto" else flags.max_value
+    return Job(
+        scan=flags.scan,
+        output=flags.output or default_output(flags.scan),
+        preview=flags.preview,
+        force=flags.force,
+        dry_run=flags.dry_run,
+        reading=_read_options(flags),
+        demand=Demand(_settings(flags), flags.min_value, upper),
+        method=flags.method,
+        iterations=flags.iterations,
+        scheduler=flags.scheduler,
+    )
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -73,7 +161,6 @@ def make_parser() -> argparse.ArgumentParser:
         epilog="example: astra-wmg reconstruct scan.h5 -o volume.tif --preview look.png",
         allow_abbrev=False,  # An abbreviation would break when a flag is added.
     )
-    switch = argparse.BooleanOptionalAction
     three_way: dict[str, Any] = {
         "nargs": "?",
         "const": True,
@@ -85,20 +172,20 @@ def make_parser() -> argparse.ArgumentParser:
         "scan",
         type=Path,
         metavar="SCAN",
-        help="HDF5, NeXus, MAT, TIFF, a folder of images, MRC, .npy, .xtekct, .log or .txrm",
+        help=formats_read(),
     )
     add(
         "-o",
         "--output",
         type=Path,
         metavar="OUT",
-        help=".tif, .h5, .mrc or .npy; default: SCAN-wmg.tif, here",
+        help=f"{extensions_written()}; default: {default_output(Path('SCAN'))}, here",
     )
     add("--force", action="store_true", help="replace existing output")
     add("--preview", type=Path, metavar="PNG", help="also draw three cuts and the convergence")
     add("--dry-run", action="store_true", help="print the plan, its memory and its time, and stop")
 
-    add_reading_flags(command)
+    _add_reading_flags(command)
 
     add = command.add_argument_group("solver").add_argument
     add("--method", choices=METHODS, help="mbir is --penalty huber; default: wmg")
@@ -113,9 +200,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--edge-scale", type=_number_or_auto, metavar="DELTA", help="of huber; default: auto")
     for name, words in WORDS.items():
         add(f"--{name}", choices=words, help=_WORD_HELP[name])
-    add("--min-value", type=for_argparse(finite), metavar="VALUE", help="lower bound")
+    add("--min-value", type=_for_argparse(finite), metavar="VALUE", help="lower bound")
     add("--max-value", type=_number_or_auto, metavar="VALUE", help="upper bound, or auto")
-    add("--tolerance", type=for_argparse(finite), metavar="SHARE", help="default 0.01")
+    add("--tolerance", type=_for_argparse(finite), metavar="SHARE", help="default 0.01")
     add("--levels", type=_number_or_auto, metavar="N", help="of the cycle; default: auto")
     add("--nested", **three_way, help="start from a binned scan; default: where that is quicker")
     add("--margin", type=_margin, metavar="PIXELS", help="solve on a wider grid; default: auto")
@@ -123,7 +210,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--noise-weights", **three_way, help="weigh rays by their noise; default: with huber")
     add("--max-memory", type=_bytes, metavar="BYTES", help="such as 4G")
     add("--threads", type=int, metavar="N", help="default: all cores")
-    add("--progress", action=switch, help="default: at a terminal")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: at a terminal")
     add("--scheduler", metavar="ADDRESS", help="Dask: an address, 'threads' or 'processes'")
 
     commands.add_parser(
@@ -131,5 +218,5 @@ def make_parser() -> argparse.ArgumentParser:
         help="compile every kernel now, so that no later run waits for that",
         description="Compile every kernel now, and keep it for later runs on this kind of CPU. "
         "NUMBA_CACHE_DIR names the folder; the default is the user's cache folder.",
-    ).set_defaults(progress=None)
+    )
     return parser

@@ -1,9 +1,8 @@
-"""`astra-wmg reconstruct`, from the scan's name to the finished file."""
+"""`astra-wmg reconstruct`, from the scan's name to the finished file. Start at `run`."""
 
 import time
-from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -12,75 +11,69 @@ import astra
 import numpy as np
 
 from ..formats import output
+from ..formats.base import Layout
+from ..formats.table import writer_for
 from ..geometry import from_astra
-from ..inputs.arrays import Arrays
 from ..inputs.checking import make_problem
 from ..inputs.problem import Problem
-from ..inputs.settings import KEYWORDS, WARN, Settings, make_settings
+from ..inputs.settings import WARN, Settings
 from ..plan.plan import Bin
 from ..plan.slabs import INDEPENDENT_SLICES
-from ..prepare.api import Scan, read_scan
-from ..prepare.sizing import stated_bounds
+from ..prepare.opening import opened
+from ..prepare.settling import Settled, settle
+from ..prepare.unusable import has_unusable
 from ..projectors.choice import Preference
 from ..reconstruction.result import Result
 from ..reconstruction.run import Reconstruction
 from ..reconstruction.runners import OnScheduler
-from ..runtime import checks, status
+from ..runtime import status
 from ..runtime.notes import counted, say, warn
 from ..runtime.threads import CORES
-from ..runtime.vectors import Array
 from . import rehearsal
+from .job import Job
 from .locking import locked
-from .preview import write_preview
+from .preview import PREVIEW_SUFFIX, write_preview
 from .record import record_of
 from .resuming import JournalledVolume, resumable, run_name
 
-# Flags that may change when a run is taken up again.
-_SAME_IMAGE = ("force", "progress", "preview", "threads", "max_memory", "scheduler")
-# These flags belong to the iterative methods, as do all the solver's options but those.
-_ITERATIVE, _ANY_METHOD = (
-    ("min_value", "max_value", "scheduler"),
-    ("rings", "beam_hardening", "max_memory", "threads", "progress"),
-)
 
-
-def _check_targets(flags: Namespace) -> None:
-    output.protect((flags.output, flags.preview), (flags.scan, flags.angles))
-    for target in filter(None, (None if flags.dry_run else flags.output, flags.preview)):
-        output.check_target(target, flags.force)
-    if flags.preview:
-        if flags.preview.suffix.lower() != ".png":
-            raise ValueError(f"The preview is a PNG. Give {flags.preview} the extension .png.")
-        import matplotlib  # noqa: F401  Fail now rather than after the solve.
+def _check_targets(job: Job) -> None:
+    """Refuse the names of outputs now, rather than after the solve."""
+    output.protect((job.output, job.preview), (job.scan, job.reading.angles))
+    for target in filter(None, (None if job.dry_run else job.output, job.preview)):
+        output.check_target(target, job.force)
+    if job.preview:
+        if job.preview.suffix.lower() != PREVIEW_SUFFIX:
+            raise ValueError(f"Give the preview {job.preview} the extension {PREVIEW_SUFFIX}.")
+        import matplotlib  # noqa: F401
 
 
 @contextmanager
-def _spool(flags: Namespace) -> Iterator[Path | None]:
+def _spool(job: Job) -> Iterator[Path | None]:
     """Yield a name for a plain copy of the images, and remove that copy afterwards."""
-    path = output.scratch_beside(flags.output)
+    path = output.scratch_beside(job.output)
     try:
         # The workers of a cluster may not see the output's folder.
-        yield None if ":" in (flags.scheduler or "") else path
+        yield None if ":" in (job.scheduler or "") else path
     finally:
         path.unlink(missing_ok=True)
 
 
-def _layout(kind: str, scan: Scan) -> output.Layout:
-    settled = scan._settled
-    slices, height, width = (len(settled.rows), *astra.geom_size(scan.vol_geom))[-3:]
-    flat, millimetres = settled.flat and slices == 1, settled.flags.millimetres
-    return output.Layout(kind, (slices, height, width), flat, settled.spacing, millimetres)
+def _layout(scan: Settled) -> Layout:
+    slices, height, width = (len(scan.rows), *astra.geom_size(scan.geometries()[1]))[-3:]
+    flat = scan.flat and slices == 1
+    return Layout((slices, height, width), flat, scan.spacing, scan.options.millimetres)
 
 
-def _volume(
-    flags: Namespace, layout: output.Layout, scan: Scan
-) -> AbstractContextManager[JournalledVolume]:
-    """Open the output, which keeps the finished slabs of an interrupted run with the same flags."""
-    given = sorted(each for each in vars(flags).items() if each[0] not in _SAME_IMAGE)
-    files = [*filter(None, [flags.angles]), *scan._settled.files]
-    return resumable(
-        flags.output, flags.force, run_name((version("astra-wmg"), given), files), layout
-    )
+def _settings(job: Job, scan: Settled) -> Settings:
+    """Let a cone beam solve what else its rays cross, even if lambda is stated."""
+    settings, is_part = job.demand.settings, scan.seen != scan.rows
+    return replace(settings, margin="auto") if is_part and settings.margin == WARN else settings
+
+
+def _problem(job: Job, scan: Settled) -> Problem:
+    mask = replace(scan.sinogram, is_mask=True) if has_unusable(scan.sinogram) else None
+    return make_problem(from_astra(*scan.geometries()), job.demand.arrays(scan.sinogram, mask))
 
 
 @contextmanager
@@ -102,23 +95,17 @@ def _workers(scheduler: str) -> Iterator[int]:
         )
 
 
-def _problem(flags: Namespace, scan: Scan) -> Problem:
-    arrays = Arrays(scan.sinogram, sinogram_mask=scan.sinogram_mask, **stated_bounds(flags))
-    return make_problem(from_astra(scan.proj_geom, scan.vol_geom), arrays)
-
-
-def _solve(flags: Namespace, scan: Scan, settings: Settings, volume: JournalledVolume) -> Result:
-    problem = _problem(flags, scan)
+def _solve(job: Job, problem: Problem, settings: Settings, volume: JournalledVolume) -> Result:
     with ExitStack() as stack:
         runner = None
-        if flags.scheduler:
-            runner = OnScheduler(stack.enter_context(_workers(flags.scheduler)), settings.threads)
+        if job.scheduler:
+            runner = OnScheduler(stack.enter_context(_workers(job.scheduler)), settings.threads)
             problem = replace(problem, arrays=problem.arrays.for_dask(INDEPENDENT_SLICES))
         reconstruction = Reconstruction(problem, settings, Preference(), runner)
-        reconstruction.run(1 if settings.filter else flags.iterations, volume)
+        reconstruction.run(1 if settings.filter else job.iterations, volume)
     result = reconstruction.result(volume)
     if not settings.filter:
-        say("solve", _outcome(result, flags.iterations))
+        say("solve", _outcome(result, job.iterations))
     return result
 
 
@@ -131,90 +118,48 @@ def _outcome(result: Result, most: int) -> str:
     return f"The solve has NOT converged in {iterations}. Raise --iterations."
 
 
-def _preview(
-    flags: Namespace,
-    volume: Array,
-    layout: output.Layout,
-    first: int,
-    distances: Array,
-    tolerance: float,
-) -> None:
-    with output.atomic(flags.preview, flags.force) as picture:
-        write_preview(picture, volume, layout, first, distances, tolerance)
+def _shape(layout: Layout) -> str:
+    return " x ".join(map(str, layout.stored_shape))
 
 
-def _settings(flags: Namespace) -> Settings:
-    """Return the solver's options, and refuse those that the method does not have."""
-    checks.count("--iterations", flags.iterations, 0)
-    labels = {name: f"--{name.replace('_', '-')}" for name in (*KEYWORDS, *_ITERATIVE)}
-    given = {name: getattr(flags, name) for name in KEYWORDS}
-    if flags.method == "fbp":
-        unused = [
-            label
-            for name, label in labels.items()
-            if name not in _ANY_METHOD and getattr(flags, name) is not None
-        ]
-        if unused:
-            raise ValueError(f"--method fbp has no use for {' and '.join(unused)}. Leave that out.")
-    preset = {"mbir": "WMG-MBIR", "fbp": "FBP"}.get(flags.method, "WMG")
-    labels["sinogram_mask"] = "--skip-views or --columns"
-    settings = make_settings(given, preset, labels, finds_bound=flags.max_value == "auto")
-    if flags.method == "mbir" and settings.method != "mbir":
-        raise ValueError(f"--method mbir has its own penalty, not {flags.penalty}. Give only one.")
-    return settings
-
-
-def _for_chosen_slices(settings: Settings, scan: Scan) -> Settings:
-    """Let a cone beam solve what else its rays cross, even if lambda is stated."""
-    is_part = scan._settled.seen != scan._settled.rows
-    return replace(settings, margin="auto") if is_part and settings.margin == WARN else settings
-
-
-def _rehearse(flags: Namespace, scan: Scan, settings: Settings, layout: output.Layout) -> None:
-    problem = _problem(flags, scan)
+def _rehearse(job: Job, scan: Settled, problem: Problem, settings: Settings) -> None:
     plan = Reconstruction(problem, settings, Preference()).rehearse()
-    is_cut = any(isinstance(step, Bin) for step in plan.steps)
+    is_cut, layout = any(isinstance(step, Bin) for step in plan.steps), _layout(scan)
     say("plan", plan.notes[-1].detail)
+    slices = problem.slices or 1
+    say("time", rehearsal.forecast(scan.beam, problem.geometry, slices, settings.method, is_cut))
+    if job.preview:
+        with output.atomic(job.preview, job.force) as picture:
+            write_preview(picture, *rehearsal.quick_look(scan, layout), 0, np.empty(0), 0)
+        say("preview", f"{job.preview} shows a filtered back projection of the binned scan.")
     say(
-        "time",
-        rehearsal.forecast(scan, problem.geometry, problem.slices or 1, settings.method, is_cut),
+        "dry run",
+        f"{job.output} would hold {_shape(layout)} values. Leave out --dry-run to write it.",
     )
-    if flags.preview:
-        _preview(flags, *rehearsal.quick_look(scan, layout), 0, np.empty(0), 0)
-        say("preview", f"{flags.preview} shows a filtered back projection of the binned scan.")
-    shape = " x ".join(map(str, layout.shape[layout.flat :]))
-    say("dry run", f"{flags.output} would hold {shape} values. Leave out --dry-run to write it.")
 
 
-def run(flags: Namespace) -> None:
-    """Reconstruct one scan: check the flags, read it, solve it, and write the volume."""
-    flags.output = flags.output or Path(f"{flags.scan.resolve().stem}-wmg.tif")
-    started, kind = time.perf_counter(), output.output_format(flags.output)
-    _check_targets(flags)
-    settings = _settings(flags)
-    with nullcontext() if flags.dry_run else locked(flags.output), _spool(flags) as spool:
-        scan = read_scan(flags, settings, spool)
-        settings, layout = _for_chosen_slices(settings, scan), _layout(kind, scan)
-        if flags.dry_run:
-            return _rehearse(flags, scan, settings, layout)
-        with _volume(flags, layout, scan) as volume:
-            result = _solve(flags, scan, settings, volume)
+def run(job: Job) -> None:
+    """Reconstruct one scan: open it, settle what it means, solve it, and write the volume."""
+    started, writer = time.perf_counter(), writer_for(job.output)
+    _check_targets(job)
+    with nullcontext() if job.dry_run else locked(job.output), _spool(job) as spool:
+        raw = opened(job.scan, job.reading)
+        output.protect((job.output, job.preview), raw.files)
+        scan = settle(raw, job.reading, job.demand, spool)
+        problem, settings, layout = _problem(job, scan), _settings(job, scan), _layout(scan)
+        if job.dry_run:
+            return _rehearse(job, scan, problem, settings)
+        name = run_name((version("astra-wmg"), job.for_image()), raw.files)
+        with resumable(job.output, job.force, name, writer, layout) as volume:
+            result = _solve(job, problem, settings, volume)
             status.stage("writing")
-            volume.describe(record_of(scan._settled, settings, result))
-    if flags.preview:
+            volume.describe(record_of(job, scan, settings, result))
+    if job.preview:
         try:
-            _preview(
-                flags,
-                volume.view(),
-                layout,
-                scan._settled.rows.start,
-                result._distances,
-                settings.tolerance,
-            )
+            with output.atomic(job.preview, job.force) as picture:
+                convergence = result._distances, settings.tolerance
+                write_preview(picture, volume.view(), layout, scan.rows.start, *convergence)
         except Exception as error:  # Whatever went wrong, the volume is worth more.
             warn(f"The volume is written, but not its preview: {error}")
-    shape = " x ".join(map(str, layout.shape[layout.flat :]))
-    say(
-        "wrote",
-        f"{flags.output} holds {shape} values, after {time.perf_counter() - started:.1f} s.",
-    )
+    seconds = time.perf_counter() - started
+    say("wrote", f"{job.output} holds {_shape(layout)} values, after {seconds:.1f} s.")

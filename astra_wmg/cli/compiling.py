@@ -31,6 +31,10 @@ from ..runtime.vectors import Array
 _SIZE = 32
 _ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
 _FLOAT = np.dtype(np.float32)
+# A detector that is rolled by this many degrees takes the kernels for nearly upright ones.
+_SLIGHT_ROLL = 0.3
+# One that is rolled by this many takes those for any orbit.
+_STEEP_ROLL = 30
 
 
 def _slice(fan: bool = False) -> Geometry:
@@ -42,9 +46,9 @@ def _slice(fan: bool = False) -> Geometry:
 def _cone(roll_degrees: float, pitch: float = 1.0) -> Geometry:
     upright = astra.create_proj_geom("cone", pitch, pitch, _SIZE, _SIZE, _ANGLES, 4 * _SIZE, 0)
     beam = astra.geom_2vec(upright)
-    across, up = beam["Vectors"][:, 6:9], beam["Vectors"][:, 9:]
+    steps = beam["Vectors"].reshape(len(_ANGLES), 4, 3)[:, 2:]  # Along a row and along a column.
     cosine, sine = np.cos(np.radians(roll_degrees)), np.sin(np.radians(roll_degrees))
-    beam["Vectors"][:, 6:] = np.hstack([cosine * across + sine * up, cosine * up - sine * across])
+    steps[:] = np.array([[cosine, sine], [-sine, cosine]]) @ steps
     return from_astra(beam, astra.create_vol_geom(_SIZE, _SIZE, _SIZE))
 
 
@@ -104,14 +108,14 @@ def _trial_runs() -> Iterator[tuple[str, Callable[[], None]]]:
     yield "masks", partial(_solve, _slice(), masked=True)
     yield "the other cycles", partial(_solve, _slice(), cycle="hybrid", levels=3)
     yield "cone beams", partial(_solve, _cone(0))
-    yield "slightly rolled detectors", partial(_solve, _cone(0.3))
-    for roll in (0, 0.3):
+    yield "slightly rolled detectors", partial(_solve, _cone(_SLIGHT_ROLL))
+    for roll in (0, _SLIGHT_ROLL):
         yield "finer detectors", partial(_solve, _cone(roll, 0.5))
-    yield "any other orbit", partial(_solve, _cone(30), cycle="classical")
+    yield "any other orbit", partial(_solve, _cone(_STEEP_ROLL), cycle="classical")
     yield "filtered back projection", partial(_filter_back, _slice(fan=True))
-    for roll in (0, 0.3):
+    for roll in (0, _SLIGHT_ROLL):
         yield "FDK", partial(_filter_back, _cone(roll))
-    yield "ASTRA's CUDA calls", partial(_by_voxels, _cone(30))
+    yield "ASTRA's CUDA calls", partial(_by_voxels, _cone(_STEEP_ROLL))
 
 
 def compile_kernels() -> None:

@@ -1,13 +1,21 @@
 """A picture of a reconstruction."""
 
-import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..formats.output import Layout
+from ..formats.base import Layout
+from ..formats.lengths import MILLIMETRES
 from ..runtime.vectors import Array
+
+PREVIEW_SUFFIX = ".png"
+# Each panel is a square of this many inches.
+_PANEL = 4.2
+# A panel then has about as many dots as a screen shows of a slice.
+_DOTS_PER_INCH = 110
+# The grey scale leaves out the few extreme values, which would make the rest look flat.
+_GREY_PERCENTILES = (0.5, 99.5)
 
 
 def _cuts(
@@ -25,23 +33,16 @@ def _cuts(
     return cuts
 
 
-def _length_unit(layout: Layout) -> tuple[str, float]:
-    """Return a unit that suits the image's width, and a pixel's side in it."""
-    if not layout.millimetres:
-        return ("pixels" if layout.spacing[2] == 1 else "units"), layout.spacing[2]
-    width = layout.sizes(1)[2] * layout.shape[2]
-    name, unit = ("mm", 1.0) if width > 4 else ("um", 1e-3) if width > 4e-3 else ("nm", 1e-6)
-    return name, layout.sizes(unit)[2]
-
-
 def _add_scale_bar(panel: Any, layout: Layout) -> None:
+    from matplotlib.ticker import AutoLocator, EngFormatter
     from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-    name, pixel = _length_unit(layout)
-    most = pixel * layout.shape[2] / 4
-    power = 10.0 ** math.floor(math.log10(most))
-    length = max(each * power for each in (1, 2, 5) if each * power <= most * (1 + 1e-9))
-    label, thickness = f"{length:g} {name}", layout.shape[1] / 100
+    pixel, (_, rows, columns) = layout.sizes("m")[2], layout.shape
+    # The bar is as long as a step between the ticks of a ruler along the image.
+    ticks = AutoLocator().tick_values(0, pixel * columns)
+    length = float(np.diff(ticks)[0])
+    bare = f"{length:g} {'pixels' if pixel == 1 else 'units'}"
+    label, thickness = EngFormatter("m")(length) if layout.millimetres else bare, rows / 100
     panel.add_artist(
         AnchoredSizeBar(
             panel.transData, length / pixel, label, "lower right", size_vertical=thickness
@@ -70,18 +71,20 @@ def write_preview(
 
     cuts = _cuts(volume, layout.spacing, first_slice)
     panels = len(cuts) + (distances.size > 0)
-    figure = Figure(figsize=(4.2 * panels + 1, 4.2), layout="constrained")
+    figure = Figure(figsize=(_PANEL * panels + 1, _PANEL), layout="constrained")
     axes = figure.subplots(1, panels, squeeze=False)[0]
-    low, high = np.percentile(np.concatenate([cut.ravel() for _, cut, _ in cuts]), [0.5, 99.5])
+    low, high = np.percentile(
+        np.concatenate([cut.ravel() for _, cut, _ in cuts]), _GREY_PERCENTILES
+    )
     for panel, (title, cut, height) in zip(axes, cuts, strict=False):
         picture = panel.imshow(
             cut, cmap="gray", vmin=low, vmax=high, aspect=height / layout.spacing[2]
         )
         panel.set(title=title, xticks=[], yticks=[])
     _add_scale_bar(axes[0], layout)
-    unit = {1.0: "mm", 10.0: "cm", 1e3: "m", 1e-3: "um", 1e-6: "nm"}.get(layout.millimetres or 0)
+    unit = next((name for name, size in MILLIMETRES.items() if size == layout.millimetres), None)
     label = f"attenuation per {unit or 'unit of length'}"
     figure.colorbar(picture, ax=axes[: len(cuts)], shrink=0.8, label=label)
     if distances.size:
         _draw_convergence(axes[-1], distances, tolerance)
-    figure.savefig(path, format="png", dpi=110)
+    figure.savefig(path, format=PREVIEW_SUFFIX[1:], dpi=_DOTS_PER_INCH)

@@ -12,36 +12,37 @@ from ..reconstruction.result import Result
 from ..scan.hardening import Hardening
 from ..scan.logarithm import Logarithm
 from ..scan.steadying import Steadying
+from .job import Job
 
-_LIMITS = ("iterations", "min_value")
 _FOUND = ("regularization", "margin", "rings", "edge_scale", "noise_weights")
 _SOLVER = ("tolerance", "cycle", "solver", "levels", "wavelet", "nested")
 _LENGTHS = ("pixel_size", "source_distance", "detector_distance")
 
 
-def record_of(settled: Settled, settings: Settings, result: Result) -> dict[str, Any]:
+def record_of(job: Job, settled: Settled, settings: Settings, result: Result) -> dict[str, Any]:
     """Return how an image was made, the most telling things first."""
-    flags, corrected, beam = settled.flags, settled.corrected, settled.beam
+    options, corrected, beam = settled.options, settled.corrected, settled.beam
     curve = corrected.step(Hardening)
     return {
         "version": version("astra-wmg"),
         **{name: getattr(result, name) for name in _FOUND},
         "centre": beam.column,
-        "geometry": flags.geometry,
+        "geometry": options.geometry,
         "voxel_size": settled.voxel,
         "logarithm": bool(corrected.step(Logarithm)),
         "slices": [settled.rows.start, settled.rows.stop],
         "degrees": [round(math.degrees(angle), 4) for angle in beam.angles[[0, -1]]],
         "penalty": settings.penalty.name,
         **{name: getattr(settings, name) for name in _SOLVER},
-        **{name: getattr(flags, name) for name in _LIMITS},
+        "iterations": job.iterations,
+        "min_value": job.demand.min_value,
         "max_value": result.max_value,
-        **{name: getattr(flags, name) for name in _LENGTHS},
-        "unit": flags.unit or ("mm" if flags.millimetres == 1 else None),
-        "method": flags.method,
-        "scan": str(flags.scan),
+        **{name: getattr(options, name) for name in _LENGTHS},
+        "unit": options.unit or ("mm" if options.millimetres == 1 else None),
+        "method": job.method,
+        "scan": str(job.scan),
         **dict(zip(_LENGTHS[1:], beam.distances, strict=False)),
-        "bin": flags.bin,
+        "bin": options.bin,
         "roll": math.degrees((corrected.step(Steadying) or beam).roll),
         "aligned": bool(np.any(beam.across)),
         "columns": [beam.first_column, beam.first_column + beam.columns * beam.binning],

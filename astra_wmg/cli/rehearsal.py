@@ -2,15 +2,15 @@
 
 import math
 import time
-from argparse import Namespace
 from dataclasses import replace
 
 import numpy as np
 
 from ..alignment.bands import binned_views
-from ..formats.output import Layout
+from ..formats.base import Layout
 from ..geometry import Geometry, from_astra
-from ..prepare.api import Scan
+from ..prepare.beam import Beam
+from ..prepare.settling import Settled
 from ..projectors.choice import joseph
 from ..reconstruction.fbp import fbp
 from ..runtime.vectors import Array
@@ -25,6 +25,12 @@ _TRIAL = {2: 384, 3: 96}
 _LOOK = 128
 
 
+def duration(seconds: float) -> str:
+    """Return a rough time in words."""
+    minutes = seconds / 60
+    return f"{seconds:.0f} s" if minutes < 2 else f"{minutes:.0f} min"
+
+
 def _pair_seconds(geometry: Geometry) -> float:
     projector, times = joseph(geometry, np.dtype(np.float32)), []
     for _ in range(3):  # The first may compile.
@@ -34,9 +40,9 @@ def _pair_seconds(geometry: Geometry) -> float:
     return min(times)
 
 
-def forecast(scan: Scan, geometry: Geometry, slices: int, method: str, is_cut: bool) -> str:
+def forecast(beam: Beam, geometry: Geometry, slices: int, method: str, is_cut: bool) -> str:
     """Return a sentence on the time of the solve, from that of a small scan like it."""
-    beam, most = scan._settled.beam, _TRIAL[geometry.ndim]
+    most = _TRIAL[geometry.ndim]
     small = beam.binned(-(-beam.columns // most))
     small = small.of_views(np.arange(0, len(beam.angles), -(-len(beam.angles) // most)))
     trial = from_astra(*small.geometries(range(min(small.rows, most))))
@@ -46,7 +52,7 @@ def forecast(scan: Scan, geometry: Geometry, slices: int, method: str, is_cut: b
 
     pair = _pair_seconds(trial) * slices * work(geometry) / work(trial)
     seconds = max(pair * _PAIRS[method] * (_CUT if is_cut else 1), 1)
-    about = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
+    about = duration(seconds)
     fourier = " Large slices take less, since they begin in Fourier space." * (geometry.ndim == 2)
     return (
         f"The solve should take about {about} on this machine, to within a factor of two and "
@@ -54,16 +60,15 @@ def forecast(scan: Scan, geometry: Geometry, slices: int, method: str, is_cut: b
     )
 
 
-def quick_look(scan: Scan, layout: Layout) -> tuple[Array, Layout]:
+def quick_look(settled: Settled, layout: Layout) -> tuple[Array, Layout]:
     """Return a filtered back projection of the binned scan, and its layout."""
-    settled = scan._settled
     factor = -(-settled.beam.columns // _LOOK)
     seen, step = settled.seen, -(-len(settled.beam.angles) // (3 * _LOOK))
     beam = replace(settled.beam, rows=len(seen), centre_row=settled.beam.centre_row - seen.start)
     small = beam.binned(factor).of_views(np.arange(0, len(beam.angles), step))
-    data = binned_views(scan.sinogram, slice(0, None, step), beam.rows // small.rows, factor)
-    flags = Namespace(**{**vars(settled.flags), "voxel_size": factor * settled.voxel})
+    data = binned_views(settled.sinogram, slice(0, None, step), beam.rows // small.rows, factor)
+    options = replace(settled.options, voxel_size=factor * settled.voxel)
     rows, size = range(small.rows), max(settled.size // factor, 1)
-    look = settled._replace(flags=flags, beam=small, rows=rows, seen=rows, size=size)
+    look = settled._replace(options=options, beam=small, rows=rows, size=size)
     volume = fbp(data, *look.geometries(), "hann")
     return volume, layout._replace(shape=volume.shape, spacing=look.spacing)

@@ -17,15 +17,17 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.output import Layout, VolumeFile, check_target, publish, scratch_beside
+from ..formats.base import Layout, Writer
+from ..formats.frames import batches
+from ..formats.output import VolumeFile, check_target, publish, scratch_beside
 from ..reconstruction.ledger import Journal
 from ..runtime.cache import digest
 from ..runtime.notes import counted, say, warn
 from .locking import hidden_beside
+from .rehearsal import duration
 
 # The time that is left is reported at most once in this many seconds.
 _INTERVAL = 10
-_BYTES_AT_ONCE = 2**24
 
 
 def run_name(settings: object, files: Iterable[Path]) -> str:
@@ -35,13 +37,15 @@ def run_name(settings: object, files: Iterable[Path]) -> str:
 
 
 def _checksum(path: Path, start: int, stop: int | None) -> int:
-    """Return the CRC of a file's bytes from `start` up to `stop`, or up to its end."""
-    crc, left = 0, (path.stat().st_size if stop is None else stop) - start
+    """Return the CRC of a file's bytes from `start` up to `stop`, or up to its end, or else -1."""
+    crc, size = 0, path.stat().st_size
+    if (stop := size if stop is None else stop) > size:
+        return -1
     with path.open("rb") as file:
         file.seek(start)
-        while left > 0 and (block := file.read(min(left, _BYTES_AT_ONCE))):
-            crc, left = zlib.crc32(block, crc), left - len(block)
-    return crc if left <= 0 else -1
+        for batch in batches(stop - start, 1):
+            crc = zlib.crc32(file.read(batch.stop - batch.start), crc)
+    return crc
 
 
 class JournalledVolume(VolumeFile, Journal):
@@ -95,7 +99,7 @@ class JournalledVolume(VolumeFile, Journal):
         self.write_journal()
         if (now := time.monotonic()) - self._reported >= _INTERVAL:
             left = (now - self._started) * (self.shape[0] - stop) / (stop - self._first)
-            about = f"{left:.0f} s" if left < 120 else f"{left / 60:.0f} min"
+            about = duration(left)
             say("slabs", f"{stop} of {self.shape[0]} slices are done, and about {about} are left.")
             self._reported = now
 
@@ -122,11 +126,11 @@ class JournalledVolume(VolumeFile, Journal):
 def _read(journal: Path) -> dict[str, Any] | None:
     """Return a journal, unless it is missing or not one of ours."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        # An earlier version kept no checksums. Its run has another name, so its file is removed.
-        record = {"frame": [], "slabs": [], **json.loads(journal.read_text())}
+        record = json.loads(journal.read_text())
         numbers = (
             record["offset"],
             *record["state"],
+            *record["frame"],
             *(n for a, b in record["slabs"] for n in (a, b)),
         )
         whole = len(record["state"]) == 3 and all(isinstance(each, int) for each in numbers)
@@ -137,7 +141,7 @@ def _read(journal: Path) -> dict[str, Any] | None:
 
 
 def _opened(
-    path: Path, journal: Path, run: str, layout: Layout, made: list[Path]
+    path: Path, journal: Path, run: str, writer: Writer, layout: Layout, made: list[Path]
 ) -> JournalledVolume:
     """Return a volume with what is intact of an earlier run. New files are listed in `made`."""
     record = _read(journal)
@@ -146,10 +150,10 @@ def _opened(
         journal.unlink()
         old.unlink(missing_ok=True)
         record = None
-    volume = JournalledVolume(old, layout, record["offset"]) if record and old else None
+    volume = JournalledVolume(old, writer, layout, record["offset"]) if record and old else None
     if not (volume and record and volume.frame_checksums() == record["frame"]):
         made.append(scratch_beside(path))
-        volume = JournalledVolume(made[-1], layout)
+        volume = JournalledVolume(made[-1], writer, layout)
     volume.journal, volume.run, volume.slabs = journal, run, []
     if record and old:
         volume.adopt(old, record)
@@ -168,12 +172,14 @@ def _opened(
 
 
 @contextmanager
-def resumable(path: Path, force: bool, run: str, layout: Layout) -> Iterator[JournalledVolume]:
+def resumable(
+    path: Path, force: bool, run: str, writer: Writer, layout: Layout
+) -> Iterator[JournalledVolume]:
     """Yield a volume that becomes `path` if the block ends well, and else is kept if of use."""
     check_target(path, force)
     journal, made, kept = hidden_beside(path, ".resume"), list[Path](), None
     try:
-        volume = _opened(path, journal, run, layout, made)
+        volume = _opened(path, journal, run, writer, layout, made)
         yield volume
         publish(volume.path, path, force)
         volume.path = path

@@ -4,11 +4,11 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from .frames import ScanError
+from .messages import ScanError, listing
 
+# A list of angles has one of these in its name. The surest come first.
 ANGLE_WORDS = ("rotation_angle", "theta", "angle", "rot", "omega", "tilt")
 _COUNTER = re.compile(r"(?i)ind(ex|ices)|idx|number|count")
-_MOST_LISTED = 12
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -33,10 +33,9 @@ def choose_dataset(path: Path, shapes: Shapes, wanted: str | None) -> str:
     if not candidates:
         raise ScanError(f"{path} holds no 2D or 3D array of numbers. Name the scan's own file.")
     candidates.sort(key=lambda name: (-len(shapes[name]), -sum(shapes[name]), name))
-    listed = ", ".join(f"{name} {shapes[name]}" for name in candidates[:_MOST_LISTED])
+    listed = listing([f"{name} {shapes[name]}" for name in candidates])
     trouble = f"has no array {wanted!a}" if wanted else "does not say which array holds the images"
-    more = ", ..." * (len(candidates) > _MOST_LISTED)
-    raise ScanError(f"{path} {trouble}. Give --dataset one of: {listed}{more}.")
+    raise ScanError(f"{path} {trouble}. Give --dataset one of: {listed}.")
 
 
 def angle_names(shapes: Shapes, images: str) -> list[str]:

@@ -1,12 +1,17 @@
-"""What a file states of its scan."""
+"""What a reader gives: the frames of a scan, and what its file states of them."""
 
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from ..runtime.vectors import Array
+from .frames import Frames
 
 
 class Description(NamedTuple):
     """What a scanner recorded of itself, under the names of the flags. None is 'not recorded'.
+
+    Lengths are in mm, the roll is in degrees, and rows and columns count the file's pixels from 0.
 
     Attributes
     ----------
@@ -31,7 +36,12 @@ class Description(NamedTuple):
     unapplied
         The name of a correction that the file asks for, and that we do not know how to do.
     tilt_series
-        Whether the format is that of electron microscopes.
+        Whether the format is that of electron microscopes. Their views span no known range, and
+        their vacuum need not read 0.
+    any_way_up
+        Whether the format leaves it open if the axis runs along the images' columns or their rows.
+    any_order
+        Whether the format leaves it open which axis of the array counts the views.
     """
 
     geometry: str | None = None
@@ -53,3 +63,50 @@ class Description(NamedTuple):
     hardening: tuple[float, ...] = ()
     unapplied: str = ""
     tilt_series: bool = False
+    any_way_up: bool = False
+    any_order: bool = False
+
+
+@dataclass(frozen=True)
+class RawScan:
+    """All that a file says. No image has been read yet.
+
+    Attributes
+    ----------
+    read_as
+        The format, and the parts of the file that were taken, in words for the user.
+    images, flats, darks
+        The frames, with their axes in the file's order.
+    angles, angle_unit
+        The angles as the file lists them, and 'degrees' or 'radians' if it says which.
+    angle_file
+        A file beside the scan that lists them instead.
+    left_out
+        The names of images that lie with the views, but are none.
+    other_files
+        Those that belong to the scan and hold none of its frames.
+    numbers
+        The running numbers of a series of files.
+    flat_times
+        For each flat, how many views were taken before it.
+    """
+
+    read_as: str
+    images: Frames
+    flats: Frames | None = None
+    darks: Frames | None = None
+    angles: Array | None = None
+    angle_unit: str | None = None
+    angle_file: Path | None = None
+    left_out: tuple[str, ...] = ()
+    setup: Description = field(default_factory=Description)
+    other_files: tuple[Path, ...] = ()
+    numbers: Array | None = None
+    flat_times: Array | None = None
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Every file that the scan is read from, each once."""
+        stacks = filter(None, (self.images, self.flats, self.darks))
+        held = [path for frames in stacks for path in frames.files]
+        return tuple(dict.fromkeys([*held, *self.other_files, *filter(None, [self.angle_file])]))

@@ -9,17 +9,20 @@ import numpy as np
 
 from ..runtime.vectors import Array
 from . import numbering
-from .description import Description
-from .frames import Frames, RawScan, ScanError
-from .image_files import files_in, image_frames, is_tiff
-from .tiff import stated_pixel_size
+from .base import ReadRequest, Series
+from .description import RawScan
+from .frames import Frames
+from .image_files import files_in
+from .messages import ScanError
 
+# The words in a name that mark a file or a folder as holding references.
 _WORDS = {
     "flats": re.compile(r"(flat|white|bright)(s|fields?)?|refs?|ob|io|openbeam"),
     "darks": re.compile(r"dark(s|fields?)?|dc|di"),
 }
 # Outside the projections, these count inside a word too.
 _PARTS = {"flats": re.compile(r"flat|white"), "darks": re.compile(r"dark")}
+# These words mark the flats that were taken after the views.
 _AFTER = {"after", "post", "end"}
 # How SkyScan's NRecon names its slices.
 _SLICE = re.compile(r"(?i)_rec\d{4,}$")
@@ -39,31 +42,51 @@ def _role(path: Path, sample: Collection[str] = (), loosely: bool = False) -> st
     return next((role for role, test in tests if any(map(test, words))), None)
 
 
-def _candidates(folder: Path, taken: Collection[Path]) -> list[list[Path]]:
+def _kind(path: Path, request: ReadRequest) -> Series:
+    return request.series[path.suffix.lower()]
+
+
+def _untaken(folder: Path, request: ReadRequest) -> list[Path]:
+    """Return a folder's images, without those that the user named as flats or darks."""
+    paths = files_in(folder, request.series)
+    return [path for path in paths if path.resolve() not in request.taken]
+
+
+def _candidates(folder: Path, request: ReadRequest) -> list[list[Path]]:
     """Return the series of a folder that are not named as references."""
-    paths = [path for path in files_in(folder) if path.resolve() not in taken]
+    paths = _untaken(folder, request)
     return numbering.series(
         [path for path in paths if not (_role(path) or _SLICE.search(path.stem))]
     )
 
 
-def _find_projections(folder: Path, taken: Collection[Path]) -> list[Path]:
-    own = _candidates(folder, taken)
+def _find_projections(folder: Path, request: ReadRequest) -> list[Path]:
+    """Return the largest numbered series of a folder, or else of its subfolders, in order.
+
+    A series that is named like flats or darks counts only if there is no other. Two series of
+    about the same length are refused.
+    """
+
+    def is_original(series: list[Path]) -> bool:
+        return not _kind(series[0], request).may_be_previews
+
+    own = _candidates(folder, request)
     inner = [path for path in sorted(folder.iterdir()) if path.is_dir() and not _role(path)]
-    below = [series for path in inner for series in _candidates(path, taken)[:1]]
-    if any(len(series) > 2 and is_tiff(series[0]) for series in below):  # Pictures are previews.
-        own, below = ([each for each in some if is_tiff(each[0])] for some in (own, below))
+    below = [series for path in inner for series in _candidates(path, request)[:1]]
+    if any(len(series) > 2 and is_original(series) for series in below):
+        own, below = (list(filter(is_original, some)) for some in (own, below))
     # A lone picture beside a folder of many is not the scan.
     found = own if own and (len(own[0]) > 1 or not below) else sorted(below, key=len, reverse=True)
-    if not found and any(_SLICE.search(path.stem) for path in files_in(folder)):
+    if not found and any(_SLICE.search(path.stem) for path in files_in(folder, request.series)):
         raise ScanError(
             f"{folder} holds slices that NRecon made, not views. Name the scan's own .log."
         )
     if not found:  # The sample itself may be called "white ...".
-        found = numbering.series([path for path in files_in(folder) if path.resolve() not in taken])
+        found = numbering.series(_untaken(folder, request))
     if not found:
         raise ScanError(
-            f"{folder} holds no TIFF, PNG or JPEG projections. Name the folder that does."
+            f"{folder} holds no projections, which are files with one of the extensions "
+            f"{', '.join(request.series)}. Name the folder that does."
         )
     plain = [series for series in found if not _role(series[0], loosely=True)]
     largest, *others = plain if plain and len(plain[0]) >= _RIVAL * len(found[0]) else found
@@ -85,52 +108,54 @@ def _flat_times(paths: list[Path], flats: Frames | None, views: int) -> Array | 
     return views * late.repeat(flats.shape[0] // len(paths))
 
 
-def read_folder(folder: Path, taken: Collection[Path] = ()) -> RawScan:
-    """Read the one numbered series of a folder or a subfolder, with what lies beside it or above.
+def _places(folder: Path, first: Path, request: ReadRequest) -> list[Path]:
+    """Return the folders that may hold the flats, darks and angles of the `first` view.
 
-    `taken` are the resolved files that the user named as flats or darks.
+    They are its own folder and the one above. If the user named its own, the one above belongs to
+    this scan only if it has references and no projections itself.
     """
-    projections = _find_projections(folder, taken)
-    places, sample = [projections[0].parent], _words(projections[0])
-    # The parent belongs to this scan only if it has references and no projections itself.
-    parent = places[0].resolve().parent
-    beside = [*files_in(parent), *(path for path in parent.iterdir() if path.is_dir())]
-    lone = all(_role(s[0], sample, loosely=True) or len(s) == 1 for s in _candidates(parent, taken))
-    if places[0] != folder or (
-        lone and any(_role(path, sample, path.is_file()) for path in beside)
-    ):
-        places.append(parent)
+    own, parent, sample = first.parent, first.parent.resolve().parent, _words(first)
+    beside = [*files_in(parent, request.series), *filter(Path.is_dir, parent.iterdir())]
+    series = _candidates(parent, request)
+    lone = all(_role(each[0], sample, loosely=True) or len(each) == 1 for each in series)
+    shared = lone and any(_role(path, sample, path.is_file()) for path in beside)
+    return [own, parent] if own != folder or shared else [own]
 
-    used, references = set(projections), dict[str, list[Path]]()
+
+def _find_references(
+    places: list[Path], projections: list[Path], request: ReadRequest
+) -> dict[str, list[Path]]:
+    """Return the files and the subfolders' files that are named as flats or darks, by role."""
+    views, sample, references = set(projections), _words(projections[0]), dict[str, list[Path]]()
     for place in places:
         found = defaultdict(list)
-        for path in files_in(place):
-            if path not in used:
+        for path in files_in(place, request.series):
+            if path not in views:
                 found[_role(path, sample, loosely=True)].append(path)
         for inner in sorted(place.iterdir()):
             if inner.is_dir() and inner.resolve() != places[0].resolve() and (role := _role(inner)):
-                found[role] += files_in(inner)
+                found[role] += files_in(inner, request.series)
         references = {role: found[role] for role in _WORDS if found[role]} | references
-    used.update(*references.values())
-    flats, darks = (
-        image_frames(references[role]) if role in references else None for role in _WORDS
-    )
-    images = image_frames(projections)
+    return references
+
+
+def read(folder: Path, request: ReadRequest) -> RawScan:
+    """Read the one numbered series of a folder or a subfolder, with what lies beside or above."""
+    projections = _find_projections(folder, request)
+    places, kind = _places(folder, projections[0], request), _kind(projections[0], request)
+    references = _find_references(places, projections, request)
+    stacks = {role: _kind(paths[0], request).frames(paths) for role, paths in references.items()}
+    flats, darks = stacks.get("flats"), stacks.get("darks")
+    images, used = kind.frames(projections), set(projections).union(*references.values())
     lists = (place / name for place in places for name in ("angles.txt", "theta.txt"))
     return RawScan(
-        f"{'TIFF' if is_tiff(projections[0]) else 'picture'} folder",
+        f"a folder of {projections[0].suffix} files",
         images,
         flats,
         darks,
-        setup=Description(
-            pixel_size=stated_pixel_size(projections[0]) if is_tiff(projections[0]) else None
-        ),
+        setup=kind.describe(projections[0]),
         numbers=numbering.running_numbers(projections),
         flat_times=_flat_times(references.get("flats", []), flats, images.shape[0]),
-        angle_file=next((path for path in lists if path.is_file()), None),
-        left_out=tuple(
-            path.name
-            for path in files_in(places[0])
-            if path not in used and path.resolve() not in taken
-        ),
+        angle_file=next(filter(Path.is_file, lists), None),
+        left_out=tuple(path.name for path in _untaken(places[0], request) if path not in used),
     )

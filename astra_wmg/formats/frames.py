@@ -1,8 +1,7 @@
 """A scan as it lies on disk: images that are read a few rows at a time."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -10,29 +9,18 @@ import numpy as np
 
 from ..runtime import memory
 from ..runtime.vectors import Array
-from .description import Description
+from .messages import ScanError, reading
 
 Index = tuple[slice, slice, slice]
 EVERYTHING = slice(None)
-_BYTES_AT_ONCE = 2**27
+# A pass over a file holds about this many bytes, which is little memory and yet few reads.
+_BYTES_AT_ONCE = 2**25
 
 
-class ScanError(ValueError):
-    """A fault in a scan file, already put in words for the user."""
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a format's library raises on a damaged file into one message."""
-    try:
-        yield
-    except (ScanError, ImportError, PermissionError):
-        raise
-    except Exception as error:
-        raise ScanError(
-            f"Cannot read {path}: it is truncated, damaged or of another format ({error}). "
-            "Copy or export it again."
-        ) from None
+def batches(count: int, bytes_each: int) -> Iterator[slice]:
+    """Split a pass over `count` things into parts that are small enough to hold in the memory."""
+    step = max(1, _BYTES_AT_ONCE // bytes_each)
+    return (slice(first, min(first + step, count)) for first in range(0, count, step))
 
 
 @dataclass(frozen=True)
@@ -72,7 +60,7 @@ class Frames:
         order[one], order[other] = other, one
         count, rows, columns = (self.shape[axis] for axis in order)
         load, packed = partial(_load_swapped, self.load, order), self.packed and order[0] == 0
-        return Frames((count, rows, columns), load, self.files, packed)
+        return replace(self, shape=(count, rows, columns), load=load, packed=packed)
 
     def picked(self, images: Array) -> "Frames":
         """Return some of the images, by their numbers."""
@@ -97,23 +85,20 @@ class Frames:
         tall = factor if rows >= factor else 1
         shape = count, rows // tall, columns // factor
         load = partial(_load_binned, self, tall, factor)
-        return self if factor == 1 else Frames(shape, load, self.files)
+        return self if factor == 1 else replace(self, shape=shape, load=load, packed=False)
 
 
 def _load_binned(frames: Frames, tall: int, wide: int, index: Index) -> Array:
     count, columns = frames.shape[0], frames.shape[2] // wide
     views, rows = range(count)[index[0]], range(frames.shape[1] // tall)[index[1]]
     binned = np.empty((len(views), len(rows), columns), np.float32)
-    step = max(1, _BYTES_AT_ONCE // (4 * len(rows) * tall * frames.shape[2]))
-    for first in range(0, len(views), step):
-        some = views[first : first + step]
+    for batch in batches(len(views), 4 * len(rows) * tall * frames.shape[2]):
+        some = views[batch]
         data = frames.read(
             slice(some.start, some.stop, some.step), slice(rows.start * tall, rows.stop * tall)
         )
         data = data.reshape(len(some), len(rows), tall, -1).mean(axis=2)[..., : columns * wide]
-        binned[first : first + step] = data.reshape(len(some), len(rows), columns, wide).mean(
-            axis=3
-        )
+        binned[batch] = data.reshape(len(some), len(rows), columns, wide).mean(axis=3)
     return binned[..., index[2]]
 
 
@@ -156,31 +141,35 @@ def as_stack(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, 
     return count, rows, columns
 
 
-@dataclass(frozen=True)
-class RawScan:
-    """What a file says. A lone image is a sinogram. A `bare` array has no order of its axes.
+def _load_mapped(mapper: Callable[[Path], Array], path: Path, index: Index) -> Array:
+    with reading(path):
+        array = mapper(path)
+        return np.array(array.reshape(-1, *array.shape[-2:])[index])
 
-    `numbers` are the running numbers of a series of files. `flat_times` gives, for each flat, how
-    many views were taken before it.
-    """
 
-    kind: str
-    images: Frames
-    flats: Frames | None = None
-    darks: Frames | None = None
-    angles: Array | None = None
-    angle_unit: str | None = None
-    angle_file: Path | None = None
-    left_out: tuple[str, ...] = ()
-    setup: Description = field(default_factory=Description)
-    linked: tuple[Path, ...] = ()
-    bare: bool = False
-    numbers: Array | None = None
-    flat_times: Array | None = None
+def mapped_frames(mapper: Callable[[Path], Array], path: Path) -> Frames:
+    """Return the images of a plain array on disk, which `mapper` maps into the memory."""
+    with reading(path):
+        array = mapper(path)
+    load = partial(_load_mapped, mapper, path.resolve())
+    return Frames(as_stack(path, array.shape, array.dtype), load, (path,))
 
-    @property
-    def files(self) -> list[Path]:
-        """The files that hold the images and angles, and those `linked` to from a container."""
-        stacks = filter(None, (self.images, self.flats, self.darks))
-        held = [path for frames in stacks for path in frames.files]
-        return [*held, *self.linked, *filter(None, [self.angle_file])]
+
+def _load_joined(places: Sequence[tuple[Frames, int]], index: Index) -> Array:
+    return np.concatenate([each[slice(k, k + 1), *index[1:]] for each, k in places[index[0]]])
+
+
+def joined(parts: Sequence[Frames]) -> Frames:
+    """Return the images of several files as one stack."""
+    first = parts[0]
+    if len({(each.shape[1:], each.exposure) for each in parts}) > 1:
+        raise ScanError(
+            f"{first.files[0]} and the files with it differ in size or exposure. Name one."
+        )
+    places = [(each, number) for each in parts for number in range(each.shape[0])]
+    return replace(
+        first,
+        shape=(len(places), *first.shape[1:]),
+        load=partial(_load_joined, places),
+        files=tuple(path for each in parts for path in each.files),
+    )

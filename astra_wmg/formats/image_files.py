@@ -1,25 +1,18 @@
 """The image files of a folder, whichever their format."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
-from . import pictures, tiff
-from .frames import Frames
+from .base import Series
 
 
-def is_tiff(path: Path) -> bool:
-    """Say so by the extension."""
-    return path.suffix.lower() in tiff.SUFFIXES
+def files_in(folder: Path, series: Mapping[str, Series]) -> list[Path]:
+    """Return by name a folder's files that have one of the extensions in `series`.
 
-
-def files_in(folder: Path) -> list[Path]:
-    """Return a folder's images by name. Beside a series of TIFF files, pictures are previews."""
-    paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
-    tiffs = list(filter(is_tiff, paths))
-    others = [path for path in paths if path.suffix.lower() in pictures.SUFFIXES]
-    return others if len(tiffs) < min(3, len(others)) else tiffs
-
-
-def image_frames(paths: Sequence[Path]) -> Frames:
-    """Return all images of some files as one stack."""
-    return (tiff.tiff_frames if is_tiff(paths[0]) else pictures.picture_frames)(paths)
+    Files that may be previews count only if they outnumber the others, and those are at most two.
+    """
+    originals, previews = list[Path](), list[Path]()
+    for path in sorted(folder.iterdir()):
+        if not path.name.startswith(".") and (own := series.get(path.suffix.lower())):
+            (previews if own.may_be_previews else originals).append(path)
+    return previews if len(originals) < min(3, len(previews)) else originals

@@ -1,15 +1,24 @@
 """Units of length."""
 
-_MILLIMETRES = {
-    **dict.fromkeys(("m", "meter", "metre"), 1e3),
-    **dict.fromkeys(("cm", "centimeter", "centimetre"), 10.0),
-    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1.0),
-    **dict.fromkeys(("um", "\xb5m", "\u03bcm", "micron", "micrometer", "micrometre"), 1e-3),
-    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
+MILLIMETRES = {
+    "m": 1e3,
+    "cm": 10.0,
+    "mm": 1.0,
+    "um": 1e-3,
+    "nm": 1e-6,
+    "angstrom": 1e-7,
     "inch": 25.4,
+}
+_SPELLINGS = {
+    **dict.fromkeys(("meter", "metre"), "m"),
+    **dict.fromkeys(("centimeter", "centimetre"), "cm"),
+    **dict.fromkeys(("millimeter", "millimetre"), "mm"),
+    **dict.fromkeys(("\xb5m", "\u03bcm", "micron", "micrometer", "micrometre"), "um"),
+    **dict.fromkeys(("nanometer", "nanometre"), "nm"),
 }
 
 
 def millimetres_in(unit: str) -> float | None:
     """Return the length of a unit, if its name is known."""
-    return _MILLIMETRES.get(unit.strip().lower().removesuffix("s"))
+    name = unit.strip().lower().removesuffix("s")
+    return MILLIMETRES.get(_SPELLINGS.get(name, name))

@@ -14,6 +14,8 @@ _NUMBER = re.compile(r"([_ ]?[+-]?)(\d+)(?:[.,](\d+))?")
 
 # In a series with gaps, at least this share of the files follow the one before directly.
 _UNBROKEN = 0.85
+# A step of this many usual ones is a gap, so the names on its sides are not one series.
+_GAP = 1.9
 
 Written = tuple[str, str, str]
 Value = tuple[float, ...]
@@ -51,7 +53,7 @@ def _passes_zero(marked: list[Path], bare: list[Path]) -> bool:
     places = zip(*(_NUMBER.findall(path.stem) for path in marked + bare), strict=True)
     signed = (np.sort([v[0] for v in _values(place)]) for place in places if _is_signed(place))
     return len(bare) > 1 and any(
-        (steps := np.diff(values)).min() > 0 and steps.max() < 1.9 * np.median(steps)
+        (steps := np.diff(values)).min() > 0 and steps.max() < _GAP * np.median(steps)
         for values in signed
     )
 

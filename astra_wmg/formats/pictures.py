@@ -7,7 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ..runtime.vectors import Array
-from .frames import Frames, Index, ScanError, reading
+from .base import ReadRequest, Series
+from .description import Description, RawScan
+from .frames import Frames, Index
+from .messages import ScanError, reading
 
 SUFFIXES = (".png", ".jpg", ".jpeg")
 
@@ -39,8 +42,20 @@ def _load(paths: Sequence[Path], shape: tuple[int, ...], index: Index) -> Array:
     return np.stack(images)
 
 
-def picture_frames(paths: Sequence[Path]) -> Frames:
+def _frames(paths: Sequence[Path]) -> Frames:
     """Return some files as one stack."""
     rows, columns = _decode(paths[0]).shape
     load = partial(_load, [path.resolve() for path in paths], (rows, columns))
     return Frames((len(paths), rows, columns), load, tuple(paths), packed=True)
+
+
+def _describe(path: Path) -> Description:
+    return Description(any_way_up=True)
+
+
+def read(path: Path, request: ReadRequest) -> RawScan:
+    """Read one picture."""
+    return RawScan("picture", _frames([path]), setup=_describe(path))
+
+
+SERIES = Series(_frames, _describe, may_be_previews=True)

@@ -1,5 +1,6 @@
 """TIFF files."""
 
+import json
 import logging
 import math
 import threading
@@ -12,12 +13,20 @@ from typing import Any
 import numpy as np
 
 from ..runtime.vectors import Array
-from .frames import Frames, Index, ScanError, as_stack, reading
-from .lengths import millimetres_in
+from .base import METADATA_BYTES, VOXEL_TYPE, Layout, ReadRequest, Record, Series, Writer
+from .description import Description, RawScan
+from .frames import Frames, Index, as_stack
+from .lengths import MILLIMETRES, millimetres_in
+from .messages import ScanError, reading
 from .pictures import grey
 
 SUFFIXES = (".tif", ".tiff")
+# Programs that know no pixel size write one of these resolutions of screens and printers.
 _PRINT_DPI = (72, 96, 100, 120, 144, 150, 200, 300, 600)
+# The units that the codes of the tag ResolutionUnit stand for.
+_UNITS = {2: "inch", 3: "cm"}
+# A plain TIFF file can point to 4 GiB, and the directories of its pages need some of that.
+_PLAIN_TIFF = 2**32 - 2**26
 
 
 @contextmanager
@@ -47,7 +56,9 @@ def _open(path: Path, alone: bool) -> Iterator[Any]:
 
 
 def _is_colour(page: Any) -> bool:
-    return "S" in page.axes and page.photometric in (2, 6)
+    from tifffile import PHOTOMETRIC
+
+    return "S" in page.axes and page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
 
 
 def _shape(path: Path, alone: bool) -> tuple[int, int, int]:
@@ -131,16 +142,78 @@ def tiff_frames(paths: Sequence[Path]) -> Frames:
     return Frames((len(pages), *shapes[0][1:]), load, tuple(paths), packed)
 
 
-def stated_pixel_size(path: Path) -> float | None:
+def _pixel_size(path: Path) -> float | None:
     """Return a pixel's size in mm, unless the file gives none or that of a screen or print."""
     with _open(path, False) as file:
         tags, unit = file.pages[0].tags, str((file.imagej_metadata or {}).get("unit", ""))
         pixels, length = tags.valueof("XResolution", (0, 0))
         code = int(tags.valueof("ResolutionUnit", 2))
-    factor = millimetres_in(unit.replace("\\u00B5", "u")) or {2: 25.4, 3: 10.0}.get(code)
+    factor = millimetres_in(unit.replace("\\u00B5", "u")) or millimetres_in(_UNITS.get(code, ""))
     if not (factor and pixels > 0 and length > 0):
         return None
     is_default = not unit and (
-        pixels == length or round(25.4 * pixels / length / factor) in _PRINT_DPI
+        pixels == length or round(MILLIMETRES["inch"] * pixels / length / factor) in _PRINT_DPI
     )
     return None if is_default else factor * length / pixels
+
+
+def _describe(path: Path) -> Description:
+    return Description(pixel_size=_pixel_size(path), any_way_up=True)
+
+
+def read(path: Path, request: ReadRequest) -> RawScan:
+    """Read the headers of one image or of a stack."""
+    return RawScan("TIFF", tiff_frames([path]), setup=_describe(path))
+
+
+def _scale(layout: Layout) -> tuple[dict[str, Any], str]:
+    """Return the tags and the description that give a file its voxel size.
+
+    ImageJ reads the last description and most other readers the first, which stays our JSON. Only
+    cm can be said to all of them, but below a micrometre ImageJ would convert just two axes.
+    """
+    name, unit, code = "pixel", "mm", "NONE"
+    if layout.millimetres:
+        small = layout.sizes("um")[2] <= 1
+        name, unit, code = ("micron", "um", "NONE") if small else ("cm", "cm", "CENTIMETER")
+    (depth, _, side), count = layout.sizes(unit), layout.shape[0]
+    text = f"ImageJ=1.11a\nimages={count}\nslices={count}\nunit={name}\nspacing={depth!r}\n"
+    return {"resolution": (1 / side, 1 / side), "resolutionunit": code}, text
+
+
+def _is_large(layout: Layout) -> bool:
+    return math.prod(layout.shape) * VOXEL_TYPE.itemsize > _PLAIN_TIFF
+
+
+def _lay_out(path: Path, layout: Layout) -> int:
+    import tifffile
+
+    # ImageJ reads no BigTIFF. Its own large stacks are plain files with a single directory,
+    # whose descriptions cannot move beyond 4 GB, so they get their room now.
+    room = " " * METADATA_BYTES * _is_large(layout)
+    with tifffile.TiffWriter(path, bigtiff=False, byteorder="<") as writer:
+        placed = writer.write(
+            shape=layout.stored_shape,
+            dtype=VOXEL_TYPE,
+            photometric="minisblack",
+            returnoffset=True,
+            truncate=_is_large(layout),
+            description="{" + room + "}",  # With tifffile's own, this makes room for two.
+            metadata={"room": room} if room else {},
+            **_scale(layout)[0],
+        )
+    return int(placed[0])
+
+
+def _describe_volume(path: Path, layout: Layout, values: Array, record: Record) -> None:
+    import tifffile
+
+    with tifffile.TiffFile(path, mode="r+b") as file:
+        first, last = file.pages[0].tags.getall("ImageDescription")
+        single = {"truncated": True} if _is_large(layout) else {}
+        first.overwrite(json.dumps({"shape": layout.stored_shape, **single, "astra_wmg": record}))
+        last.overwrite(_scale(layout)[1])
+
+
+SERIES = Series(tiff_frames, _describe)
+WRITER = Writer(SUFFIXES, _lay_out, _describe_volume)

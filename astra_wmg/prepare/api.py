@@ -2,25 +2,22 @@
 
 import math
 import os
-from argparse import Namespace
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..inputs.settings import Settings
 from ..runtime import status
-from ..runtime.notes import collecting, counted, say
+from ..runtime.notes import collecting
 from ..scan.hardening import Hardening, Linearised
-from ..scan.lazy import LazyScan
-from ..scan.steadying import Steadying
-from .flags import checked_keywords
-from .settling import Settled, settle
+from .opening import opened
+from .options import checked_keywords
+from .settling import settle
+from .unusable import has_unusable
 
 # Scans of up to this many readings are returned as NumPy arrays.
 _SMALL = 2**26
-_ROWS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -45,51 +42,6 @@ class Scan:
     proj_geom: dict[str, Any] = field(repr=False)
     vol_geom: dict[str, Any] = field(repr=False)
     notes: tuple[str, ...]
-    _settled: Settled = field(repr=False)
-
-
-def _has_unusable(sinogram: LazyScan, readings: int) -> bool:
-    pixels = unusable = 0
-    for first in range(0, len(sinogram), _ROWS_AT_ONCE):
-        bad = np.isnan(sinogram[first : first + _ROWS_AT_ONCE])
-        pixels, unusable = pixels + int(bad.all(axis=1).sum()), unusable + int(bad.sum())
-    if unusable == readings:
-        raise ValueError("No reading is usable. Check that the flats and darks are not swapped.")
-    if not unusable:
-        say("masked", detail="Every reading can be used.")
-        return False
-    moved = ", or because the alignment moved them off the detector"
-    say(
-        "masked",
-        f"The solve leaves out {counted(unusable, 'reading')} without a usable value, among them "
-        f"all those of {counted(pixels, 'detector pixel')}.",
-        "That is because they are not finite, or because they or their flat are not above the dark"
-        f"{moved if sinogram.step(Steadying) else ''}.",
-    )
-    return True
-
-
-def read_scan(
-    flags: Namespace, settings: Settings | None = None, spool: Path | None = None
-) -> Scan:
-    """Return a scan whose arrays are lazy. With `settings` it is about to be solved by them.
-
-    Images that are slow to read by rows are copied to `spool`, which the caller removes.
-    """
-    with collecting() as notes:
-        settled = settle(flags, settings, spool)
-        beam, size, voxel = settled.beam, settled.size, settled.voxel
-        say(
-            "geometry",
-            f"The beam is taken as a {beam.kind} beam, and a slice has {size} x {size} pixels of "
-            f"size {voxel:g}. See --geometry, --size and --voxel-size.",
-        )
-        status.stage("reading the scan")
-        sinogram = settled.corrected.part(slice(settled.seen.start, settled.seen.stop))
-        readings = math.prod(sinogram.shape)
-        masked = (not settings and readings > _SMALL) or _has_unusable(sinogram, readings)
-    mask = replace(sinogram, is_mask=True) if masked else None
-    return Scan(sinogram, mask, *settled.geometries(), tuple(notes), settled)
 
 
 def read(path: str | os.PathLike[str], **flags: Any) -> Scan:
@@ -103,6 +55,8 @@ def read(path: str | os.PathLike[str], **flags: Any) -> Scan:
         The command's flags for reading and for the geometry, with underscores: ``bin=2``,
         ``slices=(10, 20)``, ``angle_range=(0, 180)``, ``skip_views=[3, 7]``, ``log=False``.
         They take Python values, or the text of the flag, and are checked as the flags are.
+        ``beam_hardening=False`` leaves out the curve against beam hardening that the file gives,
+        so that `reconstruct` can apply another.
 
     Returns
     -------
@@ -127,14 +81,16 @@ def read(path: str | os.PathLike[str], **flags: Any) -> Scan:
     >>> round(float(result.image[32, 32]), 3)
     0.01
     """
-    with status.showing(None):
-        scan = read_scan(checked_keywords(path, flags))
-    if math.prod(scan.sinogram.shape) > _SMALL:
-        return scan
-    sinogram = np.ascontiguousarray(scan.sinogram[...])
-    sinogram = sinogram[0] if scan._settled.flat and "DetectorCount" in scan.proj_geom else sinogram
-    return replace(
-        scan,
-        sinogram=sinogram.view(Linearised) if scan.sinogram.step(Hardening) else sinogram,
-        sinogram_mask=None if scan.sinogram_mask is None else ~np.isnan(sinogram),
-    )
+    options = checked_keywords(flags)
+    with status.showing(None), collecting() as notes:
+        settled = settle(opened(Path(path), options), options)
+        lazy = settled.sinogram
+        is_large = math.prod(lazy.shape) > _SMALL
+        masked = is_large or has_unusable(lazy)
+    proj_geom, vol_geom = settled.geometries()
+    if is_large:
+        return Scan(lazy, replace(lazy, is_mask=True), proj_geom, vol_geom, tuple(notes))
+    values = np.ascontiguousarray(lazy[...])
+    values = values[0] if settled.flat and settled.beam.kind != "cone" else values
+    sinogram = values.view(Linearised) if lazy.step(Hardening) else values
+    return Scan(sinogram, ~np.isnan(values) if masked else None, proj_geom, vol_geom, tuple(notes))

@@ -1,7 +1,6 @@
 """The command's picture of a scan's geometry, and ASTRA's dictionaries for it."""
 
 import math
-from argparse import Namespace
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,11 +10,14 @@ import numpy as np
 from ..alignment.offsets import Shifts
 from ..formats.description import Description
 from ..runtime.vectors import Array
+from .options import Stated
 
 # The fit of an unknown distance starts from this many widths of the detector at the axis.
 _USUAL_DISTANCE = 3.5
 # The rays through this many slices around the chosen ones are solved too, since those share rays.
 _AROUND = 4
+# The image's corners count as at most this share of the way to the source, where rays fan widest.
+_NEAREST = 0.9
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ class Beam:
         """Return the detector rows that some slices need. In a cone, many rows cross each."""
         if self.kind != "cone" or len(rows) == self.rows:
             return rows
-        share = min(self.columns * self.at_axis / 2**0.5 / self.distances[0], 0.9)
+        share = min(self.columns * self.at_axis / 2**0.5 / self.distances[0], _NEAREST)
         ends = np.array([rows.start - _AROUND, rows.stop + _AROUND]) - self.centre_row
         reach = self.centre_row + np.outer(ends, [1 / (1 - share), 1 / (1 + share)])
         sway = abs(self.roll) * self.columns + np.abs(self.along).max()
@@ -176,25 +178,27 @@ class Beam:
 
 
 def make_beam(
-    shape: tuple[int, int, int], angles: Array, setup: Description, flags: Namespace
+    detector: tuple[int, int], angles: Array, setup: Description, options: Stated
 ) -> Beam:
-    """Return the scan in the file's own pixels, as the flags and else the file describe it."""
-    _, rows, columns = shape
-    kind, distances = flags.geometry, (flags.source_distance, flags.detector_distance)
-    if flags.unknown_distance:
-        distances = _USUAL_DISTANCE * columns * flags.pixel_size, 0.0
-    if kind != "parallel" and (None in distances or distances[1] < 0):
+    """Return the scan in the file's own pixels, as the options and else the file describe it."""
+    rows, columns = detector
+    kind = options.geometry
+    given = options.source_distance, options.detector_distance
+    distances = tuple(each for each in given if each is not None)
+    if options.unknown_distance:
+        distances = _USUAL_DISTANCE * columns * options.pixel_size, 0.0
+    if kind != "parallel" and (len(distances) < 2 or distances[1] < 0):
         raise ValueError(
             f"A {kind} beam needs --source-distance and --detector-distance >= 0. Give both, or "
             "neither in order to have the distance found."
         )
-    if kind == "parallel" and distances != (None, None):
+    if kind == "parallel" and distances:
         raise ValueError("Distances belong to --geometry fan or cone. Add that flag.")
-    if kind != "cone" and (flags.roll is not None or flags.centre_row is not None):
+    if kind != "cone" and (options.roll is not None or options.centre_row is not None):
         raise ValueError("--roll and --centre-row belong to --geometry cone. Leave them out.")
-    if flags.centre is not None and not -0.5 <= flags.centre <= columns - 0.5:
+    if options.centre is not None and not -0.5 <= options.centre <= columns - 0.5:
         raise ValueError(
-            f"--centre is a detector column, from 0 to {columns - 1}, not {flags.centre:g}."
+            f"--centre is a detector column, from 0 to {columns - 1}, not {options.centre:g}."
         )
 
     def first(*values: float | None) -> float:
@@ -205,13 +209,13 @@ def make_beam(
         rows,
         columns,
         angles,
-        flags.pixel_size,
+        options.pixel_size,
         setup.aspect,
-        () if kind == "parallel" else distances,
+        distances,
         1,
-        first(flags.centre, setup.centre, setup.facing, (columns - 1) / 2),
-        first(flags.centre_row, setup.centre_row, (rows - 1) / 2),
+        first(options.centre, setup.centre, setup.facing, (columns - 1) / 2),
+        first(options.centre_row, setup.centre_row, (rows - 1) / 2),
         setup.facing,
-        math.radians(first(flags.roll, setup.roll, 0.0)) * (kind == "cone"),
+        math.radians(first(options.roll, setup.roll, 0.0)) * (kind == "cone"),
         *(setup.shifts or ()),
     )

@@ -2,20 +2,22 @@
 
 import numpy as np
 
-from ..formats.frames import RawScan
+from ..formats.messages import listing
 from ..runtime.notes import counted, warn
 from ..runtime.vectors import Array
 
-_LISTED = 6
+# A series may lack its first files if it begins within one part in this many of its length.
+_NEAR_START = 10
 
 
-def places_of_files(scan: RawScan, angles: Array | None, views: int) -> tuple[Array, int]:
+def places_of_files(numbers: Array | None, angles: Array | None, views: int) -> tuple[Array, int]:
     """Return the place of each image in the whole series, and the length of that series.
 
-    Missing files are given a place, so that the others keep their angles. That is needless if
-    there is a listed angle for just the files that exist.
+    A gap in the `numbers` of the files is given a place, so that the other views keep their angles.
+    That is needless if there is a listed angle for just the files that exist. Files that are
+    missing at either end of the series show only against a list of angles.
     """
-    numbers, plain = scan.numbers, (np.arange(views), views)
+    plain = np.arange(views), views
     if numbers is None or len(numbers) != views or (angles is not None and angles.size == views):
         return plain
     step = int(np.diff(numbers).min())
@@ -32,7 +34,7 @@ def places_of_files(scan: RawScan, angles: Array | None, views: int) -> tuple[Ar
         if not fitting and (numbers[0] > max(step, 1) or length == views or length > angles.size):
             return plain
         start, length = (fitting or [start])[0], angles.size
-    elif 1 < numbers[0] // step <= views // 10:
+    elif 1 < numbers[0] // step <= views // _NEAR_START:
         warn(
             f"The series of views begins at number {numbers[0]}, so its first files may be "
             "missing. --angle-range counts from the first file that exists."
@@ -41,7 +43,7 @@ def places_of_files(scan: RawScan, angles: Array | None, views: int) -> tuple[Ar
         return plain
     places = (numbers - start) // step
     lacking = start + step * np.setdiff1d(np.arange(length), places)
-    listed = ", ".join(map(str, lacking[:_LISTED])) + ", ..." * (len(lacking) > _LISTED)
+    listed = listing(lacking.tolist())
     warn(
         f"The series of views is missing {counted(len(lacking), 'file')} (number {listed}). The "
         "other views keep the angles that they have in the whole series."

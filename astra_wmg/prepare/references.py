@@ -4,23 +4,29 @@ import itertools
 
 import numpy as np
 
-from ..formats.frames import Frames
+from ..formats.frames import Frames, batches
 from ..runtime.notes import say, warn
-from ..runtime.vectors import Array, ratio
+from ..runtime.vectors import Array
 from ..survey.views import spread
+from .spots import NOISES
 
-# A frame is bad if its level is off by this share of the usual one, and by that many times the
-# scatter of the others.
-_OFF, _SCATTERS = 0.2, 6
-# A reading is a spot if it passes the median of the frames by this many times their noise.
-_NOISES = 6
+# A frame, or a reading, is unusual only if it is off by this share of the usual level.
+_OFF = 0.2
 # More sets of flats than this are joined, so that they take little memory.
 _MOST_SETS = 8
-_BYTES_AT_ONCE = 2**25
+# The largest readings of detectors with 8 to 16 bits.
+_FULL_SCALES = 2 ** np.arange(8, 17) - 1
+# Saturation is reported from this share of the readings.
+_SATURATED = 0.01
 
 
 def _good_frames(frames: Frames, name: str) -> Array:
-    """Return the numbers of the frames that have the usual level."""
+    """Return the numbers of the frames that have the usual level.
+
+    A frame is left out if its mean is far from the median of all means, measured against that
+    median, against the scatter of the means, and against the variation within a frame. Telling the
+    odd one out takes three frames.
+    """
     if frames.shape[0] < 3:
         return np.arange(frames.shape[0])
     images = (
@@ -32,7 +38,7 @@ def _good_frames(frames: Frames, name: str) -> Array:
     )
     usual = np.median(means)
     good = np.abs(means - usual) <= max(
-        _OFF * abs(usual), _SCATTERS * spread(means - usual), np.median(noises)
+        _OFF * abs(usual), NOISES * spread(means - usual), np.median(noises)
     )
     if not good.all():
         warn(
@@ -43,20 +49,16 @@ def _good_frames(frames: Frames, name: str) -> Array:
 
 
 def _mean_without_spots(frames: Frames) -> Array:
+    """Return each pixel's mean, without the readings that lie far above its median."""
     count, rows, columns = frames.shape
-    mean, step = (
-        np.empty((rows, columns), np.float32),
-        max(1, _BYTES_AT_ONCE // (4 * count * columns)),
-    )
-    for first in range(0, rows, step):
-        block = frames.read(rows=slice(first, first + step))
+    mean = np.empty((rows, columns), np.float32)
+    for batch in batches(rows, 4 * count * columns):
+        block = frames.read(rows=batch)
         # Of two frames the lower counts, since a spot only adds.
         usual = np.quantile(block, 0.5, axis=0, method="lower")
         noise = spread(np.nan_to_num(np.diff(block, axis=0))) / 2**0.5 if count > 1 else 0
-        spots = block > usual + np.maximum(2**0.5 * _NOISES * noise, _OFF * np.abs(usual))
-        mean[first : first + step] = np.where(spots, 0, block).sum(axis=0, dtype=float) / (
-            ~spots
-        ).sum(axis=0)
+        spots = block > usual + np.maximum(2**0.5 * NOISES * noise, _OFF * np.abs(usual))
+        mean[batch] = np.where(spots, 0, block).sum(axis=0, dtype=float) / (~spots).sum(axis=0)
     return mean
 
 
@@ -94,27 +96,10 @@ def warn_of_saturation(sample: Array, name: str) -> bool:
     """Warn if many readings sit at the top of a detector's range, and say whether they do."""
     top = float(np.nanmax(sample, initial=0, where=np.isfinite(sample)))
     share = float(np.mean(sample == top))
-    if clipped := top + 1 in 2 ** np.arange(8, 17) and share > 0.01:
+    if clipped := top in _FULL_SCALES and share > _SATURATED:
         warn(
             f"In the {name}, {share:.0%} of the readings are saturated at {top:.0f}. Thin parts "
             "and the object's rim will come out too faint, which no repair can undo. Scan with a "
             "shorter exposure if you can."
         )
     return bool(clipped)
-
-
-def exposure_shown(sample: Array, flat: Array, dark: Array | float) -> float | None:
-    """Return the views' exposure over that of the flats, if the detector's ends show level air."""
-    passed, columns = (
-        ratio(np.nan_to_num(sample - dark), np.nan_to_num(flat - dark)),
-        flat.shape[-1],
-    )
-    end, (low, high) = max(1, columns // 40), np.quantile(passed, [0.02, 0.9])
-    if columns < 8 * end:
-        return None
-    # Each end, and the columns a little further in, by view.
-    firsts = 0, 3 * end, columns - 4 * end, columns - end
-    air = np.array([np.median(passed[..., k : k + end], axis=(1, 2)) for k in firsts])
-    level = float(np.median(air))
-    even = np.ptp(np.median(air, axis=1)) < 0.05 * (level - low) and high < 1.1 * level
-    return level if even and level > 0 else None

@@ -2,25 +2,31 @@
 
 import math
 import shutil
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ..formats.frames import EVERYTHING, Frames, Index
+from ..formats.frames import EVERYTHING, Frames, Index, batches
 from ..runtime import status
 from ..runtime.notes import say
 from ..runtime.vectors import Array
+from .beam import Beam
 
-_BYTES_AT_ONCE = 2**25
+# So few rows are read in one or two pieces anyway.
+_FEW_ROWS = 64
 
 
 def _load(path: Path, dtype: np.dtype, shape: tuple[int, ...], index: Index) -> Array:
     return np.array(np.memmap(path, dtype, "r", shape=shape)[index])
 
 
-def spooled(frames: Frames, path: Path, reserved: int) -> Frames:
-    """Copy the images to `path`, if the disk then still has `reserved` bytes free."""
+def spooled(frames: Frames, path: Path | None, beam: Beam, rows: range, binning: int) -> Frames:
+    """Copy the images to `path`, if that saves time and leaves the disk room for the volume."""
+    if not (path and frames.packed and (len(rows) > _FEW_ROWS or beam.kind == "cone")):
+        return frames
+    reserved = 4 * len(rows) * (beam.columns // binning) ** 2
     dtype = frames.load((slice(1), slice(1), EVERYTHING)).dtype
     size = dtype.itemsize * math.prod(frames.shape)
     if size + reserved > shutil.disk_usage(path.parent).free:
@@ -31,11 +37,10 @@ def spooled(frames: Frames, path: Path, reserved: int) -> Frames:
         )
         return frames
     status.stage("copying the images")
-    step = max(1, _BYTES_AT_ONCE * frames.shape[0] // size)
     with path.open("wb") as file:
-        for first in range(0, frames.shape[0], step):
-            images = frames.load((slice(first, first + step), EVERYTHING, EVERYTHING))
+        for batch in batches(frames.shape[0], size // frames.shape[0]):
+            images = frames.load((batch, EVERYTHING, EVERYTHING))
             if not np.can_cast(images.dtype, dtype):  # The files of a folder may differ in type.
                 return frames
             file.write(np.ascontiguousarray(images, dtype).data)
-    return Frames(frames.shape, partial(_load, path.resolve(), dtype, frames.shape), frames.files)
+    return replace(frames, load=partial(_load, path.resolve(), dtype, frames.shape), packed=False)

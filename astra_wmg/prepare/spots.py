@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ..formats.frames import Frames
+from ..formats.frames import Frames, batches
 from ..runtime import status
 from ..runtime.notes import counted, say
 from ..runtime.vectors import Array
@@ -17,16 +17,18 @@ from ..scan.base import Block, Correction
 from ..survey.views import spread
 from . import levels
 
-# A spot passes the open beam, and the views around it, by this share of the beam and that many
-# times the noise.
-_BRIGHTER, _NOISES = 0.15, 6
-# It has at most this many pixels, and spots cover less than that share of the detector.
-_LARGEST, _COVERED = 36, 0.02
+# A spot passes the open beam, and the views around it, by this share of the beam.
+_BRIGHTER = 0.15
+# Noise alone does not reach this many standard deviations, even among millions of readings.
+NOISES = 6
+# A spot has at most this many pixels.
+_LARGEST = 36
+# Spots cover less than this share of the detector.
+_COVERED = 0.02
 # The fringe of an edge may move by this many columns between views.
 _MOVE = 2
 # With fewer rows than this, a spot cannot be told from a crack that is brighter than all else.
 _FEWEST_ROWS = 4
-_BYTES_AT_ONCE = 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +84,17 @@ def find_spots(images: Frames, flat: Array | None, binning: int) -> Spots | None
     sample = np.nan_to_num(levels.sample(images), posinf=0, neginf=0)
     ceiling = float(np.quantile(sample, 1 - _COVERED))
     ceiling = ceiling if flat is None else max(ceiling, float(np.nanmedian(flat)))
-    step = max(_BRIGHTER * ceiling, _NOISES * spread(np.diff(sample, 2)) / 6**0.5)
+    step = max(_BRIGHTER * ceiling, NOISES * spread(np.diff(sample, 2)) / 6**0.5)
     # A hot pixel or a fringe is bright in most views, and need not be looked for in the others.
     if not ((sample > ceiling + step) & (np.median(sample, axis=0) < ceiling + step)).any():
         return None
     status.stage("looking for spots")
     del sample
-    chunk, places, excess = max(1, _BYTES_AT_ONCE // (4 * rows * columns)), [], []
-    for first in range(0, count, chunk):
-        low = max(first - 1, 0)
-        frames = np.nan_to_num(images.read(slice(low, first + chunk + 1)), posinf=0, neginf=0)
-        for view in range(first, min(first + chunk, count)):
+    places, excess = [], []
+    for batch in batches(count, 4 * rows * columns):
+        low = max(batch.start - 1, 0)
+        frames = np.nan_to_num(images.read(slice(low, batch.stop + 1)), posinf=0, neginf=0)
+        for view in range(count)[batch]:
             others = [frames[k - low] for k in (view - 1, view + 1) if 0 <= k < count]
             found, sizes = _spots_in(frames[view - low], others, ceiling, step)
             places.append(np.insert(found, 1, view, axis=1))

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from astra_wmg.formats.angles import check_unit, guess_unit, read_angles
+from astra_wmg.formats.angle_files import read_angles
+from astra_wmg.prepare.angles import check_unit, guess_unit
 
 
 def read(tmp_path, text, encoding="utf-8"):
@@ -22,6 +23,7 @@ def read(tmp_path, text, encoding="utf-8"):
         "Winkel (\xb0)\n-60,5\n0\n45,25\n",
         "# scan 7\nangle_deg\n -6.05e1 # first\n+0.\n45.25\xb0\n",
         "-60.5 0\t45.25",
+        "-60.5\xb0\n0\xb0\n45.25\xb0\n",
         "-60.5,0,45.25",
         "-60.5, 0, 45.25\n",
         "-60,5;0;45,25",
@@ -104,3 +106,12 @@ def test_an_index_beside_an_empty_column_is_not_taken_for_angles(tmp_path):
     (tmp_path / "a.csv").write_text("index,angle\n" + "".join(f"{k},\n" for k in range(90)))
     with pytest.raises(ValueError, match="is empty"):
         read_angles(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(
+    ("header", "encoding"),
+    [("\u89d2\u5ea6\u3001", "cp932"), ("\u0164ah", "cp1250"), ("", "cp1252")],
+)
+def test_any_code_page_keeps_its_digits(tmp_path, header, encoding):
+    text = "1\n2\n" if header else "1\xb0\n2\xb0\n"
+    assert read(tmp_path, f"{header}\n{text}", encoding)[0].tolist() == [1, 2]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from astra_wmg.formats.frames import ScanError
+from astra_wmg.formats.messages import ScanError
 from astra_wmg.formats.table import open_scan
 
 VIEWS = np.random.default_rng(0).integers(130, 250, (12, 5, 7)).astype("u2")

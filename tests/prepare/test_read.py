@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 
 from astra_wmg import read, reconstruct
 from astra_wmg.cli import command
-from astra_wmg.cli.arguments import make_parser
+from astra_wmg.cli.arguments import parse
 from astra_wmg.prepare import api
-from astra_wmg.prepare.flags import checked_keywords
+from astra_wmg.prepare.options import checked_keywords
 from tests.builders import phantoms, scans
 from tests.builders.harness import note
 from tests.builders.scans import error
@@ -82,7 +82,7 @@ def test_it_gives_what_the_command_reconstructs(run, saved):
         ({"bin": 0}, ValueError, "whole number above 0"),
         ({"skip_views": 90}, ValueError, "views 0:90"),
         ({"columns": (0, 200)}, ValueError, "columns 0:96"),
-        ({"dataset": "x"}, ValueError, "belongs to HDF5"),
+        ({"dataset": "x"}, ValueError, "belongs to .*HDF5 or MAT"),
         ({"geometry": "--help"}, ValueError, "invalid choice"),
         ({"centre": True}, ValueError, "this centre: True is not a finite number"),
         ({"pixel_size": -1}, ValueError, "not above 0"),
@@ -90,6 +90,7 @@ def test_it_gives_what_the_command_reconstructs(run, saved):
         ({"slices": slice(0, 3, 2)}, ValueError, "is no range"),
         ({"slices": (-1, 2)}, ValueError, "is no range"),
         ({"angle_range": (0, 90, 180)}, ValueError, "takes 2 values"),
+        ({"beam_hardening": "auto"}, ValueError, "other curve to reconstruct"),
         ({"angles": DEGREES}, TypeError, "numpy.save"),
     ],
 )
@@ -111,13 +112,15 @@ def test_bad_keywords(saved, flags, kind, words):
         ("bin", "2", [2, np.uint8(2)]),
         ("flats", "a.tif", ["a.tif", Path("a.tif"), [Path("a.tif")]]),
         ("dataset", "--odd=name", []),
+        ("beam_hardening", "false", [False, np.False_]),
     ],
 )
 def test_a_keyword_means_what_its_flag_does(name, text, values):
     words = ["reconstruct", "scan", "-o", "out", f"--{name.replace('_', '-')}={text}"]
-    flags = vars(make_parser().parse_args(words))
+    options = parse(words).reading
+    assert options != checked_keywords({})
     for value in (text, *values):
-        assert vars(checked_keywords("scan", {name: value})).items() <= flags.items()
+        assert checked_keywords({name: value}) == options
 
 
 @pytest.fixture(scope="module")
@@ -217,13 +220,14 @@ def test_a_failing_preview_leaves_the_volume(run, saved, monkeypatch):
 def test_folders_of_pictures(tmp_path, kind):
     grey = np.round(VIEWS / 20).astype("u2" if "16" in kind else "u1")
     images = np.stack([grey - 3, grey, grey + 3], axis=-1) if "colour" in kind else grey
+    (folder := tmp_path / "scan").mkdir()  # Apart from the flats that other tests leave above.
     for number, image in enumerate(images):
         options = {"level": 100} if kind == "jpg" else {}
         write = tifffile.imwrite if "tif" in kind else imagecodecs.imwrite
-        write(tmp_path / f"view_{number}.{kind[-3:]}", image, **options)
+        write(folder / f"view_{number}.{kind[-3:]}", image, **options)
     if "tif" in kind:  # Beside TIFF files, this is a preview.
-        imagecodecs.imwrite(tmp_path / "view_90.png", grey[0])
-    scan = read(tmp_path, angle_range=(0, 178), background=200)
+        imagecodecs.imwrite(folder / "view_90.png", grey[0])
+    scan = read(folder, angle_range=(0, 178), background=200)
     assert error(scan.sinogram, -np.log(grey.swapaxes(0, 1) / 200)) < (
         0.02 if kind == "jpg" else 1e-5
     )

@@ -1,4 +1,4 @@
-"""MAT files up to version 7. From 7.3 on they are HDF5."""
+"""MATLAB's MAT files."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -8,10 +8,16 @@ from typing import Any
 import numpy as np
 import scipy
 
+from . import hdf5
+from .base import ReadRequest
 from .datasets import angle_names, choose_dataset
-from .description import Description
-from .frames import Frames, RawScan, as_stack, reading
+from .description import Description, RawScan
+from .frames import Frames, as_stack
 from .lengths import millimetres_in
+from .messages import reading
+
+# A file that begins so is HDF5 inside.
+_VERSION_IN_HDF5 = b"MATLAB 7.3"
 
 
 def _members(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
@@ -40,8 +46,11 @@ def _setup(members: dict[str, Any], images: str) -> Description:
     return Description(kind, unit * source, unit * (whole - source), unit * pitch, raw=False)
 
 
-def read_mat(path: Path, dataset: str | None) -> RawScan:
-    """Read a whole file; this format cannot be read in parts."""
+def read(path: Path, request: ReadRequest) -> RawScan:
+    """Read a file. One of a version before 7.3 cannot be read in parts, so it is read whole."""
+    with path.open("rb") as file:
+        if file.read(len(_VERSION_IN_HDF5)) == _VERSION_IN_HDF5:
+            return hdf5.read(path, request)
     with reading(path):
         members = dict(_members(scipy.io.loadmat(path, simplify_cells=True)))
     arrays = {
@@ -50,10 +59,11 @@ def read_mat(path: Path, dataset: str | None) -> RawScan:
         if isinstance(each, np.ndarray) and each.dtype.kind in "uif"
     }
     shapes = {name: array.shape for name, array in arrays.items()}
-    name = choose_dataset(path, shapes, dataset)
+    name = choose_dataset(path, shapes, request.dataset)
     shape = as_stack(path, shapes[name], arrays[name].dtype)
     images = Frames(shape, partial(np.ndarray.__getitem__, arrays[name].reshape(shape)), (path,))
     listed = next(iter(angle_names(shapes, name)), None)
-    kind = f"MAT, {name}" + f", angles in {listed}" * bool(listed)
+    words = f"MAT, {name}" + f", angles in {listed}" * bool(listed)
     angles = arrays[listed].astype(float) if listed else None
-    return RawScan(kind, images, angles=angles, setup=_setup(members, name), bare=True)
+    setup = _setup(members, name)._replace(any_order=True)
+    return RawScan(words, images, angles=angles, setup=setup)

@@ -9,12 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.vectors import Array
-from ..description import Description
-from ..frames import Frames, Index, RawScan, ScanError, reading
+from ..runtime.vectors import Array
+from .base import ReadRequest
+from .description import Description, RawScan
+from .frames import Frames, Index
+from .lengths import MILLIMETRES
+from .messages import ScanError, reading
 
+# The types of pixels that the codes in DataType stand for.
 _TYPES = {5: "<u2", 10: "<f4"}
+# The code in XrayGeometry of a cone beam.
 _CONE_BEAM = 1
+# Each storage ImageData1, ImageData2, ... holds this many images.
+_IMAGES_A_STORAGE = 100
 
 
 @contextmanager
@@ -73,13 +80,14 @@ def _setup(file: Any, views: int) -> Description:
     )
     if not np.isfinite([pixel, near, beyond]).all():
         raise ValueError("its pixel size or distances are not finite")
+    pixel *= MILLIMETRES["um"]
     # The file lists the shifts that would correct the images.
     moves = [-_numbers(file, f"Alignment/{axis}-Shifts")[:views].astype(float) for axis in "XY"]
     moved = all(len(each) == views for each in moves) and np.isfinite(moves).all() and np.any(moves)
     shifts = (moves[0], moves[1]) if moved else None
     # In CIL, the first row is the lowest.
     setup = Description(
-        "parallel", pixel_size=pixel / 1000 or None, reversed=True, shifts=shifts, mirror=(1, -1)
+        "parallel", pixel_size=pixel or None, reversed=True, shifts=shifts, mirror=(1, -1)
     )
     if np.any(_numbers(file, "ReconSettings/BeamHardening")):
         setup = setup._replace(unapplied="a constant against beam hardening")
@@ -89,34 +97,23 @@ def _setup(file: Any, views: int) -> Description:
         geometry="cone",
         source_distance=near,
         detector_distance=beyond,
-        pixel_size=pixel / 1000 * (near + beyond) / near or None,
+        pixel_size=pixel * (near + beyond) / near or None,
     )
 
 
 def _image_names(file: Any) -> list[str]:
-    every = (f"ImageData{index // 100 + 1}/Image{index + 1}" for index in count())
+    every = (f"ImageData{index // _IMAGES_A_STORAGE + 1}/Image{index + 1}" for index in count())
     return list(takewhile(file.exists, every))
 
 
-def _load_files(files: Sequence[Frames], index: Index) -> Array:
-    return np.stack([each.load((slice(1), *index[1:]))[0] for each in files[index[0]]])
+def read_reference(path: Path, request: ReadRequest) -> RawScan:
+    """Read an .xrm file, which holds one image, such as a flat."""
+    with _open(path) as file:
+        names, kind = _image_names(file)[:1], _whole(file, "ImageInfo/DataType")
+        return RawScan("Zeiss Xradia", _frames(file, path, names, kind))
 
 
-def read_references(paths: Sequence[Path]) -> Frames:
-    """Return the images of some .xrm files, which hold one each."""
-    files = []
-    for path in paths:
-        with _open(path) as file:
-            files.append(
-                _frames(file, path, _image_names(file)[:1], _whole(file, "ImageInfo/DataType"))
-            )
-    if len({(each.shape, each.exposure) for each in files}) > 1:
-        raise ScanError(f"{paths[0]} and the files with it differ in size or exposure. Name one.")
-    shape = (len(files), *files[0].shape[1:])
-    return Frames(shape, partial(_load_files, files), tuple(paths), True, files[0].exposure)
-
-
-def read_txrm(path: Path) -> RawScan:
+def read(path: Path, request: ReadRequest) -> RawScan:
     """Read a scan's description, and check that its images are there."""
     with _open(path) as file:
         if _whole(file, "ImageInfo/AcquisitionMode"):

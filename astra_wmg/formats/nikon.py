@@ -5,12 +5,13 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from ...runtime.vectors import Array
-from ..angles import read_angles
-from ..description import Description
-from ..frames import RawScan, ScanError
-from ..tiff import tiff_frames
+from ..runtime.vectors import Array
+from .angle_files import read_angles
+from .base import ReadRequest
+from .description import Description, RawScan
 from .entries import Entries, numbered_images, others_beside
+from .messages import ScanError
+from .tiff import tiff_frames
 
 # Up to this many degrees, a tilt of the axis toward the source is ignored.
 _UPRIGHT = 0.5
@@ -35,15 +36,14 @@ def _views(text: Entries) -> dict[int, Path]:
     return views
 
 
-def _degrees(text: Entries, count: int) -> Array | None:
-    """Return the measured angles if they lie beside the file, and else the planned ones."""
-    stem, folder, initial = text.path.stem, text.path.parent, text.number("InitialAngle") or 0
-    for name in (f"{stem}.ang", f"{stem}_ctdata.txt", "_ctdata.txt"):
-        if (folder / name).is_file():
-            listed = read_angles(folder / name)[0]
-            if abs(listed[0]) < abs(listed[0] - initial):  # The list counts from the first view.
-                listed += initial
-            return listed[:count] if len(listed) == count + 1 else listed
+def _degrees(text: Entries, measured: Path | None, count: int) -> Array | None:
+    """Return the angles in the file of `measured` ones if there is one, and else those planned."""
+    initial = text.number("InitialAngle") or 0
+    if measured:
+        listed = read_angles(measured)[0]
+        if abs(listed[0]) < abs(listed[0] - initial):  # The list counts from the first view.
+            listed += initial
+        return listed[:count] if len(listed) == count + 1 else listed
     step = text.number("AngularStep")
     return initial + step * np.arange(count) if step else None
 
@@ -92,17 +92,20 @@ def _setup(text: Entries, rows: int, columns: int) -> Description:
     )
 
 
-def read_xtekct(path: Path) -> RawScan:
+def read(path: Path, request: ReadRequest) -> RawScan:
     """Read a scan's description and the headers of its images."""
     text = Entries(path, "a Nikon scan's description", "XTekCT")
     paths = list(_views(text).values())
     images = tiff_frames(paths)
     text.check_shape(images.shape[1:], "DetectorPixelsY", "DetectorPixelsX")
+    lists = f"{path.stem}.ang", f"{path.stem}_ctdata.txt", "_ctdata.txt"
+    measured = next(filter(Path.is_file, map(path.with_name, lists)), None)
     return RawScan(
         "Nikon",
         images,
-        angles=_degrees(text, len(paths)),
+        angles=_degrees(text, measured, len(paths)),
         angle_unit="degrees",
+        other_files=(measured,) if measured else (),
         left_out=others_beside(paths),
         setup=_setup(text, *images.shape[1:]),
     )

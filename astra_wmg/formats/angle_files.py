@@ -1,13 +1,15 @@
 """Angle files, as people and their programs save them."""
 
 import re
+from decimal import Decimal
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from ..geometry import likely_unit
 from ..runtime.vectors import Array
-from .frames import reading
+from . import npy
+from .messages import quoted, reading
 from .text import read_text
 
 # Typographic minus signs, spaces, quotes and degree signs, and the end-of-file mark of DOS.
@@ -47,13 +49,17 @@ def _fields(line: str, alone: bool) -> list[str]:
 
 
 def _looks_like_two_columns(lines: list[str]) -> bool:
+    """Say whether lines like 0,0 and 1,2 could be an index and an angle as well as decimals.
+
+    That is so if both parts rise, the first by one, unless ten or more decimals step evenly.
+    """
     pairs = [re.fullmatch(r"(\d+),(\d+)", line) for line in lines]
     if len(lines) < 3 or not all(pairs):
         return False
     first, second = np.array([pair.groups() for pair in pairs if pair], float).T
-    steps = np.diff(first + second / 10.0 ** np.array([len(pair[2]) for pair in pairs if pair]))
+    steps = {b - a for a, b in pairwise(Decimal(line.replace(",", ".")) for line in lines)}
     counts_up = (np.diff(first) == 1).all() and (np.diff(second) > 0).all()
-    return bool(counts_up and (np.ptp(steps) > 1e-9 or len(lines) < 10))
+    return bool(counts_up and (len(steps) > 1 or len(lines) < 10))
 
 
 def _cells(line: str) -> list[str]:
@@ -119,8 +125,8 @@ def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
             lines[number] = line
         elif fields and (lines or _DAMAGED_ROW.fullmatch(line)):
             raise ValueError(
-                f"Line {number} of {path} is not a number: {raw_lines[number - 1].strip()[:40]!a}. "
-                "Remove it, or start it with #."
+                f"Line {number} of {path} is not a number: "
+                f"{quoted(raw_lines[number - 1].strip())}. Remove it, or start it with #."
             )
     return lines, header
 
@@ -170,15 +176,20 @@ def _read_mdoc(path: Path, text: str) -> Array:
 
 def _read_npy(path: Path) -> Array:
     with reading(path):
-        angles = np.lib.format.open_memmap(path, "r")  # This reader knows no pickles.
+        angles = npy.mapped(path)
     if angles.dtype.kind not in "uif" or angles.size != max(angles.shape, default=0):
         raise ValueError(f"{path} holds an array of shape {angles.shape}. Save one angle a view.")
     return np.array(angles, float).ravel()
 
 
 def read_angles(path: Path) -> tuple[Array, str | None]:
-    """Return the angles in a file, and their unit if the file or its extension says."""
-    if path.suffix.lower() == ".npy":
+    """Return the angles in a file, and their unit if the file or its extension says.
+
+    In a text, the angles are one column or one line, perhaps after their count. In a table they
+    are the column that the header calls angle, theta or tilt, or the one beside an index or a
+    name. Whatever could be read in two ways is refused.
+    """
+    if path.suffix.lower() in npy.SUFFIXES:
         return _read_npy(path), None
     text = read_text(path, "a list of angles")
     if _SECTION.search(text):
@@ -210,22 +221,3 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
         )
     angles = np.array([float(field) for row in rows.values() for field in row])
     return angles[_is_count(first[0], angles[1:]) :], unit
-
-
-def check_unit(angles: Array, unit: str, source: str) -> None:
-    """Refuse a unit that the numbers contradict."""
-    if likely_unit(angles) not in (None, unit) and np.ptp(angles) > 1:
-        raise ValueError(
-            f"{source} speaks of {unit}, but its angles run from {angles.min():g} to "
-            f"{angles.max():g}. Say which they are with --angle-unit."
-        )
-
-
-def guess_unit(angles: Array) -> str:
-    """Return the unit that the numbers show, or say that they do not."""
-    if unit := likely_unit(angles):
-        return unit
-    raise ValueError(
-        f"The angles run from {angles.min():g} to {angles.max():g}, which could be degrees or "
-        "radians. Say which with --angle-unit."
-    )

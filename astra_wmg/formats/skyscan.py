@@ -5,30 +5,33 @@ images' first, as in TomoJAX; TIGRE puts it on the other side of the middle.
 """
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from ..description import Description
-from ..frames import RawScan, ScanError
-from ..tiff import tiff_frames
+from ..runtime.notes import warn
+from .base import ReadRequest
+from .description import Description, RawScan
 from .entries import Entries, numbered_images, others_beside
+from .lengths import MILLIMETRES
+from .messages import ScanError
+from .tiff import tiff_frames
 
 _HARDENING = "a correction of beam hardening by NRecon"
-_TO_OBJECT, _TO_CAMERA = "Object to Source (mm)", "Camera to Source (mm)"
+_TO_OBJECT = "Object to Source (mm)"
+_TO_CAMERA = "Camera to Source (mm)"
 
 
 def _pitch(text: Entries) -> float | None:
     """Return the detector's pitch in mm. The stated image pixel is that at the object."""
     pixel, near, far = map(text.length, ("Image Pixel Size (um)", _TO_OBJECT, _TO_CAMERA))
     if pixel and near and far:
-        return pixel / 1000 * far / near
+        return pixel * MILLIMETRES["um"] * far / near
     camera, binning = (
         text.length("Camera Pixel Size (um)"),
         re.match(r"\d+", text.text("Camera binning")),
     )
-    return camera and camera / 1000 * (int(binning[0]) if binning else 1)
+    return camera and camera * MILLIMETRES["um"] * (int(binning[0]) if binning else 1)
 
 
 def _views(text: Entries) -> dict[int, Path]:
@@ -65,10 +68,9 @@ def _views(text: Entries) -> dict[int, Path]:
     if parts > 1:
         found = re.search(r"~(\d\d)", next(iter(views.values())).stem)
         number = int(found[1]) + 1 if found else int(text.length("Current scan number") or 1)
-        warnings.warn(
+        warn(
             f"This is only part {number} of the {parts} parts of an oversize scan, which are not "
-            f"joined. {others}",
-            stacklevel=1,
+            f"joined. {others}"
         )
     return views
 
@@ -81,7 +83,7 @@ def _one_position(text: Entries, rows: int, columns: int) -> tuple[int, int]:
     return rows, own if not rest and own == text.length("Number Of Columns") else columns
 
 
-def read_log(path: Path) -> RawScan:
+def read(path: Path, request: ReadRequest) -> RawScan:
     """Read a scan's log and the headers of its images."""
     text = Entries(path, "a SkyScan log", "Acquisition", "System", "Reconstruction")
     if re.search(r"(?i)spiral|helical", text.text("Scanning Trajectory")):

@@ -4,9 +4,10 @@ import math
 import re
 from pathlib import Path
 
-from ..frames import ScanError
-from ..image_files import files_in
-from ..text import read_text
+from . import tiff
+from .image_files import files_in
+from .messages import ScanError, quoted
+from .text import read_text
 
 
 def _plain(key: str) -> str:
@@ -43,7 +44,7 @@ class Entries:
                 return value
         except ValueError:
             pass
-        raise ScanError(f"{key} in {self.path} is {text[:40]!a}, not a number. Correct that line.")
+        raise ScanError(f"{key} in {self.path} is {quoted(text)}, not a number. Correct that line.")
 
     def length(self, key: str) -> float | None:
         """Return a number above 0, or None; scanners write 0 for what they do not know."""
@@ -66,6 +67,10 @@ class Entries:
             )
 
 
+def _tiffs_in(folder: Path) -> list[Path]:
+    return files_in(folder, dict.fromkeys(tiff.SUFFIXES, tiff.SERIES))
+
+
 def _series(paths: list[Path], prefix: str, width: int | None) -> dict[int, Path]:
     pattern = re.compile(re.escape(prefix) + r"(\d+)", re.IGNORECASE)
     found = {match[1]: path for path in paths if (match := pattern.fullmatch(path.stem))}
@@ -85,7 +90,7 @@ def numbered_images(
     """Return by number the first series of images named with a prefix and `width` digits."""
     for folder in filter(Path.is_dir, folders):
         for prefix in (name + mark for name in prefixes for mark in ("", "_")):
-            if found := _series(files_in(folder), prefix, width):
+            if found := _series(_tiffs_in(folder), prefix, width):
                 return dict(sorted(found.items()))
     raise ScanError(
         f"There are no images named like {prefixes[0]}0001.tif in {folders[0]}. Put them beside "
@@ -96,4 +101,4 @@ def numbered_images(
 def others_beside(used: list[Path]) -> tuple[str, ...]:
     """Return the names of the TIFF files that lie with the views, but are none."""
     views = set(used)
-    return tuple(path.name for path in files_in(used[0].parent) if path not in views)
+    return tuple(path.name for path in _tiffs_in(used[0].parent) if path not in views)

@@ -1,1 +1,0 @@
-"""Lab scanners, whose files describe the whole scan."""
