@@ -20,6 +20,8 @@ METHODS = ("wmg", "mbir", "fbp")
 _ITERATIVE = ("min_value", "max_value", "scheduler")
 # These of the solver's options apply to a filtered back projection too.
 _ANY_METHOD = ("rings", "beam_hardening", "max_memory", "threads", "progress")
+# These flags may change when a run is taken up again.
+_SAME_IMAGE = ("force", "progress", "preview", "threads", "max_memory", "scheduler")
 _WORD_HELP = {
     "device": "where the solver keeps its vectors; default: on the host",
     "penalty": "on roughness; huber keeps edges (WMG-MBIR); default: gradient",
@@ -132,10 +134,11 @@ def parse(words: Sequence[str]) -> Job | None:
     flags = make_parser().parse_args(["reconstruct"] * names_scan + list(words))
     if flags.command == "compile":
         return None
+    flags.output = flags.output or default_output(flags.scan)
     upper = None if flags.max_value == "auto" else flags.max_value
     return Job(
         scan=flags.scan,
-        output=flags.output or default_output(flags.scan),
+        output=flags.output,
         preview=flags.preview,
         force=flags.force,
         dry_run=flags.dry_run,
@@ -144,6 +147,7 @@ def parse(words: Sequence[str]) -> Job | None:
         method=flags.method,
         iterations=flags.iterations,
         scheduler=flags.scheduler,
+        identity=repr(sorted(each for each in vars(flags).items() if each[0] not in _SAME_IMAGE)),
     )
 
 

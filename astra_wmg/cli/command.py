@@ -149,7 +149,7 @@ def run(job: Job) -> None:
         problem, settings, layout = _problem(job, scan), _settings(job, scan), _layout(scan)
         if job.dry_run:
             return _rehearse(job, scan, problem, settings)
-        name = run_name((version("astra-wmg"), job.for_image()), raw.files)
+        name = run_name((version("astra-wmg"), job.identity), raw.files)
         with resumable(job.output, job.force, name, writer, layout) as volume:
             result = _solve(job, problem, settings, volume)
             status.stage("writing")

@@ -1,6 +1,6 @@
 """What one `astra-wmg reconstruct` is asked to do, as typed and checked values."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from ..prepare.options import ReadOptions
@@ -11,7 +11,8 @@ from ..prepare.sizing import Demand
 class Job:
     """The flags of one run. `reading` holds those for the scan, and `demand` those of the solver.
 
-    `method` is None unless its flag is given.
+    `method` is None unless its flag is given. An interrupted run is taken up again only by a job
+    of the same `identity`.
     """
 
     scan: Path
@@ -24,9 +25,4 @@ class Job:
     method: str | None
     iterations: int
     scheduler: str | None
-
-    def for_image(self) -> "Job":
-        """Return the job without the flags that may change when a run is taken up again."""
-        settings = replace(self.demand.settings, progress=None, threads=None, max_memory=None)
-        demand = self.demand._replace(settings=settings)
-        return replace(self, force=False, preview=None, scheduler=None, demand=demand)
+    identity: str
