@@ -10,22 +10,21 @@ from ..geometry import from_astra
 from ..inputs.arrays import Arrays
 from ..inputs.checking import make_problem
 from ..runtime.notes import say
-from .calibration import calibrate
 from .changes import turn_of, vectors_of
-from .fits import Sinogram, find_centre, find_views
-from .miniature import CONTRADICTED, FEWEST, Miniature
+from .fits import Sinogram, calibrate, find_centre, find_views
+from .judging import CONTRADICTED, FEWEST, Sketch
 from .offsets import Shifts
 from .orbit import find_orbit
 
 _FITS = {"centre": find_centre, "center": find_centre, "views": find_views}
-_CHANGES = (
-    "move the axis by {} columns",
-    "roll the detector by {} degrees",
-    "move the source by {} rows",
-    "raise the inverse of its distance by {} percent",
-    "lengthen the turn by {} degrees",
-)
-# A miniature that is binned by more than this does not fix the axis well enough.
+_CHANGES = {
+    "across": "move the axis by {:.3g} +- {:.2g} columns",
+    "roll": "roll the detector by {:.3g} +- {:.2g} degrees",
+    "lift": "move the source by {:.3g} +- {:.2g} rows",
+    "nearer": "raise the inverse of its distance by {:.1%} +- {:.1%}",
+    "longer": "lengthen the turn by {:.3g} +- {:.2g} degrees",
+}
+# A sketch that is binned by more than this does not fix the axis well enough.
 _COARSE = 2
 
 
@@ -36,26 +35,25 @@ def _calibrated(scan: Sinogram) -> dict[str, Any]:
             f"fit='all' needs a circular scan about z, with {FEWEST} views and {FEWEST} columns or "
             "more. Use fit='centre' or fit='views' for this one."
         )
-    miniature = Miniature(scan.sinogram, scan.proj_geom)
-    change, errors, _ = calibrate(miniature, scan.proj_geom)
+    sketch = Sketch.of(scan.sinogram, geometry)
+    change, errors, *_ = calibrate(sketch)
     degrees = np.degrees(np.ptp(turn_of(vectors_of(scan.proj_geom)[0])))
-    parts = zip(_CHANGES, change, errors, (1, 180 / np.pi, 1, 100, degrees), strict=True)
+    units = {"roll": np.degrees(1), "longer": degrees}
     lines = [
-        text.format(f"{unit * value:.3g} +- {unit * error:.2g}")
-        for text, value, error, unit in parts
-        if np.isfinite(error)
+        _CHANGES[name].format(*np.multiply(units.get(name, 1), (getattr(change, name), error)))
+        for name, error in errors.items()
     ]
     say("calibrated", f"The data {', '.join(lines) or 'settle nothing of the geometry'}.")
     found = change.applied(scan.proj_geom)
-    if miniature.contradiction(found) > CONTRADICTED or not lines:
+    if sketch.with_rays(found).contradiction() > CONTRADICTED or not lines:
         warnings.warn(
             "The calibration is unsure, since no image explains the data well. Start nearer to "
             "the true range of angles and direction, and check the image.",
             stacklevel=3,
         )
-    if miniature.bins[1] <= _COARSE:
+    if sketch.level.bins[1] <= _COARSE:
         return found
-    # The axis must be right to a fraction of a pixel, which so coarse a miniature cannot show.
+    # The axis must be right to a fraction of a pixel, which so coarse a sketch cannot show.
     offsets, _, doubt = find_centre(scan._replace(proj_geom=found))
     return found if doubt else offsets.applied(found)
 

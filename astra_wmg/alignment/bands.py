@@ -1,15 +1,26 @@
-"""The part of a scan on which it is aligned: means of detector rows, read a few at a time."""
+"""The part of a scan on which it is aligned: binned views, which are read a few at a time."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime import memory
 from ..runtime.vectors import Array
+from ..scan.lazy import ALL
 
-_BYTES_AT_ONCE = 2**28
-# Rows are judged by this many views. A row counts if it has that share of the fullest one's energy.
-_VIEWS, _FILLED = 6, 0.1
+# At most this many readings are held at once while a scan is binned.
+_READINGS_AT_ONCE = 2**25
+# Rows are judged by this many views.
+_VIEWS = 6
+# A row holds the specimen if it has this share of the fullest one's energy.
+FILLED = 0.1
+# A shadow of this share of the darkest one is matter, and no error of the flat field.
+MATTER = 0.25
+# Rows that are binned to this many still show a roll or a jump of a fraction of a pixel.
+_FINE_ROWS = 256
+# Rays of a cone beam return within this share of the detector's width from the source's plane.
+NEAR_THE_PLANE = 1 / 24
 
 
 class Bands(NamedTuple):
@@ -30,7 +41,7 @@ def is_cut_off(data: Array) -> bool:
     """Say whether the object passes a side of the detector in most views."""
     mean = data.mean(axis=0)
     ends = np.maximum(mean[:, 0], mean[:, -1])
-    return bool(np.median(ends) > 0.25 * np.median(mean.max(axis=1)))
+    return bool(np.median(ends) > MATTER * np.median(mean.max(axis=1)))
 
 
 def _bridge(data: Array) -> None:
@@ -43,17 +54,16 @@ def _bridge(data: Array) -> None:
         )
 
 
-def _read_rows(sinogram: Any, first: int, stop: int) -> Array:
-    part = sinogram[first:stop] if len(sinogram.shape) == 3 else sinogram[...][None]
-    data = np.array(part, np.float32, order="C")
+def _bridged(data: Array) -> Array:
+    """Fill in lost readings from their row, and lost lines from the views around them."""
     _bridge(data)
-    if not (whole := np.isfinite(data[..., 0])).all():  # Lost lines follow the views around them.
+    if not (whole := np.isfinite(data[..., 0])).all():
         _bridge(data.swapaxes(1, 2))
         data[~whole.any(axis=1)] = 0
     return data
 
 
-def _scaled(data: Array) -> Array:
+def scaled(data: Array) -> Array:
     """Scale to a peak of 1, so that squares stay within float32 whatever the unit."""
     data /= max(data.max(), -data.min()) or 1
     return data
@@ -69,15 +79,57 @@ def filled_rows(sinogram: Any) -> Array:
     if (rows := count_rows(sinogram)) == 1:
         return np.zeros(1, int)
     data = np.array(sinogram[:, :: max(1, sinogram.shape[1] // _VIEWS)], np.float32)
-    data = _scaled(np.nan_to_num(data, copy=False, posinf=0, neginf=0))
+    data = scaled(np.nan_to_num(data, copy=False, posinf=0, neginf=0))
     data -= data.mean(axis=2, keepdims=True)
     # In the product of neighbours, the noise of a row of air cancels.
     energies = np.einsum("rvc,rvc->r", data[..., 1:], data[..., :-1], dtype=float)
     return (
-        np.flatnonzero(energies >= _FILLED * energies.max())
+        np.flatnonzero(energies >= FILLED * energies.max())
         if energies.max() > 0
         else np.arange(rows)
     )
+
+
+def _binned_blocks(
+    sinogram: Any, rows: range, views: slice, tall: int, wide: int
+) -> Iterator[tuple[slice, Array]]:
+    """Yield a few binned views at a time, with their place. That suits files of one image each."""
+    numbers, columns = range(sinogram.shape[-2])[views], sinogram.shape[-1] // wide
+    rows = rows[: len(rows) // tall * tall]
+    step = max(1, _READINGS_AT_ONCE // (len(rows) * sinogram.shape[-1]))
+
+    def means(values: Array) -> Any:
+        values = values.reshape(-1, tall, *values.shape[1:]).mean(axis=1, dtype=np.float32)
+        return sum(values[..., k : columns * wide : wide] for k in range(wide)) / wide
+
+    for first in range(0, len(numbers), step):
+        some = numbers[first : first + step]
+        index = slice(rows.start, rows.stop), slice(some.start, some.stop, some.step), slice(None)
+        part = np.array(sinogram[index[-len(sinogram.shape) :]], np.float32, copy=None, ndmin=3)
+        with np.errstate(invalid="ignore"):
+            if not np.isfinite(block := means(part)).all():
+                known = np.isfinite(part)
+                block = means(np.where(known, part, 0)) / means(known)
+        yield slice(first, first + step), block
+
+
+def binned_views(
+    sinogram: Any, views: slice, tall: int, wide: int, rows: range | None = None
+) -> Array:
+    """Return some views as (rows, views, columns), binned and in the data's own unit.
+
+    Unlike in the solver's hierarchy, the factors are free and no two views are merged.
+    """
+    rows = rows or range(count_rows(sinogram))
+    shape = len(rows) // tall, len(range(sinogram.shape[-2])[views]), sinogram.shape[-1] // wide
+    # The levels of smoothing take a few copies.
+    memory.require(
+        16 * np.prod(shape, dtype=float), memory.budget(None), "Aligning", "Bin the data"
+    )
+    data = np.empty(shape, np.float32)
+    for place, block in _binned_blocks(sinogram, rows, views, tall, wide):
+        data[:, place] = block
+    return _bridged(data)
 
 
 def spread_bands(sinogram: Any, most: int = 6, height: int = 4) -> Bands:
@@ -86,48 +138,23 @@ def spread_bands(sinogram: Any, most: int = 6, height: int = 4) -> Bands:
     count = min(most, len(filled))
     height = min(height, len(filled) // count)
     firsts = filled[((np.arange(count) + 0.5) * len(filled) / count - height / 2).astype(int)]
-    data = [_read_rows(sinogram, first, first + height).mean(axis=0) for first in firsts]
-    return Bands(_scaled(np.stack(data)), firsts + (height - rows) / 2, height)
+    data = [binned_views(sinogram, ALL, height, 1, range(k, k + height)) for k in firsts]
+    return Bands(scaled(np.concatenate(data)), firsts + (height - rows) / 2, height)
 
 
-def all_bands(sinogram: Any, height: int, width: int = 1, shares: Array | None = None) -> Bands:
-    """Return the whole detector, binned by `height` rows and `width` columns.
-
-    With `shares`, one for each view, only the mean image is returned.
-    """
-    views, columns = sinogram.shape[-2:]
-    shape = count_rows(sinogram) // height, views if shares is None else 1, columns // width
-    # The levels of smoothing take a few copies.
-    memory.require(
-        16 * np.prod(shape, dtype=float), memory.budget(None), "Aligning", "Bin the data"
-    )
-    data = np.empty(shape, np.float32)
-    step = max(1, _BYTES_AT_ONCE // (4 * height * views * columns))
-    for first in range(0, shape[0], step):
-        part = data[first : first + step]
-        rows = _read_rows(sinogram, first * height, (first + len(part)) * height)
-        rows = rows.reshape(len(part), height, views, -1).mean(axis=1)
-        rows = rows if shares is None else (shares @ rows)[:, None]
-        part[:] = rows[..., : shape[2] * width].reshape(*part.shape, width).mean(axis=-1)
-    rows = np.arange(shape[0]) * height + (height - count_rows(sinogram)) / 2
-    return Bands(_scaled(data), rows, height)
+def _whole(data: Array, height: int, rows: int) -> Bands:
+    return Bands(scaled(data), np.arange(len(data)) * height + (height - rows) / 2, height)
 
 
-def binned_views(sinogram: Any, views: slice, tall: int, wide: int) -> Array:
-    """Return some views as (rows, views, columns), binned and in the data's own unit.
+def all_bands(sinogram: Any, fewest: int = _FINE_ROWS) -> Bands:
+    """Return the whole detector, with its rows binned to no fewer than so many."""
+    height = max(1, (rows := count_rows(sinogram)) // fewest)
+    return _whole(binned_views(sinogram, ALL, height, 1), height, rows)
 
-    They are read a few at a time, which suits files that hold one image each.
-    """
-    rows, columns = count_rows(sinogram) // tall, sinogram.shape[-1] // wide
-    numbers = range(sinogram.shape[-2])[views]
-    data = np.empty((rows, len(numbers), columns), np.float32)
-    step = max(1, _BYTES_AT_ONCE // (32 * rows * tall * sinogram.shape[-1]))
-    for first in range(0, len(numbers), step):
-        some = numbers[first : first + step]
-        part = np.array(sinogram[..., some.start : some.stop : some.step, :], np.float32, ndmin=3)
-        part = part[: rows * tall, :, : columns * wide].reshape(rows, tall, -1, columns, wide)
-        known = np.isfinite(part)
-        with np.errstate(invalid="ignore"):
-            sums = np.where(known, part, 0).sum(axis=(1, 4))
-            data[:, first : first + step] = sums / known.sum(axis=(1, 4))
-    return _read_rows(data, 0, rows)
+
+def mean_image(sinogram: Any, shares: Array) -> Bands:
+    """Return the sum of the views, each times its share, as a scan of one view."""
+    height = max(1, (rows := count_rows(sinogram)) // _FINE_ROWS)
+    blocks = _binned_blocks(sinogram, range(rows), ALL, height, 1)
+    image: Any = sum(shares[place] @ _bridged(block) for place, block in blocks)
+    return _whole(image[:, None], height, rows)

@@ -37,8 +37,8 @@ class OrbitChange(NamedTuple):
 
     Attributes
     ----------
-    across, roll
-        The columns by which the axis's shadow moves, and its turn in radians, as in `Shifts`.
+    across, along, roll
+        How the images lie on the detector, as in `Shifts`.
     lift
         The detector rows by which the plane of the source moves.
     nearer
@@ -47,17 +47,25 @@ class OrbitChange(NamedTuple):
         The share by which the angle from view to view grows.
     """
 
-    across: float = 0.0
+    across: Array | float = 0.0
+    along: Array | float = 0.0
     roll: float = 0.0
     lift: float = 0.0
     nearer: float = 0.0
     longer: float = 0.0
 
+    @property
+    def shifts(self) -> Shifts:
+        """The part that only moves the images on the detector."""
+        return Shifts(self.across, self.along, self.roll)
+
+    def plus(self, moves: Mapping[str, Any]) -> "OrbitChange":
+        """Return the change with some of its parts moved on."""
+        return self._replace(**{name: getattr(self, name) + by for name, by in moves.items()})
+
     def applied(self, proj_geom: Mapping[str, Any]) -> dict[str, Any]:
         """Return the `*_vec` geometry with this change."""
-        vectors, detector, divergent = vectors_of(
-            Shifts(self.across, 0.0, self.roll).applied(proj_geom)
-        )
+        vectors, detector, divergent = vectors_of(self.shifts.applied(proj_geom))
         radii = detector_radii(proj_geom)
         if divergent:
             source, centre, _, up = vectors.swapaxes(0, 1)

@@ -5,15 +5,31 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..runtime.vectors import Array
+from ..runtime.vectors import Array, ratio
 from .bands import Bands
-from .opposites import has_opposites, match_opposites
-from .orbit import Orbit
+from .judging import FEWEST
+from .levels import FEWEST_ROWS
+from .opposites import GAP_STEPS, has_opposites, match_opposites
+from .orbit import ROUNDING, Orbit
 
 # Views are compared on at most this many columns.
 _COLUMNS = 96
-# Neighbours whose slopes correlate less than this say nothing of their shift.
+# Slopes are smoothed over this many of those columns, which calms their noise.
+_BLUR = 1.2
+# Two views show the same if their slopes correlate by this share of what can be expected.
 _ALIKE = 0.7
+# Neighbours that correlate less than this are mostly noise, and show no period.
+_NOISY = 0.2
+# The likeness must first fall, and then rise again by this share of that of neighbours.
+_RETURN = 0.4
+# Of the peaks that reach this share of the highest, the first is the period.
+_AS_HIGH = 0.9
+# The middle and the width of a shadow are smoothed over this many views.
+_MOMENT_VIEWS = 5
+# They vary if they then change by this share, which is more than noise does.
+_VARIES = 0.03
+# The median second difference of independent shifts is this many times their rms.
+_MEDIAN_JUMP = 1.65
 
 
 class Agreement(NamedTuple):
@@ -40,12 +56,21 @@ class Agreement(NamedTuple):
 def _slopes(data: Array) -> tuple[Array, int]:
     """Return smoothed slopes on fewer columns, and the size of those."""
     size = -(-data.shape[2] // _COLUMNS)
-    slopes = scipy.ndimage.gaussian_filter1d(data, 1.2 * size, order=1, mode="nearest")
+    slopes = scipy.ndimage.gaussian_filter1d(data, _BLUR * size, order=1, mode="nearest")
     return slopes[..., ::size].astype(float), size
 
 
 def _power(values: Array) -> float:
-    return float(np.square(values).mean()) + 1e-30
+    return float(np.square(values).mean())
+
+
+def _normalised(slopes: Array) -> Array:
+    return ratio(slopes, np.linalg.norm(slopes, axis=1, keepdims=True))
+
+
+def _refined(peaks: Array, before: Array, top: Array, after: Array) -> Array:
+    """Return the places of peaks, by a parabola through each and its two neighbours."""
+    return peaks + ratio(after - before, 4 * top - 2 * (before + after))
 
 
 def compare_views(bands: Bands, orbit: Orbit) -> Agreement:
@@ -68,47 +93,46 @@ def compare_views(bands: Bands, orbit: Orbit) -> Agreement:
 
     one, mirrored = sample(views[:, None], axis + places), -sample(views[:, None], axis - places)
     difference = one + sample(np.interp(turned, angles, views), axis - places)
-    valid = turned <= orbit.span + (0 if orbit.closed else 2.5 * orbit.step)
+    valid = turned <= orbit.span + (0 if orbit.closed else GAP_STEPS * orbit.step)
     if orbit.closed:  # Stripes are the same in all views, and differ between the sides.
         difference -= (difference * valid).sum(axis=1, keepdims=True) / valid.sum(axis=0).clip(1)
     variation = 2 * _power(one - one.mean(axis=1, keepdims=True))
-    if variation < 1e-6 * _power(one) or variation < 1e-20:
+    if variation <= ROUNDING * max(_power(one), ROUNDING**2):
         return unknown
     first, second, before, last = np.argsort(order)[[0, 1, -2, -1]]
     closing = _power(one[:, first] - (one if orbit.closed else mirrored)[:, last])
+    neighbours = _power(one[:, [first, last]] - one[:, [second, before]])
     return Agreement(
         _power(difference[:, valid]) / variation if valid.any() else 1.0,
         _power(np.diff(one, 2, axis=1)) / 3 / variation,
-        closing / _power(one[:, [first, last]] - one[:, [second, before]]),
+        closing / max(neighbours, ROUNDING * variation),
     )
 
 
 def views_a_turn(bands: Bands) -> float | None:
     """Return after how many views the images come again, if they do."""
     slopes = _slopes(bands.data)[0].swapaxes(0, 1).reshape(bands.data.shape[1], -1)
-    slopes -= slopes.mean(axis=0)  # Stripes are the same in all views.
-    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-30
-    if len(slopes) < 24:
+    slopes = _normalised(slopes - slopes.mean(axis=0))  # Stripes are the same in all views.
+    if len(slopes) < FEWEST:
         return None
     likeness = scipy.signal.fftconvolve(slopes, slopes[::-1], axes=0).sum(axis=1)[len(slopes) - 1 :]
     likeness = (likeness / np.arange(len(slopes), 0, -1))[:-2]
     # Neighbours differ by their noise and one step. Views a turn apart differ by no more.
-    peaks = scipy.signal.find_peaks(likeness, height=0.7 * likeness[1])[0]
-    peaks = peaks[(likeness - np.minimum.accumulate(likeness))[peaks] > 0.4 * likeness[1]]
-    if likeness[1] < 0.2 or not peaks.size:
+    peaks = scipy.signal.find_peaks(likeness, height=_ALIKE * likeness[1])[0]
+    peaks = peaks[(likeness - np.minimum.accumulate(likeness))[peaks] > _RETURN * likeness[1]]
+    if likeness[1] < _NOISY or not peaks.size:
         return None
-    peak = peaks[(likeness[peaks] > 0.9 * likeness[peaks].max()).argmax()]
-    before, top, after = likeness[peak - 1 : peak + 2]
-    return float(peak + (after - before) / (4 * top - 2 * (before + after) + 1e-12))
+    peak = peaks[(likeness[peaks] > _AS_HIGH * likeness[peaks].max()).argmax()]
+    return float(_refined(peak, *likeness[peak - 1 : peak + 2]))
 
 
 def stage_signs(bands: Bands, angles: Array, moves: Array) -> Array:
     """Return how the centre of mass follows (stage, view) moves in pixels: across, and along."""
     mass = np.maximum(bands.data, 0).astype(float)
-    totals = mass.sum(axis=(0, 2)) + 1e-30
+    totals = mass.sum(axis=(0, 2))
     places = mass.sum(axis=0) @ np.arange(mass.shape[2]), bands.rows @ mass.sum(axis=2)
     terms = np.column_stack([*moves, np.cos(angles), np.sin(angles), np.ones_like(angles)])
-    return np.linalg.lstsq(terms, np.transpose(places / totals))[0][: len(moves)].T
+    return np.linalg.lstsq(terms, ratio(np.array(places), totals).T)[0][: len(moves)].T
 
 
 def repeats_itself(bands: Bands) -> bool:
@@ -123,22 +147,22 @@ def moments_vary(bands: Bands) -> bool:
     mass, columns = bands.data.sum(axis=0, dtype=float), np.arange(bands.data.shape[2])
     total, first, second = (mass @ columns**power for power in range(3))
     with np.errstate(all="ignore"):
-        spread = scipy.ndimage.uniform_filter1d(second / total - (first / total) ** 2, 5)
-        middle, scale = scipy.ndimage.uniform_filter1d(first / total, 5), abs(spread.mean())
-        return bool(max(spread.std() / scale, middle.std() / scale**0.5) > 0.03)
+        moments = first / total, second / total - (first / total) ** 2
+        middle, spread = scipy.ndimage.uniform_filter1d(np.array(moments), _MOMENT_VIEWS)
+        scale = abs(spread.mean())
+        return bool(max(spread.std() / scale, middle.std() / scale**0.5) > _VARIES)
 
 
 def _steps(profiles: Array) -> Array:
     """Return the shift from each of (view, place) to the next, or NaN where they differ much."""
-    slopes = scipy.ndimage.gaussian_filter1d(profiles.astype(float), 1.5, order=1, mode="nearest")
-    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-30
+    slopes = scipy.ndimage.gaussian_filter1d(profiles.astype(float), _BLUR, order=1, mode="nearest")
+    slopes = _normalised(slopes)
     size = 2 * slopes.shape[1] - 1
     spectra = scipy.fft.rfft(slopes[1:], size) * scipy.fft.rfft(slopes[:-1, ::-1], size)
     likeness = scipy.fft.irfft(spectra, size)
     peaks = likeness[:, 1:-1].argmax(axis=1) + 1
     before, top, after = (likeness[np.arange(len(peaks)), peaks + side] for side in (-1, 0, 1))
-    places = peaks + (after - before) / (4 * top - 2 * (before + after) + 1e-12)
-    return np.where(top > _ALIKE, places, np.nan)
+    return np.where(top > _ALIKE, _refined(peaks, before, top, after), np.nan)
 
 
 def jitter(bands: Bands) -> float:
@@ -146,9 +170,8 @@ def jitter(bands: Bands) -> float:
     order = [(bands.data.mean(axis=0), 1), (bands.data.mean(axis=2).T, bands.height)]
     sizes = [0.0]
     for profiles, size in order:
-        if min(profiles.shape) >= 12:
+        if min(profiles.shape) >= FEWEST_ROWS:
             jumps = np.abs(np.diff(_steps(profiles))) * size
             if np.isfinite(jumps).mean() > 0.5:
-                # The median second difference of independent shifts is 1.65 of their rms.
-                sizes.append(float(np.nanmedian(jumps)) / 1.65)
+                sizes.append(float(np.nanmedian(jumps)) / _MEDIAN_JUMP)
     return max(sizes)

@@ -1,4 +1,4 @@
-"""Choose the way to find a scan's offsets, and say how far to trust them."""
+"""Choose the start and the unknowns that suit a scan, and say how far to trust the result."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,21 +7,39 @@ import numpy as np
 
 from ..geometry import Geometry, from_astra
 from ..runtime import status
-from .bands import all_bands, count_rows, is_cut_off, spread_bands
-from .images import FEWEST_ROWS, Images
-from .matching import Unknowns, match_projections
-from .moments import fit_circle, fit_roll
+from .bands import NEAR_THE_PLANE, all_bands, count_rows, is_cut_off, mean_image, spread_bands
+from .changes import OrbitChange
+from .gauss_newton import Estimate, Unknowns, fit_geometry, object_shifts
+from .judging import Sketch
+from .levels import COARSEST, FEWEST_ROWS, Level
+from .moments import centres_of_mass, fit_circle, fit_roll
 from .offsets import Finding, Shifts
 from .opposites import has_opposites, match_mirror, match_opposites
 from .orbit import Orbit, find_orbit
 
-_FEWEST_VIEWS, _FEWEST_COLUMNS = 8, 16
-# Below this turn, a shift of the axis is hardly more than one of the object.
-_SHORTEST = 0.49 * np.pi
-# Projections are matched on at most this many columns, in a slice, a stack and a 3D scan.
-_CENTRE_COLUMNS, _VIEW_COLUMNS = (160, 160, 80), (1024, 320, 160)
-# If the finest level moves the offsets by more pixels, they have not settled.
-_UNSETTLED_CENTRE, _UNSETTLED_VIEWS = 0.4, 0.75
+# Fewer views than this hardly constrain each other.
+_FEWEST_VIEWS = 8
+# A detector shows a roll only if it is at least this share as high as it is wide.
+_FLATTEST = 1 / 16
+# The opposite rays of a cone beam are first matched in at least this many bands.
+_CONE_BANDS = 48
+# The axis of a 3D scan is fitted on at most this many columns, and that of a 2D one on twice that.
+_CENTRE_COLUMNS = 80
+# The shifts of views are fitted on at most this many columns in a 3D scan, and on twice as many in
+# a stack.
+_VIEW_COLUMNS = 160
+# A lone slice is cheap, and has only its own detail to go by, so it gets this many.
+_SLICE_COLUMNS = 1024
+# If the finest level moves the axis by more pixels than this, it has not settled.
+_UNSETTLED_CENTRE = 0.4
+# Single views are noisier, and may move by this many of that level's own pixels.
+_UNSETTLED_VIEWS = 0.75
+# An axis further aside than this share of the detector is beyond the reach of the fit.
+FAR_ASIDE = 1 / 8
+# An unknown whose standard error moves shadows by more binned pixels is not settled by the data.
+_UNSETTLED = 0.3
+
+_BY_MISFIT = "from the misfit of binned solves"
 
 
 class Sinogram(NamedTuple):
@@ -37,76 +55,72 @@ class Sinogram(NamedTuple):
         return whole.slice_geometry() or whole
 
 
-def _levels(scan: Sinogram, geometry: Geometry, most: tuple[int, int, int]) -> list[Images]:
-    rows, columns = count_rows(scan.sinogram), geometry.dimsd[-1]
-    width = -(-columns // most[2 if geometry.ndim == 3 else int(rows >= 4)])
-    height = max(1, min(width, rows // FEWEST_ROWS))
-    across, up = np.linalg.norm(geometry.vectors[0, 2:] * geometry.spacing, axis=1)
-    data = all_bands(scan.sinogram, height, width).data
-    aspect = up / across if geometry.ndim == 3 else 1.0
-    return Images(data, np.array([height, width]), np.array([rows, columns]), aspect).pyramid()
-
-
-def _too_small(geometry: Geometry) -> bool:
+def is_too_small(geometry: Geometry) -> bool:
+    """Say whether a scan has too few views or columns to show anything of its geometry."""
     views, columns = geometry.dimsd[-2:]
-    return views < _FEWEST_VIEWS or columns < _FEWEST_COLUMNS
+    return views < _FEWEST_VIEWS or columns < COARSEST
 
 
-def _unchanged(why: str) -> Finding:
-    return Finding(Shifts(), "unchanged", why)
+def _holding_all(levels: list[Level], geometry: Geometry) -> Geometry:
+    """Return the scan with the margin that its second level calls for."""
+    return levels[:2][-1].holding_all(geometry)
 
 
-def _by_misfit(scan: Sinogram, rolls: bool, near: Shifts | None = None) -> Finding:
+def _fitted_centre(scan: Sinogram, rolls: bool, near: Shifts | None = None) -> Finding:
+    """Fit the axis from coarse to fine, or on the last two levels if it is `near` already."""
     start = near or Shifts()
     geometry = scan.geometry(float(start.across))
-    columns = geometry.dimsd[-1]
-    slices, stack, volume = (min(most, max(columns // 2, 63)) for most in _CENTRE_COLUMNS)
-    levels = _levels(scan, geometry, (slices, stack, volume))
+    most = _CENTRE_COLUMNS * (2 if geometry.ndim == 2 else 1)
+    most = min(most, max(geometry.dimsd[-1] // 2, 4 * COARSEST - 1))
+    levels = Level.of(scan.sinogram, geometry, most).pyramid()[-2 if near else 0 :]
     if not np.ptp(levels[-1].data):
-        return _unchanged("the data are blank")
-    unknowns = Unknowns(False, roll=rolls)
-    found = match_projections(
-        levels[-2 if near else 0 :], geometry, unknowns, Shifts(roll=start.roll)
-    )
-    doubt = "the object is cut off" * found.cut_off
-    if found.change > _UNSETTLED_CENTRE:
-        doubt = f"it still moved by {found.change:.1f} pixels in the last fit"
-    offsets = found.offsets._replace(across=found.offsets.across + start.across)
-    return Finding(offsets, "from the misfit of binned solves", doubt)
+        return Finding.unchanged("the data are blank")
+    unknowns = Unknowns(("across", "roll") if rolls else ("across",))
+    geometry = _holding_all(levels, geometry)
+    found = fit_geometry(levels, geometry, unknowns, OrbitChange(roll=start.roll))
+    doubt = "the object is cut off" * is_cut_off(levels[-1].data)
+    if found.drift > _UNSETTLED_CENTRE:
+        doubt = f"it still moved by {found.drift:.1f} pixels in the last fit"
+    return Finding(found.change.plus({"across": start.across}).shifts, _BY_MISFIT, doubt)
 
 
 def _cone_centre(scan: Sinogram, orbit: Orbit, rolls: bool) -> Finding:
     """Find the roll from all rows, and then the shift from those where rays truly return."""
-    bands = all_bands(scan.sinogram, max(1, count_rows(scan.sinogram) // 48))
+    bands = all_bands(scan.sinogram, _CONE_BANDS)
     found = rough = match_opposites(bands, orbit, rolls)
     if rough.method == "unchanged":
         return rough
     if rolls and orbit.closed and np.ptp(orbit.axis) < 0.5:
-        mean = all_bands(scan.sinogram, max(1, count_rows(scan.sinogram) // 256), 1, orbit.shares())
-        found = match_mirror(mean, orbit, rough.offsets)
+        found = match_mirror(mean_image(scan.sinogram, orbit.shares()), orbit, rough.offsets)
     elif rolls and not is_cut_off(bands.data):
-        found = _by_misfit(scan, rolls, rough.offsets)
+        found = _fitted_centre(scan, rolls, rough.offsets)
     elif rolls:
         found = rough._replace(doubt="a short scan of a cut-off object fixes the roll poorly")
     if found.method == "unchanged":
         found = rough
-    middle = bands.near(float(np.median(orbit.middle)), bands.data.shape[2] / 24)
+    middle = bands.near(float(np.median(orbit.middle)), NEAR_THE_PLANE * bands.data.shape[2])
     fine = match_opposites(middle, orbit, near=found.offsets)
     return found if fine.doubt else fine._replace(doubt=found.doubt)
 
 
 def find_centre(scan: Sinogram, roll: bool = True) -> Finding:
-    """Find one shift across the axis for all views, and in 3D perhaps the detector's `roll`."""
+    """Find one shift across the axis for all views, and in 3D perhaps the detector's `roll`.
+
+    On a circle, opposite rays give the axis without a solve, and the centre of mass does where no
+    ray returns. In a full turn of a cone beam they also give the roll. A short scan leaves its roll
+    to the fit, and any other path leaves it all. Below a quarter of a turn nothing is changed,
+    since a shift of the axis is then hardly more than one of the object.
+    """
     geometry = scan.geometry()
-    if _too_small(geometry):
-        return _unchanged("there are too few data")
+    if is_too_small(geometry):
+        return Finding.unchanged("there are too few data")
     status.stage("finding the centre")
     orbit, rows, columns = find_orbit(geometry), count_rows(scan.sinogram), geometry.dimsd[-1]
-    rolls = roll and geometry.ndim == 3 and rows >= max(2 * FEWEST_ROWS, columns / 16)
+    rolls = roll and geometry.ndim == 3 and rows >= max(2 * FEWEST_ROWS, _FLATTEST * columns)
     if orbit is None:
-        return _by_misfit(scan, rolls)
-    if orbit.span < _SHORTEST:
-        return _unchanged("the scan turns by less than 90 degrees")
+        return _fitted_centre(scan, rolls)
+    if orbit.span + 2 * orbit.step < np.pi / 2:
+        return Finding.unchanged("the scan turns by less than 90 degrees")
     if not has_opposites(orbit, columns):
         return fit_circle(spread_bands(scan.sinogram), orbit)
     if geometry.ndim == 2:
@@ -114,32 +128,66 @@ def find_centre(scan: Sinogram, roll: bool = True) -> Finding:
     return _cone_centre(scan, orbit, rolls)
 
 
+def _centred(level: Level, geometry: Geometry) -> OrbitChange:
+    """Return the shifts with which the centre of mass moves as one point of the object would."""
+    columns = (centres_of_mass(level.data) + 0.5) * level.bins[1] - 0.5
+    shifts = np.nan_to_num(columns - geometry.pixels_of(geometry.origin)[:, 1])
+    gauge = object_shifts(geometry, along=False)
+    return OrbitChange(shifts - gauge @ (shifts @ gauge))
+
+
 def find_views(scan: Sinogram) -> Finding:
-    """Find a shift for each view: across the axis and, given enough rows, along it, with a roll."""
+    """Find a shift for each view: across the axis and, given enough rows, along it, with a roll.
+
+    The fit starts from the centres of mass, unless the object is cut off. The axis of a tilt series
+    is seldom upright in its images, so a parallel beam that sees the whole width also gets a roll.
+    That comes from the centres of mass, since over a wedge another outline explains nearly all that
+    a roll does to the misfit.
+    """
     geometry, centre = scan.geometry(), 0.0
-    if _too_small(geometry):
-        return _unchanged("there are too few data")
-    orbit = find_orbit(geometry)
-    if orbit is not None and orbit.closed:  # The axis of an offset scan is too far off to match.
+    if is_too_small(geometry):
+        return Finding.unchanged("there are too few data")
+    orbit, rows, columns = find_orbit(geometry), count_rows(scan.sinogram), geometry.dimsd[-1]
+    if orbit is not None and orbit.closed:
         centre = float(find_centre(scan, roll=False).offsets.across)
-        centre *= abs(centre) > geometry.dimsd[-1] / 8
+        centre *= abs(centre) > FAR_ASIDE * columns
     geometry = scan.geometry(centre)
-    levels = _levels(scan, geometry, _VIEW_COLUMNS)
+    most = (
+        _VIEW_COLUMNS if geometry.ndim == 3 else 2 * _VIEW_COLUMNS if rows >= 4 else _SLICE_COLUMNS
+    )
+    levels = Level.of(scan.sinogram, geometry, most).pyramid()
     if not np.ptp(levels[-1].data):
-        return _unchanged("the data are blank")
-    unknowns = Unknowns(True, along=count_rows(scan.sinogram) >= FEWEST_ROWS)
-    found = match_projections(levels, geometry, unknowns, Shifts())
-    # The axis of a tilt series is seldom upright in its images.
-    if unknowns.along and orbit and not (geometry.divergent or found.cut_off):
-        roll = fit_roll(levels[-1], found.offsets, orbit)
-        if roll:
-            found = match_projections(
-                levels[-2:], geometry, unknowns, found.offsets._replace(roll=roll)
-            )
+        return Finding.unchanged("the data are blank")
+    geometry, cut_off = _holding_all(levels, geometry), is_cut_off(levels[-1].data)
+    start = OrbitChange() if cut_off else _centred(levels[-1], geometry)
+    unknowns = Unknowns(("across", "along") if rows >= FEWEST_ROWS else ("across",), per_view=True)
+    found = fit_geometry(levels, geometry, unknowns, start)
+    rolls = rows >= FEWEST_ROWS and not (geometry.divergent or cut_off)
+    if rolls and orbit and (roll := fit_roll(levels[-1], found.change.shifts, orbit)):
+        found = fit_geometry(levels[-2:], geometry, unknowns, found.change._replace(roll=roll))
     doubt = ""
-    if found.change > _UNSETTLED_VIEWS * levels[-1].bins[1]:
-        doubt = f"they still moved by {found.change:.1f} pixels in the last fit"
-    elif found.cut_off and not (orbit and orbit.closed):
+    if found.drift > _UNSETTLED_VIEWS * levels[-1].bins[1]:
+        doubt = f"they still moved by {found.drift:.1f} pixels in the last fit"
+    elif cut_off and not (orbit and orbit.closed):
         doubt = "the object is cut off, which hides slow drifts"
-    offsets = found.offsets._replace(across=found.offsets.across + centre)
-    return Finding(offsets, "from the misfit of binned solves", doubt)
+    return Finding(found.change.plus({"across": centre}).shifts, _BY_MISFIT, doubt)
+
+
+def calibrate(sketch: Sketch) -> Estimate:
+    """Fit the axis, the roll, the central row, the source's distance and the angle per view.
+
+    What the data do not settle is left alone and has no error, and the rest is fitted again.
+    """
+    geometry = sketch.geometry
+    solid = geometry.ndim == 3 and len(sketch.level.data) >= FEWEST_ROWS
+    shows = {"roll": solid, "lift": solid and geometry.divergent, "nearer": geometry.divergent}
+    names = ("across", *(name for name in shows if shows[name]), "longer")
+
+    def fit(free: tuple[str, ...]) -> Estimate:
+        return fit_geometry([sketch.level], geometry, Unknowns(free, by_detail=True), OrbitChange())
+
+    found = fit(names)
+    settled = tuple(name for name in names if found.blurs[name] <= _UNSETTLED)
+    if not settled:
+        return found._replace(change=OrbitChange(), errors={}, blurs={})
+    return found if settled == names else fit(settled)

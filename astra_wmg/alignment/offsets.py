@@ -9,6 +9,11 @@ from ..geometry.curved import Cylinder
 from ..geometry.dicts import detector_radii, vector_dict, world_vectors
 from ..runtime.vectors import Array
 
+# Above this standard error in pixels, an axis may be off by enough to show in the image.
+_LARGE_ERROR = 0.18
+# A fitted value differs from another only beyond this many of its standard errors.
+ERRORS = 4
+
 
 class Shifts(NamedTuple):
     """Each image is turned by `roll` about the detector's middle, and then moved.
@@ -54,3 +59,13 @@ class Finding(NamedTuple):
     offsets: Shifts
     method: str
     doubt: str = ""
+
+    @classmethod
+    def unchanged(cls, why: str) -> "Finding":
+        """Return the finding that nothing could be found."""
+        return cls(Shifts(), "unchanged", why)
+
+
+def imprecision(error: float) -> str:
+    """Return the doubt about an axis with this standard error in pixels, if there is one."""
+    return f"the data fix it only to about {2 * error:.1f} pixels" * (error > _LARGE_ERROR)

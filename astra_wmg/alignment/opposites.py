@@ -13,25 +13,34 @@ import numpy as np
 import scipy
 from scipy.sparse import csr_array
 
-from ..runtime.vectors import Array
-from .bands import Bands
-from .offsets import Finding, Shifts
-from .orbit import Orbit
+from ..runtime.vectors import Array, ratio
+from .bands import NEAR_THE_PLANE, Bands
+from .gauss_newton import SETTLED, STEPS
+from .offsets import Finding, Shifts, imprecision
+from .orbit import ROUNDING, Orbit
 
-# The coarsest level has this many columns, and the level that is searched at most that many.
-_COARSEST, _SEARCHED = 24, 200
+# A level needs this many columns for its slopes to say anything.
+_COARSEST = 24
+# The search compares every column with every other, so its level has at most this many.
+_SEARCHED = 200
 # Smoothing reaches this many pixels in from the detector's ends.
 _BORDER = 2
-# A gap at the ends of a half turn is bridged up to this many radians, and that many steps.
-_GAP, _GAP_STEPS = 0.06, 2.5
+# A gap at the ends of a half turn is bridged up to this many radians, where shadows move evenly.
+_GAP = 0.06
+# Sparse views may lack this many steps, as a half turn does that leaves out its end and one more.
+GAP_STEPS = 2.5
+# Views that lie more radians apart than this cannot stand for those between them.
+_SPARSEST = 0.3
+# A view stands for angles within this many widths of its Gaussian weight.
+_REACH = 3
 # At most this many pairs of rays are compared on a level.
 _PAIRS = 30_000
 # Rays are compared at this spacing. Were it whole, interpolation would favour half pixels.
 _SPACING = 0.77
 # About this many neighbouring differences share their noise.
 _CORRELATED = 5
-# Above this mismatch, or this standard error in pixels, the axis is in doubt.
-_POOR_MATCH, _LARGE_ERROR = 0.5, 0.18
+# Above this share of the slopes that does not match, the axis is in doubt.
+_POOR_MATCH = 0.5
 
 
 class Smoothed(NamedTuple):
@@ -57,23 +66,23 @@ class AxisFit(NamedTuple):
 def _bridged_gap(orbit: Orbit) -> float:
     """Return the angle that the views lack to half a turn, if it is small enough to bridge."""
     gap = np.pi - orbit.span
-    return gap if 0 < gap <= max(_GAP, _GAP_STEPS * orbit.step) else 0.0
+    return gap if 0 < gap <= max(_GAP, GAP_STEPS * orbit.step) else 0.0
 
 
 def has_opposites(orbit: Orbit, columns: int) -> bool:
     """Say whether enough rays are measured twice, or nearly so."""
     spare = orbit.span + _bridged_gap(orbit) - np.pi + abs(orbit.spread) * columns / 4
-    return spare > -1e-9 and orbit.step < 0.3
+    return spare > -ROUNDING and orbit.step < _SPARSEST
 
 
 def _even_views(orbit: Orbit, step: float) -> tuple[csr_array, Array]:
     """Return the map to views `step` apart, by straight lines through those nearby."""
     gap = _bridged_gap(orbit)
-    count = int((orbit.span + gap) / step + 1e-6) + 1
+    count = int((orbit.span + gap) / step + ROUNDING) + 1
     angles = orbit.span / 2 + step * (np.arange(count) - (count - 1) / 2)
     width = 0.7 * max(step, orbit.step, gap / 2)
     order = np.argsort(orbit.angles)
-    reach = min(len(order), int(8 * width * len(order) / orbit.span) + 2)
+    reach = min(len(order), int(2 * _REACH * width * len(order) / orbit.span) + 2)
     firsts = np.clip(
         np.searchsorted(orbit.angles[order], angles) - reach // 2, 0, len(order) - reach
     )
@@ -87,7 +96,7 @@ def _even_views(orbit: Orbit, step: float) -> tuple[csr_array, Array]:
     weights *= 1 - mean * (distances - mean) / (variance + 1e-3)
     places = np.repeat(np.arange(count), reach), near.ravel()
     matrix = csr_array((weights.ravel().astype(np.float32), places), shape=(count, len(order)))
-    return matrix, nearest[:, 0] < 9
+    return matrix, nearest[:, 0] < _REACH**2
 
 
 def _levels(data: Array, orbit: Orbit) -> Iterator[Smoothed]:
@@ -117,7 +126,7 @@ def _search(level: Smoothed, orbit: Orbit, chosen: Array) -> float | None:
             total += np.bincount((one + other)[pairs], terms, len(total))
     cross, energy, count = sums
     # Air matches air, but says nothing. And unless the turn is full, the axis is not at the edge.
-    likeness = cross / (energy + 0.02 * np.square(slopes).mean() * count * len(chosen) + 1e-30)
+    likeness = ratio(cross, energy + 0.02 * np.square(slopes).mean() * count * len(chosen))
     overlap = columns - np.abs(np.arange(len(cross)) - columns + 1)
     likeness[overlap < (4 if orbit.closed else columns / 4)] = 0
     scores = -np.log1p(-np.clip(likeness, 0, 0.95)) * np.sqrt(overlap)
@@ -141,13 +150,13 @@ class _Pairs:
         self._yaw = orbit.yaw
         views = np.arange(len(level.real))
         opposite = views[:, None] + orbit.opposite(self._places) / level.step
-        valid = (opposite <= views[-1] + 1e-6) & level.real[:, None]
+        valid = (opposite <= views[-1] + ROUNDING) & level.real[:, None]
         valid &= level.real[np.minimum(opposite.round().astype(int), views[-1])]
         valid = valid[:, 2:] & valid[:, :-2]
         views = views[valid.any(axis=1)]
         views = views[:: 1 + valid.sum() * len(level.data) // _PAIRS]
         self._views, self._valid = (views[:, None], opposite[views]), valid[views]
-        self.usable = count >= 3 and self._valid.sum() >= 5
+        self.usable = count >= 3 and self._valid.sum() >= _CORRELATED
 
     def _sample(self, values: Array, side: int) -> Array:
         places = self._places * (1, -1)[side]
@@ -181,7 +190,7 @@ class _Pairs:
             return None
         update = np.linalg.solve(information, pull)
         shift = np.abs(update) @ [1, np.abs(self._heights).max()][: len(update)]
-        update *= min(1, self._level.size / (shift + 1e-30))
+        update *= self._level.size / max(shift, self._level.size)
         mismatch = np.square(sides[0, 0] - sides[1, 0]).sum() / np.square(sides[:, 0]).sum()
         return AxisFit(values + np.append(update, 0)[:2], np.array(information), float(mismatch))
 
@@ -191,11 +200,11 @@ def _weigh(sides: Array) -> tuple[Array, Array]:
     misfit, count = sides[0, 0] - sides[1, 0], sides.shape[1] - 1
     # Rows far from the plane of the source match less well, and so count less.
     levels = np.square(misfit).mean(axis=(1, 2), keepdims=True)
-    scales = (levels + 0.3 * levels.mean() + 1e-12) ** -0.5
+    scales = (levels + 0.3 * levels.mean() + ROUNDING**2) ** -0.5
     first, second = (sides[:, 1:] * scales).reshape(2, count, -1)
     # The product of both sides leaves out their noise, which would pass for information.
     curvature = 2 * (first @ second.T + second @ first.T)
-    if np.linalg.eigvalsh(curvature)[0] <= 1e-6:
+    if np.linalg.eigvalsh(curvature)[0] <= ROUNDING:
         return np.zeros((count, count)), np.zeros(count)
     terms = (first + second) * (misfit * scales).ravel()
     gain = curvature @ np.linalg.inv(_CORRELATED * terms @ terms.T + 1e-3 * curvature)
@@ -206,14 +215,14 @@ def _refine(
     level: Smoothed, bands: Bands, orbit: Orbit, start: Array, rolls: bool
 ) -> AxisFit | None:
     pairs, estimate = _Pairs(level, bands, orbit, start, rolls), None
-    for _ in range(6 * pairs.usable):
+    for _ in range(STEPS * pairs.usable):
         if (estimate := pairs.improve(start)) is None:
             break
         change, start = (
             np.abs(estimate.values - start) @ [1, np.ptp(bands.rows) / 2],
             estimate.values,
         )
-        if change < 0.02:
+        if change < SETTLED:
             break
     return estimate
 
@@ -224,7 +233,7 @@ def _steadied(bands: Bands, orbit: Orbit) -> Array:
     data = bands.data - (mean - scipy.ndimage.median_filter(mean, (1, 1, 3), mode="nearest"))
     moves = np.array([orbit.middle / bands.height, orbit.axis]).T
     moves = np.median(moves, axis=0) - moves
-    for view in np.flatnonzero(np.abs(moves).max(axis=1) > 0.01):
+    for view in np.flatnonzero(np.abs(moves).max(axis=1) > SETTLED):
         data[:, view] = scipy.ndimage.shift(data[:, view], moves[view], order=1, mode="nearest")
     return data
 
@@ -246,14 +255,11 @@ def _combine(
 
 def _finding(estimate: AxisFit | None, bands: Bands, orbit: Orbit) -> Finding:
     if estimate is None:
-        return Finding(Shifts(), "unchanged", "no two opposite views look alike")
+        return Finding.unchanged("no two opposite views look alike")
     (column, roll), information, mismatch = estimate
     lever = np.array([1, np.ptp(bands.rows) * orbit.aspect / 2])[: len(information)]
-    error, doubt = float(np.sqrt(np.diag(np.linalg.inv(information)) @ lever**2)), ""
-    if mismatch > _POOR_MATCH:
-        doubt = "opposite views match poorly"
-    elif error > _LARGE_ERROR:
-        doubt = f"the data fix it only to about {2 * error:.1f} pixels"
+    error = float(np.sqrt(np.diag(np.linalg.inv(information)) @ lever**2))
+    doubt = "opposite views match poorly" if mismatch > _POOR_MATCH else imprecision(error)
     offsets = Shifts(float(column - np.median(orbit.axis)), 0.0, float(roll - orbit.roll))
     return Finding(offsets, "from opposite rays", doubt)
 
@@ -274,7 +280,7 @@ def match_opposites(
         return _finding(_combine(levels, bands, orbit, _start(orbit, near), rolls), bands, orbit)
     searched = next(level for level in levels if level.data.shape[2] <= _SEARCHED)
     heights = (bands.rows - np.median(orbit.middle)) / bands.data.shape[2] * rolls
-    promise = np.diff(searched.data).std(axis=(1, 2)) / (1 + (10 * heights) ** 2)
+    promise = np.diff(searched.data).std(axis=(1, 2)) / (1 + (heights / (2 * NEAR_THE_PLANE)) ** 2)
     column = _search(searched, orbit, np.argsort(-promise)[:3])
     start = np.array([column or 0, orbit.roll])
     return _finding(_combine(levels, bands, orbit, start, rolls) if column else None, bands, orbit)

@@ -9,6 +9,10 @@ from ..runtime.vectors import Array
 
 # Views may differ from a rigid turn by this share of their distances and pitches.
 _RIGID = 0.01
+# Angles in radians, and shares of a whole, that differ by less than this count as equal.
+ROUNDING = 1e-6
+# An axis that is turned by more radians than this does not stand upright in the images.
+LARGEST_ROLL = 0.26
 
 
 class Orbit(NamedTuple):
@@ -78,7 +82,7 @@ def find_orbit(geometry: Geometry) -> Orbit | None:
     level = np.ptp(rays[:, 0]) if geometry.divergent else np.abs(rays[:, 0]).max()
     if not (
         level < _RIGID / 10 * radii.min()
-        and (np.abs(across[:, 0]) < 0.2 * pitches).all()
+        and (np.abs(across[:, 0]) < LARGEST_ROLL * pitches).all()
         and np.ptp(pitches) < _RIGID * pitches[0]
         and (not geometry.divergent or np.ptp(radii) < _RIGID * radii[0])
     ):

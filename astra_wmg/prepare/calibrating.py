@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..alignment import calibration
 from ..alignment.bands import Bands
 from ..alignment.changes import OrbitChange
-from ..alignment.miniature import CONTRADICTED, FEWEST, Miniature
+from ..alignment.fits import calibrate
+from ..alignment.gauss_newton import INVERSE_DISTANCES, Estimate
+from ..alignment.judging import CONTRADICTED, FEWEST, Sketch, best_turn
+from ..alignment.offsets import ERRORS
 from ..geometry import from_astra
 from ..runtime import status
 from ..runtime.notes import say, warn
@@ -18,15 +20,14 @@ from ..scan.lazy import LazyScan
 from .beam import Beam
 from .options import Stated
 
-# A range of angles is taken only if its misfit is below this share of that of its neighbours.
+# A geometry is taken only if it leaves less than this share of the misfit of its rivals.
 _CLEARLY = 0.75
-# A stated range of angles may differ from the fitted one by this many degrees, and a stated central
-# row by that share of the detector, before the user is told.
-_SAME_DEGREES, _SAME_ROW = 1.5, 0.1
+# A stated range of angles may differ from the fitted one by this many degrees without a warning.
+_SAME_DEGREES = 1.5
+# A stated central row may differ by this share of the detector, which hardly changes the image.
+_SAME_ROW = 0.1
 # A fit that lies this many degrees from an even turn is taken for that turn.
 _ROUND_TURN = 0.6
-# A fit differs from what is stated only beyond this many of its standard errors.
-_ERRORS = 4
 
 
 def can_judge(beam: Beam) -> bool:
@@ -34,38 +35,27 @@ def can_judge(beam: Beam) -> bool:
     return min(len(beam.angles), beam.columns) >= FEWEST
 
 
-def _plane(bands: Bands, beam: Beam) -> Miniature:
-    return Miniature(bands.data, beam.plane().geometries()[0])
+def _plane(bands: Bands, beam: Beam) -> Sketch:
+    return Sketch.of(bands.data, from_astra(*beam.plane().geometries()))
 
 
-def misfit_ratio(bands: Bands, beam: Beam, other: Beam) -> float:
-    """Return what no image explains in the `other` geometry, over that in the scan's own."""
-    miniature = _plane(bands, beam)
-    own, new = (miniature.misfit(each.plane().geometries()[0]) for each in (beam, other))
-    return new / own if own else 1.0
+def explains_more(bands: Bands, beam: Beam, other: Beam) -> bool:
+    """Say whether an image clearly explains more of the data in the `other` geometry."""
+    sketch = _plane(bands, beam)
+    return sketch.with_rays(other.plane().geometries()[0]).misfit() < _CLEARLY * sketch.misfit()
 
 
 def search_turn(bands: Bands, beam: Beam) -> Beam | None:
-    """Return the scan with the rough range of angles that an image explains best, if one does."""
+    """Return the scan with the rough range of angles at which the misfit clearly dips, if any."""
     if not can_judge(beam):
         return None
-    miniature, views = _plane(bands, beam), len(beam.angles)
 
-    def turned(angles: Array, aside: float) -> Beam:
-        return replace(beam, angles=angles, centre=(beam.columns - 1) / 2 + aside)
+    def geometry(angles: Array, centre: float) -> dict[str, Any]:
+        return replace(beam, angles=angles, centre=centre).plane().geometries()[0]
 
-    def geometry(angles: Array, aside: float) -> dict[str, Any]:
-        return turned(angles, aside).plane().geometries()[0]
-
-    degrees, share = calibration.best_turn(
-        miniature, views, geometry, (1, -1)[: 1 + bool(beam.distances)]
-    )
-    angles = np.deg2rad(np.linspace(0, degrees, views))
-    return (
-        turned(angles, calibration.centre_of_mass_axis(miniature, angles))
-        if share < _CLEARLY
-        else None
-    )
+    senses = (1, -1) if beam.distances else (1,)
+    angles, centre, depth = best_turn(_plane(bands, beam), len(beam.angles), geometry, senses)
+    return replace(beam, angles=angles, centre=centre) if depth < _CLEARLY else None
 
 
 def _changed(beam: Beam, change: OrbitChange) -> Beam:
@@ -86,15 +76,23 @@ def _changed(beam: Beam, change: OrbitChange) -> Beam:
     )
 
 
-def _fitted(scan: LazyScan, beam: Beam, any_sense: bool) -> tuple[Beam, calibration.Calibration]:
-    """Return the scan in the better of its senses, and its calibration."""
-    miniature = Miniature(scan, beam.geometries()[0])
-    senses = [beam, replace(beam, angles=-beam.angles)][: 1 + (any_sense and bool(beam.distances))]
-    senses.sort(key=lambda each: miniature.misfit(each.geometries()[0]) if any_sense else 0)
+def _fitted(scan: LazyScan, beam: Beam, any_sense: bool) -> tuple[Beam, Estimate]:
+    """Return the scan in the better of its senses, and its calibration.
+
+    The sense with the lower misfit is fitted first. The other is fitted too if the source then runs
+    off to its bound or stays unsettled, as it does if the object turns the other way.
+    """
+    sketch = Sketch.of(scan, from_astra(*beam.geometries()))
+    senses = [(beam, sketch)]
+    if any_sense and beam.distances:
+        back = replace(beam, angles=-beam.angles)
+        senses.append((back, sketch.with_rays(back.geometries()[0])))
+        senses.sort(key=lambda each: each[1].misfit())
     fits = []
-    for each in senses:
-        fits.append((each, found := calibration.calibrate(miniature, each.geometries()[0])))
-        if not calibration.is_too_far(found) and math.isfinite(found.errors.nearer):
+    for turning, rival in senses:
+        fits.append((turning, found := calibrate(rival)))
+        runs_off = math.isclose(1 + found.change.nearer, INVERSE_DISTANCES[0])
+        if "nearer" in found.errors and not runs_off:
             break
     return min(fits, key=lambda each: each[1].misfit)
 
@@ -109,7 +107,7 @@ def _angles(before: Beam, after: Beam, error: float, flags: Stated, stated: bool
         return before.angles
     found = f"{new:.1f} +- {error:.1f} degrees from the first view to the last"
     if stated and not flags.calibrate:
-        if abs(new - old) > max(_SAME_DEGREES, _ERRORS * error):
+        if abs(new - old) > max(_SAME_DEGREES, ERRORS * error):
             warn(
                 f"The stated angles span {old:.1f} degrees, and are used, but the data show "
                 f"{found}. Add --calibrate to follow the data."
@@ -144,7 +142,12 @@ def _say_distance(beam: Beam, error: float, flags: Stated) -> None:
 def calibrated(
     corrected: LazyScan, beam: Beam, rows: range, flags: Stated, stated_angles: bool
 ) -> Beam:
-    """Return the scan with all that the data settle, unless it was stated and is to be kept."""
+    """Return the scan with all that the data settle, unless it was stated and is to be kept.
+
+    Stated angles, and a stated central row, get a warning if the fit differs from them by more
+    than is harmless and by more than its errors. A fitted range that is near a full or a half turn,
+    with or without its end, is taken for that.
+    """
     if not can_judge(beam):
         raise ValueError(
             f"Finding the geometry takes {FEWEST} views and {FEWEST} columns, so this scan needs "
@@ -152,7 +155,8 @@ def calibrated(
         )
     scan = corrected if beam.kind == "cone" else corrected.part(slice(rows.start, rows.stop))
     any_sense = flags.reverse is None and not stated_angles
-    beam, (change, errors, _) = _fitted(scan, beam, any_sense)
+    beam, (change, settled, *_) = _fitted(scan, beam, any_sense)
+    errors = OrbitChange(*(settled.get(name, math.inf) for name in OrbitChange._fields))
     found, kept = _changed(beam, change), dict[str, Any]()
     if flags.calibrate or flags.unknown_distance:
         _say_distance(found, errors.nearer / (1 + change.nearer), flags)
@@ -162,9 +166,7 @@ def calibrated(
         if getattr(flags, name) is not None:
             kept[name] = getattr(beam, name)
     row, error = (found.centre_row + 0.5) * beam.binning - 0.5, errors.lift * beam.binning
-    if "centre_row" in kept and abs(change.lift) > max(
-        _SAME_ROW * beam.rows, _ERRORS * errors.lift
-    ):
+    if "centre_row" in kept and abs(change.lift) > max(_SAME_ROW * beam.rows, ERRORS * errors.lift):
         warn(f"--centre-row is used, but the data put that row at {row:.0f} +- {error:.0f}.")
     elif "centre_row" not in kept and math.isfinite(error):
         say("row", f"The source faces row {row:.1f} +- {error:.1f}. Give --centre-row to set it.")
@@ -182,7 +184,7 @@ def refuse_contradiction(bands: Bands, beam: Beam, flags: Stated) -> None:
     if not can_judge(beam):
         return
     status.stage("checking the geometry")
-    share = _plane(bands, beam).contradiction(beam.plane().geometries()[0])
+    share = _plane(bands, beam).contradiction()
     say(
         "checked",
         detail=f"An image explains all but {max(share, 0):.0%} of the binned views' detail.",

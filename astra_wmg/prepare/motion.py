@@ -8,30 +8,57 @@ import numpy as np
 import scipy
 
 from ..alignment import clues, fits
-from ..alignment.bands import Bands, all_bands, filled_rows, spread_bands
+from ..alignment.bands import MATTER, NEAR_THE_PLANE, Bands, all_bands, filled_rows, spread_bands
+from ..alignment.levels import COARSEST, FEWEST_ROWS
 from ..alignment.orbit import Orbit, find_orbit
 from ..formats.description import Description
 from ..geometry import from_astra
 from ..runtime.notes import say, warn
 from ..scan.lazy import LazyScan
 from .beam import Beam
-from .calibrating import can_judge, misfit_ratio, search_turn
+from .calibrating import can_judge, explains_more, search_turn
 from .options import Stated
 
-# Opposite rays agree below the first share, and contradict each other above the second.
-_AGREE, _CONFLICT = 0.15, 0.4
-# The views say something only if noise and their spacing explain less than this.
+# Opposite rays agree if they differ by less than this share of what any two views do.
+_AGREE = 0.15
+# They may differ by this share of their noise besides, which smoothing has partly taken out.
+_NOISE = 0.7
+# They contradict each other above this share.
+_CONFLICT = 0.4
+# The views say something only if noise and their spacing explain less than this share.
 _TELLING = 0.1
-# The file's axis may differ from the data's by this many pixels, and views may jump by that many,
-# before the user is told.
-_SAME_AXIS, _STEADY = 1.0, 0.75
-# A parallel beam is doubted if opposite rays differ by this share beyond their noise, and refused
-# if a fan leaves less than that share of their difference.
-_DIVERGES, _FITS_BETTER = 0.03, 0.4
-# That fan must also leave less than this share of what no image explains.
-_EXPLAINS_MORE = 0.7
-# An axis leans if it moves by this many columns over the object, which has that many rows or more.
-_LEANS, _FEWEST_ROWS = 0.6, 16
+# More than a full turn is taken only if opposite rays then keep less than this of their difference.
+_LONGER = 0.7
+# The last view repeats the first if they differ by less than this share of what neighbours do.
+_CLOSES = 0.2
+# With one view more than a round number that is likely, and this share is enough.
+_LIKELY_CLOSES = 1.3
+# A fan or the other direction must leave less than this share of the difference of opposite rays.
+_FITS_BETTER = 0.4
+# Below this difference no rival is tried, since the direction does not show in the image.
+_HARMLESS = 0.01
+# A parallel beam is doubted if opposite rays differ by this share beyond their noise.
+_DIVERGES = 0.03
+# Fans are then tried with their sources these many widths of the detector away.
+_FAN_DISTANCES = (1.5, 3, 6)
+# The file's axis may differ from the data's by this many pixels before the user is told.
+_SAME_AXIS = 1.0
+# An axis that is this share of the detector aside sees it askew.
+_ASKEW = 0.05
+# An axis leans if it moves by this many columns over the object.
+_LEANS = 0.6
+# It must also move this many times as far as it departs from a straight line.
+_STRAIGHT = 8
+# A stage that moves by less than this many pixels stands still.
+_STILL = 0.1
+# The shadow follows a stage if it moves as far, to within this share.
+_FOLLOWS = 0.4
+# Views may jump by this many pixels before the user is told.
+_STEADY = 0.75
+# No tilt series has more views than this, and reading more would take long.
+_MOST_TILTS = 400
+# The axis of an offset scan lies at least this share of the detector from the further side.
+_OFFSET = 0.55
 _FROM_FILE = "as the file says"
 
 
@@ -40,7 +67,7 @@ def telling_bands(corrected: LazyScan, beam: Beam, rows: range) -> Bands:
     if beam.kind == "cone":
         filled = filled_rows(corrected)
         middle = int(filled[np.abs(filled - beam.centre_row).argmin()])
-        reach = max(1, beam.columns // 24)
+        reach = max(1, int(NEAR_THE_PLANE * beam.columns))
         rows = range(max(middle - reach, 0), min(middle + reach + 1, beam.rows))
     return spread_bands(corrected.part(slice(rows.start, rows.stop)), most=3)
 
@@ -51,13 +78,13 @@ def _orbit(beam: Beam) -> Orbit | None:
 
 def _compare(bands: Bands, beam: Beam, angles: np.ndarray) -> clues.Agreement:
     orbit = _orbit(replace(beam, angles=angles))
-    if orbit is None or len(angles) < 16 or beam.columns < 16:
+    if orbit is None or min(len(angles), beam.columns) < COARSEST:
         return clues.Agreement(1.0, 1.0, 1.0)
     return clues.compare_views(bands, orbit)
 
 
 def _agree(trial: clues.Agreement) -> bool:
-    return trial.opposite < _AGREE + 0.7 * trial.floor
+    return trial.opposite < _AGREE + _NOISE * trial.floor
 
 
 def _say_turn(last: str, why: str) -> None:
@@ -69,7 +96,15 @@ def _say_turn(last: str, why: str) -> None:
 
 
 def find_turn(bands: Bands, beam: Beam) -> tuple[Beam, bool]:
-    """Return the scan with even steps over the turn that its data show, and if that is rough."""
+    """Return the scan with even steps over the turn that its data show, and if that is rough.
+
+    The first of these that holds is taken. The images come again before the last view, and opposite
+    rays agree at that period. They agree over a full turn. They agree over half a turn of a
+    parallel beam. The misfit dips at some other range, which is then only rough.
+
+    None of that is trusted for an object that looks the same after a quarter turn. If nothing
+    holds, the usual turn is guessed, unless clean views contradict it.
+    """
     views = len(beam.angles)
 
     def trial(degrees: float) -> clues.Agreement:
@@ -85,7 +120,7 @@ def find_turn(bands: Bands, beam: Beam) -> tuple[Beam, bool]:
     period = clues.views_a_turn(bands) or views
     # A symmetric object comes again after half a turn too, so opposite views must agree as well.
     longer = trial(360 * views / period) if period < views - 2 else trials[360]
-    if _agree(longer) and longer.opposite < 0.7 * trials[360].opposite and not symmetric:
+    if _agree(longer) and longer.opposite < _LONGER * trials[360].opposite and not symmetric:
         degrees = np.arange(views) * 360 / period
         _say_turn(f"{degrees[-1]:.1f}", f"since the object comes round after {period:.1f} views")
         return replace(beam, angles=np.deg2rad(degrees)), False
@@ -104,7 +139,7 @@ def find_turn(bands: Bands, beam: Beam) -> tuple[Beam, bool]:
     # Scanners that take both ends have one view more than a round number. After half a turn that
     # number is as common without.
     closing = turn is not None and trials[turn].closing < (
-        1.3 if turn == 360 and views % 10 == 1 else 0.2
+        _LIKELY_CLOSES if turn == 360 and views % 10 == 1 else _CLOSES
     )
     degrees = np.linspace(0, turn or usual, views, endpoint=closing)
     _say_turn(f"{degrees[-1]:g}", why)
@@ -112,14 +147,18 @@ def find_turn(bands: Bands, beam: Beam) -> tuple[Beam, bool]:
 
 
 def refuse_a_fan(bands: Bands, beam: Beam, stated: bool) -> None:
-    """Stop if opposite rays agree only in a divergent beam, or warn if the beam was `stated`."""
+    """Stop if opposite rays agree only in a divergent beam, or warn if the beam was `stated`.
+
+    Some fans are tried if opposite rays differ by more than their noise. The best must make them
+    agree clearly better, and also let an image explain clearly more.
+    """
     given = _compare(bands, beam, beam.angles)
     if not given.floor + _DIVERGES < given.opposite:
         return
     width = beam.columns * beam.pitch
     fans = (
         replace(beam, kind="fan", angles=sense * beam.angles, distances=(k * width, 0.0))
-        for k in (1.5, 3, 6)
+        for k in _FAN_DISTANCES
         for sense in (1, -1)
     )
     best, fan = min(
@@ -128,7 +167,7 @@ def refuse_a_fan(bands: Bands, beam: Beam, stated: bool) -> None:
     if best > _FITS_BETTER * given.opposite or not can_judge(beam):
         return
     # Half a turn has so few opposite rays that they may agree by chance, so all rays are asked.
-    if misfit_ratio(bands, beam, fan) > _EXPLAINS_MORE:
+    if not explains_more(bands, beam, fan):
         return
     trouble = (
         "Opposite rays agree only if the beam diverges, so a parallel one would blur the image."
@@ -139,9 +178,13 @@ def refuse_a_fan(bands: Bands, beam: Beam, stated: bool) -> None:
 
 
 def find_lean(corrected: LazyScan, beam: Beam, rows: range) -> Beam:
-    """Return a parallel scan with its roll, if its axis lies on a leaning line."""
+    """Return a parallel scan with its roll, if its axis lies on a leaning line.
+
+    The axis is found at the top, the middle and the bottom of the object, which reads only nine
+    rows and shows a lean that is far too slight for a binned scan. All three must be sure.
+    """
     filled = filled_rows(corrected.part(slice(rows.start, rows.stop)))
-    if len(filled) < _FEWEST_ROWS:
+    if len(filled) < 2 * FEWEST_ROWS:
         return beam
     middles, columns = rows.start + filled[np.linspace(2, len(filled) - 3, 3).astype(int)], []
     for middle in middles:
@@ -154,25 +197,28 @@ def find_lean(corrected: LazyScan, beam: Beam, rows: range) -> Beam:
         np.abs(np.polyval(line, middles - (beam.rows - 1) / 2) - columns).max(),
         np.ptp(columns),
     )
-    if lean < max(_LEANS, 8 * bend):
+    if lean < max(_LEANS, _STRAIGHT * bend):
         return beam
     _say_roll(roll := -math.atan(line[0]), "as the axis's place in three rows shows")
     return replace(beam, centre=beam.centre + line[1], roll=roll)
 
 
 def follow_stage(corrected: LazyScan, beam: Beam, setup: Description) -> Beam:
-    """Return the scan with those of the recorded translations that its views show."""
+    """Return the scan with those of the recorded translations that its views show.
+
+    A translation counts if the centre of mass moves with it, or against it, by about as far.
+    """
     names, places = zip(*setup.translations, strict=True)
     moves = np.array(places) - np.mean(places, axis=1, keepdims=True)
     pixel = (setup.pixel_size or 0) * beam.binning
-    if pixel and np.abs(moves).max() < 0.1 * pixel:
+    if pixel and np.abs(moves).max() < _STILL * pixel:
         return beam
     signs = np.zeros((2, len(names)))
     if pixel:
         # Writers differ in their axes and signs, and a stage may sit below the rotation or above.
-        bands = all_bands(corrected, max(1, beam.rows // 256))
+        bands = all_bands(corrected)
         follows = clues.stage_signs(bands, beam.angles, moves / pixel) * [[1], [beam.aspect]]
-        signs = np.sign(follows) * (np.abs(np.abs(follows) - 1) < 0.4)
+        signs = np.sign(follows) * (np.abs(np.abs(follows) - 1) < _FOLLOWS)
     if unused := [name for k, name in enumerate(names) if not signs[:, k].any()]:
         reason = "the views do not follow it" if pixel else "the pixel size is not recorded"
         warnings.warn(
@@ -195,10 +241,14 @@ def follow_stage(corrected: LazyScan, beam: Beam, setup: Description) -> Beam:
 def check_direction(bands: Bands, beam: Beam, stated: bool) -> Beam:
     """Turn a divergent beam the way that its data show, unless the user has `stated` the angles.
 
-    The wrong way blurs its image, where that of a parallel beam is only mirrored.
+    The wrong way blurs its image, where that of a parallel beam is only mirrored. The other way is
+    taken if opposite rays agree in it, and clearly better.
     """
     given, other = (_compare(bands, beam, sense * beam.angles) for sense in (1, -1))
-    if other.opposite > min(2 * _AGREE, 0.4 * given.opposite) or given.opposite < 0.01:
+    if (
+        other.opposite > min(2 * _AGREE, _FITS_BETTER * given.opposite)
+        or given.opposite < _HARMLESS
+    ):
         return beam
     if stated:
         raise ValueError(
@@ -243,7 +293,8 @@ def find_axis(
 ) -> tuple[Beam, str]:
     """Return the scan with its axis: from the flags, the file if the data agree, or the data.
 
-    Also return a warning if the axis is unsure.
+    The file's axis and roll also stay if the data leave them in doubt. The second result is a
+    warning if the axis is unsure.
     """
     why, roll_why, unsure = "as --centre says", _FROM_FILE, ""
     if flags.centre is None:
@@ -252,7 +303,7 @@ def find_axis(
         if (
             beam.facing is not None
             and not doubt
-            and abs(found.centre - beam.centre) > beam.columns / 20
+            and abs(found.centre - beam.centre) > _ASKEW * beam.columns
         ):
             # An axis so far aside sees the detector askew, which the first fit did not know.
             again = fits.find_centre(_scan(corrected, found, rows), flags.roll is None)
@@ -307,11 +358,14 @@ def align_views(corrected: LazyScan, beam: Beam, centred: bool) -> Beam:
 
 
 def hint_at_jitter(corrected: LazyScan, beam: Beam, setup: Description) -> None:
-    """Suggest --align for a tilt series whose views jump."""
-    tilted = setup.tilt_series or np.ptp(beam.angles) < math.radians(170)
-    if not tilted or beam.distances or np.any(beam.across) or len(beam.angles) > 400:
+    """Suggest --align for a tilt series whose views jump.
+
+    That is any parallel scan that leaves a wedge unseen, or whose file says so.
+    """
+    tilted = setup.tilt_series or from_astra(*beam.plane().geometries()).limited_angle
+    if not tilted or beam.distances or np.any(beam.across) or len(beam.angles) > _MOST_TILTS:
         return
-    bands = all_bands(corrected, max(1, beam.rows // 256))
+    bands = all_bands(corrected)
     bands = bands._replace(data=bands.data[:, np.argsort(beam.angles)])
     if (pixels := clues.jitter(bands)) > _STEADY:
         warnings.warn(
@@ -322,11 +376,15 @@ def hint_at_jitter(corrected: LazyScan, beam: Beam, setup: Description) -> None:
 
 
 def grid_size(bands: Bands, beam: Beam) -> int:
-    """Return the image's side in detector pixels: in an offset scan, all that the turn sees."""
+    """Return the image's side in detector pixels: in an offset scan, all that the turn sees.
+
+    An offset scan is a full turn about an axis off the middle, whose object reaches further from
+    that axis than half the detector's width.
+    """
     orbit, distances = _orbit(beam), np.abs(np.arange(beam.columns) - beam.centre)
-    beyond = distances > 0.55 * beam.columns
+    beyond = distances > _OFFSET * beam.columns
     if orbit is None or not orbit.closed or not beyond.any():
         return beam.columns
     shadow = scipy.ndimage.uniform_filter(bands.data, (1, 3, 3)).max(axis=(0, 1))
-    outside = np.median(np.sort(shadow[distances > beam.columns / 2])[-3:]) > 0.2 * shadow.max()
+    outside = np.median(np.sort(shadow[distances > beam.columns / 2])[-3:]) > MATTER * shadow.max()
     return round(2 * distances.max() + 1) if outside else beam.columns

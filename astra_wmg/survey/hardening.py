@@ -111,7 +111,7 @@ def _most_uniform(images: Array) -> tuple[Array, float]:
 
     start = min((np.array([bend, 0]) for bend in _BENDS), key=cost)
     simplex = start + (0.1 + 0.2 * start[0]) * np.array([[0, 0], [1, 0], [0, 1]])
-    options = {"initial_simplex": simplex, "xatol": 3e-3, "fatol": 1e-4}
+    options = {"initial_simplex": simplex, "xatol": 3e-3}
     best = scipy.optimize.minimize(cost, start, method="Nelder-Mead", options=options)
     return np.array([1, *best.x]), cost(np.zeros(2)) - best.fun
 

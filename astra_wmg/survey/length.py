@@ -5,6 +5,7 @@ ends with the grid, those rows hold less mass by just that part. If they hold mo
 """
 
 import numpy as np
+import scipy
 
 from ..geometry import Geometry
 from ..geometry.extent import in_plane
@@ -18,8 +19,8 @@ _SHAPE = 0.1
 _HARMLESS = 0.02
 # The excess must show in this share of the views that look past an end.
 _VIEWS = 0.25
-# These places along a diameter each stand for the same area of a disc.
-_DEPTHS = np.array([-0.77, -0.5, -0.29, -0.09, 0.09, 0.29, 0.5, 0.77])
+# A mean over a disc is a weighted one over this many places along its diameter (Gauss-Chebyshev).
+_DEPTHS = 8
 
 
 def _shares_inside(geometry: Geometry, views: Array, radius: float) -> Array:
@@ -31,8 +32,10 @@ def _shares_inside(geometry: Geometry, views: Array, radius: float) -> Array:
     rays = source - points * geometry.divergent
     rays = rays / np.linalg.norm(rays[..., across], axis=-1, keepdims=True)
     nearest = (((geometry.grid - 1) / 2 - points) * rays)[..., across].sum(axis=-1, keepdims=True)
-    heights = points[..., along, None] + (nearest + radius * _DEPTHS) * rays[..., along, None]
-    return np.clip(np.minimum(heights + 1, geometry.grid[along] - heights), 0, 1).mean(axis=-1)
+    depths, areas = scipy.special.roots_chebyu(_DEPTHS)
+    heights = points[..., along, None] + (nearest + radius * depths) * rays[..., along, None]
+    inside = np.clip(np.minimum(heights + 1, geometry.grid[along] - heights), 0, 1)
+    return np.average(inside, axis=-1, weights=areas)
 
 
 def goes_on(geometry: Geometry, views: Array, data: Array) -> bool:

@@ -84,7 +84,8 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
     data = scipy.ndimage.uniform_filter(data, box) / np.maximum(shares, 0.1)
     signal = np.square(data).sum() / np.abs(data).sum()
     # Matter rises steeply from where it ends. Low ends that stay flat are an uneven beam.
-    ends, inner = data[..., [0, -1]], data[..., [data.shape[2] // 16, -1 - data.shape[2] // 16]]
+    inward = data.shape[2] // 16
+    ends, inner = data[..., [0, -1]], data[..., [inward, -1 - inward]]
     flat = np.abs(inner - ends) < _SUSPECT_RISE * signal + doubt
     left, right = np.moveaxis(ends * (flat & (np.abs(ends) < 2 * _SUSPECT * signal)), 2, 0)
     beam = np.linspace(left, right, data.shape[2], axis=2)
