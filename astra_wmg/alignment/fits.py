@@ -61,9 +61,11 @@ def is_too_small(geometry: Geometry) -> bool:
     return views < _FEWEST_VIEWS or columns < COARSEST
 
 
-def _holding_all(levels: list[Level], geometry: Geometry) -> Geometry:
-    """Return the scan with the margin that its second level calls for."""
-    return levels[:2][-1].holding_all(geometry)
+def _fit(
+    levels: list[Level], geometry: Geometry, unknowns: Unknowns, start: OrbitChange
+) -> Estimate:
+    """Fit on the user's grid, with the margin that the second of the levels calls for."""
+    return fit_geometry(levels, levels[:2][-1].holding_all(geometry), unknowns, start)
 
 
 def _fitted_centre(scan: Sinogram, rolls: bool, near: Shifts | None = None) -> Finding:
@@ -76,8 +78,7 @@ def _fitted_centre(scan: Sinogram, rolls: bool, near: Shifts | None = None) -> F
     if not np.ptp(levels[-1].data):
         return Finding.unchanged("the data are blank")
     unknowns = Unknowns(("across", "roll") if rolls else ("across",))
-    geometry = _holding_all(levels, geometry)
-    found = fit_geometry(levels, geometry, unknowns, OrbitChange(roll=start.roll))
+    found = _fit(levels, geometry, unknowns, OrbitChange(roll=start.roll))
     doubt = "the object is cut off" * is_cut_off(levels[-1].data)
     if found.drift > _UNSETTLED_CENTRE:
         doubt = f"it still moved by {found.drift:.1f} pixels in the last fit"
@@ -158,13 +159,13 @@ def find_views(scan: Sinogram) -> Finding:
     levels = Level.of(scan.sinogram, geometry, most).pyramid()
     if not np.ptp(levels[-1].data):
         return Finding.unchanged("the data are blank")
-    geometry, cut_off = _holding_all(levels, geometry), is_cut_off(levels[-1].data)
+    cut_off = is_cut_off(levels[-1].data)
     start = OrbitChange() if cut_off else _centred(levels[-1], geometry)
     unknowns = Unknowns(("across", "along") if rows >= FEWEST_ROWS else ("across",), per_view=True)
-    found = fit_geometry(levels, geometry, unknowns, start)
+    found = _fit(levels, geometry, unknowns, start)
     rolls = rows >= FEWEST_ROWS and not (geometry.divergent or cut_off)
     if rolls and orbit and (roll := fit_roll(levels[-1], found.change.shifts, orbit)):
-        found = fit_geometry(levels[-2:], geometry, unknowns, found.change._replace(roll=roll))
+        found = _fit(levels[-2:], geometry, unknowns, found.change._replace(roll=roll))
     doubt = ""
     if found.drift > _UNSETTLED_VIEWS * levels[-1].bins[1]:
         doubt = f"they still moved by {found.drift:.1f} pixels in the last fit"

@@ -18,7 +18,7 @@ import numpy as np
 from ..geometry import Geometry, from_astra
 from ..runtime import status
 from ..runtime.vectors import Array
-from ..survey.miniature import ROUGH_ITERATIONS, SMOOTHING, Fit, Miniature
+from ..survey.miniature import ROUGH_ITERATIONS, SMOOTHING, Elimination, Fit, Miniature
 from .bands import is_cut_off
 from .changes import OrbitChange, turn_of, vectors_of
 from .levels import Level, detail, to_batch
@@ -48,6 +48,8 @@ FEW_SLICES = 4
 # A solve with the shifts of the views takes this many iterations. With fewer than those slices it
 # takes three times as many, since changes of the outline explain slow drifts almost as well.
 _VIEW_ITERATIONS = 12
+# The image before that only has to give the slopes, for which this many are enough.
+_FIRST_ITERATIONS = 8
 # The shifts are pulled to their start by this share of what the data say of each, over the number
 # of columns.
 _PULL = 0.005
@@ -178,7 +180,8 @@ class _LevelFit:
         self._miniature = Miniature(self._rays(start), self._data, smoothing=self._smoothing)
         self._image = np.zeros((*self._miniature.geometry.dims, self._data.shape[-1]), np.float32)
         self._echoes: list[Fit] = []
-        self._solve(self._data)
+        first = _FIRST_ITERATIONS if unknowns.per_view else ROUGH_ITERATIONS
+        self._solve(self._data, first, self._masked)
 
     def _moved(self) -> tuple[Array, Array | None, Array]:
         """Return the data without the shifts, in a stack their slope along the axis, and a mask."""
@@ -196,11 +199,8 @@ class _LevelFit:
     def _masked(self, misfit: Array) -> Array:
         return misfit * self._seen
 
-    def _solve(self, data: Array, views: _ViewShifts | None = None) -> None:
-        """Improve the image, and with it any shifts of the views."""
-        eliminate = views.eliminate if views else self._masked
-        alone = len(self._rows) < FEW_SLICES
-        iterations = _VIEW_ITERATIONS * (3 if alone else 1) if views else ROUGH_ITERATIONS
+    def _solve(self, data: Array, iterations: int, eliminate: Elimination) -> None:
+        """Improve the image, and keep its misfit and its projection."""
         self._image, self._misfit, *_ = self._miniature.solve(
             data, self._image, iterations, eliminate
         )
@@ -235,7 +235,7 @@ class _LevelFit:
         if self._moves_rays:
             self._miniature = self._miniature.with_geometry(self._rays(change))
         if not self._unknowns.per_view:
-            self._solve(self._data)
+            self._solve(self._data, ROUGH_ITERATIONS, self._masked)
 
     def shared_step(self, renew: bool) -> _Step:
         """Eliminate the image, and solve for the shared unknowns. `renew` their derivatives."""
@@ -266,7 +266,8 @@ class _LevelFit:
             so_far[:, index] = (getattr(self._change, name) - getattr(start, name)) / self.reach[
                 name
             ]
-        self._solve(self._data - views.effect(so_far), views)
+        iterations = _VIEW_ITERATIONS * (3 if len(self._rows) < FEW_SLICES else 1)
+        self._solve(self._data - views.effect(so_far), iterations, views.eliminate)
         moves = (-views.best(self._misfit) - so_far).clip(-_LONGEST, _LONGEST).T
         power = float(np.square(self._misfit).mean())
         return _Step(dict(zip(names, moves, strict=True)), {}, power)
@@ -300,7 +301,8 @@ def fit_geometry(
             change = change.plus(moves)
             inverse = np.clip(1 + change.nearer, *INVERSE_DISTANCES)
             change = change._replace(nearer=float(inverse) - 1)
-            length = max(_rms(move / fit.reach[name]) for name, move in moves.items())
+            lengths = np.array([move / fit.reach[name] for name, move in moves.items()])
+            length = _rms(lengths) if per_view else float(np.abs(lengths).max())
             stale = length if renew else stale + length
             if length < SETTLED:
                 break

@@ -38,6 +38,8 @@ ROUGH_ITERATIONS = 10
 _LEAF_SIDE = 20
 # A solve between bounds has no preconditioner, and so takes this many steps of FISTA.
 _BOUNDED_STEPS = 100
+# A residual below this share of the right-hand side is the rounding of float32.
+_ROUNDING = 1e-6
 
 # Takes a misfit, and returns what is left of it once some further unknowns have been fitted to it.
 Elimination = Callable[[Array], Array]
@@ -188,6 +190,7 @@ class Miniature:
             flat(lambda x: system.back(eliminate(system.forward(x))) + system.penalty(x)),
             system.back(eliminate(data)).ravel(),
             None if start is None else start.ravel(),
+            rtol=_ROUNDING,
             maxiter=iterations,
             M=flat(self._cycle.apply),
         )
