@@ -1,31 +1,23 @@
 """The type WMG-MBIR, beside WMG, SIRT and svmbir."""
 
-from dataclasses import replace
 from functools import partial
 
-import astra
 import numpy as np
-import scipy.ndimage
 
-from benchmarks import quality
-from tests.builders import objects, phantoms, scans
+from tests.builders import objects, quality, scans
 from tests.builders.harness import best_times, in_new_process, race, solve
+from tests.builders.mbir import (
+    against_linear,
+    mbir,
+    metal_scan,
+    noise_and_steepness,
+    noisy_scan,
+    with_bands,
+)
 from tests.builders.scans import Scan, error
 
-mbir = partial(solve, kind="WMG-MBIR")
 SLICES = objects.TUNED + objects.HELD_OUT
 SOLIDS = objects.TUNED_SOLIDS + objects.HELD_OUT_SOLIDS
-
-
-def noisy_scan(name, size, views, kind="parallel", noise=0.01, how="white") -> Scan:
-    clean = objects.noiseless(name, size, views, kind)
-    return replace(clean, sinogram=objects.noisy(clean.sinogram, noise, how))
-
-
-def against_linear(scan: Scan) -> tuple[float, float, float]:
-    """Return the errors of WMG-MBIR and of WMG, and the former's pairs."""
-    ours, linear = mbir(scan), solve(scan)
-    return error(ours.image, scan.truth), error(linear.image, scan.truth), ours.projections / 2
 
 
 def _summary(cases: list) -> tuple:
@@ -59,15 +51,6 @@ def mbir_quality():
     )
 
 
-def with_bands(scan: Scan, width: float, level: float = 0.01, seed: int = 7) -> Scan:
-    """Add errors of the columns, blurred over `width`, of `level` times the largest datum."""
-    shape = (*scan.sinogram.shape[:-2], 1, scan.sinogram.shape[-1])
-    errors = np.random.default_rng(seed).standard_normal(shape)
-    errors = scipy.ndimage.gaussian_filter(errors, width)
-    errors *= level * scan.sinogram.max() / errors.std()
-    return replace(scan, sinogram=(scan.sinogram + errors).astype("f4"))
-
-
 def mbir_rings():
     yield "Columns off by 1%", "Geometric mean", "Held-out half", "Worst", "Most pairs"
     for label, width, names, *scan in (
@@ -82,14 +65,6 @@ def mbir_rings():
         yield label, *_summary(list(map(against_linear, spoilt)))
 
 
-def noise_and_steepness(image: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
-    """Return the error in flat regions of the object, and the gradient on its edges over theirs."""
-    steps, ours = (np.array(np.gradient(each)) for each in (truth, image))
-    lengths = np.linalg.norm(steps, axis=0)
-    flat = (scipy.ndimage.maximum_filter(lengths, 9) < 1e-6) & (truth > 0)
-    return float((image - truth)[flat].std()), float(np.vdot(ours, steps) / np.vdot(steps, steps))
-
-
 def mbir_noise():
     yield "Object", "Noise in flat regions: WMG-MBIR, WMG, SIRT(150)", "Steepness of edges"
     for name in ("Shepp-Logan", "Foam", "Beads"):
@@ -98,25 +73,6 @@ def mbir_noise():
         images += (quality.sirt(scan.operator(), scan.sinogram, 150),)
         noises, slopes = np.transpose([noise_and_steepness(x, scan.truth) for x in images])
         yield name, ", ".join(f"{x:.4f}" for x in noises), ", ".join(f"{x:.0%}" for x in slopes)
-
-
-def metal_scan(size: int = 256, photons: float = 1e4) -> tuple[Scan, np.ndarray]:
-    """Return a foam with pins that harden the beam and starve it, and the pixels beside them."""
-    proj_geom, body = scans.projection_geometry("parallel", size, size), phantoms.foam(5, 40)
-    pins = np.array([[1, 0.06, 0.06, -0.3, 0.1, 0], [1, 0.04, 0.04, 0.35, -0.1, 0]])
-    soft, metal = (
-        phantoms.line_integrals(each, size / 2, phantoms.split_detector(proj_geom, 3))
-        for each in (body, pins)
-    )
-    scale = 2 / soft.max()
-    # Three energies, by their share of the photons and their attenuation in the two materials.
-    spectrum = (0.25, 1.2, 300), (0.5, 1, 140), (0.25, 0.85, 80)
-    beam = sum(share * np.exp(-a * scale * soft - b * metal / size) for share, a, b in spectrum)
-    counts = np.random.default_rng(0).poisson(photons * beam.reshape(size, size, 3).mean(axis=2))
-    truth = scale * phantoms.pixel_means(body, size / 2, size)
-    beside = ~scipy.ndimage.binary_dilation(phantoms.pixel_means(pins, size / 2, size), None, 5)
-    data = -np.log(np.maximum(counts, 1) / photons).astype("f4")
-    return Scan(data, proj_geom, astra.create_vol_geom(size, size), truth), beside
 
 
 def mbir_metal():

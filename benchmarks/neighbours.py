@@ -14,15 +14,9 @@ from scipy.sparse.linalg import cg
 
 import astra_wmg
 from astra_wmg.operators import data_fit
-from benchmarks.speed import opaque
 from tests.builders import scans
-from tests.builders.harness import best_times
+from tests.builders.harness import best_times, opaque, pairs_of
 from tests.builders.scans import error
-
-
-def pairs_of(fit):
-    """Return the pairs of a DataFit since this was last asked, its set-up included."""
-    return sum(system.tally.take() for system in fit._systems) / 2
 
 
 def proximal_map():

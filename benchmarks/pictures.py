@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import astra_wmg
-from benchmarks import hardening, quality, troubles, volumes, wedges
-from tests.builders import misaligned, scans
+from tests.builders import hardening, misaligned, quality, scans, troubles, volumes, wedges
 from tests.builders.harness import cgls_iterates
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"

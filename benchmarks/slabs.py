@@ -1,17 +1,15 @@
 """Cone beams in slabs, and scans with a wide margin or a roll."""
 
 import re
-from dataclasses import replace
 from functools import partial
 
 import astra
 import numpy as np
 
 from astra_wmg import reconstruct
-from benchmarks import volumes
-from tests.builders import phantoms, scans
+from tests.builders import phantoms, volumes
 from tests.builders.harness import in_new_process, note, race
-from tests.builders.scans import error
+from tests.builders.scans import error, zoomed
 
 
 def slabs(size=144, views=180):
@@ -44,18 +42,6 @@ def slabs(size=144, views=180):
             f"{error(cut.image, scan.truth) / error(whole.image, scan.truth):.2f}",
             f"{times[1] / times[0]:.2f}",
         )  # fmt: skip
-
-
-def zoomed(size, views, zoom=4):
-    """Return a fan scan of a foam, and the same with a finer window of half the pixels a side."""
-    plain = scans.realistic("Foam", size, views, 0.002, kind="fan")
-    first, side = size * zoom * 9 // 16, size // 2
-    low, high = np.array([first, first + side]) / zoom - size / 2
-    truth = scans.realistic("Foam", size * zoom, 2, 0).truth[
-        first : first + side, first : first + side
-    ]
-    window = astra.create_vol_geom(side, side, low, high, -high, -low)
-    return plain, replace(plain, vol_geom=window, truth=truth)
 
 
 def dear_scans():

@@ -8,16 +8,17 @@ from functools import partial
 import numpy as np
 
 import astra_wmg
-from benchmarks.quality import habits
 from tests.builders import scans
 from tests.builders.harness import (
     algorithm,
     astra_pair_time,
     best_times,
     in_new_process,
+    opaque,
     reach,
     solve,
 )
+from tests.builders.quality import habits
 
 
 def _pair(operator, image):
@@ -308,15 +309,6 @@ def tree():
     for cycle in ("hybrid", "pruned"):
         build = partial(astra_wmg.WMG, operator, cycle=cycle, levels=3)
         yield cycle, f"{best_times(build)[0]:.2f} s"
-
-
-def opaque(operator, dims=None):
-    """Hide an operator's geometry, as other libraries' ray transforms do."""
-    import pylops
-
-    hidden = pylops.FunctionOperator(operator.matvec, operator.rmatvec, *operator.shape, dtype="f4")
-    hidden.dims = dims or operator.dims
-    return hidden
 
 
 def foreign():

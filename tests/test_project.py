@@ -33,9 +33,9 @@ LAYERS = {
     "projectors": """__init__ base stack joined supersampled native toolbox fourier rebinned
         fourier_merits equivalent choice""",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
-    "survey": """__init__ coverage views noise copies pyramid faults variance aperture spectra
-        regularization length margin edges pixels intensities masses samples bound hardening
-        strength whole""",
+    "survey": """__init__ coverage views noise copies pyramid miniature faults variance
+        aperture spectra regularization length margin edges pixels intensities masses samples bound
+        hardening strength whole""",
     "plan": """__init__ slabs method stages surroundings placement plan analytic sizing words
         planning""",
     "reconstruction": """__init__ result ledger levels start surroundings solve tasks runners
@@ -205,6 +205,16 @@ def test_source_is_ascii():
 def test_solvers_know_no_policy():
     words = re.compile(r"on_gpu|limited_angle|geometry|Settings|Plan|fourier")
     assert [p.name for p in SOURCES if "solvers" in p.parts and words.search(p.read_text())] == []
+
+
+def test_tests_mirror_the_source_and_share_only_the_builders():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders <= {path.parent.name for path in SOURCES}
+    assert "builders" not in folders
+    borrows = re.compile(r"(?m)^from tests\.(?!builders)")
+    assert [
+        path for path in (ROOT / "tests").rglob("*.py") if borrows.search(path.read_text())
+    ] == []
 
 
 def test_one_name_is_one_class():

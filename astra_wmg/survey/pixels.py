@@ -19,7 +19,7 @@ from ..projectors.choice import joseph, regridded
 from ..runtime.notes import Decision
 from ..runtime.vectors import Array, ratio
 from ..solvers.cg import CG
-from .margin import ROUGH_ITERATIONS
+from .miniature import ROUGH_ITERATIONS
 
 # A grid with no longer side has too few waves to count, so it is solved instead.
 _SMALL = 80

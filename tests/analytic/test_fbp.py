@@ -11,8 +11,7 @@ from astra_wmg import fbp
 from astra_wmg.analytic import back_projection
 from astra_wmg.analytic.filters import FILTERS
 from astra_wmg.plan import analytic
-from benchmarks import volumes
-from tests.builders import phantoms, scans
+from tests.builders import phantoms, scans, volumes
 from tests.builders.harness import algorithm
 from tests.builders.scans import error
 

@@ -163,3 +163,17 @@ def in_new_process(code: str, env: dict | None = None) -> dict:
         command, env=env, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, check=True
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def opaque(operator, dims=None):
+    """Hide an operator's geometry, as other libraries' ray transforms do."""
+    import pylops
+
+    hidden = pylops.FunctionOperator(operator.matvec, operator.rmatvec, *operator.shape, dtype="f4")
+    hidden.dims = dims or operator.dims
+    return hidden
+
+
+def pairs_of(fit):
+    """Return the pairs of a DataFit since this was last asked, its set-up included."""
+    return sum(system.tally.take() for system in fit._systems) / 2

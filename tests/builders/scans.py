@@ -260,3 +260,13 @@ def _cylinder(binning: int) -> Scan:
 def cylinder(binning: int = 5, step: int = 3, degrees: int = 360) -> Scan:
     """Return a lab's cone beam through a printed lattice, with every `step`-th of its views."""
     return _cylinder(binning).views(np.arange(0, degrees, step))
+
+
+def zoomed(size, views, zoom=4):
+    """Return a fan scan of a foam, and the same with a finer window of half the pixels a side."""
+    plain = realistic("Foam", size, views, 0.002, kind="fan")
+    first, side = size * zoom * 9 // 16, size // 2
+    low, high = np.array([first, first + side]) / zoom - size / 2
+    truth = realistic("Foam", size * zoom, 2, 0).truth[first : first + side, first : first + side]
+    window = astra.create_vol_geom(side, side, low, high, -high, -low)
+    return plain, replace(plain, vol_geom=window, truth=truth)

@@ -7,8 +7,7 @@ import tifffile
 
 from astra_wmg import fbp, read, reconstruct
 from astra_wmg.cli import main
-from benchmarks import troubles, volumes
-from tests.builders import scans
+from tests.builders import scans, troubles, volumes
 from tests.builders.raw_foam import TRUTH, saved
 from tests.builders.scans import error
 

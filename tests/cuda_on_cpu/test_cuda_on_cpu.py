@@ -15,8 +15,7 @@ from scipy.spatial.transform import Rotation
 
 import astra_wmg
 from astra_wmg.projectors.toolbox import astra_calls
-from benchmarks import volumes
-from tests.builders import phantoms, scans
+from tests.builders import phantoms, scans, volumes
 from tests.builders.harness import algorithm, astra_kernel, cgls_iterates, solve
 from tests.builders.scans import error
 

@@ -10,8 +10,7 @@ import pytest
 from astra.log import AstraError
 
 import astra_wmg
-from benchmarks import volumes
-from tests.builders import scans
+from tests.builders import scans, volumes
 from tests.builders.scans import error
 
 pytestmark = pytest.mark.skipif(astra.use_cuda(), reason="there is a GPU")

@@ -9,8 +9,7 @@ from astra_wmg import reconstruct
 from astra_wmg.geometry import from_astra
 from astra_wmg.geometry.extent import field_of_view
 from astra_wmg.multigrid.cycles.filtered import ConeFiltered
-from benchmarks import measured, volumes
-from tests.builders import scans
+from tests.builders import measured, scans, volumes
 from tests.builders.scans import error
 
 

@@ -17,8 +17,7 @@ from hypothesis import strategies as st
 
 from astra_wmg import Projection, reconstruct
 from astra_wmg.objective.offsets import Offsets
-from benchmarks import mbir, quality, troubles
-from tests.builders import objects, phantoms, reference, scans, stand_in
+from tests.builders import mbir, objects, phantoms, quality, reference, scans, stand_in, troubles
 from tests.builders.harness import algorithm, solve
 from tests.builders.scans import error
 

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import cg
 
 from astra_wmg import WMG, Projection
 from astra_wmg.operators.structure import join, split, structure_of
-from benchmarks.speed import opaque
+from tests.builders.harness import opaque
 from tests.builders.scans import error
 
 ANGLES = np.linspace(0, np.pi, 180, endpoint=False)

@@ -10,9 +10,8 @@ import pyproximal
 import pytest
 
 from astra_wmg import DataFit
-from benchmarks.neighbours import pairs_of
-from benchmarks.speed import opaque
 from tests.builders import reference, scans
+from tests.builders.harness import opaque, pairs_of
 from tests.builders.scans import error
 
 SCAN = scans.simulate(scans.shepp_logan(48), 50, kernel="linear")

@@ -22,8 +22,7 @@ from astra_wmg.formats import tiff
 from astra_wmg.formats.output import VolumeFile
 from astra_wmg.geometry import from_astra
 from astra_wmg.geometry.extent import heights_crossed, rays_through
-from benchmarks import mbir, troubles, volumes
-from tests.builders import scans
+from tests.builders import mbir, scans, troubles, volumes
 from tests.builders.harness import algorithm, note
 from tests.builders.scans import error
 

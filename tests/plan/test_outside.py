@@ -5,15 +5,14 @@ import numpy as np
 import pytest
 
 from astra_wmg import reconstruct
-from benchmarks import slabs, volumes
-from tests.builders import scans
+from tests.builders import scans, volumes
 from tests.builders.harness import note
 from tests.builders.scans import error
 
 
 @pytest.fixture(scope="module")
 def zoomed():
-    return slabs.zoomed(64, 100)[1]
+    return scans.zoomed(64, 100)[1]
 
 
 def assert_near_the_minimiser(data, geometries, truth, **options):

@@ -27,8 +27,7 @@ from astra_wmg.reconstruction.run import Reconstruction
 from astra_wmg.reconstruction.runners import OnScheduler
 from astra_wmg.runtime import memory
 from astra_wmg.survey import noise
-from benchmarks import mbir, troubles, volumes
-from tests.builders import scans
+from tests.builders import mbir, scans, troubles, volumes
 from tests.builders.harness import note, solve
 from tests.builders.scans import error
 

@@ -15,8 +15,7 @@ from astra_wmg.geometry import from_astra
 from astra_wmg.multigrid.binning import Binning
 from astra_wmg.projectors.native import kernels_matched
 from astra_wmg.projectors.native.upright import Upright
-from benchmarks import volumes
-from tests.builders import phantoms
+from tests.builders import phantoms, volumes
 from tests.builders.harness import solve
 from tests.builders.scans import error
 

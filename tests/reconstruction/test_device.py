@@ -16,8 +16,7 @@ from astra_wmg.plan import stages
 from astra_wmg.projectors.toolbox import astra_calls
 from astra_wmg.runtime import devices
 from astra_wmg.runtime.devices import HOST, device_of
-from benchmarks import mbir, troubles, wedges
-from tests.builders import scans, stand_in
+from tests.builders import mbir, scans, stand_in, troubles, wedges
 from tests.builders.harness import note, solve
 from tests.builders.scans import error
 

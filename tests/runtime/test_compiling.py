@@ -21,8 +21,7 @@ from astra_wmg import cli
 from astra_wmg.geometry import from_astra
 from astra_wmg.projectors.native.upright import Upright
 from astra_wmg.runtime import kernel_folder as folders
-from benchmarks import volumes
-from tests.builders import scans
+from tests.builders import scans, volumes
 from tests.builders.harness import in_new_process, solve
 
 

@@ -28,8 +28,7 @@ from astra_wmg.survey.faults.search import repaired_slices
 from astra_wmg.survey.faults.stripes import Stripes
 from astra_wmg.survey.samples import take_sample
 from astra_wmg.survey.views import bridged
-from benchmarks import mbir, troubles, volumes
-from tests.builders import scans
+from tests.builders import mbir, scans, troubles, volumes
 
 ROWS, VIEWS, COLUMNS = SHAPE = 60, 9, 20
 RNG = np.random.default_rng(0)

@@ -5,8 +5,7 @@ import scipy.optimize
 
 from astra_wmg import reconstruct
 from astra_wmg.objective.penalties import TotalVariation
-from benchmarks import quality
-from tests.builders import reference, scans
+from tests.builders import quality, reference, scans
 from tests.builders.harness import algorithm, solve
 from tests.builders.scans import error
 

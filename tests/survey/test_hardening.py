@@ -15,12 +15,11 @@ from hypothesis import strategies as st
 from astra_wmg import fbp, read, reconstruct
 from astra_wmg.scan.base import Block
 from astra_wmg.scan.hardening import Hardening
-from benchmarks import troubles
-from benchmarks.hardening import errors, hardened_scan
-from tests.builders import phantoms, scans
+from tests.builders import phantoms, scans, troubles
+from tests.builders.hardening import errors, hardened_scan
 from tests.builders.harness import note, solve
+from tests.builders.lab_scanners import DEGREES, counts, write_bruker, write_nikon, write_zeiss
 from tests.builders.scans import error
-from tests.formats.test_lab_scanners import DEGREES, counts, write_bruker, write_nikon, write_zeiss
 
 CURVE = (0.7, 0.25, -0.02)
 pytestmark = pytest.mark.filterwarnings("ignore:The data show matter")

@@ -5,8 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.ndimage
 
-from benchmarks import quality
-from tests.builders import scans
+from tests.builders import quality, scans
 from tests.builders.harness import solve
 from tests.builders.scans import error
 

@@ -14,10 +14,9 @@ import pytest
 from astra_wmg import Projection, reconstruct
 from astra_wmg.geometry import from_astra
 from astra_wmg.geometry.axis import find_axis
-from benchmarks import mbir, repairs
-from benchmarks.repairs import Setting
-from tests.builders import phantoms, scans
+from tests.builders import mbir, phantoms, repairs, scans
 from tests.builders.harness import note
+from tests.builders.repairs import Setting
 from tests.builders.scans import error
 
 needs_data = pytest.mark.skipif(not scans.data_folder(), reason="ASTRA_WMG_DATA is not set")

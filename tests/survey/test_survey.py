@@ -24,8 +24,7 @@ from astra_wmg.survey.aperture import point_sampling
 from astra_wmg.survey.pixels import pixel_noise
 from astra_wmg.survey.samples import take_sample
 from astra_wmg.survey.spectra import measure_spectra
-from benchmarks import quality, troubles
-from tests.builders import objects, phantoms, scans
+from tests.builders import objects, phantoms, quality, scans, troubles
 from tests.builders.harness import solve
 from tests.builders.scans import error
 

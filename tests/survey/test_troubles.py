@@ -12,11 +12,10 @@ from hypothesis import strategies as st
 from pylops.optimization.callback import MetricsCallback
 
 from astra_wmg import reconstruct
-from benchmarks import quality, troubles
-from benchmarks.troubles import seen_error
-from tests.builders import phantoms, reference, scans
+from tests.builders import phantoms, quality, reference, scans, troubles
 from tests.builders.harness import solve
 from tests.builders.scans import error
+from tests.builders.troubles import seen_error
 
 
 def sirt(scan, count):

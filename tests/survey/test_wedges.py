@@ -10,12 +10,11 @@ import pytest
 import tifffile
 
 from astra_wmg import reconstruct
-from benchmarks import wedges
-from benchmarks.hardening import hardened_scan, scaled_error
-from benchmarks.mbir import mbir
-from benchmarks.quality import matthews
-from tests.builders import scans
+from tests.builders import scans, wedges
+from tests.builders.hardening import hardened_scan, scaled_error
 from tests.builders.harness import note
+from tests.builders.mbir import mbir
+from tests.builders.quality import matthews
 from tests.builders.scans import error
 
 REPORTED = "regularization", "edge_scale", "margin", "rings", "noise_weights"
