@@ -21,7 +21,7 @@ from . import words
 from .analytic import back_projections
 from .placement import Machine
 from .plan import Bin, Correct, KeepStart, Loading, Plan, Solve, Step
-from .sizing import SCRATCH_SHARE, Fit, affordable, fit_into_memory
+from .sizing import SCRATCH_SHARE, Sizing, affordable, fit_into_memory
 from .slabs import INDEPENDENT_SLICES, Slab, cover, stack_slabs
 from .stages import Demands, begun_in_fourier_space, fourier_pays, nested_method, surrounded_method
 from .surroundings import around_grid, around_slab, split_margin
@@ -76,7 +76,7 @@ class _Subject:
 
 
 def _in_one_piece(
-    scan: _Subject, fit: Fit, slabs: tuple[Slab, ...], fourier: bool
+    scan: _Subject, fit: Sizing, slabs: tuple[Slab, ...], fourier: bool
 ) -> Iterator[Solve]:
     """Yield the steps for slabs that share no rays: those of a stack, or one for the whole grid."""
     geometry, demands, around = scan.problem.geometry, scan.demands, None
@@ -93,7 +93,7 @@ def _in_one_piece(
     return (scan.solve(slab, method=method, surroundings=around) for slab in slabs)
 
 
-def _cut_into_slabs(scan: _Subject, fit: Fit) -> Iterator[Step]:
+def _cut_into_slabs(scan: _Subject, fit: Sizing) -> Iterator[Step]:
     """Yield the steps for a 3D scan that is too large: bin it, solve that, and then each slab."""
     geometry = scan.problem.geometry
     far, near = split_margin(geometry, scan.margin, 1)

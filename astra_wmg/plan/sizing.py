@@ -49,7 +49,7 @@ def working_bytes(
 
 
 @dataclass(frozen=True)
-class Fit:
+class Sizing:
     """How a problem fits into memory.
 
     Attributes
@@ -70,7 +70,7 @@ class Fit:
     binnings: tuple[Binning, ...] = ()
 
 
-def _cut(problem: Problem, settings: Settings, budget: int, margin: Widths) -> Fit:
+def _cut(problem: Problem, settings: Settings, budget: int, margin: Widths) -> Sizing:
     geometry, near = problem.geometry, split_margin(problem.geometry, margin, 1)[1]
 
     def needed(slices: slice) -> float:
@@ -80,10 +80,12 @@ def _cut(problem: Problem, settings: Settings, budget: int, margin: Widths) -> F
     slabs, most = volume_slabs(geometry.dims[0], needed, (1 - SCRATCH_SHARE) * budget)
     cure = "Bin the data or use a smaller volume"
     memory.require(most / (1 - SCRATCH_SHARE), budget, "The thinnest slab of this scan", cure)
-    return Fit(most, cuts=slabs)
+    return Sizing(most, cuts=slabs)
 
 
-def fit_into_memory(problem: Problem, settings: Settings, machine: Machine, margin: Widths) -> Fit:
+def fit_into_memory(
+    problem: Problem, settings: Settings, machine: Machine, margin: Widths
+) -> Sizing:
     """Return how a problem with a margin fits the budget, or raise MemoryError if it cannot."""
     geometry, on_device = problem.geometry, machine.device is not HOST
     steps = () if on_device else margin_binnings(geometry, settings, margin)
@@ -100,7 +102,7 @@ def fit_into_memory(problem: Problem, settings: Settings, machine: Machine, marg
     if on_device:
         cure = f"Set the device to 'cpu', which keeps the vectors on the host. {cure}"
     memory.require(fewest * each, machine.budget, "This reconstruction", cure)
-    return Fit(each, max(fewest, int(_VECTORS_SHARE * machine.budget / each)), binnings=steps)
+    return Sizing(each, max(fewest, int(_VECTORS_SHARE * machine.budget / each)), binnings=steps)
 
 
 def affordable(problem: Problem, settings: Settings, machine: Machine, margin: Widths) -> Widths:
