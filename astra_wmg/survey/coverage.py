@@ -11,17 +11,37 @@ import numpy as np
 from ..geometry import Geometry
 from ..runtime.vectors import Array
 
+# Angles that differ by fewer radians than this are the same, up to the rounding of float32.
+SAME_ANGLE = 1e-5
+# The heights of a helix follow the numbers of its views with at least this correlation.
+_STEADILY = 0.9
+
 
 def in_order(geometry: Geometry, views: Array) -> tuple[Array, Array]:
-    """Return some views so that neighbours see nearly the same, and their angles from the first."""
-    angles = geometry.view_angles[views]
-    steps = np.diff(turned := np.unwrap(angles))
-    if (steps >= 0).all() or (steps <= 0).all():
-        return views, np.abs(turned - turned[0])
-    order = np.argsort(angles, kind="stable")
+    """Return some views so that neighbours see nearly the same, and their angles from the first.
+
+    The order follows from the geometry, and not from the order in which the views were taken. A
+    helix goes by height. Other scans go by angle, and views at one angle by their place.
+    """
+    places = geometry.corner_rays[0][views].mean(axis=1)
+    angles, heights = geometry.view_angles[views], places[:, geometry.rotation_axis or 0]
+    if np.ptp(heights) > 1:
+        # The heights of a measured helix may waver by more than it rises from view to view.
+        for order in (np.arange(len(views)), np.argsort(heights, kind="stable")):
+            steps = np.diff(turned := np.unwrap(angles[order]))
+            rises = abs(np.corrcoef(np.arange(len(views)), heights[order])[0, 1]) > _STEADILY
+            if rises and ((steps >= 0).all() or (steps <= 0).all()):
+                return views[order], np.abs(turned - turned[0])
+    order = np.lexsort(
+        (places[:, np.ptp(places, axis=0).argmax()].round(), np.round(angles / SAME_ANGLE))
+    )
     gaps = np.diff(angles[order], append=angles.min() + 2 * np.pi)
-    order = np.roll(order, -1 - int(gaps.argmax()))
-    return views[order], (angles[order] - angles[order[0]]) % (2 * np.pi)
+    # In an even turn, rounding alone would choose the gap after which the scan begins.
+    first = np.flatnonzero(gaps > gaps.max() - 3 * SAME_ANGLE)[-1] + 1
+    order = np.roll(order, -first)
+    return views[order], np.maximum.accumulate(
+        (angles[order] - angles[order[0]] + SAME_ANGLE) % (2 * np.pi) - SAME_ANGLE
+    )
 
 
 def directions(geometry: Geometry, angles: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from ..inputs.problem import Problem
 from ..inputs.rows import Rows, over_rows, read_rows
 from ..runtime.vectors import Array, ratio
-from .coverage import in_order
+from .coverage import SAME_ANGLE, in_order
 
 # This many views, spread over the scan, stand for an object.
 FEWEST_VIEWS = 16
@@ -15,8 +15,6 @@ FEWEST_VIEWS = 16
 _NORMAL_MEDIAN = 0.6745
 # A ray with less than this share of the mean weight hardly reaches the image, whatever it reads.
 NEGLIGIBLE_WEIGHT = 0.01
-# Angles that differ by fewer radians than this are the same, up to the rounding of float32.
-_SAME_ANGLE = 1e-5
 # A turn counts as closed if its ends are no more than this many steps apart.
 _CLOSED = 2.5
 
@@ -41,7 +39,7 @@ class Views(NamedTuple):
 
     def distinct(self) -> "Views":
         """Return one measured view for each angle."""
-        kept = np.flatnonzero(np.diff(self.angles, prepend=-1) > _SAME_ANGLE)[:: self.step]
+        kept = np.flatnonzero(np.diff(self.angles, prepend=-1) > SAME_ANGLE)[:: self.step]
         return Views(self.order[kept], self.angles[kept])
 
     @property
