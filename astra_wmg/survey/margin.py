@@ -63,11 +63,15 @@ _MOST_BINS = 1e4
 
 
 class _Signs(NamedTuple):
-    """Whether something shows beside the grid, at the detector's sides, and along the axis."""
+    """Whether something shows beside the grid, at the detector's sides, and along the axis.
 
-    beside: bool
-    cut_off: bool
-    long: bool
+    `extent` is the share of the field of view, across, within which the rays see matter.
+    """
+
+    beside: bool = False
+    cut_off: bool = False
+    long: bool = False
+    extent: float = 1.0
 
 
 def _suspects(scan: Problem, noise: float) -> _Signs:
@@ -77,7 +81,7 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
     data = values[:, views].astype(float)
     used = np.ones(data.shape, bool) if weights is None else weights[:, views] > 0
     if not data.any():
-        return _Signs(False, False, False)
+        return _Signs()
     box, doubt = (3, 1, 3), _NOISES * noise / 3 ** ((geometry.ndim - 1) / 2)
     shares = scipy.ndimage.uniform_filter(used * 1.0, box)
     readings = bridged(data, used)
@@ -93,6 +97,13 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
     corners = np.array(list(itertools.product(*((0, size - 1) for size in geometry.grid))))
     shadows = np.array([geometry.pixels_of(corner)[views] for corner in corners])
 
+    # On a detector that is much wider than the object, the air far out would outvote the matter.
+    aside = np.abs(np.arange(data.shape[2]) - shadows[..., 1].mean(axis=0)[:, None])
+    matter = np.abs(data * used).mean(axis=0) > _SUSPECT_RISE * signal + doubt
+    extent = _STEP**2 * aside[matter].max(initial=0) / aside.max()
+    extent = min(extent or 1, 1)
+    near = aside <= extent * aside.max()
+
     def suspect(axis: int, shadow: Array | None = None) -> bool:
         """Judge the last readings that are used, and those beyond the shadow of the grid."""
         counts = used.cumsum(axis)
@@ -100,7 +111,7 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
         if shadow is not None:
             places = np.expand_dims(np.arange(data.shape[axis]), tuple({0, 1, 2} - {axis}))
             low, high = shadow.min(axis=0)[:, None], shadow.max(axis=0)[:, None]
-            outer = outer | (places <= low) | (places >= high)
+            outer = outer | (((places <= low) | (places >= high)) & (near | (axis == 0)))
         values = data[used & outer] * np.sign(data.sum())
         background, peak = np.quantile(np.abs(values), [0.1, 0.98])
         # Matter only adds. So what lies below zero is noise, however coarse, and reaches as high.
@@ -109,7 +120,7 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
 
     cut_off, long = suspect(2), geometry.ndim == 3 and suspect(0, shadows[..., 0])
     long = long and (geometry.rotation_axis is None or goes_on(geometry, views, readings))
-    return _Signs(cut_off or suspect(2, shadows[..., 1]), cut_off, long)
+    return _Signs(cut_off or suspect(2, shadows[..., 1]), cut_off, long, 1 if cut_off else extent)
 
 
 def _unevenness(values: Array, unit: float) -> float:
@@ -128,9 +139,10 @@ def _solved(miniature: Miniature) -> tuple[float, Array]:
     return max(fit.objective, floor), fit.image[middle, 0]
 
 
-def _trials(geometry: Geometry, cut_off: bool, least_step: int) -> Iterator[Widths]:
+def _trials(geometry: Geometry, signs: _Signs, least_step: int) -> Iterator[Widths]:
     """Yield wider and wider margins across the rotation axis."""
-    axes, field, none = widening_axes(geometry), field_radius(geometry), (0,) * geometry.ndim
+    axes, none = widening_axes(geometry), (0,) * geometry.ndim
+    field, cut_off = signs.extent * field_radius(geometry), signs.cut_off
 
     def margin_for(halves: list[float]) -> Widths:
         sizes = enumerate(zip(halves, geometry.dims, strict=True))
@@ -172,7 +184,7 @@ def find_margin(
     steps = () if pyramid.scan.held else binnings(geometry, is_too_large, keep_wide_rays=True)
     level = float(np.median(noise.by_row)) / math.prod(step.rays for step in steps) ** 0.5
     signs = _suspects(pyramid.level(steps, in_memory=True), level)
-    if not any(signs):
+    if not (signs.beside or signs.long):
         return Decision(none, "The outermost rays see only air.")
 
     def completed(widths: Widths) -> Widths:
@@ -183,13 +195,14 @@ def find_margin(
     if not (signs.beside or geometry.rotation_axis is None):
         fits = "The outermost rays see matter, but the object fits the width of the grid."
         return Decision(completed(none), fits + longer)
-    columns = np.clip(0.4 * geometry.dimsd[-1], *_MINIATURE[geometry.ndim])
+    across = signs.extent * geometry.dimsd[-1]
+    columns = np.clip(0.4 * across, *_MINIATURE[geometry.ndim]) / signs.extent
     miniature = Miniature.of([pyramid], columns, tally, roomy=True)
     narrow = miniature.widened(completed(none))
     plain, middle = _solved(narrow)
     unit = float(np.abs(middle).mean()) or 1.0
     lowest, unevenness = plain, _unevenness(middle, unit)
-    for count, widths in enumerate(_trials(geometry, signs.cut_off, miniature.scale)):
+    for count, widths in enumerate(_trials(geometry, signs, miniature.scale)):
         fit, middle = _solved(narrow.with_geometry(miniature.widened(completed(widths)).geometry))
         rough = _unevenness(middle, unit)
         flatter = signs.cut_off and fit < lowest and rough < unevenness
