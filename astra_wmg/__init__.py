@@ -15,6 +15,7 @@ from .reconstruction.api import reconstruct
 from .reconstruction.fbp import fbp
 from .reconstruction.result import Result
 from .runtime.cache import clear_cache
+from .runtime.notes import ReconstructionWarning
 
 if TYPE_CHECKING:
     from .alignment.api import align
@@ -27,6 +28,7 @@ __all__ = [
     "WMG",
     "DataFit",
     "Projection",
+    "ReconstructionWarning",
     "Result",
     "align",
     "clear_cache",

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks import (
     alignment,
+    faultless,
     filtered,
     hardening,
     mbir,
@@ -34,6 +35,8 @@ PUBLISHED = (
         troubles.faults,
         repairs.features_kept,
         repairs.faults_left,
+        faultless.faultless,
+        faultless.trial_cost,
         quality.measured,
     ),
     *(wedges.wedge_scores, wedges.wedge_pairs, hardening.hardening),

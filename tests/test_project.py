@@ -33,9 +33,9 @@ LAYERS = {
     "projectors": """__init__ base stack joined supersampled native toolbox fourier rebinned
         fourier_merits equivalent choice""",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
-    "survey": """__init__ coverage views noise copies pyramid miniature faults variance
+    "survey": """__init__ coverage views noise copies pyramid miniature trial faults variance
         aperture spectra regularization length margin edges pixels intensities masses samples bound
-        hardening strength whole""",
+        hardening refuting causes strength whole""",
     "plan": """__init__ slabs method stages surroundings placement plan analytic sizing words
         planning""",
     "reconstruction": """__init__ result ledger levels start surroundings solve tasks runners
@@ -181,6 +181,7 @@ def test_public_names():
     assert sorted(astra_wmg.__all__) == [
         "DataFit",
         "Projection",
+        "ReconstructionWarning",
         "Result",
         "WMG",
         "align",

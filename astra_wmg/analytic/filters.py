@@ -1,12 +1,11 @@
 """ASTRA's filters, as taps along the detector. The ramp among them is `2 |frequency|`."""
 
-import warnings
-
 import numpy as np
 import scipy
 
 from ..projectors.toolbox import astra_calls
 from ..runtime import checks
+from ..runtime.notes import warn
 from ..runtime.threads import thread_count
 from ..runtime.vectors import Array
 
@@ -55,10 +54,9 @@ def check_window(name: str, taps: Array) -> None:
     wave = np.cos(np.pi / 16 * np.arange(1 - columns, columns))
     gain = float(taps[0] @ wave / (named_taps("ram-lak", columns)[0] @ wave))
     if name != "none" and columns > 16 and abs(gain - 1) > 0.1:
-        warnings.warn(
+        warn(
             f"As in ASTRA, the filter '{name}' passes coarse detail at {gain:.2g} times its value. "
             "For true values use 'ram-lak', 'shepp-logan', 'cosine', 'hamming' or 'hann'.",
-            stacklevel=3,
         )
 
 

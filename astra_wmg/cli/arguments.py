@@ -19,13 +19,13 @@ METHODS = ("wmg", "mbir", "fbp")
 # These flags belong to the iterative methods only, as do most of the solver's options.
 _ITERATIVE = ("min_value", "max_value", "scheduler")
 # These of the solver's options apply to a filtered back projection too.
-_ANY_METHOD = ("rings", "beam_hardening", "max_memory", "threads", "progress")
+_ANY_METHOD = ("rings", "beam_hardening", "check_data", "max_memory", "threads", "progress")
 # These flags may change when a run is taken up again.
 _SAME_IMAGE = ("force", "progress", "preview", "threads", "max_memory", "scheduler")
 _WORD_HELP = {
     "device": "where the solver keeps its vectors; default: on the host",
     "penalty": "on roughness; huber keeps edges (WMG-MBIR); default: gradient",
-    "cycle": "the preconditioner; default: pruned, below binned levels",
+    "cycle": "the preconditioner; default: auto, which is pruned below binned levels",
     "solver": "default: cg",
     "wavelet": "of the cycle; default: haar",
     "backend": "what projects; default: auto",
@@ -62,7 +62,7 @@ def _truth_or_auto(text: str) -> bool | str:
 
 @_for_argparse
 def _curve(text: str) -> tuple[float, ...] | str | bool:
-    words: dict[str, str | bool] = {"auto": "auto", "false": False}
+    words: dict[str, str | bool] = {"proven": "proven", "auto": "auto", "false": False}
     if text.lower() in words:
         return words[text.lower()]
     return tuple(finite(each) for each in text.split(","))
@@ -99,7 +99,7 @@ def _read_options(flags: argparse.Namespace) -> ReadOptions:
         for name, usage in USAGES.items()
         if usage.group and (value := getattr(flags, name)) is not None
     }
-    return ReadOptions(**given, beam_hardening=flags.beam_hardening is None)
+    return ReadOptions(**given, beam_hardening=flags.beam_hardening in (None, "proven"))
 
 
 def _settings(flags: argparse.Namespace) -> Settings:
@@ -198,20 +198,25 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "--beam-hardening",
         type=_curve,
-        metavar="auto|C1,C2,..",
-        help="default: the file's, or none",
+        metavar="proven|auto|false|C1,C2,..",
+        help="default: the file's curve, or else proven",
     )
     add("--edge-scale", type=_number_or_auto, metavar="DELTA", help="of huber; default: auto")
     for name, words in WORDS.items():
         add(f"--{name}", choices=words, help=_WORD_HELP[name])
     add("--min-value", type=_for_argparse(finite), metavar="VALUE", help="lower bound")
     add("--max-value", type=_number_or_auto, metavar="VALUE", help="upper bound, or auto")
-    add("--tolerance", type=_for_argparse(finite), metavar="SHARE", help="default 0.01")
+    add("--tolerance", type=_number_or_auto, metavar="SHARE", help="default: auto, which is 0.01")
     add("--levels", type=_number_or_auto, metavar="N", help="of the cycle; default: auto")
     add("--nested", **three_way, help="start from a binned scan; default: where that is quicker")
     add("--margin", type=_margin, metavar="PIXELS", help="solve on a wider grid; default: auto")
     add("--rings", **three_way, help="repair the scanner's faults; default: auto")
     add("--noise-weights", **three_way, help="weigh rays by their noise; default: with huber")
+    add(
+        "--check-data",
+        action=argparse.BooleanOptionalAction,
+        help="stop if the data refute the geometry; default: on",
+    )
     add("--max-memory", type=_bytes, metavar="BYTES", help="such as 4G")
     add("--threads", type=int, metavar="N", help="default: all cores")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: at a terminal")

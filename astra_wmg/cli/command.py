@@ -16,7 +16,7 @@ from ..formats.table import writer_for
 from ..geometry import from_astra
 from ..inputs.checking import make_problem
 from ..inputs.problem import Problem
-from ..inputs.settings import WARN, Settings
+from ..inputs.settings import Settings
 from ..plan.plan import Bin
 from ..plan.slabs import INDEPENDENT_SLICES
 from ..prepare.opening import opened
@@ -63,12 +63,6 @@ def _layout(scan: Settled) -> Layout:
     slices, height, width = (len(scan.rows), *astra.geom_size(scan.geometries()[1]))[-3:]
     flat = scan.flat and slices == 1
     return Layout((slices, height, width), flat, scan.spacing, scan.options.millimetres)
-
-
-def _settings(job: Job, scan: Settled) -> Settings:
-    """Let a cone beam solve what else its rays cross, even if lambda is stated."""
-    settings, is_part = job.demand.settings, scan.seen != scan.rows
-    return replace(settings, margin="auto") if is_part and settings.margin == WARN else settings
 
 
 def _problem(job: Job, scan: Settled) -> Problem:
@@ -146,7 +140,7 @@ def run(job: Job) -> None:
         raw = opened(job.scan, job.reading)
         output.protect((job.output, job.preview), raw.files)
         scan = settle(raw, job.reading, job.demand, spool)
-        problem, settings, layout = _problem(job, scan), _settings(job, scan), _layout(scan)
+        problem, settings, layout = _problem(job, scan), job.demand.settings, _layout(scan)
         if job.dry_run:
             return _rehearse(job, scan, problem, settings)
         name = run_name((version("astra-wmg"), job.identity), raw.files)

@@ -1,29 +1,25 @@
 """Check the types and shapes of the user's arrays against the geometry, before any is read."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from ..geometry import Geometry, likely_unit
-from ..geometry.extent import field_radius, in_plane
+from ..geometry import Geometry
 from ..runtime.devices import unwrapped
-from ..scan.lazy import LazyScan
+from ..scan.lazy import LazyScan, is_dask_array
 from .arrays import LABELS, RAY_ARRAYS, Arrays
 from .problem import Problem
-
-# No scan needs a grid of more fields of view than this, so a wider one has the wrong unit.
-_WIDEST_GRID = 5
 
 
 def _as_array(name: str, value: Any) -> Any:
     value = unwrapped(value)
+    # A Dask array shows only the kind of its blocks, and not whether any value is masked.
+    if np.ma.is_masked(value) or (is_dask_array(value) and np.ma.isMaskedArray(value._meta)):
+        raise TypeError(
+            f"{LABELS[name]} is a masked array. Pass its data, and the inverse of its mask as "
+            "sinogram_mask or volume_mask."
+        )
     if np.ma.isMaskedArray(value):
-        if np.ma.is_masked(value):
-            raise TypeError(
-                f"{LABELS[name]} is a masked array. Pass its data, and the inverse of its mask "
-                "as sinogram_mask or volume_mask."
-            )
         value = value.data
     if not (hasattr(value, "shape") and hasattr(value, "dtype")):
         value = np.asarray(value)
@@ -75,19 +71,5 @@ def make_problem(geometry: Geometry, arrays: Arrays) -> Problem:
         }
         if tuple(value.shape) not in allowed.get(name, [whole, one]):
             raise _shape_error(name, tuple(value.shape), whole)
-    if likely_unit(geometry.proj_geom.get("ProjectionAngles", ())) == "degrees":
-        warnings.warn(
-            "The projection angles look like degrees, but ASTRA takes radians. Convert them with "
-            "numpy.deg2rad.",
-            stacklevel=3,
-        )
-    widest = max(geometry.dims[axis] for axis in in_plane(geometry))
-    if (times := widest / max(2 * field_radius(geometry), 1)) > _WIDEST_GRID:
-        warnings.warn(
-            f"The grid is {times:.0f} times as wide as the field of view. Are the volume's window, "
-            "the detector's pitch and the distances all in the same units? Without a window, "
-            "a pixel has the size 1.",
-            stacklevel=3,
-        )
     given["sinogram"] = LazyScan.of(given["sinogram"])
     return Problem(plane or geometry, Arrays(**given), slices, from_3d=plane is not None)

@@ -149,9 +149,10 @@ class Problem:
         """Return the problem with further corrections. Data that are held are corrected now."""
         if not steps:
             return self
-        arrays = replace(self.arrays, sinogram=self.readings.then(*steps))
+        scan = self.readings.then(*steps)
+        steps = tuple(step for step in scan.steps if step in steps)  # They must be in order.
         held = self.held and self._corrected(steps, self.held[0].copy(), self.held[1])
-        return replace(self, arrays=arrays, held=held)
+        return replace(self, arrays=replace(self.arrays, sinogram=scan), held=held)
 
     def _corrected(self, steps: tuple[Correction, ...], data: Array, weights: Array | None) -> Rays:
         """Correct data, which may be overwritten. A reading that is left out gets the weight 0."""

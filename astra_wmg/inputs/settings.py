@@ -14,7 +14,6 @@ from ..objective.penalties import PENALTIES, Penalty
 from ..projectors.choice import BACKENDS
 from ..runtime import checks
 
-WARN = "warn"
 _NO_KEYWORDS = (
     "relaxation",
     "names_cycle",
@@ -28,7 +27,7 @@ _NO_KEYWORDS = (
 SOLVERS = ("cg", "bicgstab", "stationary")
 WORDS = {
     "penalty": tuple(PENALTIES),
-    "cycle": CYCLES,
+    "cycle": ("auto", *CYCLES),
     "solver": SOLVERS,
     "wavelet": WAVELETS,
     "backend": BACKENDS,
@@ -37,7 +36,11 @@ WORDS = {
 
 # The default, and about as near the minimiser as a solve within binned surroundings ends.
 TOLERANCE = 0.01
-_PLAIN = {"penalty": "identity", "regularization": 0.0, "tolerance": 0.0}
+# The paper's types solve for the data as they are.
+_PLAIN = {
+    **{"penalty": "identity", "regularization": 0.0, "tolerance": 0.0},
+    **{"margin": 0, "rings": False, "beam_hardening": False},
+}
 PRESETS: dict[str, dict[str, Any]] = {
     "WMG": {},
     "WMG-MBIR": {"penalty": "huber"},
@@ -56,10 +59,10 @@ class Settings:
     ----------
     penalty
         The penalty, with those of its numbers that the user gave.
-    margin, rings
-        Either may be WARN, which means to do nothing but to say so if the data call for it.
     beam_hardening
-        It is 'auto' or the coefficients. None and False correct nothing, but only None warns.
+        It is 'proven', 'auto' or the coefficients. None and False correct nothing, but None warns.
+    check_data
+        Whether input that the data refute is refused.
     names_cycle
         Whether the user or the algorithm type asked for a cycle or for its levels.
     states_tolerance
@@ -88,10 +91,11 @@ class Settings:
     progress: bool | None = None
     nested: bool | None = None
     margin: int | tuple[int, ...] | str = "auto"
-    rings: bool | str = True
+    rings: bool = True
     noise_weights: bool | None = None
     device: str = "auto"
-    beam_hardening: tuple[float, ...] | str | bool | None = None
+    beam_hardening: tuple[float, ...] | str | bool | None = "proven"
+    check_data: bool = True
     relaxation: float = 1.0
     names_cycle: bool = False
     states_tolerance: bool = False
@@ -104,6 +108,11 @@ class Settings:
     def option(self, keyword: str) -> str:
         """Return the name of an option as the user writes it, for a message."""
         return self.labels.get(keyword, keyword)
+
+    def turning_off(self, keyword: str) -> str:
+        """Return the words that tell the user how to turn a switch off."""
+        name = self.option(keyword)
+        return f"add --no-{name[2:]}" if name.startswith("--") else f"set {name} to false"
 
     @property
     def method(self) -> str:
@@ -123,6 +132,8 @@ KEYWORDS = (
 
 
 def _curve(value: Any, label: str) -> tuple[float, ...] | str | bool:
+    if isinstance(value, str) and value.lower() == "proven":
+        return "proven"
     if checks.is_auto(value) or isinstance(value, bool | np.bool_):
         return "auto" if value else False
     try:
@@ -131,7 +142,8 @@ def _curve(value: Any, label: str) -> tuple[float, ...] | str | bool:
         numbers = np.empty(0)
     if numbers.ndim != 1 or not numbers.size or not np.isfinite(numbers).all():
         raise ValueError(
-            f"{label} must be False, 'auto' or finite coefficients (c1, c2, ...), not {value!a}."
+            f"{label} must be False, 'proven', 'auto' or finite coefficients (c1, c2, ...), "
+            f"not {value!a}."
         )
     return tuple(numbers.tolist())
 
@@ -144,8 +156,8 @@ def _checked(name: str, value: Any, label: str) -> Any:
     if name == "levels":
         return None if checks.is_auto(value) else checks.count(label, value, 1, " or 'auto'")
     if name in ("tolerance", "relaxation"):
-        return checks.number(label, value, 0)
-    if name == "progress":
+        return checks.number(label, value, 0, " or 'auto'" * (name == "tolerance"))
+    if name in ("progress", "check_data"):
         return checks.flag(label, value)
     if name == "rings":  # Only what the data show is corrected, so 'auto' is all there is to do.
         return checks.is_auto(value) or checks.flag(label, value, " or 'auto'")
@@ -171,10 +183,8 @@ def make_settings(
     """Check options and lay them over a preset. `labels` are their names in messages."""
     values = dict(PRESETS[preset])
     for name, value in given.items():
-        if value is not None:
+        if value is not None and not (name in ("cycle", "tolerance") and checks.is_auto(value)):
             values[name] = _checked(name, value, (labels or {}).get(name, name))
-    if values.get("regularization") is not None:
-        values = {"margin": WARN, "rings": WARN, **values}
     if values.get("cycle") in NONSYMMETRIC_CYCLES:
         values.setdefault("solver", "bicgstab")
     numbers = values.pop("regularization", None), values.pop("edge_scale", None)

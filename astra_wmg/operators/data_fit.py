@@ -1,6 +1,5 @@
 """The data term for PyProximal."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from ..multigrid.cycles.base import Cycle
 from ..objective.system import System
 from ..runtime import checks, memory
+from ..runtime.notes import warn
 from ..runtime.vectors import Array, norm, ratio
 from ..solvers.cg import CG
 from ..solvers.stopping import SETTLED_RATE, Stopping
@@ -66,10 +66,9 @@ class _BlockMap:
         for _ in solver.turns(_MOST_ITERATIONS):
             solver.step()
         if not solver.finished:
-            warnings.warn(
+            warn(
                 f"DataFit has not reached its proximal map in {_MOST_ITERATIONS} iterations. Use a "
                 "smaller tau.",
-                stacklevel=1,
             )
         size = float(norm(solver.image)[0])
         if 0 < _SHRUNK * size < self._largest:

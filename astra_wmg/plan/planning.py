@@ -161,7 +161,7 @@ def _solves(
     margin = settings.stated_margin(problem.geometry)
     if settings.margin == "auto" and survey.margin:
         margin = affordable(problem, settings, machine, survey.margin.value)
-    repairs, is_stack = settings.rings is True, (problem.slices or 1) > 1
+    repairs, is_stack = settings.rings, (problem.slices or 1) > 1
     on_device = machine.device is not HOST
     loading = Loading(
         coupled=couples_slices(problem, settings),
@@ -195,7 +195,7 @@ def make_plan(
     `exact` is the projector for the user's grid, which a back projection does not have. The start
     is `warm` if it holds an image.
     """
-    repairs, is_stack = settings.rings is True, (problem.slices or 1) > 1
+    repairs, is_stack = settings.rings, (problem.slices or 1) > 1
     if exact:
         plan, route = _solves(problem, settings, survey, machine, exact, warm)
     else:

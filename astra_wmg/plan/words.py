@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from ..geometry import Geometry
 from ..geometry.extent import Widths, shortest_form
 from ..inputs.problem import Problem
-from ..inputs.settings import TOLERANCE, WARN, Settings
+from ..inputs.settings import TOLERANCE, Settings
 from ..projectors.base import Projector
 from ..runtime.devices import HOST
 from ..runtime.memory import readable
@@ -108,24 +108,15 @@ def note_on_solves(plan: Plan, settings: Settings, machine: Machine, vectors: fl
 
 def notes_on(plan: Plan, problem: Problem, settings: Settings, survey: Survey) -> tuple[Note, ...]:
     """Return each decision of a plan and of its survey."""
-    notes: list[Note] = []
-    if settings.rings is True:
+    notes = [*survey.curve.notes]
+    if settings.rings:
         notes += fault_notes(survey.faults.findings, survey.faults.kept, settings)
-        # A back projection of a stack has not looked at any slice yet.
-        if not (survey.faults or survey.faults.kept or (settings.filter and problem.slices)):
+        if not (survey.faults or survey.faults.kept):
             where = " in the slices that were surveyed" * ((problem.slices or 1) > 1)
             notes.append(Note("rings", "", f"No fault of the scanner stands out{where}."))
     if settings.margin == "auto" and survey.margin:
         notes.append(_margin_note(problem.geometry, plan.margin, survey.margin.reason, settings))
     return (*notes, *survey.notes)
-
-
-def _advice(trouble: str, keyword: str, off: str, settings: Settings) -> str:
-    return (
-        f"The data {trouble}. Since {settings.option('regularization')} is a number, nothing is "
-        f"done about that unasked: set {settings.option(keyword)} to 'auto' to mend it, or to "
-        f"{off} to silence this."
-    )
 
 
 def warnings_on(plan: Plan, settings: Settings, survey: Survey) -> tuple[str, ...]:
@@ -138,13 +129,16 @@ def warnings_on(plan: Plan, settings: Settings, survey: Survey) -> tuple[str, ..
             "let astra_wmg.read or the flag --log take that logarithm."
         )
     if survey.hardened:
+        cure = "Use astra_wmg.reconstruct, which corrects that."
+        if settings.beam_hardening:
+            cure = (
+                f"No curve was found that clearly helps. Give {option('beam_hardening')} the "
+                "coefficients for this source and material, or false to silence this."
+            )
         texts.append(
             f"The views' sums differ by {survey.hardened:.1%} in the way that beam hardening "
-            f"causes, which gives cupping and streaks. Set {option('beam_hardening')} to 'auto' to "
-            "correct that, or to false to silence this."
+            f"causes, which gives cupping and streaks. {cure}"
         )
-    if settings.rings == WARN and survey.faults:
-        texts.append(_advice("have faults that draw rings or streaks", "rings", "false", settings))
     return (*texts, *(_warnings_on_solves(plan, settings, survey) if plan.projector else ()))
 
 
@@ -152,10 +146,7 @@ def _warnings_on_solves(plan: Plan, settings: Settings, survey: Survey) -> tuple
     steps, exact, option, texts = _users_steps(plan), plan.projector, settings.option, []
     assert exact is not None and exact.geometry is not None
     wanted = survey.margin.value if survey.margin else plan.margin
-    if settings.margin == WARN and any(wanted):
-        trouble = "show matter outside the grid, which spoils the image"
-        texts.append(_advice(trouble, "margin", "0", settings))
-    elif wanted != plan.margin:
+    if wanted != plan.margin:
         texts.append(
             f"The object needs a margin of {_as_option(exact.geometry, wanted)} pixels around the "
             f"grid, but the memory budget allows only {_as_option(exact.geometry, plan.margin)}. "

@@ -12,7 +12,7 @@ from ..inputs.problem import Problem
 from ..reconstruction.result import Result
 from ..reconstruction.run import Reconstruction
 from ..runtime.cache import digest
-from ..runtime.notes import warn
+from ..runtime.notes import doubting, warn
 from . import loops, objects, options
 from .base import Plugin, answering_for_ours, plugin_of
 
@@ -26,13 +26,15 @@ Options, in cfg['option']:
   Penalty               'gradient', 'huber', 'identity' or 'tv'
   EdgeScale             'auto' or delta > 0: the step between pixels that 'huber' takes for an edge
   NoiseWeights          'auto', True or False: weigh rays by a variance fitted to the data
-  BeamHardening         False, 'auto' or (c1, c2, ...): replace each datum p by c1 p + c2 p^2 + ...
-  Tolerance             stop at this estimated distance from the minimiser; 0 never stops early
+  BeamHardening         'proven', 'auto', False, or (c1, c2, ...) for the curve c1 p + c2 p^2 + ...
+  CheckData             True or False: stop if the data refute the angles, axes or units
+  Tolerance             'auto', or the distance from the minimiser at which to stop; 0 never stops
   MinConstraint, MaxConstraint, MinMaskId, MaxMaskId
                         bounds on the pixel values; MaxConstraint 'auto' finds the densest material
   SinogramMaskId, ReconstructionMaskId, SinogramWeightId
                         rays and pixels to use, and ray weights
-  Cycle                 'pruned', 'hybrid', 'multiplicative', 'additive', 'classical' or 'none'
+  Cycle                 'auto', 'pruned', 'hybrid', 'multiplicative', 'additive',
+                        'classical' or 'none'
   Solver                'cg', 'bicgstab' or 'stationary'
   Levels, Wavelet       a count or 'auto'; 'haar' or 'db2'
   Nested                'auto', True or False: start from the solution of a binned scan
@@ -54,6 +56,11 @@ _SUMMARIES = {
 
 class _Algorithm(Plugin):
     def initialize(self, cfg: Mapping[str, Any]) -> None:
+        self._doubts: dict[str, str] = {}
+        with doubting(self._doubts):
+            self._set_up(cfg)
+
+    def _set_up(self, cfg: Mapping[str, Any]) -> None:
         self._request = request = options.parse(cfg, self.astra_name)
         self._geometry, preference = objects.named_projector(
             request, objects.scan_geometry(request.ids["sinogram"], request.volume_id)
@@ -83,6 +90,9 @@ class _Algorithm(Plugin):
         self._reconstruction.problem, self._seen_data, self._written = problem, data, ""
         self._reconstruction.run(iterations, volume)
         self._written = digest(volume)
+        # A script may well watch a solve, a few iterations at a time.
+        if iterations > loops.FEW and self._reconstruction.shortfall:
+            warn(self._reconstruction.shortfall)
         if self.astra_name in ("WMG", "WMG-MBIR"):
             masks = digest(problem.arrays.sinogram_mask, problem.arrays.volume_mask)
             rays = self._geometry.key, masks
@@ -99,6 +109,9 @@ class _Algorithm(Plugin):
     def result(self) -> Result:
         image = objects.shared_array(self._request.volume_id, "volume").copy()
         result = self._reconstruction.result(image)
+        result = replace(
+            result, doubts=tuple(dict.fromkeys((*self._doubts.values(), *result.doubts)))
+        )
         # The array of MaxMaskId is ASTRA's memory, which the result may outlive.
         return replace(result, max_value=None) if "max_value" in self._request.ids else result
 

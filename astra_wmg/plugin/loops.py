@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..runtime.notes import warn
 
 # Scripts that want the whole reconstruction from one run ask for more iterations than this.
-_FEW = 25
+FEW = 25
 # One such step may be a second look at the same scan. Two in a row are a loop.
 _STEPS_OF_A_LOOP = 2
 
@@ -36,7 +36,7 @@ _history = _History()
 def watch(call: Call, iterations: int, held_image: bool) -> None:
     """Warn when runs begin to build on each other. Slice after slice in one volume do not."""
     last, _history.last = _history.last, call
-    if last is None or last.shape != call.shape or not held_image or not 0 < iterations <= _FEW:
+    if last is None or last.shape != call.shape or not held_image or not 0 < iterations <= FEW:
         _history.steps = 0
     elif last.rays != call.rays or (last.data == call.data and last.written != call.found):
         _history.steps += 1

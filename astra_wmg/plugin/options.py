@@ -114,7 +114,7 @@ def parse(config: Mapping[str, Any], preset: str) -> Request:
         if name not in config:
             raise ValueError(f"The config needs {name}, the id of an ASTRA data object.")
     given = {name: options[label] for name, label in _LABELS.items() if label in options}
-    for name in ("progress", "nested", "rings", "noise_weights", "beam_hardening"):
+    for name in ("progress", "nested", "rings", "noise_weights", "beam_hardening", "check_data"):
         if str(given.get(name)).lower() in _TRUTH:
             given[name] = flag(_LABELS[name], given[name])
     if finds_bound := checks.is_auto(options.get("MaxConstraint")):

@@ -12,6 +12,7 @@ from ..inputs.problem import Problem
 from ..inputs.settings import KEYWORDS, Settings, make_settings
 from ..projectors.choice import Preference
 from ..runtime import checks
+from ..runtime.notes import warn
 from ..scan.lazy import is_dask_array
 from .result import Result
 from .run import Reconstruction
@@ -62,9 +63,12 @@ def reconstruct(
     noise_weights : bool or 'auto', default 'auto'
         Weigh rays by a variance that is fitted to the data. 'auto' does so where that matters,
         with 'huber', an automatic lambda and no `weights`.
-    beam_hardening : False, 'auto' or sequence of float, default False
+    beam_hardening : 'proven', 'auto', False or sequence of float, default 'proven'
         Coefficients (c1, c2, ...) replace each line integral p by ``c1 p + c2 p**2 + ...``. 'auto'
         fits the curve that makes the materials most uniform, and keeps the image's mean value.
+        'proven' does so only where the views show hardening and the curve explains them better.
+    check_data : bool, default True
+        Stop if the data refute the input, as for angles in degrees or transposed axes.
     min_value, max_value : float or array, optional
         Bounds on the pixel values. `max_value` may also be 'auto', which finds the attenuation of
         the densest material from the data.
@@ -73,25 +77,24 @@ def reconstruct(
     weights, sinogram_mask, volume_mask : array, optional
         Ray weights, and masks that are nonzero for the rays and pixels to use. Pixels outside
         the mask keep their start value and are not projected.
-    tolerance : float, default 0.01
+    tolerance : float or 'auto', default 'auto'
         Stop at this estimated relative distance from the minimiser; 0 runs every iteration.
-        If it is not given, a large cone beam is judged only where all views see.
-    cycle : {'pruned', 'hybrid', 'multiplicative', 'additive', 'classical', 'none'}
+        'auto' is 0.01, with a large cone beam judged only where all views see.
+    cycle : {'auto', 'pruned', 'hybrid', 'multiplicative', 'additive', 'classical', 'none'}
         The multigrid preconditioner. Hybrid, multiplicative and additive are the paper's.
+        'auto' is the pruned cycle, below any binned levels.
     solver : {'cg', 'bicgstab', 'stationary'}
         By default CG, or BiCGStab for a cycle that is not symmetric.
     levels : int or 'auto'
         The cycle's number of levels, the finest included.
     nested : bool or 'auto', default 'auto'
         Start from the solution of a binned scan. 'auto' does so where that is quicker, unless
-        `cycle` or `levels` is given.
-    margin : int, tuple of int or 'auto'
+        `cycle` or `levels` is named.
+    margin : int, tuple of int or 'auto', default 'auto'
         Solve on a grid with this many more pixels at each side, and return the part asked for.
-        By default 'auto' with an automatic lambda, and otherwise 0.
-    rings : bool or 'auto'
+    rings : bool or 'auto', default 'auto'
         Repair stripes, outliers, dead columns, bad frames and a beam whose level changes.
         With 'huber', the offsets of columns and views are also solved for.
-        By default 'auto' with an automatic lambda, and otherwise False.
     wavelet : {'haar', 'db2'}
         That of the cycle. 'db2' needs PyWavelets.
     backend : {'auto', 'astra', 'joseph', 'fourier'}
@@ -110,10 +113,15 @@ def reconstruct(
     -------
     Result
 
+    Warns
+    -----
+    ReconstructionWarning
+        For each doubt about the image, which `Result.doubts` also holds.
+
     Raises
     ------
     ValueError
-        For wrong shapes, unmasked NaN or inf, or an option out of range.
+        For wrong shapes, unmasked NaN or inf, an option out of range, or input that the data refute.
     MemoryError
         Before the work starts, if it would pass `max_memory`.
 
@@ -144,6 +152,8 @@ def reconstruct(
     reconstruction = Reconstruction(problem, settings, Preference())
     image, target = output_for(out, problem.dims, sinogram)
     reconstruction.run(iterations, target, observers)
+    if reconstruction.shortfall and not observers.callbacks:
+        warn(reconstruction.shortfall)
     return reconstruction.result(image)
 
 

@@ -50,7 +50,7 @@ def fbp(
 
     Warns
     -----
-    UserWarning
+    ReconstructionWarning
         If the data look like counts, or show beam hardening.
 
     Raises
@@ -71,7 +71,9 @@ def fbp(
     arrays = Arrays(sinogram, sinogram_mask=sinogram_mask)
     problem = replace(make_problem(from_astra(proj_geom, vol_geom), arrays), skips_nan=True)
     check_window(str(filter).lower(), named_taps(filter, problem.geometry.dimsd[-1]))
-    settings = replace(make_settings({"rings": False}, "FBP"), filter=filter)
+    settings = replace(
+        make_settings({"rings": False}, "FBP"), filter=filter, beam_hardening=None, check_data=False
+    )
     reconstruction = Reconstruction(problem, settings, Preference())
     image, target = output_for(out, problem.dims, sinogram)
     reconstruction.run(1, target)

@@ -10,6 +10,8 @@ from ..runtime.notes import warn
 
 # Clean scans ended below this many times the expected misfit.
 _FAR_ABOVE = 2
+# After this many iterations the misfit has settled, even if the image has not.
+_SETTLED = 100
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Report:
         Its cost, in forward or back projections of the user's whole problem.
     excess
         The misfit that it left, over that which the noise explains.
+    misfit, middle
+        The root mean square of that misfit, and the number of its middle slice.
     findings
         The faults that were repaired as its slices were read, by topic.
     kept
@@ -39,6 +43,8 @@ class Report:
     distances: Sequence[float] = ()
     projections: float = 0.0
     excess: float = 0.0
+    misfit: float = 0.0
+    middle: int = 0
     findings: Mapping[str, str] = field(default_factory=dict)
     kept: Sequence[str] = ()
     clipped: tuple[float, float] | None = None
@@ -53,17 +59,10 @@ class Report:
             )
         return bool(self.clipped)
 
-    def warn_of_misfit(self) -> bool:
-        """Warn if no image explains the data, and say whether that is so."""
-        if doubtful := self.converged and self.excess > _FAR_ABOVE:
-            warn(
-                f"The image misses the data by {self.excess:.1f} times what their noise explains, "
-                "so it may be blurred or streaked. The likely causes are a wrong rotation axis "
-                "(use astra_wmg.align, or --centre), views that moved (align with fit='views', or "
-                "--align), beam hardening (use BeamHardening), matter outside the grid "
-                "(widen Margin), and bounds or a mask that cut the object."
-            )
-        return doubtful
+    @property
+    def misses_the_data(self) -> bool:
+        """Whether no image explains the data."""
+        return (self.converged or len(self.distances) >= _SETTLED) and self.excess > _FAR_ABOVE
 
 
 class Journal:
@@ -97,7 +96,8 @@ class Ledger:
         """Drop what was learnt about data that have since been changed."""
         self.findings: dict[str, str] = {}
         self.kept: Sequence[str] = ()
-        self.repaired = self._warned = self._clips = False
+        self.missed: Report | None = None
+        self.repaired = self._clips = False
 
     @property
     def projections(self) -> int:
@@ -116,7 +116,7 @@ class Ledger:
         self.findings = {**report.findings, **self.findings}
         self.kept = self.kept or report.kept
         self.repaired |= bool(report.findings)
-        self._warned = self._warned or report.warn_of_misfit()
+        self.missed = self.missed or (report if report.misses_the_data else None)
         self._clips = self._clips or report.warn_of_clipping()
 
     def close_run(self) -> None:

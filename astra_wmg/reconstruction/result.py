@@ -44,6 +44,9 @@ class Result:
     max_value : float, array or None
         The upper bound: the one that 'auto' found, or the one that was given. A `MaxMaskId` is not
         reported.
+    doubts : tuple of str
+        Each warning of the run as a sentence, whether it was shown or not. A solve that ended short
+        of its tolerance is among them.
     notes : tuple of str
         One line for each automatic decision, with its evidence. The logger ``astra_wmg`` gets
         them too, at the level INFO.
@@ -74,6 +77,7 @@ class Result:
     noise_weights: bool = field(default=False, kw_only=True)
     beam_hardening: tuple[float, ...] | bool = field(default=False, kw_only=True)
     max_value: Any = field(default=None, kw_only=True)
+    doubts: tuple[str, ...] = field(default=(), kw_only=True)
     notes: tuple[str, ...] = field(default=(), repr=False, compare=False, kw_only=True)
     # For the command's preview: those of the slab that took the longest.
     _distances: Array = field(default_factory=lambda: np.empty(0), repr=False, compare=False)

@@ -9,17 +9,18 @@ from ..geometry.extent import shortest_form
 from ..inputs.problem import Problem
 from ..inputs.settings import Settings
 from ..plan.placement import place
-from ..plan.plan import Plan
+from ..plan.plan import Correct, Plan
 from ..plan.planning import make_plan, start_plan
 from ..plan.sizing import survey_allowance
 from ..plan.words import fault_notes
 from ..projectors.base import Projector
 from ..projectors.choice import Preference, exact_projector
 from ..runtime import status
-from ..runtime.notes import Note, say, warn
+from ..runtime.notes import Note, counted, doubting, say, warn
 from ..runtime.threads import limit_threads
-from ..survey.hardening import Linearising, linearising
+from ..survey.causes import misfit_warning
 from ..survey.pyramid import Pyramid
+from ..survey.refuting import check_geometry
 from ..survey.whole import Survey, start_holds_image, survey_scan
 from .executor import Executor
 from .result import Result
@@ -42,17 +43,19 @@ class Reconstruction:
         runner: Runner | None = None,
     ) -> None:
         self.problem, self._settings = problem, settings
-        self._machine, preference = place(problem, settings, preference)
+        self._doubts: dict[str, str] = {}
+        with doubting(self._doubts):
+            check_geometry(problem.geometry, settings)
+            self._machine, preference = place(problem, settings, preference)
         self._allowance = survey_allowance(problem, settings, self._machine)
         self.projector: Projector | None = None
         if not settings.filter:  # A back projection has kernels of its own.
-            with status.showing(settings.progress and None):
+            with status.showing(settings.progress and None), doubting(self._doubts):
                 status.stage("choosing the projector")
                 self.projector = exact_projector(problem.geometry, preference, settings.backend)
         self._executor = Executor(runner or InProcess(self._machine.device))
         self.plan: Plan | None = None
         self._survey: Survey | None = None
-        self._linearising = Linearising()
         self._notes, self._warnings = dict[str, str](), set[str]()
 
     def run(self, iterations: int, out: Any, observers: Observers = NOBODY) -> Any:
@@ -63,30 +66,66 @@ class Reconstruction:
         """
         problem, settings, executor = self.problem, self._settings, self._executor
         device = self._machine.device
-        with limit_threads(settings.threads), status.showing(settings.progress), device.current():
+        with (
+            limit_threads(settings.threads),
+            status.showing(settings.progress),
+            device.current(),
+            doubting(self._doubts),
+        ):
             if iterations <= 0 and not executor.runner.is_lazy:
                 return Executor().run(start_plan(problem), Pyramid(problem, 0), 0, out)
             if self._is_done():
                 return out
             plan, pyramid = self._prepare()
             plan = plan if iterations > 0 else start_plan(problem)
+            is_warned = bool(executor.ledger.missed)
             image = executor.run(plan, pyramid, iterations, out, observers)
             self._tell(fault_notes(executor.ledger.findings, executor.ledger.kept, settings))
+            if (missed := executor.ledger.missed) and not is_warned:
+                scan = self._corrected(plan)
+                warn(
+                    misfit_warning(
+                        scan, missed.middle, plan.margin, missed.misfit, missed.excess, settings
+                    )
+                )
             return image
+
+    def _corrected(self, plan: Plan) -> Problem:
+        """Return the problem as it has been solved."""
+        assert self._survey is not None
+        repairs = (
+            each for step in plan.steps if isinstance(step, Correct) for each in step.corrections
+        )
+        return self.problem.below(self._survey.bound).corrected_by(
+            *self._survey.curve.steps, *repairs
+        )
+
+    @property
+    def shortfall(self) -> str:
+        """The doubt about a solve that has ended short of its tolerance, or nothing."""
+        ledger, settings = self._executor.ledger, self._settings
+        if ledger.converged or not (ledger.residuals and settings.tolerance):
+            return ""
+        return (
+            f"The solve has NOT converged in {counted(len(ledger.residuals), 'iteration')}, "
+            f"so the image is not finished. Allow more, or raise {settings.option('tolerance')}."
+        )
 
     def _prepare(self) -> tuple[Plan, Pyramid]:
         """Survey the data and make the plan, unless an earlier run has."""
         settings, executor = self._settings, self._executor
         if self._survey is None:
-            self._linearising = linearising(self.problem, settings, self._allowance)
-            executor.ledger.spend(self._linearising.projections)
-            self._tell(self._linearising.notes)
-        problem = self.problem.corrected_by(*self._linearising.steps)
-        pyramid = Pyramid(problem, self._allowance.scratch)
-        if self._survey is None:
-            self._survey, pyramid = survey_scan(problem, settings, self.projector, self._allowance)
+            self._survey, pyramid = survey_scan(
+                self.problem, settings, self.projector, self._allowance
+            )
             executor.ledger.spend(self._survey.projections)
-        problem, pyramid.scan = (each.below(self._survey.bound) for each in (problem, pyramid.scan))
+        else:
+            pyramid = Pyramid(
+                self.problem.corrected_by(*self._survey.curve.steps), self._allowance.scratch
+            )
+        problem, pyramid.scan = (
+            each.below(self._survey.bound) for each in (self.problem, pyramid.scan)
+        )
         if self.plan is None or not executor.runner.can_continue:
             warm = start_holds_image(problem)
             self.plan = make_plan(
@@ -108,6 +147,7 @@ class Reconstruction:
             self._executor.forget_data()
             self.plan = self._survey = None
             self._notes, self._warnings = {}, set()
+            self._doubts.clear()
 
     def _is_done(self) -> bool:
         """Say whether all slabs have converged, so that solving them anew could gain nothing."""
@@ -139,12 +179,12 @@ class Reconstruction:
             residuals=np.array(ledger.residuals),
             projections=ledger.projections,
             margin=shortest_form(geometry, margin),
-            rings=ledger.repaired
-            or bool(self._settings.rings is True and survey and survey.faults),
+            rings=ledger.repaired or bool(self._settings.rings and survey and survey.faults),
             edge_scale=penalty.edge_scale,
             noise_weights=bool(survey and survey.noise_model),
-            beam_hardening=self._linearising.reported,
+            beam_hardening=survey.curve.reported if survey else False,
             max_value=bound if bound is None or bound.shape else float(np.asarray(bound)),
+            doubts=(*self._doubts.values(), *filter(None, [self.shortfall])),
             notes=tuple(self._notes.values()),
             _distances=np.array(ledger.distances),
         )

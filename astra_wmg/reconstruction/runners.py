@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.extent import Widths
+from ..inputs.problem import Problem
+from ..inputs.settings import make_settings
 from ..plan.method import ProjectorChoice
 from ..plan.plan import Plan, Solve
 from ..projectors.base import Projector
@@ -17,8 +20,10 @@ from ..projectors.choice import regridded
 from ..runtime import devices, memory, status
 from ..runtime.arrays import contiguous
 from ..runtime.devices import HOST, Device, Resident
+from ..runtime.notes import warn
 from ..runtime.threads import limit_threads, side_by_side
 from ..runtime.vectors import Array
+from ..survey.causes import misfit_warning
 from .ledger import Report
 from .levels import Build
 from .solve import NOBODY, Observers
@@ -164,12 +169,15 @@ class _Remote:
         # A new projector has traced no rays yet, so it is small enough to send.
         self._exact = regridded(exact, exact.geometry) if exact and exact.geometry else None
 
+    def part(self, **arrays: Any) -> Problem:
+        """Return the task's part of the scan, with its arrays."""
+        return replace(self._task.part, arrays=self._task.part.arrays.holding(**arrays))
+
     def __call__(
         self, image: Array | None, typical: float, /, **arrays: Any
     ) -> tuple[Array, Report]:
         step, coarse = self._task.step, None if image is None else CoarseImage(image, typical)
-        part = self._task.part
-        task = Task(step, replace(part, arrays=part.arrays.holding(**arrays)), coarse)
+        task = Task(step, self.part(**arrays), coarse)
         device = devices.gpu() if isinstance(step, Solve) and step.loading.on_device else HOST
         # A worker runs one task on each of its threads, so one thread is a task's share.
         with limit_threads(self._threads or (1 if _in_worker_process() else None)):
@@ -206,10 +214,12 @@ class OnScheduler(Runner):
         return all(report.converged for _, report in done)
 
 
-def _image_alone(remote: _Remote, /, *coarse: Any, **arrays: Any) -> Array:
+def _image_alone(remote: _Remote, margin: Widths, /, *coarse: Any, **arrays: Any) -> Array:
     """No ledger is at hand when a lazy image is computed, so each slab warns for itself."""
     images, report = remote(*coarse, **arrays)
-    report.warn_of_misfit()
+    if report.misses_the_data:
+        part, settings = remote.part(**arrays), make_settings({})
+        warn(misfit_warning(part, part.height // 2, margin, report.misfit, report.excess, settings))
     report.warn_of_clipping()
     return images
 
@@ -234,7 +244,10 @@ class Deferred(Runner):
         import dask.array
 
         for task in tasks:
-            images = _delayed(task, partial(_image_alone, _Remote(task, orders, self._threads)))
+            images = _delayed(
+                task,
+                partial(_image_alone, _Remote(task, orders, self._threads), orders.plan.margin),
+            )
             kept = task.step.slab.kept
             shape = (kept.stop - kept.start, *task.part.dims[1:])
             orders.canvas.append(dask.array.from_delayed(images, shape, np.float32))

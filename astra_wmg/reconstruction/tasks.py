@@ -169,6 +169,8 @@ class _SlabSolve(Work):
             solving.solver.distances,
             projections,
             solving.misfit / step.expected_misfit,
+            solving.misfit,
+            (step.slab.kept.start + step.slab.kept.stop - 1) // 2,
             self._faults.findings,
             self._faults.kept,
             clipped,

@@ -1,16 +1,23 @@
-"""Automatic decisions with their evidence, and the logger that gets them."""
+"""Automatic decisions with their evidence, the logger that gets them, and warnings."""
 
 import logging
+import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Generic, NamedTuple, TypeVar
+from types import FrameType
+from typing import Any, Generic, NamedTuple, TypeVar
 
 Value = TypeVar("Value")
 
 LOGGER = logging.getLogger("astra_wmg")
 _collected: ContextVar[list[str] | None] = ContextVar("astra_wmg_notes", default=None)
+_doubts: ContextVar[tuple[dict[str, str], ...]] = ContextVar("astra_wmg_doubts", default=())
+# Python's record of what it has shown, for each cause and each line of a caller.
+_shown: dict[tuple[str, tuple[str, int]], dict[Any, Any]] = {}
+_NOT_CALLERS = frozenset(("astra_wmg", "astra", "contextlib", "functools"))
 
 
 class Decision(NamedTuple, Generic[Value]):
@@ -51,9 +58,57 @@ def say(topic: str, headline: str = "", detail: str = "") -> str:
     return str(note)
 
 
+class ReconstructionWarning(UserWarning):
+    """The category of every warning of this package.
+
+    Each cause is shown once for each line of the calling script. `Result.doubts` holds the
+    warnings of a run whether they were shown or not.
+
+    Examples
+    --------
+    >>> import warnings, astra_wmg
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", astra_wmg.ReconstructionWarning)  # Stop at any doubt.
+    """
+
+    __module__ = "astra_wmg"
+
+
+def _caller() -> FrameType:
+    """Return the innermost frame that belongs neither to us, nor to ASTRA, nor to Python."""
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_CALLERS:
+        frame = frame.f_back
+    return frame
+
+
 def warn(message: str) -> None:
-    """Warn from one fixed place, so that Python shows each text once."""
-    warnings.warn(message, stacklevel=1)
+    """Warn at the caller's line, and add the sentence to the doubts that are being collected."""
+    for doubts in _doubts.get():
+        doubts.setdefault(cause_of(message), message)
+    frame = _caller()
+    place = frame.f_code.co_filename, frame.f_lineno
+    shown = _shown.setdefault((cause_of(message), place), {})
+    # Python tells warnings apart by their text, but in a loop the figures differ every time.
+    if earlier := [key for key in shown if isinstance(key, tuple)]:
+        shown[message, ReconstructionWarning, frame.f_lineno] = shown.pop(earlier[0])
+    module = frame.f_globals.get("__name__")
+    warnings.warn_explicit(message, ReconstructionWarning, *place, module, shown)
+
+
+def cause_of(message: str) -> str:
+    """Return a warning without its figures."""
+    return re.sub(r"\d+(\.\d+)?(e[+-]?\d+)?", "", message)
+
+
+@contextmanager
+def doubting(doubts: dict[str, str]) -> Iterator[dict[str, str]]:
+    """Add to `doubts` the first warning of each cause that is given within the block."""
+    token = _doubts.set((*_doubts.get(), doubts))
+    try:
+        yield doubts
+    finally:
+        _doubts.reset(token)
 
 
 def counted(number: int, noun: str) -> str:

@@ -58,12 +58,15 @@ class Correction(ABC):
         Its name in `ORDER` and in notes.
     leaves_out
         Whether it gives NaN for readings that had a value.
+    needs_proof
+        Whether a repair of this kind stands only if it clearly lowers the misfit.
     portable
         Whether it also takes the arrays of a GPU.
     """
 
     topic: ClassVar[str]
     leaves_out: ClassVar[bool] = False
+    needs_proof: ClassVar[bool] = False
     portable: ClassVar[bool] = False
 
     def describe(self) -> str:

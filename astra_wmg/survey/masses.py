@@ -28,7 +28,7 @@ _VARIES = 0.003
 _BENT = 0.05
 
 
-def _level_row(geometry: Geometry) -> int | None:
+def level_row(geometry: Geometry) -> int | None:
     """Return the detector row whose rays stay in one slice, if there is one."""
     if geometry.ndim == 2:
         return 0
@@ -62,7 +62,7 @@ def _parallel_sums(geometry: Geometry, row: int, views: Array, values: Array) ->
 def hardening_shown(scan: Problem, views: Views) -> float:
     """Return the share by which hardening makes the views' masses differ, or 0 if it does not."""
     geometry, order = scan.geometry, views.order[:: -(-len(views.order) // _MOST_VIEWS)]
-    if min(len(order), geometry.dimsd[-1]) < _FEWEST or (row := _level_row(geometry)) is None:
+    if min(len(order), geometry.dimsd[-1]) < _FEWEST or (row := level_row(geometry)) is None:
         return 0.0
     is_whole = scan.held or geometry.ndim == 2
     block, first = (

@@ -17,7 +17,6 @@ from ..runtime.vectors import Array
 from .copies import independent_views
 from .faults.search import Faults, find_faults, repaired_slices
 from .margin import find_margin
-from .masses import hardening_shown
 from .noise import Noise, measure_noise
 from .pyramid import Pyramid, binned_volume
 from .views import views_in_use
@@ -65,15 +64,12 @@ class Sample:
         The noise of that scan, and the faults of the data as they were given.
     mask
         The mask of its volume. It is binned if the scan is not held in memory.
-    hardened
-        The share by which beam hardening makes the views' masses differ, or 0.
     """
 
     pyramid: Pyramid
     noise: Noise
     faults: Faults
     mask: Array | None
-    hardened: float = 0.0
 
     def specimen(self) -> Problem:
         """Return a part that is small enough to project: all, or the fullest of three slabs."""
@@ -90,7 +86,9 @@ class Sample:
         return max(slabs, key=lambda each: each.read_data()[0][:, 0].std(dtype=float))
 
 
-def take_sample(scan: Problem, settings: Settings, in_memory: bool, room: float) -> Sample:
+def take_sample(
+    scan: Problem, settings: Settings, in_memory: bool, room: float, tally: Tally
+) -> Sample:
     """Measure the noise of a scan and find its faults. It is read whole only if `in_memory`.
 
     The noise is measured once, unless repairs change the data or some views are mere copies.
@@ -98,19 +96,17 @@ def take_sample(scan: Problem, settings: Settings, in_memory: bool, room: float)
     status.stage("measuring the noise")
     scan = scan.in_memory() if in_memory else scan
     noise, faults = measure_noise(scan, views_in_use(scan)), Faults()
-    hardened = hardening_shown(scan, noise.views) if settings.beam_hardening is None else 0.0
     if settings.rings:
         status.stage("looking for faults of the scanner")
-        faults, repaired = find_faults(scan, noise, settings.solves_offsets)
-        if settings.rings is True:
-            scan, noise = repaired.problem, repaired.noise
+        faults, repaired = find_faults(scan, noise, settings.solves_offsets, tally, room)
+        scan, noise = repaired.problem, repaired.noise
     if (views := independent_views(scan, noise.views)).copies > 1:
         noise = measure_noise(scan, views)
     if in_memory or scan.arrays.volume_mask is None:
         mask = scan.arrays.read("volume_mask", scan.geometry.ndim, HOST)
     else:
         mask = binned_volume(scan, Binning(scan.geometry))["volume_mask"]
-    return Sample(Pyramid(scan, room), noise, faults, mask, hardened)
+    return Sample(Pyramid(scan, room), noise, faults, mask)
 
 
 def widest_margin(samples: list[Sample], tally: Tally) -> Decision[Widths]:
@@ -125,7 +121,7 @@ def coupled_noise(stack: Problem, index: int, sample: Sample, settings: Settings
     """Return the noise of a slice together with the neighbours to which the penalty ties it."""
     first = max(0, min(index - _COUPLED_SLICES // 2, stack.height - _COUPLED_SLICES))
     block = stack.rows(slice(first, first + _COUPLED_SLICES))
-    block = repaired_slices(block, False)[1] if settings.rings is True else block.in_memory()
+    block = repaired_slices(block, False)[1] if settings.rings else block.in_memory()
     return measure_noise(block, sample.noise.views, coupled=True)
 
 

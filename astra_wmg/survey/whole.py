@@ -1,6 +1,7 @@
 """The survey of a whole problem: everything that a plan needs to know of the data."""
 
 import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ..geometry.extent import Widths
 from ..inputs.problem import Problem
 from ..inputs.rows import read_rows
-from ..inputs.settings import WARN, Settings
+from ..inputs.settings import Settings
 from ..objective.system import Tally
 from ..projectors.base import Projector
 from ..runtime.devices import Resident
@@ -18,9 +19,11 @@ from ..scan.lazy import is_dask_array
 from .bound import find_bound
 from .coverage import in_order
 from .faults.search import Faults
+from .hardening import Linearising, fitted_curve, given_curve, is_linearised
 from .intensities import look_like_intensities
 from .masses import hardening_shown
 from .pyramid import Pyramid
+from .refuting import check_data
 from .samples import Allowance, Sample, coupled_noise, take_sample, telling_slices, widest_margin
 from .spectra import measure_spectra
 from .strength import Strength, choose_strength
@@ -38,6 +41,8 @@ class Survey:
         The penalty with the numbers that suit the data, or with those that were given.
     faults
         The faults of the scan. For a stack they are only those of a slice that was looked at.
+    curve
+        The step against beam hardening, if there is one. It comes before those of the faults.
     margin
         The margin that the data call for, with the reason.
     noise_model
@@ -58,6 +63,7 @@ class Survey:
 
     strength: Strength
     faults: Faults = field(default_factory=Faults)
+    curve: Linearising = field(default_factory=Linearising)
     margin: Decision[Widths] | None = None
     noise_model: NoiseModel | None = None
     notes: tuple[Note, ...] = ()
@@ -107,93 +113,139 @@ def _noise_weights(samples: list[Sample], settings: Settings) -> tuple[NoiseMode
     return model, Note("noise weights", f"Noisy rays count for less, since {why}. {cure}")
 
 
-def _before_back_projection(
-    problem: Problem, settings: Settings, allowance: Allowance
-) -> tuple[Survey, Pyramid]:
-    """Survey a scan that needs no lambda and no margin. Only repairs read more than a row of it."""
-    is_stack, is_slice = (problem.slices or 1) > 1, problem.geometry.ndim == 2
-    sample, faults = problem, Faults()
-    if is_stack:
-        index = statistics.median_low(telling_slices(problem, allowance.slices))
-        sample = problem.rows(slice(index, index + 1)).in_memory()
-    elif is_slice:
-        problem = sample = problem.in_memory()
-    if settings.rings and not is_stack:
-        repaired = take_sample(problem, settings, is_slice, allowance.scratch)
-        faults, problem = repaired.faults, repaired.pyramid.scan
+def _hardened(scans: Sequence[tuple[Problem, Views]], settings: Settings) -> float:
+    """Return the share by which hardening makes the masses differ, unless that is settled."""
+    if settings.beam_hardening not in (None, "proven") or is_linearised(scans[0][0]):
+        return 0.0
+    return float(np.median([hardening_shown(*each) for each in scans]))
+
+
+def _glance(problem: Problem, index: int, settings: Settings) -> Survey:
+    """Survey a scan that is to be back-projected as it is. That reads only a row of it."""
     used = views_with_readings(problem)
     views = Views(*in_order(problem.geometry, np.flatnonzero(used)))
-    line = read_rows(sample.rows(slice(sample.height // 2, sample.height // 2 + 1)))
-    images = filled(line, views.order)[0, views.few(), None]
-    survey = Survey(
+    row = index if problem.slices else problem.height // 2
+    part = problem.rows(slice(row, row + 1))
+    images = filled(read_rows(part), views.order)[0, views.few(), None]
+    return Survey(
         Strength(settings.penalty),
-        faults,
         intensities=look_like_intensities(images, problem.geometry),
-        hardened=hardening_shown(sample, views) if settings.beam_hardening is None else 0.0,
+        hardened=_hardened([(part if problem.slices else problem, views)], settings),
         used=used,
     )
-    return survey, Pyramid(problem, allowance.scratch)
+
+
+def _sampled(
+    problem: Problem, indices: list[int], settings: Settings, allowance: Allowance, tally: Tally
+) -> tuple[Survey, list[Sample]]:
+    """Find a scan's faults and any curve against hardening, and return corrected samples."""
+
+    def samples_of(scan: Problem) -> list[Sample]:
+        parts = [scan.part(slice(k, k + 1)) for k in indices] if scan.slices else [scan]
+        in_memory = allowance.whole or scan.geometry.ndim == 2
+        return [take_sample(each, settings, in_memory, allowance.scratch, tally) for each in parts]
+
+    samples, curve = samples_of(problem), Linearising()
+    intensities = all(
+        look_like_intensities(each.noise.images, problem.geometry) for each in samples
+    )
+    hardened = _hardened([(each.pyramid.scan, each.noise.views) for each in samples], settings)
+    if settings.beam_hardening == "auto" or (hardened and settings.beam_hardening):
+        curve = fitted_curve(problem, samples, settings, tally)
+    if curve.steps:
+        samples, hardened = samples_of(problem.corrected_by(*curve.steps)), 0.0
+    faults = max((each.faults for each in samples), key=lambda each: (bool(each), each.kept))
+    survey = Survey(
+        Strength(settings.penalty), faults, curve, intensities=intensities, hardened=hardened
+    )
+    return survey, samples
 
 
 def survey_scan(
     problem: Problem, settings: Settings, projector: Projector | None, allowance: Allowance
 ) -> tuple[Survey, Pyramid]:
-    """Measure what the options leave to the data.
+    """Check the input against the data, and measure what the options leave to the data.
 
     Returns the survey, and what it has read and binned of the scan, so that the run need not do
     that again. `projector` is the exact one for the user's grid. A back projection has none.
     """
-    if projector is None:
-        return _before_back_projection(problem, settings, allowance)
-    survey, pyramid = Survey(Strength(settings.penalty)), Pyramid(problem, allowance.scratch)
-    weighs, is_stack = _wants_weights(problem, settings), (problem.slices or 1) > 1
-    asks = not settings.penalty.is_complete or isinstance(settings.margin, str)
-    asks = asks or weighs or bool(settings.rings) or settings.finds_bound
-    # A stack is checked whole so that nothing is written before an error, unless it lies elsewhere.
+    given, tally, is_stack = given_curve(problem, settings), Tally(), (problem.slices or 1) > 1
+    problem = problem.corrected_by(*given.steps)
+    asks = settings.rings or settings.beam_hardening in ("auto", "proven")
+    if projector:
+        asks |= not settings.penalty.is_complete or settings.margin == "auto"
+        asks |= _wants_weights(problem, settings) or settings.finds_bound
     data = problem.readings.source
-    thorough = not (is_dask_array(data) or isinstance(data, Resident))
+    is_here = not (is_dask_array(data) or isinstance(data, Resident))
     indices = [0]
-    if problem.slices and (asks or thorough):
-        indices = telling_slices(problem, allowance.slices, thorough)
-    survey = replace(survey, weight=_mean_weight(problem, indices[0]))
-    if not asks:
-        return survey, pyramid
+    if problem.slices and (asks or is_here):
+        # A stack is checked whole before a solve, so that nothing is written before an error.
+        indices = telling_slices(problem, allowance.slices, is_here and bool(projector))
+    if is_here and problem.height == 1:
+        problem = problem.in_memory()
+    if settings.check_data and (asks or is_here):
+        check_data(problem, statistics.median_low(indices), settings, tally)
 
-    parts = [problem.part(slice(k, k + 1)) for k in indices] if is_stack else [problem]
-    in_memory, tally, notes = allowance.whole or problem.geometry.ndim == 2, Tally(), []
-    samples = [take_sample(part, settings, in_memory, allowance.scratch) for part in parts]
-    survey = replace(
+    survey, pyramid = Survey(Strength(settings.penalty)), Pyramid(problem, allowance.scratch)
+    if asks:
+        survey, samples = _sampled(problem, indices, settings, allowance, tally)
+        stack = problem.corrected_by(*survey.curve.steps) if is_stack else None
+        pyramid = Pyramid(stack, allowance.scratch) if stack else samples[0].pyramid
+        if projector:
+            survey = _for_solve(
+                survey,
+                pyramid.scan,
+                dict(zip(indices, samples, strict=True)),
+                settings,
+                projector,
+                allowance,
+                tally,
+            )
+        else:
+            survey = replace(survey, used=views_with_readings(pyramid.scan))
+    elif not projector:
+        survey = _glance(problem, statistics.median_low(indices), settings)
+    return replace(
         survey,
-        faults=max((each.faults for each in samples), key=lambda each: (bool(each), each.kept)),
-    )
-    intensities = all(
-        look_like_intensities(each.noise.images, problem.geometry) for each in samples
-    )
-    hardened = float(np.median([each.hardened for each in samples]))
-    survey = replace(survey, intensities=intensities, hardened=hardened)
-    if is_stack:
-        listed = ", ".join(map(str, indices))
+        curve=given if given.steps else survey.curve,
+        weight=_mean_weight(problem, indices[0]) if projector else 1.0,
+        projections=tally.take() / (problem.slices or 1),
+    ), pyramid
+
+
+def _for_solve(
+    survey: Survey,
+    problem: Problem,
+    by_slice: dict[int, Sample],
+    settings: Settings,
+    projector: Projector,
+    allowance: Allowance,
+    tally: Tally,
+) -> Survey:
+    """Add the margin, the upper bound, the weights and the strength of the penalty."""
+    samples, notes = list(by_slice.values()), []
+    if (problem.slices or 1) > 1:
+        listed = ", ".join(map(str, by_slice))
         notes.append(Note("slices", "", f"The choices for all slices rest on slices {listed}."))
     margin = settings.stated_margin(problem.geometry)
     if isinstance(settings.margin, str):
         survey = replace(survey, margin=(found := widest_margin(samples, tally)))
-        margin = margin if settings.margin == WARN else found.value
+        margin = found.value
     if settings.finds_bound:
         bound, note = find_bound(
             samples, survey.margin.value if survey.margin else margin, settings, tally
         )
         survey, notes = replace(survey, bound=bound), [*notes, note]
-    if weighs:
+    if _wants_weights(problem, settings):
         model, note = _noise_weights(samples, settings)
         survey, notes = replace(survey, noise_model=model), [*notes, note]
     if not settings.penalty.is_complete:
         grid, measured = problem.geometry.widened(margin), []
         coupled = couples_slices(problem, settings)
-        for index, sample in zip(indices, samples, strict=True):
+        for index, sample in by_slice.items():
             noise = coupled_noise(problem, index, sample, settings) if coupled else sample.noise
             extent = 1.0 if sample.mask is None else float(sample.mask.mean()) ** (1 / grid.ndim)
             measured.append((sample, measure_spectra(noise, grid, extent, survey.noise_model)))
         strength = choose_strength(measured, settings, projector, allowance.budget, tally)
         survey, notes = replace(survey, strength=strength), [*notes, *strength.notes]
-    survey = replace(survey, notes=tuple(notes), projections=tally.take() / (problem.slices or 1))
-    return survey, pyramid if is_stack else samples[0].pyramid
+    return replace(survey, notes=tuple(notes))

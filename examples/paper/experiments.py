@@ -60,6 +60,7 @@ def run(kind, strength, iterations, noise, size=160):
     config["ProjectionDataId"] = astra.data2d.link("-sino", proj_geom, data)
     config["ReconstructionDataId"] = astra.data2d.link("-vol", vol_geom, image)
     config["option"] = {"Regularization": strength, "Penalty": "identity", "Tolerance": 0}
+    config["option"] |= {"Margin": 0, "Rings": False, "BeamHardening": False}
 
     started = time.perf_counter()
     algorithm_id = astra.algorithm.create(config)

@@ -85,7 +85,8 @@ def test_astras_kernels_on_sizes_that_divide(kernel, detectors):
     data = np.random.default_rng(0).random((40, detectors), np.float32)
     scan = scans.Scan(data, proj_geom, astra.create_vol_geom(24, 32), kernel=kernel)
     expected = reference.minimiser(reference.matrix_of(scan), data, (24, 32), "gradient", 2)
-    assert error(solve(scan, Regularization=2, Tolerance=0, Levels=3).image, expected) < 1e-3
+    result = solve(scan, Regularization=2, Tolerance=0, Levels=3, Margin=0, Rings=False)
+    assert error(result.image, expected) < 1e-3
 
 
 def iterations_to_converge(scan, **keywords):

@@ -13,6 +13,7 @@ from astra_wmg.geometry import from_astra
 from astra_wmg.inputs.arrays import Arrays
 from astra_wmg.inputs.checking import make_problem
 from astra_wmg.inputs.settings import make_settings
+from astra_wmg.objective.system import Tally
 from astra_wmg.prepare.spots import Spots
 from astra_wmg.scan.base import ORDER
 from astra_wmg.scan.flat_field import FlatField
@@ -151,12 +152,12 @@ def test_a_cone_is_repaired_alike_by_rows_and_whole(orbit, lazy):
     )
     mask = np.random.default_rng(1).random(scan.sinogram.shape) < 0.99
     problem = problem_of(scan, sinogram_mask=mask)
-    whole = take_sample(problem, settings, True, np.inf)
+    whole = take_sample(problem, settings, True, np.inf, Tally())
     if lazy:
         problem = problem_of(
             replace(scan, sinogram=dask.array.from_array(scan.sinogram, 16)), sinogram_mask=mask
         )
-    by_rows = take_sample(problem, settings, False, np.inf)
+    by_rows = take_sample(problem, settings, False, np.inf, Tally())
     assert {"dead", "frames", "level", "outliers", "stripes"} <= whole.faults.findings.keys()
     assert by_rows.faults.findings == whole.faults.findings
     np.testing.assert_allclose(by_rows.faults.freedom.columns, whole.faults.freedom.columns, 1e-3)

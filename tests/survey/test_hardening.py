@@ -29,10 +29,12 @@ def curved(values, coefficients=CURVE):
     return np.polynomial.polynomial.polyval(values, (0, *coefficients)).astype("f4")
 
 
-def warns(*arguments, **options):
+def is_shown(*arguments, **options):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        reconstruct(*arguments, 1, **options)
-    return any("in the way that beam hardening" in str(each.message) for each in caught)
+        corrected = reconstruct(*arguments, 1, **options).beam_hardening
+    return bool(corrected) or any(
+        "in the way that beam hardening" in str(each.message) for each in caught
+    )
 
 
 @given(st.lists(st.integers(-8, 8), min_size=1, max_size=4))
@@ -131,10 +133,14 @@ def test_a_dense_rim_is_kept_if_the_views_can_tell_and_named_if_they_cannot(aspe
 
 
 @pytest.mark.parametrize(("beam", "size"), [("parallel", 80), ("fan", 80), ("cone", 40)])
-def test_views_that_disagree_by_hardening_get_a_warning(beam, size):
+def test_views_that_disagree_by_hardening_are_corrected_unasked(beam, size):
     scan = hardened_scan("chain", "two lines", beam, size)
-    assert warns(*scan.arguments) and not warns(*scan.arguments, beam_hardening=False)
-    assert not warns(*hardened_scan("chain", "one energy", beam, size).arguments)
+    assert is_shown(*scan.arguments) and not is_shown(*scan.arguments, beam_hardening=False)
+    default, asked = (
+        reconstruct(*scan.arguments, 1, beam_hardening=each) for each in (None, "auto")
+    )
+    assert default.beam_hardening and default.beam_hardening == asked.beam_hardening
+    assert not is_shown(*hardened_scan("chain", "one energy", beam, size).arguments)
 
 
 @pytest.mark.parametrize("fault", ["flicker of 3%", "drift of 5%", "blank frame", "gap", "cut off"])
@@ -143,7 +149,7 @@ def test_other_faults_are_not_taken_for_hardening(fault):
     if fault == "cut off":
         proj_geom = scan.proj_geom | {"DetectorCount": 56}
         scan = replace(scan, sinogram=scan.sinogram[:, 12:-12], proj_geom=proj_geom)
-    assert not warns(*scan.arguments)
+    assert not is_shown(*scan.arguments)
 
 
 @pytest.mark.parametrize(
@@ -223,4 +229,4 @@ def test_the_helsinki_disc_comes_out_flat_for_few_more_pairs():
 
 @pytest.mark.usefixtures("data")
 def test_synchrotron_scans_get_no_warning():
-    assert not any(warns(*scan.arguments) for scan in (scans.tooth(), scans.savu()))
+    assert not any(is_shown(*scan.arguments) for scan in (scans.tooth(), scans.savu()))

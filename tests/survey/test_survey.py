@@ -19,6 +19,7 @@ from astra_wmg.geometry import from_astra
 from astra_wmg.inputs.arrays import Arrays
 from astra_wmg.inputs.checking import make_problem
 from astra_wmg.inputs.settings import make_settings
+from astra_wmg.objective.system import Tally
 from astra_wmg.projectors.choice import joseph
 from astra_wmg.survey.aperture import point_sampling
 from astra_wmg.survey.pixels import pixel_noise
@@ -40,7 +41,7 @@ def spectra_of(scan):
         make_problem(geometry, Arrays(scan.sinogram)),
         make_settings({"rings": False}),
     )
-    return measure_spectra(take_sample(problem, settings, True, np.inf).noise, geometry)
+    return measure_spectra(take_sample(problem, settings, True, np.inf, Tally()).noise, geometry)
 
 
 @given(
@@ -267,7 +268,8 @@ def test_a_misfit_far_above_the_noise_warns_and_does_not_blur(cause, lazy):
     else:
         shifts = np.random.default_rng(0).normal(0, 1.5, 150)
         data = np.array([scipy.ndimage.shift(*each) for each in zip(data, shifts, strict=True)])
-    with pytest.warns(UserWarning, match="rotation axis.*moved.*beam hardening") as caught:
+    named = {"axis": "a wrong rotation axis", "motion": "views that moved"}[cause]
+    with pytest.warns(UserWarning, match=rf"points to {named} \([^(]*\)\.$") as caught:
         stack = dask.array.from_array(data[None]) if lazy else data
         result = reconstruct(stack, proj_geom, clean.vol_geom)
         np.asarray(result.image)
@@ -298,16 +300,18 @@ def test_notes_and_the_logger_give_each_decision(caplog):
 
 
 @pytest.mark.parametrize(("fault", "option"), [("gap", "rings"), (None, "margin")])
-def test_dask_input_gets_the_same_advice(fault, option):
+def test_dask_input_with_a_numeric_lambda_gets_the_same_repairs(fault, option):
     scan = (
         troubles.faulty(noisy("Coins", 96, 120), fault)
         if fault
         else troubles.oversized("Foam", 64, 1.5)
     )
-    with pytest.warns(UserWarning, match=f"set {option}"):
-        reconstruct(
-            dask.array.from_array(scan.sinogram[None]), *scan.arguments[1:], regularization=5
-        )
+    lazy, plain = (
+        reconstruct(data, *scan.arguments[1:], regularization=5)
+        for data in (dask.array.from_array(scan.sinogram[None]), scan.sinogram)
+    )
+    assert getattr(lazy, option) == getattr(plain, option) > 0
+    assert error(np.asarray(lazy.image), plain.image) < 1e-4
 
 
 def test_a_grid_in_other_units_warns():

@@ -82,15 +82,14 @@ def test_what_was_done_can_be_passed_back(wide):
 
 
 @pytest.mark.parametrize("option", ["Margin", "Rings"])
-def test_a_numeric_lambda_only_warns(wide, option):
+def test_a_numeric_lambda_keeps_the_defaults_and_the_papers_types_stay_literal(wide, option):
     scan = wide if option == "Margin" else troubles.striped(scans.realistic("Foam", 64, 64), 0.03)
-    with pytest.warns(UserWarning, match=f"set {option} to 'auto'") as caught:
-        result = solve(scan, Regularization=5)
+    assert getattr(solve(scan, Regularization=5), option.lower())
     with warnings.catch_warnings(action="error"):
-        plain = solve(scan, Regularization=5, **{option: 0})
-    assert len(caught) == 1 and not (result.margin or result.rings)
-    np.testing.assert_array_equal(result.image, plain.image)
-    assert getattr(solve(scan, Regularization=5, **{option: "auto"}), option.lower())
+        assert not getattr(solve(scan, Regularization=5, **{option: 0}), option.lower())
+        for kind in ("WMG-BICGSTAB", "BICGSTAB", "SIRT-TIKHONOV"):
+            literal = solve(scan, 2, kind)
+            assert not (literal.margin or literal.rings)
 
 
 def test_margin_with_masks_bounds_a_start_and_callbacks(wide):

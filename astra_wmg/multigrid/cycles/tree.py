@@ -8,7 +8,6 @@ the next level's cycle. See Cools et al., in CITATION.cff.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -19,6 +18,7 @@ from scipy.sparse import csr_array
 
 from ...objective.system import System
 from ...runtime import memory
+from ...runtime.notes import warn
 from ...runtime.threads import limit_blas, parallel_map, thread_count
 from ...runtime.vectors import Array, ratio
 from ..galerkin.band_projector import (
@@ -166,10 +166,9 @@ class Tree(Cycle):
         rays = plane.shape[0] if plane.weights is None else np.count_nonzero(plane.weights)
         pixels = plane.shape[1] if plane.mask is None else np.count_nonzero(plane.mask)
         if rays < pixels and not any(penalty) and self._kind != "classical":
-            warnings.warn(
+            warn(
                 f"With {rays} rays for {pixels} pixels and lambda 0, the {self._kind} cycle fills "
                 "the null space with artefacts. Set a regularization, or use the cycle 'pruned'.",
-                stacklevel=1,
             )
             penalty = _DAMPING * self.data_diagonal(), 0.0
         leaves = [band.leaf for band in self._root.walk() if band.leaf]

@@ -30,7 +30,7 @@ class DeadPixels(Correction):
     dead: Array
 
     topic = "dead"
-    leaves_out = True
+    leaves_out = needs_proof = True
 
     def apply(self, block: Block) -> Block:
         np.copyto(block.values, np.nan, where=block.own_rows(self.dead)[:, None])
@@ -41,21 +41,34 @@ class DeadPixels(Correction):
         return f"The solve leaves out {pixels} whose readings do not follow the object."
 
 
+class DeadRows(DeadPixels):
+    """Dead pixels among which are runs along a row. An image with an empty slice explains those."""
+
+    needs_proof = False
+
+
 def find_dead_pixels(scan: Evidence, signal: Array) -> tuple[DeadPixels, ...]:
-    """Find the pixels that stand still or jump wildly, and then the erratic ones among the rest."""
+    """Return two rivals: the pixels that are surely dead, and those with all that stand still.
+
+    The latter may be air that saturates the detector.
+    """
     sample, noise, least = scan.glance.sample, scan.noise.by_row, LEAST_STEP * signal
-    dead = _dead_in_rows(sample, noise, least)
+    dead, still = found = _dead_in_rows(sample, noise, least)
+    kind = DeadPixels
     # Without noise, a dead row cannot be told from air between two objects.
     if scan.pooled and np.quantile(np.ptp(sample, axis=1), 0.25) > 0:
         noise, least = (np.full(sample.shape[2], np.median(each)) for each in (noise, least))
         # Where the object begins, a row may well vary far more than those before it.
-        dead |= _dead_in_rows(sample.T, noise, least, wild=False).T
+        by_columns = _dead_in_rows(sample.T, noise, least, wild=False).swapaxes(1, 2)
+        kind = DeadRows if (by_columns[0] & ~dead).any() else DeadPixels
+        found |= by_columns
     dead |= find_erratic_pixels(scan.corrected_by(DeadPixels(dead)) if dead.any() else scan, signal)
-    return (DeadPixels(dead),) if dead.any() else ()
+    sure = (kind(dead),) if dead.any() else ()
+    return (*sure, DeadPixels(dead | still)) if (still & ~dead).any() else sure
 
 
 def _dead_in_rows(sample: Array, noise: Array, least: Array, wild: bool = True) -> Array:
-    """Say which (row, column) of (rows, some views, columns) are dead.
+    """Say which (row, column) of (rows, some views, columns) are dead, and which may be.
 
     `noise` and `least` are given for each row. The latter is the smallest step to a living
     neighbour that matters. Without `wild`, only pixels that stand still are sought.
@@ -63,10 +76,16 @@ def _dead_in_rows(sample: Array, noise: Array, least: Array, wild: bool = True) 
     variation, columns = sample.std(axis=1, dtype=float), sample.shape[2]
     typical = np.quantile(variation, 0.75, axis=1, keepdims=True)
     still = variation <= _STILL * np.minimum(noise[:, None], typical)
-    changes = np.sort(np.abs(np.diff(sample, axis=1)), axis=1)
-    odd = still | (wild & (changes[:, changes.shape[1] // 2] > _WILD * typical))
-    # Where even air is noisy, a pixel that stands still is dead whatever it reads.
-    dead = still & (variation[:, [0, -1]] > _STILL * noise[:, None]).all(axis=1, keepdims=True)
+    odd = still.copy()
+    if wild:
+        # A small object jumps about as well, but its neighbouring pixels jump with it.
+        jumps, gaps = (np.median(np.abs(np.diff(sample, axis=axis)), axis=1) for axis in (1, 2))
+        gaps = np.pad(gaps, ((0, 0), (1, 1)), "edge")
+        odd |= (jumps > _WILD * typical) & (2 * np.minimum(gaps[:, 1:], gaps[:, :-1]) > jumps)
+    # Where even air is noisy, a pixel that stands still may be dead whatever it reads.
+    still &= (variation[:, [0, -1]] > _STILL * noise[:, None]).all(axis=1, keepdims=True)
+    still &= noise[:, None] > 0
+    dead = np.zeros_like(still)
     for row in np.flatnonzero(odd.any(axis=1) & (typical[:, 0] > 0)):
         steps = np.abs(np.diff(sample[row])).mean(axis=0)
         for first, stop in np.flatnonzero(np.diff(odd[row], prepend=0, append=0)).reshape(-1, 2):
@@ -77,4 +96,4 @@ def _dead_in_rows(sample: Array, noise: Array, least: Array, wild: bool = True) 
             dead[row, first:stop] |= bool(sides and not air) and all(
                 steps[edge] > max(_STEP * steps[beyond], least[row]) for edge, beyond in sides
             )
-    return dead
+    return np.array([dead, still])

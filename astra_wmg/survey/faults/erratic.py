@@ -70,6 +70,7 @@ def find_erratic_pixels(scan: Evidence, signal: Array) -> Array:
     beside = sizes[:, np.abs(columns[-1] - np.abs(columns[-1] - columns - _BESIDE[:, None]))]
     suspects = sizes > np.maximum(_APART * beside.max(axis=1), least[:, None] / 2)
     suspects &= np.abs(columns - scan.axes[:, None]) > _ON_AXIS
+    suspects[:, [0, -1]] = False  # An object that just reaches the end stands out there too.
     if not suspects.any():
         return suspects
     judge = partial(_in_block, scan.views.order, suspects, scan.axes, least / 2)

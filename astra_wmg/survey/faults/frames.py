@@ -4,7 +4,7 @@ Two things stay the same from view to view: the mass of the object, and the air 
 ends. A changing beam moves both alike, which no object does.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -21,16 +21,16 @@ from .evidence import Evidence
 FEWEST_FRAMES = 12
 # A frame is suspect if its mass is off by this share. No object changes that fast.
 _JUMP = 0.2
-# A frame is blank if it has less than this share of the usual contrast.
-_BLANK = 0.25
+# Flicker is what differs from the median of this many neighbouring views.
+_NEIGHBOURS = 9
 # This share of the detector counts as one of its ends. It is small, so that it mostly sees air.
 _END = 1 / 80
-# The mass of an object changes no faster than within this share of the scan.
-_SLOW = 1 / 40
+# The mass of an object, and the tilt of the beam, follow a polynomial of this degree over a scan.
+_DEGREE = 7
 # A change of the beam must pass its own error by this factor.
 _CLEARLY = 2
-# An object that just reaches an end adds at most this many times its rise toward the middle.
-_STEEP = 3
+# A beam that tilts differs by less than this share between an end and the columns beside it.
+_FLAT = 0.05
 # A level that changes by less than this share of the signal did not show in any image.
 _FAINTEST = 2e-3
 # A note lists at most this many views.
@@ -47,7 +47,7 @@ class BadViews(Correction):
     bad: Array
 
     topic = "frames"
-    leaves_out = True
+    leaves_out = needs_proof = True
 
     def apply(self, block: Block) -> Block:
         np.copyto(block.values, np.nan, where=block.own_views(self.bad)[..., None])
@@ -71,6 +71,7 @@ class BeamLevel(Correction):
     tilt: Array
 
     topic = "level"
+    needs_proof = True
 
     @property
     def spread(self) -> Array:
@@ -89,41 +90,67 @@ class BeamLevel(Correction):
         )
 
 
-def find_faulty_views(scan: Evidence, signal: Array) -> tuple[Correction, ...]:
-    """Find the bad frames of each detector, and then the changes of the beam in the others."""
+def _profiles(scan: Evidence, signal: Array) -> Iterator[tuple[int, Array, Array]]:
+    """Yield the number of each detector, its views in order, and their profiles over its signal."""
     _, profiles, shares = scan.glance
-    bad, (level, tilt) = np.zeros(shares.shape, bool), np.zeros((2, *shares.shape))
     for index, (views, unit) in enumerate(zip(profiles, signal, strict=False)):
         order = scan.views.order[shares[index, scan.views.order] > 0.5]
-        if len(order) < FEWEST_FRAMES or not unit:
-            continue
-        lines = views[order] / unit
-        bad[index, order] = faulty = _bad_frames(lines)
-        rows = slice(None) if scan.pooled else slice(index, index + 1)
-        noise_of = partial(scan.noise.of_sum, rows=rows)
-        if found := _beam_levels(lines[~faulty], noise_of, unit):
-            level[index, order[~faulty]], tilt[index, order[~faulty]] = unit * np.array(found)
-    steps: list[Correction] = [BadViews(bad)] if bad.any() else []
-    return (*steps, BeamLevel(level, tilt)) if level.any() or tilt.any() else tuple(steps)
+        if len(order) >= FEWEST_FRAMES and unit:
+            yield index, order, views[order] / unit
+
+
+def find_bad_views(scan: Evidence, signal: Array) -> tuple[BadViews, ...]:
+    """Find the views of each detector that are blank, dark, or so dim that they are mostly noise.
+
+    The mass jumps where a run of such views begins and ends. A view whose profile still resembles
+    that of the nearest good view is only dim, and is left to be levelled.
+    """
+    bad = np.zeros(scan.glance.shares.shape, bool)
+    for index, order, profiles in _profiles(scan, signal):
+        bad[index, order] = _bad_frames(profiles)
+    return (BadViews(bad),) if bad.any() else ()
+
+
+def find_beam_levels(scan: Evidence, signal: Array) -> tuple[BeamLevel, ...]:
+    """Return rival guesses of the changes of the beam, between which the trial chooses."""
+    guesses = np.zeros((3, 2, *scan.glance.shares.shape))
+    for index, order, profiles in _profiles(scan, signal):
+        noise_of = partial(
+            scan.noise.of_sum, rows=slice(None) if scan.pooled else slice(index, index + 1)
+        )
+        for guess, found in zip(
+            guesses, _beam_levels(profiles, noise_of, signal[index]), strict=False
+        ):
+            guess[:, index, order] = signal[index] * np.array(found)
+    return tuple(BeamLevel(*guess) for guess in guesses if guess.any())
 
 
 def _bad_frames(profiles: Array) -> Array:
-    """Say which of (views, columns) are blank, dark, or so dim that they are mostly noise."""
     mass, contrast = profiles.mean(axis=1), profiles.std(axis=1)
-    usual, scale = np.median(mass), max(abs(np.median(mass)), np.median(contrast))
-    bad = (contrast < _BLANK * np.median(contrast)) & (abs(mass - usual) > 2 * _JUMP * scale)
-    jumps = mass - scipy.ndimage.median_filter(mass, max(9, len(mass) // 8) | 1, mode="mirror")
-    suspect = np.abs(jumps) > max(_JUMP * scale, 3 * _CLEARLY * spread(jumps))
-    good = np.flatnonzero(~(bad | suspect))
-    for view in np.flatnonzero(suspect) if len(good) > 1 else ():
-        near, next_ = profiles[good[np.argsort(np.abs(good - view))[:2]]]
-        bad[view] |= np.std(profiles[view] - near) > _CLEARLY * np.std(near - next_)
+    least, steps = (
+        _JUMP * max(abs(np.median(mass)), np.median(contrast)),
+        np.diff(mass, prepend=mass[0]),
+    )
+    jumps = np.cumsum(steps * (np.abs(steps) > max(least, 3 * _CLEARLY * spread(steps))))
+    bad = np.abs(jumps - np.median(jumps)) > least
+    good = np.flatnonzero(~bad)
+    for view in np.flatnonzero(bad) if len(good) > 1 else ():
+        nearest = good[np.abs(good - view).argmin()]
+        near, next_ = profiles[good[np.argsort(np.abs(good - nearest))[:2]]]
+        is_blank = _CLEARLY * contrast[view] < near.std()
+        bad[view] = is_blank or np.std(profiles[view] - near) > _CLEARLY * np.std(near - next_)
     return bad
 
 
 def _slow(values: Array) -> Array:
-    steady = scipy.ndimage.median_filter(values, 3, mode="nearest")
-    return scipy.ndimage.gaussian_filter1d(steady, max(1, _SLOW * len(values)), mode="nearest")
+    """Return a polynomial through a value for each view, without the terms that noise explains."""
+    places = np.linspace(-1, 1, len(values))
+    basis = np.linalg.qr(np.polynomial.legendre.legvander(places, min(_DEGREE, len(values) // 4)))[
+        0
+    ]
+    terms = scipy.ndimage.median_filter(values, 3, mode="mirror") @ basis
+    terms[1:] *= np.abs(terms[1:]) > _CLEARLY * spread(np.diff(values)) / 2**0.5
+    return basis @ terms
 
 
 def _shows_in_air(level: Array, air: Array, faintest: float) -> bool:
@@ -136,40 +163,35 @@ def _shows_in_air(level: Array, air: Array, faintest: float) -> bool:
     return bool(max(1 / _CLEARLY, 3 * _CLEARLY * doubt) < gain < _CLEARLY)
 
 
-def _above_air(mass: Array, ends: Array, inner: Array, noise: float) -> tuple[Array, Array] | None:
-    """Return the level and the tilt of the beam, if (ends, views) see air and that changes.
+def _beam_levels(
+    profiles: Array, noise_of: NoiseOfSum, unit: float
+) -> Iterator[tuple[Array, Array]]:
+    """Yield guesses of the level and the tilt that the beam adds to each view.
 
-    `inner` are the readings next to the ends, and `noise` is that of the mass above the air.
-    """
-    air = ends.mean(axis=0)
-    above, tilt = _slow(mass - air), _slow(ends[-1] - ends[0]) / 2
-    if _CLEARLY * abs(np.median(air)) >= np.median(above):
-        return None
-    noise /= (3 * max(_SLOW * len(air), 1)) ** 0.5  # This much is left after the smoothing.
-    # If the ends saw the object they would not be flat, nor would the mass above them be steady.
-    rises = np.mean([_slow(rise) ** 2 for rise in inner - ends])
-    seen = _STEEP * max(rises - 2 * len(ends) * noise**2, 0) ** 0.5
-    tilts = tilt.std() > _CLEARLY * max(noise, seen, _FAINTEST)
-    doubt = _CLEARLY * max(noise, min(seen, above.std()), _FAINTEST)
-    if tilts or _shows_in_air(mass - above, air, doubt):
-        return mass - above, tilts * tilt
-    return None
-
-
-def _beam_levels(profiles: Array, noise_of: NoiseOfSum, unit: float) -> tuple[Array, Array] | None:
-    """Return the level and the tilt that the beam adds to each view, if it changes.
-
-    `profiles` are (views, columns) in the order of their angles, divided by `unit`.
+    `profiles` are (views, columns) in the order of their angles, divided by `unit`. Both ends of
+    the detector may see air, or only the lower one, or neither.
     """
     mass, columns = profiles.mean(axis=1), profiles.shape[1]
     end = max(1, int(_END * columns))
     places = np.array([np.arange(2 * end), columns - 1 - np.arange(2 * end)])
     ends, inner = (profiles[:, each].mean(axis=2).T for each in np.hsplit(places, 2))
-    for chosen in ([0, 1], [int(ends.mean(axis=1).argmin())]):
-        factors = np.full(columns, 1 / columns)
-        factors[places[chosen, :end]] -= 1 / (end * len(chosen))
-        if found := _above_air(mass, ends[chosen], inner[chosen], noise_of(factors) / unit):
-            return found
+    # This much of the noise of one end is left in a smooth curve.
+    noise = noise_of((np.arange(columns) < end) / end) / unit * (_DEGREE / len(mass)) ** 0.5
+    least = _CLEARLY * max(noise, _FAINTEST)
+    # An object rises toward the middle where it reaches an end, and air does not.
+    flat = [_slow(b - a).std() < least + _FLAT * a.std() for a, b in zip(ends, inner, strict=True)]
+    for sides in ([0, 1], [ends.mean(axis=1).argmin()]):
+        if not np.take(flat, sides).all():
+            continue
+        chosen = ends[sides]
+        air = chosen.mean(axis=0)
+        above, tilt = _slow(mass - air), _slow(chosen[-1] - chosen[0]) / 2
+        tilts = tilt.std() > least
+        if _CLEARLY * abs(np.median(air)) < np.median(above) and (
+            tilts or _shows_in_air(mass - above, air, least)
+        ):
+            yield mass - above, tilts * tilt
     # Without air, only quick changes can be told from those of the object.
-    quick, at_ends = mass - _slow(mass), np.diff(ends.mean(axis=0), 2)
-    return (quick, 0 * quick) if _shows_in_air(np.diff(quick, 2), at_ends, 3 * _FAINTEST) else None
+    quick = mass - scipy.ndimage.median_filter(mass, _NEIGHBOURS, mode="mirror")
+    if _shows_in_air(np.diff(quick, 2), np.diff(ends.mean(axis=0), 2), 3 * _FAINTEST):
+        yield quick, 0 * quick

@@ -1,6 +1,7 @@
 """Search a scan for all faults, in the order in which they are corrected."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -8,22 +9,26 @@ import numpy as np
 
 from ...inputs.problem import Problem
 from ...inputs.rows import read_rows
+from ...objective.system import Tally
 from ...runtime.vectors import Array
 from ...scan.base import Correction
 from ..noise import Noise, measure_noise
 from ..views import in_use, views_in_use
 from .dead_pixels import find_dead_pixels
 from .evidence import Evidence, Kept
-from .frames import FEWEST_FRAMES, find_faulty_views
+from .frames import FEWEST_FRAMES, find_bad_views, find_beam_levels
 from .freedom import Freedom, find_freedom
 from .outliers import find_outliers
 from .seam import find_seam
 from .stripes import find_stripes
+from .verdicts import Docket
 
-# Each gets the scan as the ones before it have left it, and the typical signal of each row.
+# Each gets the scan as the ones before it have left it, and the typical signal of each row. Where
+# it returns several repairs, they are rivals.
 FINDERS: tuple[Callable[[Evidence, Array], tuple[Correction | Kept, ...]], ...] = (
     find_dead_pixels,
-    find_faulty_views,
+    find_bad_views,
+    find_beam_levels,
     find_outliers,
     find_stripes,
     find_seam,
@@ -57,21 +62,26 @@ class Faults:
         return bool(self.findings)
 
 
-def find_faults(problem: Problem, noise: Noise, offsets: bool) -> tuple[Faults, Evidence]:
-    """Return the faults of a scan, and the corrected scan with its noise.
+def find_faults(
+    problem: Problem, noise: Noise, offsets: bool, tally: Tally, room: float = math.inf
+) -> tuple[Faults, Evidence]:
+    """Return the faults of a scan that stand trial, and the corrected scan with its noise.
 
-    With `offsets`, the solve will also treat the offsets of columns and views as unknowns.
+    With `offsets`, the solve will also treat the offsets of columns and views as unknowns. `tally`
+    counts the projections of the trials, whose binned data may take `room` bytes of memory.
     """
-    scan = Evidence(problem, noise)
+    scan = plain = Evidence(problem, noise)
     if len(noise.views.order) < FEWEST_FRAMES or problem.geometry.dimsd[-1] < _FEWEST_COLUMNS:
         return Faults(), scan
-    signal, corrections, kept = scan.signal(), list[Correction](), list[str]()
+    signal, docket, kept = scan.signal(), Docket(problem, tally, room), list[str]()
     for finder in FINDERS:
         found = finder(scan, signal)
         kept += [each.sentence for each in found if isinstance(each, Kept)]
-        if steps := [each for each in found if isinstance(each, Correction)]:
-            scan = scan.corrected_by(*steps)
-            corrections += steps
+        if docket.hear([each for each in found if isinstance(each, Correction)]):
+            scan = Evidence(docket.scan, noise)
+    docket.close()
+    corrections = docket.steps
+    scan = Evidence(docket.scan, noise) if corrections else plain
     findings, freedom = {step.topic: step.describe() for step in corrections}, None
     if corrections:  # The faults themselves were part of what passed for noise.
         scan = Evidence(scan.problem, measure_noise(scan.problem, views_in_use(scan.problem)))
@@ -92,14 +102,18 @@ def _runs_with_the_same_views(stack: Problem) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
-def repaired_slices(stack: Problem, offsets: bool) -> tuple[Faults, Problem]:
+def repaired_slices(
+    stack: Problem, offsets: bool, tally: Tally | None = None
+) -> tuple[Faults, Problem]:
     """Return the faults of some slices, and those slices repaired and in memory.
 
     Each slice is judged by itself, so its repair does not depend on which others come with it.
     """
-    stack = stack.in_memory()
+    stack, tally = stack.in_memory(), tally or Tally()
     parts = [stack.part(run).in_memory() for run in _runs_with_the_same_views(stack)]
-    found = [find_faults(each, measure_noise(each, views_in_use(each)), offsets) for each in parts]
+    found = [
+        find_faults(each, measure_noise(each, views_in_use(each)), offsets, tally) for each in parts
+    ]
     if len(found) == 1:
         return found[0][0], found[0][1].problem
     rays = [scan.problem.read_data() for _, scan in found]
