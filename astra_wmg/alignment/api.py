@@ -1,15 +1,14 @@
 """`align`: data and a geometry in, a better geometry out."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..geometry import from_astra
+from ..geometry import from_astra, likely_unit
 from ..inputs.arrays import Arrays
 from ..inputs.checking import make_problem
-from ..runtime.notes import say
+from ..runtime.notes import say, warn
 from .changes import turn_of, vectors_of
 from .fits import Sinogram, calibrate, find_centre, find_views
 from .judging import CONTRADICTED, FEWEST, Sketch
@@ -45,11 +44,10 @@ def _calibrated(scan: Sinogram) -> dict[str, Any]:
     ]
     say("calibrated", f"The data {', '.join(lines) or 'settle nothing of the geometry'}.")
     found = change.applied(scan.proj_geom)
-    if sketch.with_rays(found).contradiction() > CONTRADICTED or not lines:
-        warnings.warn(
+    if sketch.with_rays(found).contradiction > CONTRADICTED or not lines:
+        warn(
             "The calibration is unsure, since no image explains the data well. Start nearer to "
-            "the true range of angles and direction, and check the image.",
-            stacklevel=3,
+            "the true range of angles and direction, and check the image."
         )
     if sketch.level.bins[1] <= _COARSE:
         return found
@@ -85,8 +83,8 @@ def align(
 
     Warns
     -----
-    UserWarning
-        If the data leave the result in doubt, with the reason.
+    ReconstructionWarning
+        If the data leave the result in doubt, with the reason, or if the angles look like degrees.
 
     Raises
     ------
@@ -109,19 +107,23 @@ def align(
     if not isinstance(fit, str) or fit not in (*_FITS, "all"):
         raise ValueError(f"fit must be 'centre', 'views' or 'all', not {fit!a}.")
     problem = make_problem(from_astra(proj_geom, vol_geom), Arrays(sinogram))
+    if likely_unit(proj_geom.get("ProjectionAngles", ())) == "degrees":
+        warn(
+            "The projection angles look like degrees, but ASTRA takes radians. Convert them with "
+            "numpy.deg2rad."
+        )
     if fit == "all":
         return _calibrated(Sinogram(problem.readings.source, proj_geom, vol_geom))
     offsets, _, doubt = _FITS[fit](Sinogram(problem.readings.source, proj_geom, vol_geom))
     if doubt:
         what = "The shifts of the views are" if fit == "views" else "The rotation axis is"
-        warnings.warn(f"{what} unsure, since {doubt}. Check the image.", stacklevel=2)
+        warn(f"{what} unsure, since {doubt}. Check the image.")
     if "DetectorCount" not in proj_geom:
         return offsets.applied(proj_geom)
     if (spread := np.std(offsets.along)) > 0.5 or offsets.roll:
-        warnings.warn(
+        warn(
             f"The views also move along the axis, by {spread:.1f} pixels rms, and lean by "
             f"{np.degrees(offsets.roll):.1f} degrees, which a 2D geometry cannot hold. Align and "
-            "reconstruct with a 3D one, such as 'parallel3d'.",
-            stacklevel=2,
+            "reconstruct with a 3D one, such as 'parallel3d'."
         )
     return Shifts(offsets.across).applied(proj_geom)

@@ -24,6 +24,8 @@ _NOISY = 0.2
 _RETURN = 0.4
 # Of the peaks that reach this share of the highest, the first is the period.
 _AS_HIGH = 0.9
+# The last view repeats the first if they differ by less than this share of what neighbours do.
+_REPEATS = 0.2
 # The middle and the width of a shadow are smoothed over this many views.
 _MOMENT_VIEWS = 5
 # They vary if they then change by this share, which is more than noise does.
@@ -43,14 +45,16 @@ class Agreement(NamedTuple):
     floor
         The part of it that noise and the step between views account for. It is about 1 if the views
         are all alike.
-    closing
-        The difference between the first view and the last, which is mirrored after half a turn.
-        This one is relative to the difference between neighbours.
+    repeats
+        Whether the last view is the first again, or after half a turn its mirror image.
+    axis
+        The column of the axis about which they were compared, if any were.
     """
 
-    opposite: float
-    floor: float
-    closing: float
+    opposite: float = 1.0
+    floor: float = 1.0
+    repeats: bool = False
+    axis: float | None = None
 
 
 def _slopes(data: Array) -> tuple[Array, int]:
@@ -75,7 +79,7 @@ def _refined(peaks: Array, before: Array, top: Array, after: Array) -> Array:
 
 def compare_views(bands: Bands, orbit: Orbit) -> Agreement:
     """Compare the rays that an orbit measures twice, about the axis that suits it best."""
-    unknown = Agreement(1.0, 1.0, 1.0)
+    unknown = Agreement()
     if not has_opposites(orbit, bands.data.shape[2]):
         return unknown
     axis = np.median(orbit.axis) + match_opposites(bands, orbit).offsets.across
@@ -105,7 +109,8 @@ def compare_views(bands: Bands, orbit: Orbit) -> Agreement:
     return Agreement(
         _power(difference[:, valid]) / variation if valid.any() else 1.0,
         _power(np.diff(one, 2, axis=1)) / 3 / variation,
-        closing / max(neighbours, ROUNDING * variation),
+        closing < _REPEATS * max(neighbours, ROUNDING * variation),
+        float(axis),
     )
 
 

@@ -8,6 +8,7 @@ from ..geometry import likely_unit
 from ..runtime.notes import say
 from ..runtime.vectors import Array
 from .options import Stated
+from .refusing import refuse
 
 # Steps of one degree look like an index. Up to this many of them are taken for angles.
 _MOST_DEGREES = 361
@@ -15,12 +16,14 @@ _MOST_DEGREES = 361
 _STILL = 1e-4
 
 
-def check_unit(angles: Array, unit: str, source: str) -> None:
+def check_unit(angles: Array, unit: str, source: str, options: Stated) -> None:
     """Refuse a unit that the numbers contradict."""
     if likely_unit(angles) not in (None, unit) and np.ptp(angles) > 1:
-        raise ValueError(
+        refuse(
             f"{source} speaks of {unit}, but its angles run from {angles.min():g} to "
-            f"{angles.max():g}. Say which they are with --angle-unit."
+            f"{angles.max():g}.",
+            "Say which they are with --angle-unit.",
+            options,
         )
 
 
@@ -61,14 +64,15 @@ def listed_angles(scan: RawScan, options: Stated) -> Array | None:
         )
     counts = angles[0] in (0, 1) and (np.diff(angles) == 1).all() and angles.size > _MOST_DEGREES
     if counts and not (unit or options.angle_unit):
-        raise ValueError(
-            f"The numbers in {source} only count the views, from {angles[0]:g} to {angles[-1]:g}. "
-            "Give the angles with --angles or --angle-range, or add --angle-unit if these are they."
+        refuse(
+            f"The numbers in {source} only count the views, from {angles[0]:g} to {angles[-1]:g}.",
+            "Give the angles with --angles or --angle-range, or --angle-unit if these are they.",
+            options,
         )
     why = "as they are labelled" if unit else "to judge by their range and steps"
     why = "as --angle-unit says" if options.angle_unit else why
     if unit and not options.angle_unit and (path or not scan.setup.geometry):
-        check_unit(angles, unit, source)
+        check_unit(angles, unit, source, options)
     unit = options.angle_unit or unit or guess_unit(angles)
     say(
         "angles",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime import status
-from ..runtime.notes import collecting
+from ..runtime.notes import collecting, doubting
 from ..scan.hardening import Hardening, Linearised
 from .opening import opened
 from .options import checked_keywords
@@ -35,6 +35,8 @@ class Scan:
         In 2D, for independent slices, unless the beam is a cone.
     notes : tuple of str
         One line for each decision that was taken, with its evidence.
+    doubts : tuple of str
+        Each warning of the reading as a sentence, whether it was shown or not.
     """
 
     sinogram: Any = field(repr=False)
@@ -42,6 +44,7 @@ class Scan:
     proj_geom: dict[str, Any] = field(repr=False)
     vol_geom: dict[str, Any] = field(repr=False)
     notes: tuple[str, ...]
+    doubts: tuple[str, ...] = ()
 
 
 def read(path: str | os.PathLike[str], **flags: Any) -> Scan:
@@ -56,17 +59,19 @@ def read(path: str | os.PathLike[str], **flags: Any) -> Scan:
         ``slices=(10, 20)``, ``angle_range=(0, 180)``, ``skip_views=[3, 7]``, ``log=False``.
         They take Python values, or the text of the flag, and are checked as the flags are.
         ``beam_hardening=False`` leaves out the curve against beam hardening that the file gives,
-        so that `reconstruct` can apply another.
+        so that `reconstruct` can apply another. ``check_data=False`` goes on, with a warning, where
+        the data refute the input.
 
     Returns
     -------
     Scan
-        With ``sinogram``, ``sinogram_mask``, ``proj_geom``, ``vol_geom`` and ``notes``.
+        With ``sinogram``, ``sinogram_mask``, ``proj_geom``, ``vol_geom``, ``notes`` and ``doubts``.
 
     Raises
     ------
     ValueError
-        If the files are damaged or leave something open. The message names the flag that helps.
+        If the files are damaged or leave something open, or if the data refute the input. The
+        message names the flag that helps.
 
     Examples
     --------
@@ -82,15 +87,15 @@ def read(path: str | os.PathLike[str], **flags: Any) -> Scan:
     0.01
     """
     options = checked_keywords(flags)
-    with status.showing(None), collecting() as notes:
+    with status.showing(None), collecting() as notes, doubting({}) as doubts:
         settled = settle(opened(Path(path), options), options)
         lazy = settled.sinogram
         is_large = math.prod(lazy.shape) > _SMALL
         masked = is_large or has_unusable(lazy)
-    proj_geom, vol_geom = settled.geometries()
+    rest = *settled.geometries(), tuple(notes), tuple(doubts.values())
     if is_large:
-        return Scan(lazy, replace(lazy, is_mask=True), proj_geom, vol_geom, tuple(notes))
+        return Scan(lazy, replace(lazy, is_mask=True), *rest)
     values = np.ascontiguousarray(lazy[...])
     values = values[0] if settled.flat and settled.beam.kind != "cone" else values
     sinogram = values.view(Linearised) if lazy.step(Hardening) else values
-    return Scan(sinogram, ~np.isnan(values) if masked else None, proj_geom, vol_geom, tuple(notes))
+    return Scan(sinogram, ~np.isnan(values) if masked else None, *rest)

@@ -194,8 +194,8 @@ def make_beam(
         )
     if kind == "parallel" and distances:
         raise ValueError("Distances belong to --geometry fan or cone. Add that flag.")
-    if kind != "cone" and (options.roll is not None or options.centre_row is not None):
-        raise ValueError("--roll and --centre-row belong to --geometry cone. Leave them out.")
+    if kind != "cone" and options.centre_row is not None:
+        raise ValueError("--centre-row belongs to --geometry cone. Leave it out.")
     if options.centre is not None and not -0.5 <= options.centre <= columns - 0.5:
         raise ValueError(
             f"--centre is a detector column, from 0 to {columns - 1}, not {options.centre:g}."
@@ -216,6 +216,6 @@ def make_beam(
         first(options.centre, setup.centre, setup.facing, (columns - 1) / 2),
         first(options.centre_row, setup.centre_row, (rows - 1) / 2),
         setup.facing,
-        math.radians(first(options.roll, setup.roll, 0.0)) * (kind == "cone"),
+        math.radians(first(options.roll, setup.roll if kind == "cone" else None, 0.0)),
         *(setup.shifts or ()),
     )

@@ -10,18 +10,15 @@ from ..alignment.bands import Bands
 from ..alignment.changes import OrbitChange
 from ..alignment.fits import calibrate
 from ..alignment.gauss_newton import INVERSE_DISTANCES, Estimate
-from ..alignment.judging import CONTRADICTED, FEWEST, Sketch, best_turn
+from ..alignment.judging import COLUMNS, FEWEST, Sketch, clearly_below
 from ..alignment.offsets import ERRORS
 from ..geometry import from_astra
-from ..runtime import status
 from ..runtime.notes import say, warn
 from ..runtime.vectors import Array
 from ..scan.lazy import LazyScan
 from .beam import Beam
 from .options import Stated
 
-# A geometry is taken only if it leaves less than this share of the misfit of its rivals.
-_CLEARLY = 0.75
 # A stated range of angles may differ from the fitted one by this many degrees without a warning.
 _SAME_DEGREES = 1.5
 # A stated central row may differ by this share of the detector, which hardly changes the image.
@@ -35,27 +32,14 @@ def can_judge(beam: Beam) -> bool:
     return min(len(beam.angles), beam.columns) >= FEWEST
 
 
-def _plane(bands: Bands, beam: Beam) -> Sketch:
-    return Sketch.of(bands.data, from_astra(*beam.plane().geometries()))
+def plane_sketch(bands: Bands, beam: Beam, columns: int = COLUMNS) -> Sketch:
+    """Return the sketch of some sinograms as slices of a scan."""
+    return Sketch.of(bands.data, from_astra(*beam.plane().geometries()), columns)
 
 
-def explains_more(bands: Bands, beam: Beam, other: Beam) -> bool:
-    """Say whether an image clearly explains more of the data in the `other` geometry."""
-    sketch = _plane(bands, beam)
-    return sketch.with_rays(other.plane().geometries()[0]).misfit() < _CLEARLY * sketch.misfit()
-
-
-def search_turn(bands: Bands, beam: Beam) -> Beam | None:
-    """Return the scan with the rough range of angles at which the misfit clearly dips, if any."""
-    if not can_judge(beam):
-        return None
-
-    def geometry(angles: Array, centre: float) -> dict[str, Any]:
-        return replace(beam, angles=angles, centre=centre).plane().geometries()[0]
-
-    senses = (1, -1) if beam.distances else (1,)
-    angles, centre, depth = best_turn(_plane(bands, beam), len(beam.angles), geometry, senses)
-    return replace(beam, angles=angles, centre=centre) if depth < _CLEARLY else None
+def misfit_in(sketch: Sketch, beam: Beam) -> float:
+    """Return the misfit of a `plane_sketch` in a rival geometry."""
+    return sketch.with_rays(beam.plane().geometries()[0]).misfit
 
 
 def _changed(beam: Beam, change: OrbitChange) -> Beam:
@@ -76,8 +60,8 @@ def _changed(beam: Beam, change: OrbitChange) -> Beam:
     )
 
 
-def _fitted(scan: LazyScan, beam: Beam, any_sense: bool) -> tuple[Beam, Estimate]:
-    """Return the scan in the better of its senses, and its calibration.
+def _fitted(scan: LazyScan, beam: Beam, any_sense: bool) -> tuple[Beam, Sketch, Estimate]:
+    """Return the scan in the better of its senses, its sketch, and its calibration.
 
     The sense with the lower misfit is fitted first. The other is fitted too if the source then runs
     off to its bound or stays unsettled, as it does if the object turns the other way.
@@ -87,14 +71,14 @@ def _fitted(scan: LazyScan, beam: Beam, any_sense: bool) -> tuple[Beam, Estimate
     if any_sense and beam.distances:
         back = replace(beam, angles=-beam.angles)
         senses.append((back, sketch.with_rays(back.geometries()[0])))
-        senses.sort(key=lambda each: each[1].misfit())
+        senses.sort(key=lambda each: each[1].misfit)
     fits = []
     for turning, rival in senses:
-        fits.append((turning, found := calibrate(rival)))
+        fits.append((turning, rival, found := calibrate(rival)))
         runs_off = math.isclose(1 + found.change.nearer, INVERSE_DISTANCES[0])
         if "nearer" in found.errors and not runs_off:
             break
-    return min(fits, key=lambda each: each[1].misfit)
+    return min(fits, key=lambda each: each[2].misfit)
 
 
 def _span(beam: Beam) -> float:
@@ -122,14 +106,20 @@ def _angles(before: Beam, after: Beam, error: float, flags: Stated, stated: bool
     return after.angles * (turn / new if even else 1)
 
 
-def _say_distance(beam: Beam, error: float, flags: Stated) -> None:
+def _stands(sketch: Sketch, stated: Beam, found: Beam) -> bool:
+    """Say whether a calibration fails to explain clearly more than what was stated."""
+    own, rival = (sketch.with_rays(each.geometries()[0]).misfit for each in (stated, found))
+    return not clearly_below(rival, own)
+
+
+def _say_distance(beam: Beam, error: float, flags: Stated, tie: str) -> None:
     unit = " pixels" if flags.in_pixels else ""
     if math.isfinite(error):
         distance = beam.distances[0]
         say(
             "distance",
             f"The data put the source {distance:.4g} +- {error * distance:.2g}{unit} from the "
-            "axis. They cannot tell the scale, nor the object from its mirror image. See "
+            f"axis{tie}. They cannot tell the scale, nor the object from its mirror image. See "
             "--source-distance and --detector-distance.",
         )
     elif flags.unknown_distance:
@@ -146,7 +136,8 @@ def calibrated(
 
     Stated angles, and a stated central row, get a warning if the fit differs from them by more
     than is harmless and by more than its errors. A fitted range that is near a full or a half turn,
-    with or without its end, is taken for that.
+    with or without its end, is taken for that. Even with `calibrate`, a stated distance or range
+    stays if it is within the fit's errors and explains the data as well.
     """
     if not can_judge(beam):
         raise ValueError(
@@ -155,11 +146,18 @@ def calibrated(
         )
     scan = corrected if beam.kind == "cone" else corrected.part(slice(rows.start, rows.stop))
     any_sense = flags.reverse is None and not stated_angles
-    beam, (change, settled, *_) = _fitted(scan, beam, any_sense)
+    beam, sketch, (change, settled, *_) = _fitted(scan, beam, any_sense)
     errors = OrbitChange(*(settled.get(name, math.inf) for name in OrbitChange._fields))
     found, kept = _changed(beam, change), dict[str, Any]()
     if flags.calibrate or flags.unknown_distance:
-        _say_distance(found, errors.nearer / (1 + change.nearer), flags)
+        # What the grid cannot fit repeats from view to view, and passes for a change of distance.
+        error, tie = errors.nearer * math.sqrt(len(sketch.views)), ""
+        stated = replace(found, distances=beam.distances)
+        is_near = not flags.unknown_distance and 0 < abs(change.nearer) < 2 * error
+        if is_near and _stands(sketch, stated, found):
+            tie = f", as stated, since a trial cannot tell that from {found.distances[0]:.4g}"
+            found = stated
+        _say_distance(found, error / (1 + change.nearer), flags, tie)
     else:
         kept["distances"] = beam.distances
     for name in ("centre", "roll", "centre_row"):
@@ -175,28 +173,10 @@ def calibrated(
         "calibrated",
         detail=f"The fit fixes the axis to {errors.across * beam.binning:.2g} columns{roll}.",
     )
+    is_near = (
+        stated_angles and bool(flags.calibrate) and abs(change.longer) < ERRORS * errors.longer
+    )
+    if is_near and _stands(sketch, stated := replace(found, angles=beam.angles), found):
+        found = stated
     angles = _angles(beam, found, errors.longer, flags, stated_angles)
     return replace(found, angles=angles, **kept)
-
-
-def refuse_contradiction(bands: Bands, beam: Beam, flags: Stated) -> None:
-    """Stop if no image explains the data, or only warn if the user has stated the geometry."""
-    if not can_judge(beam):
-        return
-    status.stage("checking the geometry")
-    share = _plane(bands, beam).contradiction()
-    say(
-        "checked",
-        detail=f"An image explains all but {max(share, 0):.0%} of the binned views' detail.",
-    )
-    if share <= CONTRADICTED:
-        return
-    trouble = (
-        f"No image explains {min(share, 1):.0%} of the detail in the views, so the geometry is "
-        "likely wrong. Check the angles (--angle-range, --angles), the direction of the axis in "
-        "the images (--tilt-axis), the beam (--geometry, --calibrate), the logarithm (--log, "
-        "--no-log), and whether the views moved (--align)."
-    )
-    if flags.centre is flags.align is flags.reverse is None:
-        raise ValueError(f"{trouble} To go on as it is, state the axis with --centre.")
-    warn(trouble)

@@ -60,7 +60,8 @@ def _clear_side(sides: list[Array], low: float, high: float, bright: bool | None
 def levels(images: Array, bright: bool | None = None) -> tuple[float, float, float]:
     """Return the level at the detector's clear edges, and a low and a high level.
 
-    `bright` says whether the images are transmission, if that is known.
+    `bright` says whether the images are transmission, if that is known. A long object may
+    cover the edges in most views, and the open beam is then the brightest that they read.
     """
     margin = edge_width(images.shape[-1])
     images = np.where(np.isfinite(images), images, np.nan)
@@ -73,4 +74,7 @@ def levels(images: Array, bright: bool | None = None) -> tuple[float, float, flo
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # Rows without any reading.
             sides = [_clear_side(sides, 0.0 if bright else low, high, bright)]
+    by_view = np.ma.median(np.ma.masked_invalid(np.hstack(sides)), axis=(1, 2))
+    if bright and by_view.max() - np.nanmedian(sides) > _COVERED * (high - low):
+        return float(by_view.max()), low, high
     return float(np.nanmedian(sides)), low, high

@@ -1,65 +1,81 @@
-"""Settle by the data how the object moved: its turn, direction, axis and shifts."""
+"""Settle by the data where the axis lay, and how the views moved."""
 
 import math
-import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from ..alignment import clues, fits
 from ..alignment.bands import MATTER, NEAR_THE_PLANE, Bands, all_bands, filled_rows, spread_bands
-from ..alignment.levels import COARSEST, FEWEST_ROWS
-from ..alignment.orbit import Orbit, find_orbit
+from ..alignment.judging import CONTRADICTED, Sketch, clearly_below
+from ..alignment.levels import FEWEST_ROWS
 from ..formats.description import Description
 from ..geometry import from_astra
-from ..runtime.notes import say, warn
+from ..runtime.notes import Note, say, warn
 from ..scan.lazy import LazyScan
+from ..scan.steadying import Steadying
 from .beam import Beam
-from .calibrating import can_judge, explains_more, search_turn
+from .calibrating import can_judge, plane_sketch
 from .options import Stated
+from .turning import orbit_of
 
-# Opposite rays agree if they differ by less than this share of what any two views do.
-_AGREE = 0.15
-# They may differ by this share of their noise besides, which smoothing has partly taken out.
-_NOISE = 0.7
-# They contradict each other above this share.
-_CONFLICT = 0.4
-# The views say something only if noise and their spacing explain less than this share.
-_TELLING = 0.1
-# More than a full turn is taken only if opposite rays then keep less than this of their difference.
-_LONGER = 0.7
-# The last view repeats the first if they differ by less than this share of what neighbours do.
-_CLOSES = 0.2
-# With one view more than a round number that is likely, and this share is enough.
-_LIKELY_CLOSES = 1.3
-# A fan or the other direction must leave less than this share of the difference of opposite rays.
-_FITS_BETTER = 0.4
-# Below this difference no rival is tried, since the direction does not show in the image.
-_HARMLESS = 0.01
-# A parallel beam is doubted if opposite rays differ by this share beyond their noise.
-_DIVERGES = 0.03
-# Fans are then tried with their sources these many widths of the detector away.
-_FAN_DISTANCES = (1.5, 3, 6)
 # The file's axis may differ from the data's by this many pixels before the user is told.
 _SAME_AXIS = 1.0
 # An axis that is this share of the detector aside sees it askew.
 _ASKEW = 0.05
-# An axis leans if it moves by this many columns over the object.
+# A roll matters if it moves the axis by this many columns over the object.
 _LEANS = 0.6
-# It must also move this many times as far as it departs from a straight line.
-_STRAIGHT = 8
+# A roll or the shifts of views are tried on slices of this many columns, since they are slight.
+_TRIAL_COLUMNS = 256
 # A stage that moves by less than this many pixels stands still.
 _STILL = 0.1
 # The shadow follows a stage if it moves as far, to within this share.
 _FOLLOWS = 0.4
-# Views may jump by this many pixels before the user is told.
-_STEADY = 0.75
+# Views that move by less than this many pixels rms are steady.
+_STEADY = 0.5
 # No tilt series has more views than this, and reading more would take long.
 _MOST_TILTS = 400
 # The axis of an offset scan lies at least this share of the detector from the further side.
 _OFFSET = 0.55
+_UNCONFIRMED = ", although a binned trial cannot tell that from no roll"
 _FROM_FILE = "as the file says"
+
+
+class Placed(NamedTuple):
+    """A scan with one guess of its axis and shifts, and what is to be said if that guess stands."""
+
+    corrected: LazyScan
+    beam: Beam
+    notes: tuple[Note, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    def levelled(self, extended: bool = False) -> "Placed":
+        """Undo a roll and shifts along the axis in the data, unless the geometry can hold them."""
+        corrected, beam = self.corrected, self.beam
+        if beam.kind == "cone" or not (np.any(beam.along) or beam.roll):
+            return self
+        zeros, before = np.zeros(len(beam.angles)), corrected.step(Steadying)
+        along, roll = (before.along, before.roll) if before else (zeros, 0.0)
+        axis, detector = zeros + beam.centre + beam.across, (beam.rows, beam.columns)
+        steadying = Steadying(axis, along + beam.along, roll + beam.roll, detector, extended)
+        return self._replace(
+            corrected=corrected.without(Steadying).then(steadying),
+            beam=replace(beam, along=0.0, roll=0.0),
+        )
+
+    def slices(self, rows: range) -> Sketch:
+        """Return a fine sketch of a few slices."""
+        bands = telling_bands(self.corrected, self.beam, rows)
+        return plane_sketch(bands, self.beam, _TRIAL_COLUMNS)
+
+    def tell(self) -> None:
+        """Give the notes and the warnings."""
+        for note in self.notes:
+            say(*note)
+        for doubt in self.doubts:
+            warn(doubt)
 
 
 def telling_bands(corrected: LazyScan, beam: Beam, rows: range) -> Bands:
@@ -72,135 +88,35 @@ def telling_bands(corrected: LazyScan, beam: Beam, rows: range) -> Bands:
     return spread_bands(corrected.part(slice(rows.start, rows.stop)), most=3)
 
 
-def _orbit(beam: Beam) -> Orbit | None:
-    return find_orbit(from_astra(*beam.plane().geometries()))
-
-
-def _compare(bands: Bands, beam: Beam, angles: np.ndarray) -> clues.Agreement:
-    orbit = _orbit(replace(beam, angles=angles))
-    if orbit is None or min(len(angles), beam.columns) < COARSEST:
-        return clues.Agreement(1.0, 1.0, 1.0)
-    return clues.compare_views(bands, orbit)
-
-
-def _agree(trial: clues.Agreement) -> bool:
-    return trial.opposite < _AGREE + _NOISE * trial.floor
-
-
-def _say_turn(last: str, why: str) -> None:
-    say(
-        "angles",
-        f"No angles were given, so the views are taken in even steps from 0 to {last} degrees, "
-        f"{why}. Give --angle-range or --angles if you know better.",
-    )
-
-
-def find_turn(bands: Bands, beam: Beam) -> tuple[Beam, bool]:
-    """Return the scan with even steps over the turn that its data show, and if that is rough.
-
-    The first of these that holds is taken. The images come again before the last view, and opposite
-    rays agree at that period. They agree over a full turn. They agree over half a turn of a
-    parallel beam. The misfit dips at some other range, which is then only rough.
-
-    None of that is trusted for an object that looks the same after a quarter turn. If nothing
-    holds, the usual turn is guessed, unless clean views contradict it.
-    """
-    views = len(beam.angles)
-
-    def trial(degrees: float) -> clues.Agreement:
-        angles = np.deg2rad(np.linspace(0, degrees, views, endpoint=False))
-        return min(
-            _compare(bands, beam, sense * angles) for sense in (1, -1)[: 1 + bool(beam.distances)]
-        )
-
-    turn, usual = None, 360 if beam.distances else 180
-    trials = {degrees: trial(degrees) for degrees in {usual, 360}}
-    # Half a turn of a square looks like a full turn of an ellipse.
-    symmetric = usual == 180 and clues.repeats_itself(bands) and not clues.moments_vary(bands)
-    period = clues.views_a_turn(bands) or views
-    # A symmetric object comes again after half a turn too, so opposite views must agree as well.
-    longer = trial(360 * views / period) if period < views - 2 else trials[360]
-    if _agree(longer) and longer.opposite < _LONGER * trials[360].opposite and not symmetric:
-        degrees = np.arange(views) * 360 / period
-        _say_turn(f"{degrees[-1]:.1f}", f"since the object comes round after {period:.1f} views")
-        return replace(beam, angles=np.deg2rad(degrees)), False
-    if _agree(trials[360]) and not symmetric:
-        turn = 360
-    elif trials[usual].opposite < _AGREE and not symmetric:
-        turn = usual
-    elif not symmetric and (searched := search_turn(bands, beam)):
-        return searched, True
-    elif all(each.opposite > _CONFLICT and each.floor < _TELLING for each in trials.values()):
-        raise ValueError(
-            "No angles were found, and the views fit no even turn. Give --angle-range or --angles, "
-            f"and check --tilt-axis{', --source-distance' * bool(beam.distances)} and --geometry."
-        )
-    why = "since opposite views then agree" if turn else "which is only a GUESS"
-    # Scanners that take both ends have one view more than a round number. After half a turn that
-    # number is as common without.
-    closing = turn is not None and trials[turn].closing < (
-        _LIKELY_CLOSES if turn == 360 and views % 10 == 1 else _CLOSES
-    )
-    degrees = np.linspace(0, turn or usual, views, endpoint=closing)
-    _say_turn(f"{degrees[-1]:g}", why)
-    return replace(beam, angles=np.deg2rad(degrees)), False
-
-
-def refuse_a_fan(bands: Bands, beam: Beam, stated: bool) -> None:
-    """Stop if opposite rays agree only in a divergent beam, or warn if the beam was `stated`.
-
-    Some fans are tried if opposite rays differ by more than their noise. The best must make them
-    agree clearly better, and also let an image explain clearly more.
-    """
-    given = _compare(bands, beam, beam.angles)
-    if not given.floor + _DIVERGES < given.opposite:
-        return
-    width = beam.columns * beam.pitch
-    fans = (
-        replace(beam, kind="fan", angles=sense * beam.angles, distances=(k * width, 0.0))
-        for k in _FAN_DISTANCES
-        for sense in (1, -1)
-    )
-    best, fan = min(
-        ((_compare(bands, fan, fan.angles).opposite, fan) for fan in fans), key=lambda each: each[0]
-    )
-    if best > _FITS_BETTER * given.opposite or not can_judge(beam):
-        return
-    # Half a turn has so few opposite rays that they may agree by chance, so all rays are asked.
-    if not explains_more(bands, beam, fan):
-        return
-    trouble = (
-        "Opposite rays agree only if the beam diverges, so a parallel one would blur the image."
-    )
-    if not stated:
-        raise ValueError(f"{trouble} Add --geometry fan or cone, or --geometry parallel to go on.")
-    warn(f"{trouble} Use --geometry fan or cone.")
-
-
-def find_lean(corrected: LazyScan, beam: Beam, rows: range) -> Beam:
-    """Return a parallel scan with its roll, if its axis lies on a leaning line.
+def with_lean(upright: Placed, rows: range) -> Placed:
+    """Return a parallel scan with its roll undone, if its axis leans, unless the trial refutes it.
 
     The axis is found at the top, the middle and the bottom of the object, which reads only nine
     rows and shows a lean that is far too slight for a binned scan. All three must be sure.
     """
+    corrected, beam, *_ = upright
     filled = filled_rows(corrected.part(slice(rows.start, rows.stop)))
     if len(filled) < 2 * FEWEST_ROWS:
-        return beam
+        return upright
     middles, columns = rows.start + filled[np.linspace(2, len(filled) - 3, 3).astype(int)], []
     for middle in middles:
         offsets, _, doubt = fits.find_centre(_scan(corrected, beam, range(middle - 1, middle + 2)))
         if doubt:
-            return beam
+            return upright
         columns.append(float(offsets.across))
-    line = np.polyfit(middles - (beam.rows - 1) / 2, columns, 1)
-    bend, lean = (
-        np.abs(np.polyval(line, middles - (beam.rows - 1) / 2) - columns).max(),
-        np.ptp(columns),
-    )
-    if lean < max(_LEANS, _STRAIGHT * bend):
-        return beam
-    _say_roll(roll := -math.atan(line[0]), "as the axis's place in three rows shows")
-    return replace(beam, centre=beam.centre + line[1], roll=roll)
+    heights = middles - (beam.rows - 1) / 2
+    slope, across = np.polyfit(heights, columns, 1)
+    if abs(slope) * np.ptp(heights) < _LEANS:
+        return upright
+    rolled = replace(beam, centre=beam.centre + across, roll=-math.atan(slope))
+    leaning = Placed(corrected, rolled).levelled(extended=True)
+    plain = Placed(corrected, replace(beam, centre=beam.centre + np.mean(columns)))
+    own, rival = (each.slices(rows).misfit if can_judge(beam) else 1 for each in (leaning, plain))
+    if clearly_below(rival, own):
+        return upright
+    tie = "" if clearly_below(own, rival) else _UNCONFIRMED
+    note = _roll_note(rolled.roll, f"as the axis's place in three rows shows{tie}")
+    return leaning._replace(notes=(note,))
 
 
 def follow_stage(corrected: LazyScan, beam: Beam, setup: Description) -> Beam:
@@ -221,10 +137,9 @@ def follow_stage(corrected: LazyScan, beam: Beam, setup: Description) -> Beam:
         signs = np.sign(follows) * (np.abs(np.abs(follows) - 1) < _FOLLOWS)
     if unused := [name for k, name in enumerate(names) if not signs[:, k].any()]:
         reason = "the views do not follow it" if pixel else "the pixel size is not recorded"
-        warnings.warn(
+        warn(
             f"The file records a changing {' and '.join(unused)}, which is not applied, since "
-            f"{reason}. If the image is blurred, add --align.",
-            stacklevel=1,
+            f"{reason}."
         )
     if not signs.any():
         return beam
@@ -236,31 +151,6 @@ def follow_stage(corrected: LazyScan, beam: Beam, setup: Description) -> Beam:
     )
     across, along = signs @ moves / pixel
     return replace(beam, across=beam.across + across, along=beam.along + along / beam.aspect)
-
-
-def check_direction(bands: Bands, beam: Beam, stated: bool) -> Beam:
-    """Turn a divergent beam the way that its data show, unless the user has `stated` the angles.
-
-    The wrong way blurs its image, where that of a parallel beam is only mirrored. The other way is
-    taken if opposite rays agree in it, and clearly better.
-    """
-    given, other = (_compare(bands, beam, sense * beam.angles) for sense in (1, -1))
-    if (
-        other.opposite > min(2 * _AGREE, _FITS_BETTER * given.opposite)
-        or given.opposite < _HARMLESS
-    ):
-        return beam
-    if stated:
-        raise ValueError(
-            "The data show the object turning the other way than its angles say, which would blur "
-            "the image. Add --reverse, or --no-reverse to keep the angles."
-        )
-    say(
-        "turn",
-        "The object is taken to turn the other way, since only then do opposite rays agree. Add "
-        "--no-reverse to keep the direction.",
-    )
-    return replace(beam, angles=-beam.angles)
 
 
 def _scan(corrected: LazyScan, beam: Beam, rows: range) -> fits.Sinogram:
@@ -277,29 +167,45 @@ def _how_found(method: str) -> str:
     return "in the detector's middle" if method == "unchanged" else f"as found {method}"
 
 
-def _say_centre(beam: Beam, why: str, stated: bool) -> None:
+def _centre_note(beam: Beam, why: str, stated: bool) -> Note:
     text = f"The rotation axis lies at column {beam.column:.2f}, {why}."
-    say("centre", *(("", text) if stated else (f"{text} Give --centre to set it.",)))
+    return (
+        Note("centre", "", text) if stated else Note("centre", f"{text} Give --centre to set it.")
+    )
 
 
-def _say_roll(radians: float, why: str, stated: bool = False) -> None:
-    cure = "Give --centre to do without, or for a cone beam --roll."
+def _roll_note(radians: float, why: str, stated: bool = False) -> Note:
     text = f"The images are turned against the axis by {math.degrees(radians):.3f} degrees"
-    say("roll", *(("", f"{text}, as --roll says.") if stated else (f"{text}, {why}. {cure}",)))
+    if stated:
+        return Note("roll", "", f"{text}, as --roll says.")
+    return Note("roll", f"{text}, {why}. Give --roll to set it.")
 
 
-def find_axis(
-    corrected: LazyScan, beam: Beam, rows: range, setup: Description, flags: Stated
-) -> tuple[Beam, str]:
+def _tried_roll(corrected: LazyScan, before: Beam, found: Beam) -> tuple[Beam, str]:
+    """Return a cone beam with the roll that was found, unless the misfit refutes it.
+
+    A slight roll does not show in a sketch, so in a tie it stays. The second result says so.
+    """
+    if abs(found.roll - before.roll) * found.rows < _LEANS or not can_judge(found):
+        return found, ""
+    sketch = Sketch.of(corrected, from_astra(*found.geometries()))
+    plain = replace(found, roll=before.roll)
+    rival = sketch.with_rays(plain.geometries()[0]).misfit
+    if clearly_below(rival, sketch.misfit):
+        return plain, ""
+    return found, "" if clearly_below(sketch.misfit, rival) else _UNCONFIRMED
+
+
+def with_axis(placed: Placed, rows: range, setup: Description, flags: Stated) -> Placed:
     """Return the scan with its axis: from the flags, the file if the data agree, or the data.
 
-    The file's axis and roll also stay if the data leave them in doubt. The second result is a
-    warning if the axis is unsure.
+    The file's axis and roll also stay if the data leave them in doubt.
     """
-    why, roll_why, unsure = "as --centre says", _FROM_FILE, ""
+    corrected, beam, notes, doubts = placed
+    why, roll_why = "as --centre says", _FROM_FILE
     if flags.centre is None:
         offsets, why, doubt = fits.find_centre(_scan(corrected, beam, rows), flags.roll is None)
-        found, roll_why = beam.moved(offsets), (why := _how_found(why))
+        found, why = beam.moved(offsets), _how_found(why)
         if (
             beam.facing is not None
             and not doubt
@@ -308,71 +214,99 @@ def find_axis(
             # An axis so far aside sees the detector askew, which the first fit did not know.
             again = fits.find_centre(_scan(corrected, found, rows), flags.roll is None)
             found = found.moved(again.offsets)
+        found, tie = _tried_roll(corrected, beam, found)
+        roll_why = why + tie
         apart = abs(found.centre - beam.centre), abs(found.roll - beam.roll) * beam.rows / 2
         if setup.centre is not None and (doubt or apart[0] < _SAME_AXIS):
             found, why = replace(found, centre=beam.centre), _FROM_FILE
         elif setup.centre is not None:
-            warnings.warn(
+            doubts += (
                 f"The file puts the axis at column {setup.centre:.2f}, but the data at "
                 f"{found.column:.2f}, which is used. Give --centre to choose.",
-                stacklevel=1,
             )
         elif doubt:
             why = f"{why}, but that is UNSURE"
-            unsure = (
+            doubts += (
                 f"The place of the rotation axis is unsure, since {doubt}. Look for doubled edges "
-                "in the image, or give --centre."
+                "in the image, or give --centre.",
             )
         if setup.roll is not None and (doubt or apart[1] < _SAME_AXIS):
             found, roll_why = replace(found, roll=beam.roll), _FROM_FILE
         beam = found
-    _say_centre(beam, why, stated=flags.centre is not None)
+    notes += (_centre_note(beam, why, stated=flags.centre is not None),)
     if round(math.degrees(beam.roll), 3):
-        _say_roll(beam.roll, roll_why, stated=flags.roll is not None)
-    return beam, unsure
+        notes += (_roll_note(beam.roll, roll_why, stated=flags.roll is not None),)
+    return Placed(corrected, beam, notes, doubts)
 
 
-def align_views(corrected: LazyScan, beam: Beam, centred: bool) -> Beam:
-    """Return the scan with a shift for each view. If it is `centred`, it keeps its axis."""
+def with_shifts(placed: Placed, flags: Stated) -> Placed:
+    """Return the scan with a shift for each view. A stated axis stays."""
+    corrected, beam, *_ = placed
     offsets, why, doubt = fits.find_views(_scan(corrected, beam, range(beam.rows)))
     across, along = (beam.binning * np.std(each) for each in offsets[:2])
-    say(
-        "aligned",
-        f"The views are moved by {across:.2f} pixels rms across the axis and {along:.2f} along it.",
-        "" if why == "unchanged" else f"The shifts were found {why}.",
-    )
+    notes = [
+        Note(
+            "aligned",
+            f"The views are moved by {across:.2f} pixels rms across the axis and {along:.2f} along "
+            f"it.{' Add --no-align to keep them as they are.' * (not flags.align)}",
+            "" if why == "unchanged" else f"The shifts were found {why}.",
+        )
+    ]
     if offsets.roll:
-        _say_roll(offsets.roll, "as found from their centres of mass")
-    if doubt:
-        warnings.warn(
-            f"The shifts of the views are unsure, since {doubt}. Look for streaks in the image.",
-            stacklevel=1,
-        )
-    found = beam.moved(offsets)
-    why = "which is its mean over the views"
-    if centred:
+        notes.append(_roll_note(offsets.roll, "as found from their centres of mass"))
+    found, why = beam.moved(offsets), "which is its mean over the views"
+    if flags.centre is not None:
         why = f"as --centre says, although its mean over the views is {found.column:.2f}"
-    found = replace(found, centre=beam.centre) if centred else found
-    _say_centre(found, why, stated=centred)
-    return found
+        found = replace(found, centre=beam.centre)
+    notes.append(_centre_note(found, why, stated=flags.centre is not None))
+    unsure = f"The shifts of the views are unsure, since {doubt}. Look for streaks in the image."
+    return Placed(corrected, found, tuple(notes), (unsure,) * bool(doubt)).levelled()
 
 
-def hint_at_jitter(corrected: LazyScan, beam: Beam, setup: Description) -> None:
-    """Suggest --align for a tilt series whose views jump.
-
-    That is any parallel scan that leaves a wedge unseen, or whose file says so.
-    """
+def _jumps(steady: Placed, bands: Bands, setup: Description) -> float:
+    """Return by how many pixels the views jump. In a tilt series all rows are looked at."""
+    corrected, beam, *_ = steady
     tilted = setup.tilt_series or from_astra(*beam.plane().geometries()).limited_angle
-    if not tilted or beam.distances or np.any(beam.across) or len(beam.angles) > _MOST_TILTS:
-        return
-    bands = all_bands(corrected)
-    bands = bands._replace(data=bands.data[:, np.argsort(beam.angles)])
-    if (pixels := clues.jitter(bands)) > _STEADY:
-        warnings.warn(
-            f"The views look unaligned: they jump by about {pixels * beam.binning:.0f} pixels. "
-            "Add --align.",
-            stacklevel=1,
-        )
+    if tilted and not beam.distances and len(beam.angles) <= _MOST_TILTS:
+        bands = all_bands(corrected)
+    return clues.jitter(bands._replace(data=bands.data[:, np.argsort(beam.angles)]))
+
+
+def aligned_if_moved(
+    start: Placed,
+    steady: Placed,
+    bands: Bands,
+    sway: float,
+    rows: range,
+    setup: Description,
+    flags: Stated,
+) -> Placed:
+    """Return the scan with a shift for each view if its views moved, and else the `steady` one.
+
+    The shifts are sought, from the `start`, if the views jump against their neighbours, or if they
+    `sway` in the sketch. They are kept if they are not slight, and if they clearly lower the misfit
+    to one that is sound. Views that jump get a warning if the shifts and the steady axis tie.
+    """
+    jumps = _jumps(steady, bands, setup)
+    if max(jumps, 2 * sway) < _STEADY:
+        return steady
+    own = rival = 1.0
+    if can_judge(steady.beam):
+        aligned = with_shifts(start, flags)
+        steadying = aligned.corrected.step(Steadying) or aligned.beam
+        if np.hypot(np.std(aligned.beam.across), np.std(steadying.along)) < _STEADY:
+            return steady
+        sketch = aligned.slices(rows)
+        own, rival = steady.slices(rows).misfit, sketch.misfit
+        if clearly_below(rival, own) and sketch.contradiction <= CONTRADICTED:
+            return aligned
+    if jumps < _STEADY or clearly_below(own, rival):
+        return steady
+    doubt = (
+        f"The views seem to jump by about {jumps * steady.beam.binning:.1f} pixels, but a trial "
+        "cannot tell whether aligning them helps. Try --align, or add --no-align."
+    )
+    return steady._replace(doubts=(*steady.doubts, doubt))
 
 
 def grid_size(bands: Bands, beam: Beam) -> int:
@@ -381,7 +315,7 @@ def grid_size(bands: Bands, beam: Beam) -> int:
     An offset scan is a full turn about an axis off the middle, whose object reaches further from
     that axis than half the detector's width.
     """
-    orbit, distances = _orbit(beam), np.abs(np.arange(beam.columns) - beam.centre)
+    orbit, distances = orbit_of(beam), np.abs(np.arange(beam.columns) - beam.centre)
     beyond = distances > _OFFSET * beam.columns
     if orbit is None or not orbit.closed or not beyond.any():
         return beam.columns

@@ -115,15 +115,19 @@ class ReadOptions:
     beam_hardening: bool = _option(
         None, values.only_false, None, "whether to apply the file's curve", default=True
     )
+    # The command sets this too, from the flag that it lists with the solver's.
+    check_data: bool = _option(
+        None, values.switch, None, "whether to stop at input that the data refute", default=True
+    )
 
     centre: float | None = _option(_GEOMETRY, values.finite, "COLUMN", "rotation axis, from 0")
     centre_row: float | None = _option(
         _GEOMETRY, values.finite, "ROW", "of a cone beam; default: the middle"
     )
     roll: float | None = _option(
-        _GEOMETRY, values.finite, "DEGREES", "turn of a cone beam's detector"
+        _GEOMETRY, values.finite, "DEGREES", "turn of the images against the axis"
     )
-    align: bool | None = _switch(_GEOMETRY, "find a shift for each view; --no-align: use none")
+    align: bool | None = _switch(_GEOMETRY, "a shift for each view; default: if they moved")
     geometry: str | None = _choice(
         _GEOMETRY, ("parallel", "fan", "cone"), "default: as the file says, or parallel"
     )

@@ -1,21 +1,32 @@
 """The stages from an opened scan to its line integrals and its geometry."""
 
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..alignment.judging import CONTRADICTED, FAR_BETTER
 from ..formats.description import RawScan
 from ..runtime.notes import say
 from ..scan.lazy import LazyScan
+from ..scan.logarithm import Logarithm
+from . import units
 from .angles import listed_angles
 from .beam import Beam, make_beam
-from .choosing import chosen_columns, chosen_rows, chosen_views
+from .calibrating import can_judge
+from .choosing import ViewSeries, chosen_columns, chosen_rows, chosen_views
 from .completing import completed
 from .layout import arranged
 from .options import ReadOptions, Stated
-from .orienting import orient
+from .orienting import Oriented, orient
+from .refusing import RefutedError, refusal
+from .rivals import rivals_of, unheard
 from .sizing import Demand, binned_scan, check_memory
 from .spooling import spooled
-from .units import line_integrals
+from .turning import UNKNOWN_RANGE
 
 
 class Settled(NamedTuple):
@@ -35,6 +46,10 @@ class Settled(NamedTuple):
         Whether the file holds a single image.
     mirror
         The signs of x and y with which the volume is the object, and not its mirror image.
+    series
+        The views as the file or the user gave them.
+    aligned, misfit
+        As in `Oriented`.
     """
 
     options: Stated
@@ -44,6 +59,9 @@ class Settled(NamedTuple):
     size: int
     flat: bool
     mirror: tuple[int, int]
+    series: ViewSeries
+    aligned: bool
+    misfit: float
 
     @property
     def seen(self) -> range:
@@ -86,7 +104,33 @@ def settle(
     Each thing comes from the options, or else from the file, or else from the data. A scan for
     which the `demand` exceeds the memory is refused before it is read. Images that are slow to
     read by rows are copied to `spool`, which the caller removes.
+
+    If the data refute the scan and do not say why, it is read again with each flag that could be
+    the cure. The error names the one with which an image explains the most.
     """
+    try:
+        return _settled(scan, given, demand, spool)
+    except RefutedError as error:
+        if not error.is_vague:
+            raise
+        cures = []
+        for rival in rivals_of(scan, given):
+            with suppress(ValueError):
+                found, doubts = unheard(partial(_settled, rival.scan, rival.options, None, None))
+                # With a guessed range, some image explains almost any data.
+                is_guessed = any(each.startswith(UNKNOWN_RANGE) for each in doubts)
+                # Nor must a rival win by the readings that it makes unusable.
+                left = found.misfit + np.isnan(found.sinogram[len(found.seen) // 2]).mean()
+                if left < FAR_BETTER * CONTRADICTED and not is_guessed:
+                    cures.append((left, rival.cure(found.beam)))
+        if not cures:
+            raise
+        raise refusal(error.trouble, min(cures)[-1]) from None
+
+
+def _settled(
+    scan: RawScan, given: ReadOptions, demand: Demand | None, spool: Path | None
+) -> Settled:
     setup = scan.setup
     options = completed(given, setup)
     listed = listed_angles(scan, options)
@@ -104,14 +148,33 @@ def settle(
 
     beam, rows = binned_scan(beam, rows, options.bin)
     _say_binning(beam)
-    corrected = line_integrals(frames, setup, options)
     states_beam = bool(given.geometry) or given.centre is not None
-    corrected, beam, size = orient(
-        corrected, beam, rows, series.kept, setup, options, series.stated, states_beam
-    )
+
+    def oriented(flags: Stated) -> Oriented:
+        corrected = units.line_integrals(frames, setup, flags)
+        return orient(corrected, beam, rows, series.kept, setup, flags, series.stated, states_beam)
+
+    if can_judge(beam) and units.in_doubt(frames, options):
+        quick = replace(options, check_data=False, align=options.align or False)
+        first = unheard(partial(oriented, quick))[0]
+        misfits = units.misfits(frames, series.kept, first.beam, rows)
+        look = bool(first.corrected.step(Logarithm))
+        options = replace(options, log=units.verdict(*misfits, look))
+    found = oriented(options)
 
     flat = scan.images.shape[0] == 1 == len(rows)
-    settled = Settled(options, corrected, beam, rows, size, flat, setup.mirror)
+    settled = Settled(
+        options,
+        found.corrected,
+        found.beam,
+        rows,
+        found.size,
+        flat,
+        setup.mirror,
+        series,
+        found.aligned,
+        found.misfit,
+    )
     _say_geometry(settled)
     return settled
 

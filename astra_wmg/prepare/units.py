@@ -2,24 +2,32 @@
 
 import numpy as np
 
+from ..alignment.bands import binned_views, filled_rows
+from ..alignment.judging import FAR_BETTER, clearly_below
 from ..formats.description import Description
 from ..formats.frames import Frames
-from ..runtime.notes import say
+from ..geometry import from_astra
+from ..inputs.arrays import Arrays
+from ..inputs.problem import Problem
+from ..objective.system import Tally
+from ..runtime.notes import say, warn
 from ..runtime.vectors import Array
 from ..scan.base import Correction
 from ..scan.flat_field import FlatField
 from ..scan.hardening import Hardening
-from ..scan.lazy import LazyScan
+from ..scan.lazy import ALL, LazyScan
 from ..scan.logarithm import Logarithm
+from ..survey.trial import Hearing, unexplained
 from . import levels
+from .beam import Beam
 from .exposure import relative_exposure
 from .layout import Arranged
 from .options import Stated
 from .references import flat_images, reference_image, warn_of_saturation
 from .spots import find_spots
 
-# Line integrals have an offset if their edges lie below 0 by this share of their range.
-_BELOW_ZERO = 0.05
+# Line integrals have an offset if their edges differ from 0 by this share of their range.
+_OFF_ZERO = 0.05
 
 
 def _binned_images(images: Array, factor: int) -> Array:
@@ -66,11 +74,11 @@ def _without_flats(
     unless there are darks.
     """
     images, offset = whole.binned(options.bin), 0.0 if dark is None else dark
-    edge, low, high = levels.levels(levels.sample(images), options.log)
+    edge, low, high = levels.levels(sample := levels.sample(images), options.log)
     evidence = f"The detector's edges read {edge:g}, and the images range from {low:g} to {high:g}."
     logarithm = (low >= 0 and edge - low > high - edge) if options.log is None else options.log
     if logarithm:
-        level = edge if options.background is None else options.background
+        level = levels.levels(sample, True)[0] if options.background is None else options.background
         if level <= 0:
             raise ValueError(
                 f"The open beam reads {level:g}, which has no logarithm. Use --no-log or --flats."
@@ -83,7 +91,7 @@ def _without_flats(
         )
         warn_of_saturation(levels.sample(whole), "views")
         return _transmission(whole, FlatField(level, offset), None, options)
-    has_offset = dark is None and (setup.tilt_series or edge < -_BELOW_ZERO * (high - low))
+    has_offset = dark is None and (setup.tilt_series or edge < -_OFF_ZERO * (high - low))
     level = (edge if has_offset else 0.0) if options.background is None else options.background
     subtracted = f", and a background of {level:g} is subtracted" if level else ""
     say(
@@ -93,6 +101,60 @@ def _without_flats(
         evidence,
     )
     return LazyScan.of(images.swapped(0, 1), FlatField(None, offset + level))
+
+
+def in_doubt(frames: Arranged, options: Stated) -> bool:
+    """Say whether the detector's edges leave it open that the images are counts.
+
+    They do if they are neither far nearer to the high level than to the low one, as in counts, nor
+    about 0, as in line integrals.
+    """
+    if options.log is not None or frames.flats:
+        return False
+    edge, low, high = levels.levels(levels.sample(frames.views.binned(options.bin)))
+    return low > 0 and high - edge > FAR_BETTER * (edge - low) and edge > _OFF_ZERO * (high - low)
+
+
+def misfits(frames: Arranged, kept: Array, beam: Beam, rows: range) -> tuple[float, float]:
+    """Return the misfit of one slice as counts, and as line integrals, in the readings' unit.
+
+    An object that covers the edges reaches beyond the field of view, so the grid is a roomy one.
+    Without flats, stripes and shading stand still, so only what changes with the view counts.
+    """
+    scan = LazyScan.of(
+        frames.views.picked(kept).binned(beam.binning).swapped(0, 1), FlatField(None, 0.0)
+    )
+    filled = rows.start + filled_rows(scan.part(slice(rows.start, rows.stop)))
+    row = int(filled[np.abs(filled - beam.centre_row).argmin()])
+    readings = binned_views(scan, ALL, 1, 1, range(row, row + 1))[0]
+    readings = np.maximum(readings / readings.max(), np.finfo(np.float32).eps)
+    geometry = from_astra(*beam.plane().geometries())
+    plain, logged = (
+        Hearing.of(Problem(geometry, Arrays(LazyScan.of(each))).in_memory(), Tally()).roomy
+        for each in (readings, -np.log(readings))
+    )
+    # A count changes by itself times the change of its logarithm.
+    left = logged.solve().misfit * plain.data, plain.solve().misfit
+    as_counts, as_integrals = (unexplained(plain, each - each.mean(axis=0))[0] for each in left)
+    return float(as_counts), float(as_integrals)
+
+
+def verdict(as_counts: float, as_integrals: float, look: bool) -> bool | None:
+    """Say whether those misfits show counts, or return None if the `look` at the edges stands.
+
+    Both rivals fit an object that is cut off, and chance then favours one a little. So the
+    look is overruled only by a far lower misfit, and gets a warning unless it is clearly upheld.
+    """
+    own, rival = (as_counts, as_integrals) if look else (as_integrals, as_counts)
+    if rival < FAR_BETTER * own:
+        return not look
+    if clearly_below(own, rival):
+        return None
+    warn(
+        "The data cannot tell whether the images are counts or line integrals, since the "
+        "detector's edges may not see air. Say which with --log or --no-log."
+    )
+    return None
 
 
 def _with_hardening(corrected: LazyScan, setup: Description) -> LazyScan:

@@ -156,16 +156,17 @@ def test_aligned_needle_predicts_left_out_views():
 
 
 @pytest.mark.slow
-def test_command_aligns_a_tilt_series_and_hints_without_the_flag(run):
+def test_command_aligns_a_tilt_series_unless_it_is_told_not_to(run):
     degrees = np.linspace(-70, 70, 57)
     words = "shaken.npy", "--angle-range", -70, 70, "--force", "-o", "out.npy"
     volumes = {}
     for share in (0, 0.05):
         scan, _ = misaligned.shaken_volume(64, degrees, shapes=ROD, share=share, roll=100 * share)
         np.save("shaken.npy", scan.sinogram.swapaxes(0, 1))
-        assert ("Add --align" in run(*words)) == bool(share)
+        run(*words, "--no-align")
         volumes[share] = np.load("out.npy")
-    assert "warning" not in run(*words, "--align")
+        printed = run(*words)
+        assert ("aligned:" in printed) == bool(share) and "warning" not in printed
     # The whole object may have moved, which the magnitude of its spectrum does not see.
     steady, shaken, aligned = (
         abs(np.fft.rfftn(gaussian_filter(v, 1))) for v in (*volumes.values(), np.load("out.npy"))

@@ -247,7 +247,8 @@ def test_nothing_is_unpickled(run, tmp_path):
     [
         ("--slices 2:9", "0:3"),
         ("--centre 99", "0 to 63"),
-        ("--geometry fan", "--source-distance"),
+        ("--geometry fan", "fit no even turn. Give --angle-range"),
+        ("--geometry fan --detector-distance 9", "--source-distance"),
         ("--regularization -1", "--regularization must"),
         ("--max-memory 1k", "memory budget"),
         ("-o out.jpg", ".tif, .h5"),

@@ -3,6 +3,7 @@ import pytest
 
 from astra_wmg.formats.angle_files import read_angles
 from astra_wmg.prepare.angles import check_unit, guess_unit
+from astra_wmg.prepare.options import Stated
 
 
 def read(tmp_path, text, encoding="utf-8"):
@@ -98,8 +99,10 @@ def test_a_unit_that_the_numbers_contradict_is_refused():
     half_turn = np.linspace(0, np.pi, 30)
     for angles, unit in ((half_turn, "degrees"), (np.rad2deg(half_turn), "radians")):
         with pytest.raises(ValueError, match="--angle-unit"):
-            check_unit(angles, unit, "the file")
-    assert check_unit(np.arange(200) * np.pi * (3 - 5**0.5), "radians", "the file") is None
+            check_unit(angles, unit, "the file", Stated())
+    assert (
+        check_unit(np.arange(200) * np.pi * (3 - 5**0.5), "radians", "the file", Stated()) is None
+    )
 
 
 def test_an_index_beside_an_empty_column_is_not_taken_for_angles(tmp_path):
