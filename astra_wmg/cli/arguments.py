@@ -99,7 +99,8 @@ def _read_options(flags: argparse.Namespace) -> ReadOptions:
         for name, usage in USAGES.items()
         if usage.group and (value := getattr(flags, name)) is not None
     }
-    return ReadOptions(**given, beam_hardening=flags.beam_hardening in (None, "proven"))
+    own_curve = flags.beam_hardening in (None, "proven")
+    return ReadOptions(**given, beam_hardening=own_curve, check_data=flags.check_data is not False)
 
 
 def _settings(flags: argparse.Namespace) -> Settings:
@@ -206,7 +207,7 @@ def make_parser() -> argparse.ArgumentParser:
         add(f"--{name}", choices=words, help=_WORD_HELP[name])
     add("--min-value", type=_for_argparse(finite), metavar="VALUE", help="lower bound")
     add("--max-value", type=_number_or_auto, metavar="VALUE", help="upper bound, or auto")
-    add("--tolerance", type=_number_or_auto, metavar="SHARE", help="default: auto, which is 0.01")
+    add("--tolerance", type=_number_or_auto, metavar="SHARE", help="default: auto, about 0.01")
     add("--levels", type=_number_or_auto, metavar="N", help="of the cycle; default: auto")
     add("--nested", **three_way, help="start from a binned scan; default: where that is quicker")
     add("--margin", type=_margin, metavar="PIXELS", help="solve on a wider grid; default: auto")
@@ -215,7 +216,7 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "--check-data",
         action=argparse.BooleanOptionalAction,
-        help="stop if the data refute the geometry; default: on",
+        help="stop if the data refute the input; default: on",
     )
     add("--max-memory", type=_bytes, metavar="BYTES", help="such as 4G")
     add("--threads", type=int, metavar="N", help="default: all cores")

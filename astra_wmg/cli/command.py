@@ -19,7 +19,9 @@ from ..inputs.problem import Problem
 from ..inputs.settings import Settings
 from ..plan.plan import Bin
 from ..plan.slabs import INDEPENDENT_SLICES
+from ..prepare.calibrating import can_judge
 from ..prepare.opening import opened
+from ..prepare.refusing import refuse
 from ..prepare.settling import Settled, settle
 from ..prepare.unusable import has_unusable
 from ..projectors.choice import Preference
@@ -27,8 +29,9 @@ from ..reconstruction.result import Result
 from ..reconstruction.run import Reconstruction
 from ..reconstruction.runners import OnScheduler
 from ..runtime import status
-from ..runtime.notes import counted, say, warn
+from ..runtime.notes import counted, doubting, say, warn
 from ..runtime.threads import CORES
+from ..survey.refuting import _unit_slip
 from . import rehearsal
 from .job import Job
 from .locking import locked
@@ -66,8 +69,13 @@ def _layout(scan: Settled) -> Layout:
 
 
 def _problem(job: Job, scan: Settled) -> Problem:
+    geometry = from_astra(*scan.geometries())
+    slip, is_sure = _unit_slip(geometry)
+    if slip:
+        cure = "Check --voxel-size against --pixel-size, and --size."
+        refuse(slip, cure, job.reading, overruled=not (is_sure and can_judge(scan.beam)))
     mask = replace(scan.sinogram, is_mask=True) if has_unusable(scan.sinogram) else None
-    return make_problem(from_astra(*scan.geometries()), job.demand.arrays(scan.sinogram, mask))
+    return make_problem(geometry, job.demand.arrays(scan.sinogram, mask))
 
 
 @contextmanager
@@ -100,6 +108,8 @@ def _solve(job: Job, problem: Problem, settings: Settings, volume: JournalledVol
     result = reconstruction.result(volume)
     if not settings.filter:
         say("solve", _outcome(result, job.iterations))
+    if reconstruction.shortfall:
+        warn(reconstruction.shortfall)
     return result
 
 
@@ -136,18 +146,21 @@ def run(job: Job) -> None:
     """Reconstruct one scan: open it, settle what it means, solve it, and write the volume."""
     started, writer = time.perf_counter(), writer_for(job.output)
     _check_targets(job)
-    with nullcontext() if job.dry_run else locked(job.output), _spool(job) as spool:
+    # Reading checks the data, in the command's own terms and with its ways to go on.
+    settings = replace(job.demand.settings, check_data=False)
+    lock = nullcontext() if job.dry_run else locked(job.output)
+    with lock, _spool(job) as spool, doubting({}) as doubts:
         raw = opened(job.scan, job.reading)
         output.protect((job.output, job.preview), raw.files)
         scan = settle(raw, job.reading, job.demand, spool)
-        problem, settings, layout = _problem(job, scan), job.demand.settings, _layout(scan)
+        problem, layout = _problem(job, scan), _layout(scan)
         if job.dry_run:
             return _rehearse(job, scan, problem, settings)
         name = run_name((version("astra-wmg"), job.identity), raw.files)
         with resumable(job.output, job.force, name, writer, layout) as volume:
             result = _solve(job, problem, settings, volume)
             status.stage("writing")
-            volume.describe(record_of(job, scan, settings, result))
+            volume.describe(record_of(job, scan, raw.setup, result, list(doubts.values())))
     if job.preview:
         try:
             with output.atomic(job.preview, job.force) as picture:
