@@ -151,7 +151,7 @@ class MassPath(NamedTuple):
         return float(min(_TURNS.tolist(), key=scatter))
 
 
-class Turn(NamedTuple):
+class RoughTurn(NamedTuple):
     """The rough range of a scan's angles.
 
     Attributes
@@ -174,7 +174,7 @@ def best_turn(
     sketch: Sketch,
     geometry: Callable[[float, float], Mapping[str, Any]],
     senses: tuple[int, ...],
-) -> Turn:
+) -> RoughTurn:
     """Return the even angles that fit best, roughly.
 
     `geometry` takes the last angle in degrees and the axis's column, which the centre of mass
@@ -205,5 +205,5 @@ def best_turn(
     sense, at = np.unravel_index(best, turns.shape)
     # The true range may lie between two steps, so the rivals are two steps away.
     rivals = misfits[sense].take([at - 2, at + 2], mode="clip")
-    is_sure = dips and clearly_below(misfits[sense, at], rivals.min())
-    return Turn(degrees, path.axis(degrees), is_sure, dips or not ties[:, -1].any())
+    is_sure = dips and clearly_below(float(misfits.flat[best]), rivals.min())
+    return RoughTurn(degrees, path.axis(degrees), is_sure, dips or not ties[:, -1].any())

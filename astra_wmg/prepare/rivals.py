@@ -14,7 +14,7 @@ from .beam import Beam
 from .options import ReadOptions
 
 
-class Rival(NamedTuple):
+class Rereading(NamedTuple):
     """A scan with other options, and the sentences that tell the user to give those."""
 
     scan: RawScan
@@ -37,20 +37,20 @@ def unheard(guess: Callable[[], Value]) -> tuple[Value, list[str]]:
     return Context().run(tried)
 
 
-def rivals_of(scan: RawScan, given: ReadOptions) -> Iterator[Rival]:
+def rivals_of(scan: RawScan, given: ReadOptions) -> Iterator[Rereading]:
     """Yield the rivals of a scan that the data refute. Those that change nothing fail like it."""
     for axis in {"horizontal", "vertical"} - {given.tilt_axis}:
         words = f"The rotation axis is {axis} in the images. Give --tilt-axis {axis}."
-        yield Rival(scan, replace(given, tilt_axis=axis), words)
+        yield Rereading(scan, replace(given, tilt_axis=axis), words)
     for order in {"projections", "sinograms"} - {given.order}:
         words = f"The file is a stack of {order}. Give --order {order}."
-        yield Rival(scan, replace(given, order=order), words)
-    yield Rival(scan, replace(given, log=True), "The images are counts. Give --log.")
+        yield Rereading(scan, replace(given, order=order), words)
+    yield Rereading(scan, replace(given, log=True), "The images are counts. Give --log.")
     words = "The images are line integrals already. Give --no-log."
-    yield Rival(scan, replace(given, log=False), words)
+    yield Rereading(scan, replace(given, log=False), words)
     words = "The stated distances or angles are a little off. Add --calibrate."
-    yield Rival(scan, replace(given, calibrate=True), words)
-    yield Rival(
+    yield Rereading(scan, replace(given, calibrate=True), words)
+    yield Rereading(
         replace(scan, angles=None, angle_file=None),
         replace(given, angles=None, angle_range=None, angle_subset=None, angle_unit=None),
         "The angles are wrong, since a turn of about {last:.0f} degrees explains the views. Check "

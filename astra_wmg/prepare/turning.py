@@ -12,7 +12,7 @@ from ..alignment import clues
 from ..alignment.bands import Bands
 from ..alignment.changes import OrbitChange
 from ..alignment.gauss_newton import Unknowns, fit_geometry
-from ..alignment.judging import FAR_BETTER, MassPath, Turn, best_turn, clearly_below
+from ..alignment.judging import FAR_BETTER, MassPath, RoughTurn, best_turn, clearly_below
 from ..alignment.levels import COARSEST
 from ..alignment.orbit import Orbit, find_orbit
 from ..geometry import from_astra
@@ -134,7 +134,7 @@ def _whole_turn(bands: Bands, beam: Beam, turn: int, look: clues.Agreement, best
     return _say_turn(_turned(beam, turn, closing), why)
 
 
-def _searched(bands: Bands, beam: Beam) -> Turn:
+def _searched(bands: Bands, beam: Beam) -> RoughTurn:
     def geometry(degrees: float, centre: float) -> dict[str, Any]:
         return replace(_turned(beam, degrees), centre=centre).plane().geometries()[0]
 
