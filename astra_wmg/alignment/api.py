@@ -9,9 +9,10 @@ from ..geometry import from_astra, likely_unit
 from ..inputs.arrays import Arrays
 from ..inputs.checking import make_problem
 from ..runtime.notes import say, warn
+from ..survey.trial import FEWEST
 from .changes import turn_of, vectors_of
 from .fits import Sinogram, calibrate, find_centre, find_views
-from .judging import CONTRADICTED, FEWEST, Sketch
+from .judging import CONTRADICTED, Sketch
 from .offsets import Shifts
 from .orbit import find_orbit
 

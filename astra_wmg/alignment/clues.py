@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from ..runtime.vectors import Array, ratio
+from ..survey.trial import FEWEST
 from .bands import Bands
-from .judging import FEWEST
 from .levels import FEWEST_ROWS
 from .opposites import GAP_STEPS, has_opposites, match_opposites
 from .orbit import ROUNDING, Orbit

@@ -11,7 +11,7 @@ from .bands import NEAR_THE_PLANE, all_bands, count_rows, is_cut_off, mean_image
 from .changes import OrbitChange
 from .gauss_newton import Estimate, Unknowns, fit_geometry, object_shifts
 from .judging import Sketch
-from .levels import COARSEST, FEWEST_ROWS, Level
+from .levels import COARSEST, FEWEST_ROWS, Binned
 from .moments import centres_of_mass, fit_circle, fit_roll
 from .offsets import Finding, Shifts
 from .opposites import has_opposites, match_mirror, match_opposites
@@ -62,7 +62,7 @@ def is_too_small(geometry: Geometry) -> bool:
 
 
 def _fit(
-    levels: list[Level], geometry: Geometry, unknowns: Unknowns, start: OrbitChange
+    levels: list[Binned], geometry: Geometry, unknowns: Unknowns, start: OrbitChange
 ) -> Estimate:
     """Fit on the user's grid, with the margin that the second of the levels calls for."""
     return fit_geometry(levels, levels[:2][-1].holding_all(geometry), unknowns, start)
@@ -74,7 +74,7 @@ def _fitted_centre(scan: Sinogram, rolls: bool, near: Shifts | None = None) -> F
     geometry = scan.geometry(float(start.across))
     most = _CENTRE_COLUMNS * (2 if geometry.ndim == 2 else 1)
     most = min(most, max(geometry.dimsd[-1] // 2, 4 * COARSEST - 1))
-    levels = Level.of(scan.sinogram, geometry, most).pyramid()[-2 if near else 0 :]
+    levels = Binned.of(scan.sinogram, geometry, most).pyramid()[-2 if near else 0 :]
     if not np.ptp(levels[-1].data):
         return Finding.unchanged("the data are blank")
     unknowns = Unknowns(("across", "roll") if rolls else ("across",))
@@ -129,7 +129,7 @@ def find_centre(scan: Sinogram, roll: bool = True) -> Finding:
     return _cone_centre(scan, orbit, rolls)
 
 
-def _centred(level: Level, geometry: Geometry) -> OrbitChange:
+def _centred(level: Binned, geometry: Geometry) -> OrbitChange:
     """Return the shifts with which the centre of mass moves as one point of the object would."""
     columns = (centres_of_mass(level.data) + 0.5) * level.bins[1] - 0.5
     shifts = np.nan_to_num(columns - geometry.pixels_of(geometry.origin)[:, 1])
@@ -156,7 +156,7 @@ def find_views(scan: Sinogram) -> Finding:
     most = (
         _VIEW_COLUMNS if geometry.ndim == 3 else 2 * _VIEW_COLUMNS if rows >= 4 else _SLICE_COLUMNS
     )
-    levels = Level.of(scan.sinogram, geometry, most).pyramid()
+    levels = Binned.of(scan.sinogram, geometry, most).pyramid()
     if not np.ptp(levels[-1].data):
         return Finding.unchanged("the data are blank")
     cut_off = is_cut_off(levels[-1].data)

@@ -21,7 +21,7 @@ from ..runtime.vectors import Array
 from ..survey.miniature import ROUGH_ITERATIONS, SMOOTHING, Elimination, Fit, Miniature
 from .bands import is_cut_off
 from .changes import OrbitChange, turn_of, vectors_of
-from .levels import Level, detail, to_batch
+from .levels import Binned, detail, to_batch
 from .offsets import Shifts
 
 # A level takes at most this many steps.
@@ -155,7 +155,7 @@ class _LevelFit:
     """The steps of Gauss-Newton on one level. Within it, all unknowns are in its pixels."""
 
     def __init__(
-        self, level: Level, whole: Geometry, unknowns: Unknowns, start: OrbitChange, pull: float
+        self, level: Binned, whole: Geometry, unknowns: Unknowns, start: OrbitChange, pull: float
     ) -> None:
         self._whole, self._unknowns = whole, unknowns
         self._moves_rays = not {*unknowns.names} <= {*Shifts._fields}
@@ -274,7 +274,7 @@ class _LevelFit:
 
 
 def fit_geometry(
-    levels: Sequence[Level], geometry: Geometry, unknowns: Unknowns, start: OrbitChange
+    levels: Sequence[Binned], geometry: Geometry, unknowns: Unknowns, start: OrbitChange
 ) -> Estimate:
     """Improve a change of a geometry on each of some levels, the coarsest first.
 

@@ -19,15 +19,11 @@ from ..survey.miniature import Miniature
 from ..survey.trial import CLEARLY
 from .bands import MATTER
 from .gauss_newton import FEW_SLICES
-from .levels import Level, detail, to_batch
+from .levels import Binned, detail, to_batch
 from .moments import centres_of_mass, circled_column
 
-# With fewer views or columns than this, a misfit says nothing about a geometry.
-FEWEST = 24
 # Above this share of unexplained detail, a geometry is wrong.
 CONTRADICTED = 0.15
-# Where other faults can sway a comparison, a rival must leave less than this share.
-FAR_BETTER = 0.4
 # A sketch has at most this many columns, so that its cost does not grow with the scan.
 COLUMNS = 50
 # A 3D one has at most this many views, and a 2D one twice as many.
@@ -57,7 +53,7 @@ def _usual_views(profiles: Array) -> Array:
 class Sketch:
     """Some `views` of a circular scan, binned, and their `geometry` on a grid around its field."""
 
-    level: Level
+    level: Binned
     views: Array
     geometry: Geometry
 
@@ -66,7 +62,7 @@ class Sketch:
         """Read the sketch of a scan, without the blank or blocked views that no geometry fits."""
         count, most = len(whole.vectors), _VIEWS * (2 if whole.ndim == 2 else 1)
         some = slice(0, None, math.ceil(count / most))
-        level = Level.of(sinogram, whole, columns, some)
+        level = Binned.of(sinogram, whole, columns, some)
         good = _usual_views(level.data.mean(axis=0))
         level, views = level._replace(data=level.data[:, good]), np.arange(count)[some][good]
         few = from_astra(whole.view_subset(views), whole.vol_geom)

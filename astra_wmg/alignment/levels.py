@@ -49,7 +49,7 @@ def to_batch(values: Array, geometry: Geometry) -> Array:
     return np.ascontiguousarray(batch)
 
 
-class Level(NamedTuple):
+class Binned(NamedTuple):
     """Binned data as (row, view, column).
 
     Attributes
@@ -66,7 +66,7 @@ class Level(NamedTuple):
     aspect: float
 
     @classmethod
-    def of(cls, sinogram: Any, geometry: Geometry, most: int, views: slice = ALL) -> "Level":
+    def of(cls, sinogram: Any, geometry: Geometry, most: int, views: slice = ALL) -> "Binned":
         """Bin some views to at most so many columns, and in 3D to twice as many rows."""
         rows, columns = count_rows(sinogram), geometry.dimsd[-1]
         wide = math.ceil(columns / most)
@@ -77,7 +77,7 @@ class Level(NamedTuple):
         data = scaled(binned_views(sinogram, views, tall, wide))
         return cls(data, np.array([tall, wide]), np.array([rows, columns]), aspect)
 
-    def pyramid(self) -> list["Level"]:
+    def pyramid(self) -> list["Binned"]:
         """Return the levels from the coarsest to this one."""
         if self.data.shape[2] < 2 * COARSEST:
             return [self]
@@ -93,7 +93,7 @@ class Level(NamedTuple):
         rows = np.flatnonzero(energies >= _FAINTEST * energies.max())
         return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).round().astype(int)]
 
-    def smoothed(self, rows: bool) -> "Level":
+    def smoothed(self, rows: bool) -> "Binned":
         """Return the level without the detail that a grid of its own size cannot explain."""
         data = scipy.ndimage.gaussian_filter(self.data, (int(rows), 0, 1), mode="nearest")
         return self._replace(data=data)

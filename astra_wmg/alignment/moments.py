@@ -7,7 +7,7 @@ import numpy as np
 
 from ..runtime.vectors import Array
 from .bands import FILLED, MATTER, Bands, is_cut_off
-from .levels import FEWEST_ROWS, Level
+from .levels import FEWEST_ROWS, Binned
 from .offsets import ERRORS, Finding, Shifts, imprecision
 from .orbit import LARGEST_ROLL, Orbit
 
@@ -56,7 +56,7 @@ def fit_circle(bands: Bands, orbit: Orbit) -> Finding:
     return Finding(Shifts(shift), "from the path of the centre of mass", imprecision(error) or bent)
 
 
-def fit_roll(level: Level, offsets: Shifts, orbit: Orbit) -> float:
+def fit_roll(level: Binned, offsets: Shifts, orbit: Orbit) -> float:
     """Return the roll with which all rows of a parallel beam circle one axis, or 0 if none shows.
 
     A roll shows if the object is longer than wide, and if it exceeds its errors and moves the ends

@@ -117,6 +117,7 @@ def _settings(flags: argparse.Namespace) -> Settings:
         if unused:
             raise ValueError(f"--method fbp has no use for {' and '.join(unused)}. Leave that out.")
     preset = {"mbir": "WMG-MBIR", "fbp": "FBP"}.get(flags.method, "WMG")
+    labels |= {name: _flag(name) for name in ("voxel_size", "iterations")}
     labels["sinogram_mask"] = "--skip-views or --columns"
     settings = make_settings(given, preset, labels, finds_bound=flags.max_value == "auto")
     if flags.method == "mbir" and settings.method != "mbir":

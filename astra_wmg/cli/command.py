@@ -19,9 +19,7 @@ from ..inputs.problem import Problem
 from ..inputs.settings import Settings
 from ..plan.plan import Bin
 from ..plan.slabs import INDEPENDENT_SLICES
-from ..prepare.calibrating import can_judge
 from ..prepare.opening import opened
-from ..prepare.refusing import refuse
 from ..prepare.settling import Settled, settle
 from ..prepare.unusable import has_unusable
 from ..projectors.choice import Preference
@@ -31,7 +29,7 @@ from ..reconstruction.runners import OnScheduler
 from ..runtime import status
 from ..runtime.notes import counted, doubting, say, warn
 from ..runtime.threads import CORES
-from ..survey.refuting import _unit_slip
+from ..survey.refuting import check_geometry
 from . import rehearsal
 from .job import Job
 from .locking import locked
@@ -70,10 +68,7 @@ def _layout(scan: Settled) -> Layout:
 
 def _problem(job: Job, scan: Settled) -> Problem:
     geometry = from_astra(*scan.geometries())
-    slip, is_sure = _unit_slip(geometry)
-    if slip:
-        cure = "Check --voxel-size against --pixel-size, and --size."
-        refuse(slip, cure, job.reading, overruled=not (is_sure and can_judge(scan.beam)))
+    check_geometry(geometry, job.demand.settings)
     mask = replace(scan.sinogram, is_mask=True) if has_unusable(scan.sinogram) else None
     return make_problem(geometry, job.demand.arrays(scan.sinogram, mask))
 

@@ -10,12 +10,13 @@ from ..alignment.bands import Bands
 from ..alignment.changes import OrbitChange
 from ..alignment.fits import calibrate
 from ..alignment.gauss_newton import INVERSE_DISTANCES, Estimate
-from ..alignment.judging import COLUMNS, FEWEST, Sketch, clearly_below
+from ..alignment.judging import COLUMNS, Sketch, clearly_below
 from ..alignment.offsets import ERRORS
 from ..geometry import from_astra
 from ..runtime.notes import say, warn
 from ..runtime.vectors import Array
 from ..scan.lazy import LazyScan
+from ..survey.trial import FEWEST
 from .beam import Beam
 from .options import Stated
 

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..alignment.judging import CONTRADICTED, FAR_BETTER
+from ..alignment.judging import CONTRADICTED
 from ..formats.description import RawScan
 from ..runtime.notes import say
 from ..scan.lazy import LazyScan
 from ..scan.logarithm import Logarithm
+from ..survey.trial import FAR_BETTER
 from . import units
 from .angles import listed_angles
 from .beam import Beam, make_beam

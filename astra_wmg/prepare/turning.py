@@ -12,11 +12,12 @@ from ..alignment import clues
 from ..alignment.bands import Bands
 from ..alignment.changes import OrbitChange
 from ..alignment.gauss_newton import Unknowns, fit_geometry
-from ..alignment.judging import FAR_BETTER, MassPath, RoughTurn, best_turn, clearly_below
+from ..alignment.judging import MassPath, RoughTurn, best_turn, clearly_below
 from ..alignment.levels import COARSEST
 from ..alignment.orbit import Orbit, find_orbit
 from ..geometry import from_astra
 from ..runtime.notes import say, warn
+from ..survey.trial import FAR_BETTER
 from .beam import Beam
 from .calibrating import can_judge, misfit_in, plane_sketch
 from .options import Stated

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..alignment.bands import binned_views, filled_rows
-from ..alignment.judging import FAR_BETTER, clearly_below
+from ..alignment.judging import clearly_below
 from ..formats.description import Description
 from ..formats.frames import Frames
 from ..geometry import from_astra
@@ -17,7 +17,7 @@ from ..scan.flat_field import FlatField
 from ..scan.hardening import Hardening
 from ..scan.lazy import ALL, LazyScan
 from ..scan.logarithm import Logarithm
-from ..survey.trial import Hearing, unexplained
+from ..survey.trial import FAR_BETTER, Hearing, unexplained
 from . import levels
 from .beam import Beam
 from .exposure import relative_exposure

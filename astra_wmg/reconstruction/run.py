@@ -108,7 +108,8 @@ class Reconstruction:
             return ""
         return (
             f"The solve has NOT converged in {counted(len(ledger.residuals), 'iteration')}, "
-            f"so the image is not finished. Allow more, or raise {settings.option('tolerance')}."
+            f"so the image is not finished. Raise {settings.option('iterations')} or "
+            f"{settings.option('tolerance')}."
         )
 
     def _prepare(self) -> tuple[Plan, Pyramid]:

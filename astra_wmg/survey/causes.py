@@ -32,7 +32,7 @@ _UNKNOWN = (
 )
 _CURES = {
     "axis": "a wrong rotation axis (use astra_wmg.align, or --centre)",
-    "views": "views that moved (use astra_wmg.align with fit='views', or --align)",
+    "views": "views that moved (use astra_wmg.align with fit='views')",
     "hardening": "beam hardening (set {beam_hardening} to 'auto')",
     "margin": "matter outside the grid (widen {margin})",
     "limits": "bounds or a mask that cut the object (loosen them)",

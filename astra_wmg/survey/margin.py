@@ -27,6 +27,7 @@ from .length import goes_on
 from .miniature import ROUGH_ITERATIONS, Miniature
 from .noise import Noise
 from .pyramid import Pyramid
+from .trial import ROUNDING
 from .views import bridged
 
 # The outer rays are suspect above this share of the signal, since no flat field is that far off.
@@ -51,8 +52,6 @@ _WIDEST = 2.3
 _WIDEST_THIN = 4.2
 # A margin must lower the objective by this factor. Clean scans that were suspect stayed under 1.3.
 _CLEARLY = 1.5
-# Objectives below this share of the data's squared norm are rounding, and must count as equal.
-_ROUNDING = 1e-8
 # A step that lowers the objective by this factor pays, whatever it does to the middle.
 _BETTER_FIT = 1.25
 # Values this close, relative to their mean, count as one level. Of 0.01, 0.03 and 0.1 it did best
@@ -135,7 +134,7 @@ def _solved(miniature: Miniature) -> tuple[float, Array]:
     geometry, fit = miniature.geometry, miniature.solve(iterations=ROUGH_ITERATIONS)
     places = np.indices(geometry.dims).T - (np.array(geometry.dims) - 1) / 2
     middle = max(0.9 * field_radius(geometry), 1) > np.linalg.norm(places, axis=-1).T
-    floor = _ROUNDING * dot(miniature.data, miniature.data)[0]
+    floor = ROUNDING * dot(miniature.data, miniature.data)[0]
     return max(fit.objective, floor), fit.image[middle, 0]
 
 

@@ -24,13 +24,9 @@ from ..runtime.notes import warn
 from ..runtime.vectors import Array
 from ..scan.lazy import LazyScan
 from .masses import level_row
-from .trial import CLEARLY, Hearing
+from .trial import CLEARLY, FAR_BETTER, FEWEST, Hearing
 from .views import FEWEST_VIEWS, filled
 
-# With fewer views or columns than this, a misfit says nothing about a geometry.
-_FEWEST = 24
-# A rival passes the glance, or wins the trial, with a misfit that is this many times smaller.
-_FAR_BETTER = 2.5
 # Good scans leave less than this share of their power unexplained, and so need no rival.
 _UNEXPLAINED = 1e-4
 # No scan needs a grid of more fields of view than this, nor voxels of so many detector pixels.
@@ -106,7 +102,7 @@ def _in_degrees(plane: _Plane) -> Iterator[_Rival]:
     if np.abs(steps.sum()) < 2.1 * np.pi and np.median(np.abs(steps)) < 1:
         return
     means = np.add.reduceat(data, range(0, data.shape[1], data.shape[1] // FEWEST_VIEWS), axis=1)
-    if _FAR_BETTER * _roughness(means) >= _roughness(means[np.argsort(plane.angles)]):
+    if _roughness(means) >= FAR_BETTER * _roughness(means[np.argsort(plane.angles)]):
         return
     for turns in (0, 1, -1, 2, -2):
         degrees = np.append(0, np.cumsum(steps + 2 * np.pi * turns))
@@ -127,7 +123,7 @@ def _transposed(plane: _Plane, stored: Array, row: int) -> Iterator[_Rival]:
         if (other := stored.transpose(order)).shape != stored.shape:
             continue
         data = np.nan_to_num(other[row] if stored.ndim == 3 else other, posinf=0, neginf=0)
-        if _FAR_BETTER * _unsteadiness(data) < _unsteadiness(plane.data):
+        if _unsteadiness(data) < FAR_BETTER * _unsteadiness(plane.data):
             cause = (
                 f"The sinogram is transposed, with the axes ({', '.join(names[np.argsort(order)])})"
             )
@@ -145,7 +141,7 @@ def _turning_back(plane: _Plane) -> Iterator[_Rival]:
     own = np.flatnonzero(np.abs(fan) < min(fan.max(), -fan.min()))
     own, some = own[:: 1 + len(own) // (2 * FEWEST_VIEWS)], np.arange(0, views, 1 + views // 128)
     mirrored = np.interp(-fan[own], fan[by_fan], by_fan).round().astype(int)
-    smooth = scipy.ndimage.uniform_filter1d(plane.data, 1 + columns // _FEWEST)
+    smooth = scipy.ndimage.uniform_filter1d(plane.data, 1 + columns // FEWEST)
     misfits = []
     for sense in (1, -1):
         wanted = (angles[some, None] + 2 * sense * fan[own]) % (2 * np.pi) - np.pi
@@ -189,7 +185,7 @@ def check_geometry(geometry: Geometry, settings: Settings) -> None:
         "voxel_size", "the volume's window, without which a voxel is 1 wide"
     )
     slip += f" Check that the detector's pitch and the distances are in the same units as {voxel}."
-    if is_sure and settings.check_data and min(geometry.dimsd[-2:]) >= _FEWEST:
+    if is_sure and settings.check_data and min(geometry.dimsd[-2:]) >= FEWEST:
         raise ValueError(f"{slip} {_going_on(settings)}")
     warn(slip)
 
@@ -197,7 +193,7 @@ def check_geometry(geometry: Geometry, settings: Settings) -> None:
 def check_data(problem: Problem, index: int, settings: Settings, tally: Tally) -> None:
     """Raise ValueError if the data refute the input. Of a stack, the slice `index` is asked."""
     geometry = problem.geometry
-    if min(geometry.dimsd[-2:]) < _FEWEST or (row := level_row(geometry)) is None:
+    if min(geometry.dimsd[-2:]) < FEWEST or (row := level_row(geometry)) is None:
         return
     index = row if geometry.ndim == 3 else index
     line = read_rows(problem.rows(slice(index, index + 1)))
@@ -216,7 +212,7 @@ def _judge(plane: _Plane, rivals: list[_Rival], settings: Settings, tally: Tally
         return
     changes = [float(each.plane.hearing(tally).over(stated)[0]) for each in rivals]
     change, (_, cause, cure) = min(changes), rivals[int(np.argmin(changes))]
-    if _FAR_BETTER * change < 1:
+    if change < FAR_BETTER:
         raise ValueError(
             f"{cause}. {cure}, which lets an image explain the data {change**-0.5:.1f} times as "
             f"well. {_going_on(settings)}"

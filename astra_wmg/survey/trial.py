@@ -31,8 +31,12 @@ _BLUR = 1.5
 PRICE_OF_ROOM = 10
 # A misfit has clearly changed if its power is multiplied or divided by this much.
 CLEARLY = 1.2
+# Where much is at stake, or other faults can sway a comparison, a rival must leave this share.
+FAR_BETTER = 0.4
+# With fewer views or columns than this, a misfit says nothing about a geometry.
+FEWEST = 24
 # A misfit of less than this share of the data's power is rounding.
-_ROUNDING = 1e-8
+ROUNDING = 1e-8
 
 
 def margin_for(geometry: Geometry, fields: float) -> Widths:
@@ -57,7 +61,7 @@ def unexplained(miniature: Miniature, misfit: Array) -> Array:
     misfit = scipy.ndimage.gaussian_filter(
         misfit * weights**0.5, (_BLUR, 0, _BLUR, 0)[-misfit.ndim :]
     )
-    squares = np.square(misfit, dtype=float) + _ROUNDING * np.square(miniature.data, dtype=float)
+    squares = np.square(misfit, dtype=float) + ROUNDING * np.square(miniature.data, dtype=float)
     return ratio(squares.sum(axis=axes), weights.sum(axis=axes, dtype=float))
 
 
