@@ -32,7 +32,10 @@ class Offsets:
     view_axis
         The axis of the views in the data. That of the columns is the next.
     free
-        1 for the columns that may have an offset, and 0 for the others.
+        1 for the columns that may have an offset of their own, and 0 for the others.
+    broad
+        This many of the longest waves across the detector run through all columns, free or not.
+        A gap in a broad offset would draw a sharp ring.
     """
 
     def __init__(
@@ -42,14 +45,15 @@ class Offsets:
         weights: Array | None,
         view_axis: int,
         free: Array | None = None,
+        broad: int = 0,
     ) -> None:
         self.columns, self.views, self._free = columns, views, free
-        self._weights, self._view_axis = weights, view_axis
+        self._weights, self._view_axis, self._broad = weights, view_axis, broad
         detector = (*range(view_axis), view_axis + 1)
         self._kinds = []
         for ratios, summed, along, allowed in (
-            (columns, (view_axis,), detector, 1.0 if free is None else free),
-            (views, detector, (view_axis,), 1.0),
+            (columns, (view_axis,), detector, None if free is None or free.all() else free),
+            (views, detector, (view_axis,), None),
         ):
             if ratios is not None:
                 totals = None if weights is None else _sums(weights, summed) ** 0.5
@@ -63,19 +67,30 @@ class Offsets:
         if free is not None and free.shape[axis + 1] > dimsd[-1]:
             free = np.minimum.reduceat(free, 2 * np.arange(dimsd[-1]), axis + 1)
         views = None if views is None else views.take(range(dimsd[axis]), axis)
-        return Offsets(columns, views, weights, axis, free)
+        return Offsets(columns, views, weights, axis, free, self._broad)
+
+    def _where_free(self, waves: Array, taken: Array, free: Array, along: tuple[int, ...]) -> Array:
+        """Return a share of some waves, of which the short ones leave out the fixed columns."""
+
+        def masked(values: Array) -> Array:
+            return scipy.fft.dctn(free * scipy.fft.idctn(values, axes=along), axes=along)
+
+        short = np.arange(waves.shape[along[-1]]) >= self._broad
+        short = short.reshape(-1, *[1] * (waves.ndim - 1 - along[-1]))
+        return np.where(short, masked(taken * masked(short * waves)), taken * waves)
 
     def remove(self, data: Array, transpose: bool = False) -> Array:
         """Take the offsets' part out of a batch, in place.
 
         With `transpose`, apply the transpose of that map in the weighted inner product.
         """
-        for taken, summed, along, roots, allowed in self._kinds[:: -1 if transpose else 1]:
+        for taken, summed, along, roots, free in self._kinds[:: -1 if transpose else 1]:
             if roots is None:
                 means = _sums(data, summed) / math.prod(data.shape[axis] for axis in summed)
             else:
                 means = ratio(_sums(data * self._weights, summed), roots)
-            waves = taken * scipy.fft.dctn(allowed * means, axes=along)
-            found = (allowed * scipy.fft.idctn(waves, axes=along)).astype(means.dtype)
+            waves = scipy.fft.dctn(means, axes=along)
+            waves = taken * waves if free is None else self._where_free(waves, taken, free, along)
+            found = scipy.fft.idctn(waves, axes=along).astype(means.dtype)
             data -= device_of(data).put(found if roots is None else ratio(found, roots))
         return data
