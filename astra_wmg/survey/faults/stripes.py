@@ -35,7 +35,9 @@ _ONE_SIDED = 3
 _STIFFNESS = 6
 _REWEIGHTINGS = 8
 # Aliasing makes up to this share of sharp concentric layers differ between the sides.
-_ALIASED = 0.6
+_ALIASED = 0.5
+# The coarser detail of such layers is over this many times as large as what differs between sides.
+_LAYERED = 7
 # A spread needs this many columns.
 _FEWEST = 8
 # A column sees air if it reads under this share of the highest.
@@ -43,7 +45,7 @@ _AIR = 0.1
 # Something round about the axis goes on through this many rows of a detector.
 _ROWS = 7
 # It passes what stripes give by chance by this factor.
-_BY_CHANCE = 1.8
+_BY_CHANCE = 2.2
 # This filter passes waves of about eight columns, and leaves the level of stripes unchanged.
 _BAND = np.convolve([1, -2, 1], [math.comb(12, k) for k in range(13)])
 _BAND = _BAND / np.linalg.norm(_BAND)
@@ -59,10 +61,12 @@ class Stripes(Correction):
     """Subtracts `offsets`, which are given by (row, column), from every view.
 
     `spread` is their typical size in each row, or zero where only lone columns are off.
+    `row_spread` is that of the part which a whole row of a detector shares.
     """
 
     offsets: Array
     spread: Array
+    row_spread: Array | float = 0.0
 
     topic = "stripes"
 
@@ -77,7 +81,7 @@ class Stripes(Correction):
         )
 
 
-def _roughness(profiles: Array) -> Array:
+def roughness(profiles: Array) -> Array:
     """Return fourth differences along the detector, scaled to the noise that they pass."""
     return np.diff(profiles, 4) / 70**0.5
 
@@ -88,23 +92,59 @@ def _spreads(values: Array, pooled: bool) -> Array:
     return np.array([spread(each) if len(each) >= _FEWEST else 0.0 for each in groups])
 
 
-def _general_level(parts: Array, axes: Array, pooled: bool) -> tuple[Array, Array]:
-    """Return, per row, the typical size of stripes, and of what differs between the parts."""
-    rough = _roughness(parts)
+def _steady_detail(rough: Array) -> tuple[Array, Array]:
+    """Return the mean of (rows, parts, columns) over the parts, and each row's standard error."""
     mean = rough.mean(axis=1)
+    return mean, spread(rough - mean[:, None], (1, 2)) / (_PARTS - 1) ** 0.5
+
+
+def _general_level(parts: Array, axes: Array, pooled: bool) -> tuple[Array, Array, Array]:
+    """Return, per row, the size of the steady detail, and of what differs between the parts.
+
+    Also say where that detail is no object's. Sharp concentric layers leave such detail too, since
+    the pixels alias them. But theirs is mostly the same on both sides of the axis, comes with far
+    more coarse detail that is, and does not go on in the air.
+    """
+    mean, doubt = _steady_detail(roughness(parts))
     # Stripes are everywhere, in air too, so even the quietest columns must show them.
     level = np.minimum(spread(mean, -1), _QUIET_GAIN * np.quantile(np.abs(mean), _QUIET, axis=-1))
+    highest = np.abs(parts[..., 2:-2]).max(axis=1)
+    in_air = highest < _AIR * highest.max(axis=1, keepdims=True)
+    air = _spreads(np.where(in_air, mean, np.nan), pooled)
     # The finest detail is aliased, and so mirrors itself only about a whole or half column.
     coarse = scipy.ndimage.convolve1d(parts.mean(axis=1), _BAND, mode="nearest")
-    odd, fine = coarse - mirrored(coarse, axes, 3), (mean - mirrored(mean, axes - 2, 3)) / 2**0.5
-    if np.isfinite(odd).mean() > 0.5:
-        level = np.minimum(level, size := _spreads(odd, False))
+    mirror = mirrored(coarse, axes, 3)
+    odd, even = _spreads(coarse - mirror, False), _spreads(coarse + mirror, False)
+    if np.isfinite(mirror).mean() > 0.5:
+        level = np.minimum(level, size := odd)
     else:  # An offset detector has too few coarse waves on both sides, but its air tells too.
-        highest = np.abs(parts[..., 2:-2]).max(axis=1)
-        air = np.where(highest < _AIR * highest.max(axis=1, keepdims=True), mean, np.nan)
-        size = np.maximum(_spreads(fine, pooled), _spreads(air, pooled))
-    level *= size > _ALIASED * spread(mean, -1)
-    return level, spread(rough - mean[:, None], (1, 2)) / (_PARTS - 1) ** 0.5
+        size = np.maximum(_spreads((mean - mirrored(mean, axes - 2, 3)) / 2**0.5, pooled), air)
+    layered = (even > _LAYERED * odd) & (air < _ALIASED * level)
+    return level, doubt, (size > _ALIASED * spread(mean, -1)) & ~layered
+
+
+def _row_stripes(parts: Array, faintest: float) -> tuple[Array, float]:
+    """Return the offsets of a detector's whole rows, and their typical size, or else zeros.
+
+    No object of limited width casts such a shadow, so a cone beam's image puts it near the axis, as
+    level streaks. But within the object's shadow it looks like a round plate. So only the outermost
+    columns count, if they see air, and the inner half of those must clearly agree with the outer. A
+    row that stands out far more than the others may see a wide foil, and is changed no more than
+    they are.
+    """
+    sizes, none = np.abs(parts.mean(axis=1)), (np.zeros(len(parts)), 0.0)
+    outer = np.column_stack([np.arange(_FEWEST), -1 - np.arange(_FEWEST)]).ravel()
+    air = parts[..., outer[np.median(sizes[:, outer], axis=0) < _AIR * sizes.max()]]
+    if len(air) < 2 * _FEWEST or air.shape[2] < _FEWEST:
+        return none
+    one, other = (roughness(half.mean(axis=2).T) for half in np.array_split(air, 2, axis=2))
+    steady, doubt = _steady_detail((one + other)[None] / 2)
+    doubt = max(doubt[0], spread((one - other).mean(axis=0)) / 2)
+    if (level := float(spread(steady))) <= max(_SIGNIFICANT * doubt, faintest):
+        return none
+    levels = np.median(air.mean(axis=1), axis=1)
+    offsets = levels - scipy.ndimage.median_filter(levels, _ROWS, mode="mirror")
+    return np.clip(offsets, -_SIGNIFICANT * level, _SIGNIFICANT * level), level
 
 
 def _lone_stripes(parts: Array, axes: Array, least: Array) -> tuple[Array, Array]:
@@ -127,7 +167,8 @@ def _lone_stripes(parts: Array, axes: Array, least: Array) -> tuple[Array, Array
     if not lone.any():
         return 0 * height, lone
     # Beside a stripe, unlike an edge, the two neighbours continue each other's line.
-    lone &= (np.abs(one - mean) + np.abs(other - mean)).mean(axis=1) < size
+    bend = (np.abs(one - mean) + np.abs(other - mean)).mean(axis=1)
+    lone &= bend < np.minimum(size, np.abs((parts - mean).mean(axis=1)))
     mirror = mirrored(scipy.ndimage.maximum_filter1d(np.abs(parts - mean).max(axis=1), 5), axes)
     tails = (one - other).mean(axis=1) * toward_axis(axes, size.shape[1]) * np.sign(height)
     real = np.where(np.isnan(mirror), tails > RING_TAIL * size, size <= _ONE_SIDED * mirror)
@@ -135,18 +176,15 @@ def _lone_stripes(parts: Array, axes: Array, least: Array) -> tuple[Array, Array
     return height * (lone & ~real), lone & real & unsure
 
 
-def _smooth_profile(profile: Array, level: float) -> Array:
-    """Return the object's share of a mean profile: smooth, but with any kinks that it needs."""
-    stencil, weights = np.array([1.0, -2, 1]), np.full(profile.size - 2, 1.0)
-    for _ in range(_REWEIGHTINGS):
-        bands = np.zeros((3, profile.size))
-        for offset in range(3):
-            products = stencil[offset:] * stencil[: 3 - offset]
-            bands[offset, : profile.size - offset] = np.convolve(weights, products)
-        bands[0] += 1
-        smooth = scipy.linalg.solveh_banded(bands, profile, lower=True, check_finite=False)
-        weights = 1 / (1 / _STIFFNESS + 0.5 * (np.diff(smooth, 2) / level) ** 2)
-    return smooth
+def _smoothed(profiles: Array, stiffness: Array) -> Array:
+    """Return rows that are smoothed with a given weight for each of their second differences."""
+    stencil, weights = np.array([1.0, -2, 1]), np.pad(stiffness, [(0, 0), (0, 2)]).ravel()
+    bands = np.array(
+        [np.convolve(weights, stencil[k:] * stencil[: 3 - k])[: weights.size] for k in range(3)]
+    )
+    bands[0] += 1
+    smooth = scipy.linalg.solveh_banded(bands, profiles.ravel(), lower=True, check_finite=False)
+    return smooth.reshape(profiles.shape)
 
 
 def _round_detail(details: Array, axes: Array, pooled: bool) -> Array:
@@ -154,19 +192,39 @@ def _round_detail(details: Array, axes: Array, pooled: bool) -> Array:
 
     It is the same on both sides of the axis and in neighbouring rows, by more than stripes are by
     chance. What differs between the sides shows how much that is.
+
+    The shadow of a wire on the axis is its own mirror image, so nothing tells it from a stripe. It
+    always counts as real, since a stripe that is left there draws only a dot.
     """
     shared = scipy.ndimage.uniform_filter1d(details, _ROWS if pooled else 1, axis=0)
+    shadow = np.maximum(1 - np.abs(np.arange(details.shape[1]) - axes[:, None]), 0)
+    wire = shadow * ratio(
+        *((shadow * each).sum(axis=1, keepdims=True) for each in (shared, shadow))
+    )
+    shared -= wire
     mirror = mirrored(shared, axes, 3)
     lacks = np.isnan(mirror)
     even = np.where(lacks, shared, (shared + mirror) / 2)
-    chance = np.array(
-        [
-            spread(np.where(gap, own / 2**0.5, own - both))
-            for own, both, gap in zip(shared, even, lacks, strict=True)
-        ]
-    )
+    chance = spread(np.where(lacks, shared / 2**0.5, shared - even), 1)
     bounds = _BY_CHANCE * chance[:, None] * np.where(lacks, 2**0.5, 1)
-    return even * (1 - np.minimum(np.abs(ratio(bounds, even)), 1) ** 4)
+    # The flanks of a ring's shadow are as real as its peak.
+    peaks = scipy.ndimage.maximum_filter1d(np.abs(even), 3)
+    return wire + even * (1 - np.minimum(ratio(bounds, peaks), 1) ** 4)
+
+
+def _general_stripes(profiles: Array, levels: Array, axes: Array, pooled: bool) -> Array:
+    """Return what the object does not explain of mean profiles whose stripes have these levels.
+
+    The object's share is a smooth curve with any kinks that it needs, plus its round detail. The
+    two are fitted in turn, so that a wire or a ring does not bend the curve and lose its flanks.
+    """
+    stiffness, round_part = np.ones_like(profiles[:, 2:]), np.zeros_like(profiles)
+    for _ in range(_REWEIGHTINGS):
+        smooth = _smoothed(profiles - round_part, stiffness)
+        stiffness = 1 / (1 / _STIFFNESS + 0.5 * ratio(np.diff(smooth, 2), levels[:, None]) ** 2)
+        details = (profiles - smooth) * (levels > 0)[:, None]
+        round_part = _round_detail(details, axes, pooled)
+    return details - round_part
 
 
 def _part_means(order: Array, block: Rows) -> Array:
@@ -180,21 +238,19 @@ def find_stripes(scan: Evidence, signal: Array) -> tuple[Stripes | Kept, ...]:
         return ()
     axes, pooled, faintest = scan.axes, scan.pooled, FAINTEST_STRIPE * signal
     parts = np.concatenate(scan.gather(partial(_part_means, scan.views.order)))
-    level, doubt = _general_level(parts, axes, pooled)
+    level, doubt, foreign = _general_level(parts, axes, pooled)
     doubt = np.maximum(doubt, pooled * np.median(doubt))
     least = _LONE * np.maximum(np.maximum(level, doubt), faintest)
     offsets, spared = _lone_stripes(parts, axes, least)
-    striped = level > np.maximum(_SIGNIFICANT * doubt, faintest)
+    striped = foreign & (level > np.maximum(_SIGNIFICANT * doubt, faintest))
     # Among the rows of one detector some look striped by chance, so many of them must.
     striped &= striped.mean() > 0.25 or not pooled
-    details = np.zeros_like(offsets)
-    for row in np.flatnonzero(striped):
-        profile = parts[row].mean(axis=0) - offsets[row]
-        details[row] = profile - _smooth_profile(profile, level[row])
     if striped.any():
-        trust = striped * (1 - ratio(doubt, level) ** 2)
-        offsets += trust[:, None] * (details - _round_detail(details, axes, pooled))
-    found = (Stripes(offsets.astype(np.float32), level * striped),) if offsets.any() else ()
+        general = _general_stripes(parts.mean(axis=1) - offsets, level * striped, axes, pooled)
+        offsets += (striped * (1 - ratio(doubt, level) ** 2))[:, None] * general
+    rows, size = _row_stripes(parts, faintest.max()) if pooled else (0 * level, 0.0)
+    offsets = (offsets + rows[:, None]).astype(np.float32)
+    found = (Stripes(offsets, level * striped, np.full_like(level, size)),) if offsets.any() else ()
     if not spared.any():
         return found
     column = int(spared.sum(axis=0).argmax())
