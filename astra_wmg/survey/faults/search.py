@@ -86,7 +86,7 @@ def find_faults(
     if corrections:  # The faults themselves were part of what passed for noise.
         scan = Evidence(scan.problem, measure_noise(scan.problem, views_in_use(scan.problem)))
     if offsets:
-        freedom, bands = find_freedom(scan, signal, corrections)
+        freedom, bands = find_freedom(scan, signal, corrections, tally, room)
         if bands:
             findings["bands"] = (
                 f"Opposite views disagree by {bands:.2g} rms, which would draw broad rings, so "
