@@ -121,7 +121,7 @@ def reconstruct(
     Raises
     ------
     ValueError
-        For wrong shapes, unmasked NaN or inf, an option out of range, or input that the data refute.
+        For wrong shapes, unmasked NaN or inf, a bad option, or input that the data refute.
     MemoryError
         Before the work starts, if it would pass `max_memory`.
 

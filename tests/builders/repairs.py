@@ -192,8 +192,11 @@ def fault_left(fault: str, setting: Setting, kind: str) -> float:
     An error of the flat field also leaves a smooth shade, which no repair can know; of the seam,
     only the sharp part counts.
     """
-    clean = _solve(scan := scan_of(setting), kind)
+    # One iteration more or less would pass for harm, so slices are solved well beyond the default.
+    tolerance = "auto" if setting.beam == "cone" else 2e-3
+    clean = _solve(scan := scan_of(setting), kind, tolerance=tolerance)
     same = {name: getattr(clean, name) for name in ("regularization", "edge_scale", "margin")}
+    same["tolerance"] = tolerance
     seen = (
         np.hypot(*np.indices(setting.shape[-2:]) - setting.shape[-1] / 2) < 0.36 * setting.shape[-1]
     )

@@ -10,10 +10,9 @@ import scipy
 from astra_wmg import fbp, reconstruct
 from astra_wmg.objective.offsets import Offsets
 from astra_wmg.survey.faults import freedom
-from benchmarks import mbir, repairs
-from benchmarks.repairs import Setting
-from tests.builders import phantoms, scans, sweep
+from tests.builders import mbir, phantoms, repairs, scans, sweep
 from tests.builders.harness import note
+from tests.builders.repairs import Setting
 from tests.builders.scans import Scan, error
 
 needs_data = pytest.mark.skipif(not scans.data_folder(), reason="ASTRA_WMG_DATA is not set")
