@@ -27,7 +27,8 @@ def in_order(geometry: Geometry, views: Array) -> tuple[Array, Array]:
     angles, heights = geometry.view_angles[views], places[:, geometry.rotation_axis or 0]
     if np.ptp(heights) > 1:
         # The heights of a measured helix may waver by more than it rises from view to view.
-        for order in (np.arange(len(views)), np.argsort(heights, kind="stable")):
+        taken = np.arange(len(views))[:: 1 if heights[0] < heights[-1] else -1]
+        for order in (taken, np.argsort(heights, kind="stable")):
             steps = np.diff(turned := np.unwrap(angles[order]))
             rises = abs(np.corrcoef(np.arange(len(views)), heights[order])[0, 1]) > _STEADILY
             if rises and ((steps >= 0).all() or (steps <= 0).all()):
