@@ -19,6 +19,7 @@ from ..geometry import Geometry
 from ..inputs.problem import Problem
 from ..inputs.rows import Rows, over_rows
 from ..runtime.vectors import Array, ratio
+from .padding import measured_columns
 from .views import FEWEST_VIEWS, Views, filled, in_use, spread
 
 # Differences of this order cancel waves that advance by less than a quarter turn a view.
@@ -61,7 +62,7 @@ class Noise:
 
         They cancel the flicker of whole views, and most of what sparse views leave of the object.
         """
-        few = self.residues[:: max(1, len(self.residues) // FEWEST_VIEWS)]
+        few = self.residues[:: max(1, len(self.residues) // FEWEST_VIEWS), :, self.views.columns]
         return np.diff(few, 4) / 70**0.5 if few.shape[2] > 4 else few
 
     @cached_property
@@ -162,6 +163,9 @@ def measure_noise(problem: Problem, views: Views, coupled: bool = False) -> Nois
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
+    residues, means, images = map(joined, range(3))
+    axis = float(np.median(np.nan_to_num(geometry.pixels_of(geometry.origin)[:, 1])))
+    views = views._replace(columns=measured_columns(images, residues, axis))
     if all(each[3] is None for each in blocks):
-        return Noise(views, joined(0), joined(1), joined(2), None, None, moves)
-    return Noise(views, joined(0), joined(1), joined(2), joined(3), joined(4, bool), moves)
+        return Noise(views, residues, means, images, None, None, moves)
+    return Noise(views, residues, means, images, joined(3), joined(4, bool), moves)

@@ -108,11 +108,12 @@ def _remove_shifts(residues: Array, means: Array) -> None:
 
 
 def _shadow(noise: Noise, geometry: Geometry) -> slice:
-    """Return the columns on which the grid casts its shadow. The others reach no pixel."""
+    """Return the measured columns in the shadow of the grid. The others reach no pixel."""
     halves, views = np.diag(geometry.grid) / 2, noise.views.distinct().order
     sides = (geometry.grid - 1) / 2 + np.vstack([halves, -halves])
     shadows = np.array([geometry.pixels_of(side)[views, 1] for side in sides]) - noise.moves[:, 1]
-    first, last = np.clip([np.nanmin(shadows), np.nanmax(shadows)], 0, geometry.dimsd[-1] - 1)
+    measured = range(geometry.dimsd[-1])[noise.views.columns]
+    first, last = np.clip([np.nanmin(shadows), np.nanmax(shadows)], measured[0], measured[-1])
     return slice(int(first), int(np.ceil(last)) + 1)
 
 

@@ -69,11 +69,14 @@ class NoiseModel(NamedTuple):
 
 def _readings(noise: Noise) -> Array:
     """Return the levels of some readings, and their residues in long and in short waves."""
-    angles, (_, rows, columns) = noise.views.distinct().angles, noise.residues.shape
+    angles, (_, rows, columns) = (
+        noise.views.distinct().angles,
+        noise.residues[..., noise.views.columns].shape,
+    )
     if min(len(angles), columns) < FEWEST_VIEWS:
         return np.empty((3, 0))
     # The fit has only two numbers, so a part of the rows of a large detector is enough.
-    some = np.s_[:, :: max(1, rows // 32)]
+    some = np.s_[:, :: max(1, rows // 32), noise.views.columns]
     residues, levels = noise.residues[some], _levels(noise.means[some], 2)
     long = long_waves(residues, _LONG * columns / 2 * np.median(np.diff(angles)))
     short = scipy.ndimage.convolve1d(residues, [1, -2, 1]) / 6**0.5

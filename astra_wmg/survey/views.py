@@ -27,20 +27,25 @@ class Views(NamedTuple):
     order, angles
         Their numbers, and their angles in radians from the first.
     step
-        Only every so many were measured, and those between were interpolated.
+        So many neighbours share their noise, since they were smoothed or interpolated.
     copies
         How many views of the scan there are to each independent one.
+    columns
+        Only these were measured, and the others pad them. It is known once the noise is.
     """
 
     order: Array
     angles: Array
     step: int = 1
     copies: float = 1.0
+    columns: slice = slice(0, None)
 
     def distinct(self) -> "Views":
-        """Return one measured view for each angle."""
-        kept = np.flatnonzero(np.diff(self.angles, prepend=-1) > SAME_ANGLE)[:: self.step]
-        return Views(self.order[kept], self.angles[kept])
+        """Return one view for each angle, and of those that share their noise only one."""
+        kept = np.flatnonzero(np.diff(self.angles, prepend=-1) > SAME_ANGLE)
+        ends = self.step // 2  # A filter has no neighbours there, and leaves them unlike the rest.
+        kept = kept[ends : len(kept) - ends : self.step]
+        return Views(self.order[kept], self.angles[kept], columns=self.columns)
 
     @property
     def slack(self) -> float:
