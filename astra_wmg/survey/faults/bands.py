@@ -3,6 +3,9 @@
 Opposite views of an object are mirror images, so the parts of them that are odd about the axis
 cancel. Those of the offsets add up. A full turn has an opposite for every view. Half a turn of
 parallel rays has them only where its ends meet, and shows the offsets as a step there.
+
+Smoothing along the views does not cross that place, and so leaves a step there too. So only views
+with independent noise are compared, and not those at the ends of a filter's run.
 """
 
 import numpy as np
@@ -30,15 +33,15 @@ _DOUBT = 1.5
 _FEWEST_COLUMNS = 16
 
 
-def _axis_column(geometry: Geometry) -> float | None:
-    """Return the column about which opposite views mirror each other, if there is one."""
+def _axis_column(geometry: Geometry, measured: range) -> float | None:
+    """Return the measured column about which opposite views mirror each other, if there is one."""
     if geometry.ndim == 3:
         rows = geometry.pixels_of(geometry.origin)[:, 0]
         if geometry.rotation_axis is None or np.ptp(rows) > _LEVEL * geometry.dimsd[0]:
             return None
     columns, wander = find_axis(geometry)
-    axis = float(np.median(columns))
-    inside = _FEWEST_COLUMNS / 2 <= axis <= geometry.dimsd[-1] - 1 - _FEWEST_COLUMNS / 2
+    axis = float(np.median(columns)) - measured.start
+    inside = _FEWEST_COLUMNS / 2 <= axis <= len(measured) - 1 - _FEWEST_COLUMNS / 2
     return axis if inside and wander + np.ptp(columns) / 2 <= _STEADY else None
 
 
@@ -95,11 +98,13 @@ def band_spectrum(
     `rows` are (rows, views, columns), and `residues` are those of their `Noise`. A cone beam has
     one row here, the mean of all. The result is None if the scan has no opposite views.
     """
-    views = views.distinct()
+    views, width = views.distinct(), rows.shape[2]
+    rows, residues = rows[..., views.columns], residues[..., views.columns]
     order, angles, slack, whole = views.order, views.angles, views.slack, views.close_a_turn
     halves = not geometry.divergent and angles[-1] > np.pi - slack
     reaches = [reach for reach in _REACHES if 4 * reach <= np.searchsorted(angles, np.pi)]
-    if (axis := _axis_column(geometry)) is None or not (whole or halves) or not reaches:
+    axis = _axis_column(geometry, range(width)[views.columns])
+    if axis is None or not (whole or halves) or not reaches:
         return None
     columns = rows.shape[2]
     peak = float(np.abs(rows[:, order[::8]]).max()) or 1.0
@@ -133,5 +138,6 @@ def band_spectrum(
     excess = np.cumsum(counts * power / usual, axis=1) / freedom
     clear = (excess > _DOUBT * (1 + 6 * np.sqrt(2 / freedom) + 12 / freedom)).any(axis=1)
     variances = np.maximum(power - _DOUBT * usual, 0) * clear[:, None]
-    octaves = np.searchsorted(edges, np.arange(columns) // 2, "right").clip(1, len(counts)) - 1
+    cycles = np.arange(width) * columns // (2 * width)
+    octaves = np.searchsorted(edges, cycles, "right").clip(1, len(counts)) - 1
     return peak**2 * variances[:, octaves], peak**2 * noise.min(axis=1)
