@@ -14,7 +14,7 @@ from ..inputs.problem import as_rows
 from ..objective.batch import Batch
 from ..objective.system import System
 from ..runtime.vectors import Array
-from .coverage import in_order
+from .coverage import directions, in_order
 from .views import bridged
 
 # The first of these quantiles stands for the small gradients, and the others for the large ones.
@@ -46,7 +46,12 @@ def edge_share(batch: Batch, copies: float) -> float:
     if system.weights is not None:
         used = as_rows(system.weights, geometry) > 0
         rows, views = bridged(rows, used), views[used.any(axis=(0, 2))]
-    signs[in_order(geometry, views)[0], 0] = 1 - 2 * (np.arange(len(views)) // round(copies) % 2)
+    views, angles = in_order(geometry, views)
+    ranks = np.arange(len(views))
+    if copies > 1:  # Views that share their noise must share their sign, or it would cancel too.
+        ranks = np.unique(directions(geometry, angles), return_inverse=True)[1]
+        ranks //= max(1, round(copies * (ranks.max() + 1) / len(views)))
+    signs[views, 0] = 1 - 2 * (ranks % 2)
     filtered = _filtered(rows / (np.abs(rows).max() or 1)).reshape(data.shape)
     plain = System(system.projector, tally=system.tally)
     stride = max(1, int((plain.shape[1] / _PIXELS) ** (1 / geometry.ndim)))
