@@ -33,8 +33,9 @@ LAYERS = {
     "projectors": """__init__ base stack joined supersampled native toolbox fourier rebinned
         fourier_merits equivalent choice""",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
-    "survey": """__init__ coverage views noise copies pyramid miniature trial faults variance
-        aperture spectra regularization length margin edges pixels intensities masses samples bound
+    "survey": """__init__ coverage views padding noise copies pyramid miniature trial faults
+        variance aperture spectra regularization length margin edges pixels intensities masses
+        samples bound
         hardening refuting causes strength whole""",
     "plan": """__init__ slabs method stages surroundings placement plan analytic sizing words
         planning""",

@@ -172,8 +172,11 @@ class Geometry:
         rays = self.corner_rays[1].mean(axis=1)
         if self.ndim == 2:
             return np.arctan2(rays[:, 1], rays[:, 2])
-        plane = np.linalg.eigh(np.cov(rays.T, bias=True))[1][:, 1:]
-        return np.arctan2(*(rays @ plane).T)
+        # In a full turn only the normal is fixed, so the grid's axes say where the angles begin.
+        normal = np.linalg.eigh(np.cov(rays.T, bias=True))[1][:, 0]
+        axis = np.abs(normal).argmax()
+        first = np.cross(normal := normal * np.sign(normal[axis]), np.eye(3)[axis - 1])
+        return np.arctan2(rays @ np.cross(normal, first), rays @ first)
 
     @cached_property
     def limited_angle(self) -> bool:

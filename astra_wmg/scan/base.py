@@ -13,6 +13,7 @@ ORDER = (
     "logarithm",
     "hardening",
     "steadying",
+    "unmeasured",
     "dead",
     "frames",
     "level",

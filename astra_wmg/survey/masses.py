@@ -72,7 +72,8 @@ def hardening_shown(scan: Problem, views: Views) -> float:
     if block.weights is not None:
         lines = bridged(lines, block.weights[row - first, order] > 0)
     end, peak = max(2, int(_END * lines.shape[1])), lines.max()
-    air = np.array([lines[:, :end].mean(axis=1), lines[:, -end:].mean(axis=1)])
+    measured = lines[:, views.columns]
+    air = np.array([measured[:, :end].mean(axis=1), measured[:, -end:].mean(axis=1)])
     if peak <= 0 or np.abs(air).max() > _AIR * peak:  # Matter leaves the detector.
         return 0.0
     lines /= peak

@@ -14,12 +14,11 @@ from ..runtime import status
 from ..runtime.devices import HOST
 from ..runtime.notes import Decision
 from ..runtime.vectors import Array
-from .copies import independent_views
+from .copies import own_noise
 from .faults.search import Faults, find_faults, repaired_slices
 from .margin import find_margin
 from .noise import Noise, measure_noise
 from .pyramid import Pyramid, binned_volume
-from .views import views_in_use
 
 # This many slices stand for a stack. It is the fewest that have a median.
 _SAMPLES = 3
@@ -95,13 +94,11 @@ def take_sample(
     """
     status.stage("measuring the noise")
     scan = scan.in_memory() if in_memory else scan
-    noise, faults = measure_noise(scan, views_in_use(scan)), Faults()
+    noise, faults = own_noise(scan), Faults()
     if settings.rings:
         status.stage("looking for faults of the scanner")
         faults, repaired = find_faults(scan, noise, settings.solves_offsets, tally, room)
         scan, noise = repaired.problem, repaired.noise
-    if (views := independent_views(scan, noise.views)).copies > 1:
-        noise = measure_noise(scan, views)
     if in_memory or scan.arrays.volume_mask is None:
         mask = scan.arrays.read("volume_mask", scan.geometry.ndim, HOST)
     else:

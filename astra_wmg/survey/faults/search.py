@@ -12,8 +12,9 @@ from ...inputs.rows import read_rows
 from ...objective.system import Tally
 from ...runtime.vectors import Array
 from ...scan.base import Correction
-from ..noise import Noise, measure_noise
-from ..views import in_use, views_in_use
+from ..copies import own_noise, unmeasured
+from ..noise import Noise
+from ..views import in_use
 from .dead_pixels import find_dead_pixels
 from .evidence import Evidence, Kept
 from .frames import FEWEST_FRAMES, find_bad_views, find_beam_levels
@@ -69,7 +70,29 @@ def find_faults(
 
     With `offsets`, the solve will also treat the offsets of columns and views as unknowns. `tally`
     counts the projections of the trials, whose binned data may take `room` bytes of memory.
+
+    Faults are sought in what was measured. Copied views and padded columns would not fit the
+    repairs, so they stay out if there are any.
     """
+    if not (step := unmeasured(problem, noise.views)):
+        return _search(problem, noise, offsets, tally, room)
+    left = replace(noise, views=noise.views._replace(copies=noise.views.step))
+    faults, scan = _search(measured := problem.corrected_by(step), left, offsets, tally, room)
+    if not faults:
+        return faults, Evidence(problem, noise)
+    if (problem.slices or 1) > 1:  # A slice without faults keeps all its readings.
+        pairs = zip(measured.read_data(), scan.problem.read_data(), strict=True)
+        changed = np.any([(old != new).any(axis=(0, 1)) for old, new in pairs], axis=0)
+        free = faults.freedom.columns.any(axis=1) if faults.freedom else False
+        step = replace(step, rows=changed | free)
+        scan = Evidence(problem.corrected_by(step, *faults.corrections), scan.noise)
+    findings = {step.topic: step.describe(), **faults.findings}
+    return replace(faults, corrections=(step, *faults.corrections), findings=findings), scan
+
+
+def _search(
+    problem: Problem, noise: Noise, offsets: bool, tally: Tally, room: float
+) -> tuple[Faults, Evidence]:
     scan = plain = Evidence(problem, noise)
     if len(noise.views.order) < FEWEST_FRAMES or problem.geometry.dimsd[-1] < _FEWEST_COLUMNS:
         return Faults(), scan
@@ -84,7 +107,7 @@ def find_faults(
     scan = Evidence(docket.scan, noise) if corrections else plain
     findings, freedom = {step.topic: step.describe() for step in corrections}, None
     if corrections:  # The faults themselves were part of what passed for noise.
-        scan = Evidence(scan.problem, measure_noise(scan.problem, views_in_use(scan.problem)))
+        scan = Evidence(scan.problem, own_noise(scan.problem))
     if offsets:
         freedom, bands = find_freedom(scan, signal, corrections, tally, room)
         if bands:
@@ -111,9 +134,7 @@ def repaired_slices(
     """
     stack, tally = stack.in_memory(), tally or Tally()
     parts = [stack.part(run).in_memory() for run in _runs_with_the_same_views(stack)]
-    found = [
-        find_faults(each, measure_noise(each, views_in_use(each)), offsets, tally) for each in parts
-    ]
+    found = [find_faults(each, own_noise(each), offsets, tally) for each in parts]
     if len(found) == 1:
         return found[0][0], found[0][1].problem
     rays = [scan.problem.read_data() for _, scan in found]

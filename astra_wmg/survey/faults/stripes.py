@@ -238,6 +238,9 @@ def find_stripes(scan: Evidence, signal: Array) -> tuple[Stripes | Kept, ...]:
         return ()
     axes, pooled, faintest = scan.axes, scan.pooled, FAINTEST_STRIPE * signal
     parts = np.concatenate(scan.gather(partial(_part_means, scan.views.order)))
+    measured = scan.views.columns
+    padding = measured.start, parts.shape[2] - measured.indices(parts.shape[2])[1]
+    parts, axes = parts[..., measured], axes - measured.start
     level, doubt, foreign = _general_level(parts, axes, pooled)
     doubt = np.maximum(doubt, pooled * np.median(doubt))
     least = _LONE * np.maximum(np.maximum(level, doubt), faintest)
@@ -249,11 +252,11 @@ def find_stripes(scan: Evidence, signal: Array) -> tuple[Stripes | Kept, ...]:
         general = _general_stripes(parts.mean(axis=1) - offsets, level * striped, axes, pooled)
         offsets += (striped * (1 - ratio(doubt, level) ** 2))[:, None] * general
     rows, size = _row_stripes(parts, faintest.max()) if pooled else (0 * level, 0.0)
-    offsets = (offsets + rows[:, None]).astype(np.float32)
+    offsets = np.pad(offsets + rows[:, None], ((0, 0), padding)).astype(np.float32)
     found = (Stripes(offsets, level * striped, np.full_like(level, size)),) if offsets.any() else ()
     if not spared.any():
         return found
-    column = int(spared.sum(axis=0).argmax())
+    column = measured.start + int(spared.sum(axis=0).argmax())
     return *found, Kept(
         f"Detector column {column} stands out in every view, but a wire or a thin ring about the "
         "axis would explain that, so it is kept."
