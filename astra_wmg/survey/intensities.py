@@ -5,10 +5,8 @@ import numpy as np
 from ..geometry import Geometry
 from ..geometry.axis import find_axis
 from ..runtime.vectors import Array
-from .views import spread
+from .views import END, spread
 
-# This share of the detector counts as an end.
-_END = 0.025
 # An end sees air if the readings are level up to this share of the detector.
 _LEVEL_UP_TO = 0.08
 # The near end of an offset detector sees the object. A far end has this share of the reach.
@@ -28,7 +26,7 @@ def look_like_intensities(images: Array, geometry: Geometry) -> bool:
     """
     columns = geometry.dimsd[-1]
     low, high = np.quantile(images[:: max(1, len(images) // 8)], [0.005, 0.995])
-    axis, end = float(np.median(find_axis(geometry).columns)), max(1, int(_END * columns))
+    axis, end = float(np.median(find_axis(geometry).columns)), max(1, int(END * columns))
     inner, reaches = max(end, int(_LEVEL_UP_TO * columns)), np.abs([axis, columns - 1 - axis])
     if low < 0 or inner + end > columns / 2:
         return False

@@ -10,14 +10,11 @@ from ..geometry import Geometry
 from ..inputs.problem import Problem
 from ..inputs.rows import read_rows
 from ..runtime.vectors import Array
-from .views import Views, bridged
+from .trial import FEWEST
+from .views import END, Views, bridged
 
-# With fewer views or columns, the masses could follow the squares by chance.
-_FEWEST = 24
 # This many views are enough to judge by.
 _MOST_VIEWS = 200
-# This share of the detector counts as an end.
-_END = 0.02
 # An end sees air if it reads under this share of the peak.
 _AIR = 0.05
 # The squares must explain this share of the masses' variance, which noise cannot do by chance.
@@ -62,7 +59,7 @@ def _parallel_sums(geometry: Geometry, row: int, views: Array, values: Array) ->
 def hardening_shown(scan: Problem, views: Views) -> float:
     """Return the share by which hardening makes the views' masses differ, or 0 if it does not."""
     geometry, order = scan.geometry, views.order[:: -(-len(views.order) // _MOST_VIEWS)]
-    if min(len(order), geometry.dimsd[-1]) < _FEWEST or (row := level_row(geometry)) is None:
+    if min(len(order), geometry.dimsd[-1]) < FEWEST or (row := level_row(geometry)) is None:
         return 0.0
     is_whole = scan.held or geometry.ndim == 2
     block, first = (
@@ -71,14 +68,14 @@ def hardening_shown(scan: Problem, views: Views) -> float:
     lines = block.values[row - first, order].astype(float)
     if block.weights is not None:
         lines = bridged(lines, block.weights[row - first, order] > 0)
-    end, peak = max(2, int(_END * lines.shape[1])), lines.max()
+    end, peak = max(2, int(END * lines.shape[1])), lines.max()
     measured = lines[:, views.columns]
     air = np.array([measured[:, :end].mean(axis=1), measured[:, -end:].mean(axis=1)])
     if peak <= 0 or np.abs(air).max() > _AIR * peak:  # Matter leaves the detector.
         return 0.0
     lines /= peak
     sums = _parallel_sums(geometry, row, order, np.stack([lines, lines**2], axis=-1))
-    if len(sums) < _FEWEST or sums[:, 0].mean() <= 0:
+    if len(sums) < FEWEST or sums[:, 0].mean() <= 0:
         return 0.0
     (masses, both), (_, squares) = np.cov((sums / sums[:, 0].mean()).T)
     is_bent = -both > _BENT * squares and both**2 > _EXPLAINED * masses * squares

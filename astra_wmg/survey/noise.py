@@ -20,7 +20,7 @@ from ..inputs.problem import Problem
 from ..inputs.rows import Rows, over_rows
 from ..runtime.vectors import Array, ratio
 from .padding import measured_columns
-from .views import FEWEST_VIEWS, Views, filled, in_use, spread
+from .views import FEWEST_VIEWS, Views, filled, in_use, roughness, spread
 
 # Differences of this order cancel waves that advance by less than a quarter turn a view.
 _ORDER = 10
@@ -63,7 +63,7 @@ class Noise:
         They cancel the flicker of whole views, and most of what sparse views leave of the object.
         """
         few = self.residues[:: max(1, len(self.residues) // FEWEST_VIEWS), :, self.views.columns]
-        return np.diff(few, 4) / 70**0.5 if few.shape[2] > 4 else few
+        return roughness(few) if few.shape[2] > 4 else few
 
     @cached_property
     def by_row(self) -> Array:

@@ -29,6 +29,8 @@ from .views import FEWEST_VIEWS, filled
 
 # Good scans leave less than this share of their power unexplained, and so need no rival.
 _UNEXPLAINED = 1e-4
+# A glance at opposite rays takes this many views and columns.
+_ENOUGH = 64
 # No scan needs a grid of more fields of view than this, nor voxels of so many detector pixels.
 _WIDEST_GRID = 4.5
 # No zoom needs more voxels than this to a detector pixel.
@@ -99,7 +101,7 @@ def _in_degrees(plane: _Plane) -> Iterator[_Rival]:
     ASTRA wraps the angles of a 2D script into one turn, so their step is known only up to turns.
     """
     steps, data = np.angle(plane.frames[1:, 0] / plane.frames[:-1, 0]), plane.data
-    if np.abs(steps.sum()) < 2.1 * np.pi and np.median(np.abs(steps)) < 1:
+    if np.abs(steps).sum() <= 2 * np.pi:
         return
     means = np.add.reduceat(data, range(0, data.shape[1], data.shape[1] // FEWEST_VIEWS), axis=1)
     if _roughness(means) >= FAR_BETTER * _roughness(means[np.argsort(plane.angles)]):
@@ -139,7 +141,7 @@ def _turning_back(plane: _Plane) -> Iterator[_Rival]:
     order, by_fan = np.argsort(plane.angles), np.argsort(fan)
     angles, step = plane.angles[order], np.median(np.diff(np.sort(plane.angles)))
     own = np.flatnonzero(np.abs(fan) < min(fan.max(), -fan.min()))
-    own, some = own[:: 1 + len(own) // (2 * FEWEST_VIEWS)], np.arange(0, views, 1 + views // 128)
+    own, some = (each[:: 1 + len(each) // _ENOUGH] for each in (own, np.arange(views)))
     mirrored = np.interp(-fan[own], fan[by_fan], by_fan).round().astype(int)
     smooth = scipy.ndimage.uniform_filter1d(plane.data, 1 + columns // FEWEST)
     misfits = []

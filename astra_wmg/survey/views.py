@@ -11,6 +11,8 @@ from .coverage import SAME_ANGLE, in_order
 
 # This many views, spread over the scan, stand for an object.
 FEWEST_VIEWS = 16
+# This share of the detector counts as one of its ends, which see air if anything does.
+END = 0.02
 # The median of the absolute value of a standard normal variable.
 _NORMAL_MEDIAN = 0.6745
 # A ray with less than this share of the mean weight hardly reaches the image, whatever it reads.
@@ -75,6 +77,11 @@ def spread(values: Array, axis: Any = None) -> Any:
     return np.median(np.abs(values), axis) / _NORMAL_MEDIAN
 
 
+def roughness(profiles: Array) -> Array:
+    """Return fourth differences along the detector, scaled to the noise that they pass."""
+    return np.diff(profiles, 4) / 70**0.5
+
+
 def in_use(block: Rows) -> Array | None:
     """Say which readings of a block count, unless they all do."""
     if block.weights is None:
@@ -82,9 +89,9 @@ def in_use(block: Rows) -> Array | None:
     return block.weights > NEGLIGIBLE_WEIGHT * block.weights.mean(axis=(1, 2), keepdims=True)
 
 
-def _seen_views(block: Rows) -> Any:
+def _seen_views(block: Rows) -> Array:
     used = in_use(block)
-    return np.ones(block.values.shape[1], bool) if used is None else np.any(used, axis=(0, 2))
+    return np.ones(block.values.shape[1], bool) if used is None else np.asarray(used.any((0, 2)))
 
 
 def views_in_use(problem: Problem) -> Views:
@@ -128,18 +135,12 @@ def filled(block: Rows, order: Array) -> Array:
     return values
 
 
-def _views_seen(block: Rows) -> Array:
-    if (used := in_use(block)) is None:
-        return np.ones(block.values.shape[1], bool)
-    return np.asarray(used.any(axis=(0, 2)))
-
-
 def views_with_readings(scan: Problem) -> Array:
     """Return which views have a reading that counts. A scan without gaps has only one row read."""
     middle = scan.height // 2
-    seen = _views_seen(read_rows(scan.rows(slice(middle, middle + 1))))
+    seen = _seen_views(read_rows(scan.rows(slice(middle, middle + 1))))
     if scan.height > 1 and not seen.all():
-        seen = np.any(over_rows(scan, _views_seen), axis=0)
+        seen = np.any(over_rows(scan, _seen_views), axis=0)
     if not seen.any():
         raise ValueError("Every reading is masked or NaN. Check the mask and the logarithm.")
     return seen

@@ -32,11 +32,11 @@ from ...runtime.vectors import Array, ratio
 from ...scan.base import Correction
 from ..miniature import Miniature
 from ..trial import Hearing, unexplained
-from ..views import Views
+from ..views import Views, roughness
 from .bands import band_spectrum
 from .evidence import Evidence
 from .frames import BeamLevel
-from .stripes import FAINTEST_STRIPE, Stripes, roughness
+from .stripes import FAINTEST_STRIPE, Stripes
 
 # This is the freedom for an object that is wholly round. Of the values from 0.03 to 2, it did best
 # on sizes from 128 to 288.

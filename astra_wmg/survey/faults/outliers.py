@@ -23,8 +23,10 @@ _NOISES = 4
 # height, that is about 11 standard deviations of any noise, however it varies along the detector.
 _SPREADS = 2.5
 # A bead shows in the views around too. It must do so in this many of the nearest four, or one fewer
-# at the ends of the scan, with at least that share of its height.
-_BEAD_VIEWS, _BEAD_SHARE = 2, 0.25
+# at the ends of the scan.
+_BEAD_VIEWS = 2
+# It must have at least this share of its height there.
+_BEAD_SHARE = 0.25
 # The window in which views hold the same mass is this many times as wide as their shadows move.
 _WINDOW = 1.6
 # More than this share of the readings of a row are not isolated any more.

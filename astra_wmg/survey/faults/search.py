@@ -14,6 +14,7 @@ from ...runtime.vectors import Array
 from ...scan.base import Correction
 from ..copies import own_noise, unmeasured
 from ..noise import Noise
+from ..trial import FEWEST
 from ..views import in_use
 from .dead_pixels import find_dead_pixels
 from .evidence import Evidence, Kept
@@ -34,8 +35,6 @@ FINDERS: tuple[Callable[[Evidence, Array], tuple[Correction | Kept, ...]], ...] 
     find_stripes,
     find_seam,
 )
-# On a narrower detector, too few columns have neighbours with which to compare them.
-_FEWEST_COLUMNS = 24
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ def _search(
     problem: Problem, noise: Noise, offsets: bool, tally: Tally, room: float
 ) -> tuple[Faults, Evidence]:
     scan = plain = Evidence(problem, noise)
-    if len(noise.views.order) < FEWEST_FRAMES or problem.geometry.dimsd[-1] < _FEWEST_COLUMNS:
+    if len(noise.views.order) < FEWEST_FRAMES or problem.geometry.dimsd[-1] < FEWEST:
         return Faults(), scan
     signal, docket, kept = scan.signal(), Docket(problem, tally, room), list[str]()
     for finder in FINDERS:

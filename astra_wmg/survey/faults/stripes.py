@@ -14,7 +14,7 @@ import scipy
 from ...inputs.rows import Rows
 from ...runtime.vectors import Array, ratio
 from ...scan.base import Block, Correction
-from ..views import spread
+from ..views import roughness, spread
 from .evidence import Evidence, Kept
 from .mirrors import RING_TAIL, mirrored, toward_axis
 
@@ -79,11 +79,6 @@ class Stripes(Correction):
             f"Some detector pixels read too high or too low in every view, by "
             f"{self.offsets.std():.2g} rms, which would draw rings, so that is subtracted."
         )
-
-
-def roughness(profiles: Array) -> Array:
-    """Return fourth differences along the detector, scaled to the noise that they pass."""
-    return np.diff(profiles, 4) / 70**0.5
 
 
 def _spreads(values: Array, pooled: bool) -> Array:
