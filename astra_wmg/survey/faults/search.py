@@ -81,7 +81,7 @@ def find_faults(
         return faults, Evidence(problem, noise)
     if (problem.slices or 1) > 1:  # A slice without faults keeps all its readings.
         pairs = zip(measured.read_data(), scan.problem.read_data(), strict=True)
-        changed = np.any([(old != new).any(axis=(0, 1)) for old, new in pairs], axis=0)
+        changed = np.any([np.any(old != new, axis=(0, 1)) for old, new in pairs], axis=0)
         free = faults.freedom.columns.any(axis=1) if faults.freedom else False
         step = replace(step, rows=changed | free)
         scan = Evidence(problem.corrected_by(step, *faults.corrections), scan.noise)
