@@ -152,8 +152,8 @@ def refuse(self): raise OSError("read-only")
 for kind in vars(caching).values():
     if isinstance(kind, type) and hasattr(kind, "ensure_cache_path"):
         kind.ensure_cache_path = refuse
-import numpy as np, reference
-from tests.builders import scans
+import numpy as np
+from tests.builders import reference, scans
 from astra_wmg.projectors.native import kernels2d
 from astra_wmg.runtime import simd
 assert simd.REGISTER_BYTES == 32 and isinstance(kernels2d.forward._cache, caching.NullCache)

@@ -256,7 +256,9 @@ def test_gpu_agrees_with_joseph(make):
 @pytest.mark.slow
 def test_tooth_from_an_astra_script(data):
     scan = replace(scans.tooth(), kernel="linear")
-    result = solve(scan, Regularization=30, Penalty="identity", Tolerance=1e-3)
+    result = solve(
+        scan, Regularization=30, Penalty="identity", Tolerance=1e-3, Margin=0, Rings=False
+    )
     theirs = scan.operator(backend="astra")
     gradient = theirs.H @ (scan.sinogram - theirs @ result.image) - 30 * result.image
     assert result.converged and np.linalg.norm(gradient) < 0.03 * np.linalg.norm(30 * result.image)

@@ -69,7 +69,7 @@ def test_weights_and_masks_on_any_size(rows, columns, penalty, levels, wavelet, 
     image = reconstruct(
         np.where(kept, data, np.nan), *geometry, 150, regularization=2, penalty=penalty,
         weights=weights, sinogram_mask=kept, volume_mask=mask, x0=start, tolerance=0,
-        levels=levels, wavelet=wavelet,
+        levels=levels, wavelet=wavelet, margin=0, rings=False,
     ).image  # fmt: skip
     np.testing.assert_allclose(
         image, np.where(mask, expected, start), atol=1e-3 * np.abs(expected).max()

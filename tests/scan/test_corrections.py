@@ -21,6 +21,7 @@ from astra_wmg.scan.hardening import Hardening
 from astra_wmg.scan.lazy import LazyScan
 from astra_wmg.scan.logarithm import Logarithm
 from astra_wmg.scan.steadying import Steadying
+from astra_wmg.survey.copies import Unmeasured
 from astra_wmg.survey.faults.dead_pixels import DeadPixels
 from astra_wmg.survey.faults.frames import BadViews, BeamLevel
 from astra_wmg.survey.faults.outliers import Outliers
@@ -44,6 +45,7 @@ STEPS = {
         Logarithm(),
         Hardening((0.9, 0.01)),
         Steadying(RNG.uniform(8, 11, VIEWS), RNG.normal(0, 1, VIEWS), 0.05, (60, 20)),
+        Unmeasured(np.ones(1, bool), np.arange(VIEWS) == 7, np.arange(COLUMNS) < 2),
         DeadPixels(RNG.random((ROWS, COLUMNS)) < 0.02),
         BadViews(np.arange(VIEWS)[None] == 4),
         BeamLevel(*RNG.normal(0, 0.1, (2, ROWS, VIEWS))),
@@ -81,7 +83,7 @@ def test_any_block_is_corrected_as_the_whole(kinds, first, count, views):
 
 
 def test_the_steps_apply_in_their_stated_order_and_give_their_formulas():
-    _, flat, _, _, _, dead, bad, beam, outliers, stripes, seam = STEPS.values()
+    _, flat, _, _, _, _, dead, bad, beam, outliers, stripes, seam = STEPS.values()
     counts = COUNTS.copy()
     counts[tuple(PLACES.T)] -= 20
     counts[tuple(PLACES[:5].T)] -= 20
@@ -89,6 +91,7 @@ def test_the_steps_apply_in_their_stated_order_and_give_their_formulas():
         expected = -np.log((counts - 10) / (flat.flat[:, None] - 10))
     expected = 0.9 * expected + 0.01 * expected**2
     expected[np.broadcast_to(dead.dead[:, None] | bad.bad[..., None], SHAPE)] = np.nan
+    expected[:, 7] = expected[..., :2] = np.nan
     expected -= beam.level[..., None] + beam.tilt[..., None] * np.linspace(-1, 1, COLUMNS)
     expected[tuple(PLACES.T)] = outliers.values
     steps = [step for step in STEPS.values() if not step.reach][::-1]

@@ -13,9 +13,9 @@ from astra_wmg.inputs.arrays import Arrays
 from astra_wmg.inputs.checking import make_problem
 from astra_wmg.survey.copies import own_noise
 from tests.builders import scans
+from tests.builders.alterations import COPIES, PADDINGS, copied, padded, smoothed
 from tests.builders.scans import error
 from tests.builders.sweep import harm
-from tests.survey.alterations import COPIES, PADDINGS, copied, padded, smoothed
 
 pytestmark = pytest.mark.filterwarnings("ignore::astra_wmg.ReconstructionWarning")
 
