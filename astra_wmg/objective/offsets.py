@@ -35,7 +35,8 @@ class Offsets:
         1 for the columns that may have an offset of their own, and 0 for the others.
     broad
         This many of the longest waves across the detector run through all columns, free or not.
-        A gap in a broad offset would draw a sharp ring.
+        A gap in a broad offset would draw a sharp ring. In 3D that holds for those which differ
+        from row to row.
     """
 
     def __init__(
@@ -77,6 +78,8 @@ class Offsets:
 
         short = np.arange(waves.shape[along[-1]]) >= self._broad
         short = short.reshape(-1, *[1] * (waves.ndim - 1 - along[-1]))
+        if len(along) > 1:  # What all rows share would be slow to tell from the object there.
+            short = short | (np.arange(len(waves)) == 0).reshape(-1, *[1] * (waves.ndim - 1))
         return np.where(short, masked(taken * masked(short * waves)), taken * waves)
 
     def remove(self, data: Array, transpose: bool = False) -> Array:

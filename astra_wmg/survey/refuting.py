@@ -134,7 +134,7 @@ def _transposed(plane: _Plane, stored: Array, row: int) -> Iterator[_Rival]:
 
 def _turning_back(plane: _Plane) -> Iterator[_Rival]:
     """A ray of a fan returns after half a turn, plus or minus twice its angle within the fan."""
-    if not plane.divergent:
+    if not plane.divergent or np.ptp(np.abs(plane.frames[:, 0])) > 2:  # It is no circle.
         return
     (source, first, across), (views, columns) = plane.frames[0], plane.data.shape
     fan = np.angle((source - first - across * np.arange(columns)) / source)

@@ -107,7 +107,7 @@ def test_a_masked_dask_array_is_refused_as_one_of_numpy_is(scan):
         reconstruct(data, *scan.arguments[1:])
 
 
-@pytest.mark.parametrize("seed", range(2000, 2030))
+@pytest.mark.parametrize("seed", [3432, *range(2000, 2030)])
 def test_no_faultless_scan_is_refused_or_doubted_for_its_geometry(seed):
     scan = sweep.draw(seed).scan
     if scan.sinogram.shape[-2] > scan.sinogram.shape[-1]:  # A square one has a transposed rival.

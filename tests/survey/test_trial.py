@@ -22,8 +22,8 @@ from tests.builders.harness import note
 from tests.builders.scans import Scan, error
 
 pytestmark = pytest.mark.filterwarnings("ignore::astra_wmg.ReconstructionWarning")
-# Finders propose a false repair for each of these: of levels, views, dead pixels or outliers.
-TEMPTING = [0, 4, 15, 16, 29, 31, 37, 39, 58, 89, 108, 193]
+# Each of these looks faulty in its levels, views, dead pixels, stripes or outliers.
+TEMPTING = [0, 4, 15, 16, 29, 31, 37, 39, 58, 89, 108, 193, 468, 1018, 1115, 1239, 3839, 7578, 9319]
 
 
 def problem_of(scan):

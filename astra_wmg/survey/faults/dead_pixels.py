@@ -78,10 +78,9 @@ def _dead_in_rows(sample: Array, noise: Array, least: Array, wild: bool = True) 
     still = variation <= _STILL * np.minimum(noise[:, None], typical)
     odd = still.copy()
     if wild:
-        # A small object jumps about as well, but its neighbouring pixels jump with it.
-        jumps, gaps = (np.median(np.abs(np.diff(sample, axis=axis)), axis=1) for axis in (1, 2))
-        gaps = np.pad(gaps, ((0, 0), (1, 1)), "edge")
-        odd |= (jumps > _WILD * typical) & (2 * np.minimum(gaps[:, 1:], gaps[:, :-1]) > jumps)
+        # Around a small object the typical pixel sees air. Its shadow changes too, but smoothly.
+        jumps, bends = (np.median(np.abs(np.diff(sample, k, axis=1)), axis=1) for k in (1, 2))
+        odd |= (jumps > _WILD * np.maximum(typical, least[:, None])) & (bends > jumps)
     # Where even air is noisy, a pixel that stands still may be dead whatever it reads.
     still &= (variation[:, [0, -1]] > _STILL * noise[:, None]).all(axis=1, keepdims=True)
     still &= noise[:, None] > 0

@@ -166,7 +166,11 @@ def _lone_stripes(parts: Array, axes: Array, least: Array) -> tuple[Array, Array
     lone &= bend < np.minimum(size, np.abs((parts - mean).mean(axis=1)))
     mirror = mirrored(scipy.ndimage.maximum_filter1d(np.abs(parts - mean).max(axis=1), 5), axes)
     tails = (one - other).mean(axis=1) * toward_axis(axes, size.shape[1]) * np.sign(height)
-    real = np.where(np.isnan(mirror), tails > RING_TAIL * size, size <= _ONE_SIDED * mirror)
+    # Where a layer ends, the column lies as near to the line of one side as that side bends.
+    curves = np.pad(np.abs(np.diff(parts.mean(axis=1), 2)), ((0, 0), (3, 3)), "edge")
+    nearest = np.minimum(np.abs(parts - one), np.abs(parts - other)).mean(axis=1)
+    alone = (tails > RING_TAIL * size) | (nearest < curves[:, :-4] + curves[:, 4:])
+    real = np.where(np.isnan(mirror), alone, size <= _ONE_SIDED * mirror)
     unsure = np.isnan(mirror) | (np.abs(np.arange(size.shape[1]) - axes[:, None]) < 1)
     return height * (lone & ~real), lone & real & unsure
 

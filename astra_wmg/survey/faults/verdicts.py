@@ -20,8 +20,10 @@ from ...scan.base import Correction
 from ..trial import CLEARLY, Hearing
 from .outliers import Outliers
 
+# A repair is proven if it leaves less than this share of the misfit. Noise makes up most of that.
+_PROOF = 0.9
 # Readings that are left out must have added this many times their share to the misfit.
-_HARM = 3
+_HARM = 4
 # Below this share of a bin, the readings that it has lost are lost in the rounding of float32.
 _FEWEST = 1e-6
 
@@ -104,7 +106,7 @@ class Docket:
             return False
         self.scan = scans.get(kept) or self.scan.corrected_by(kept)
         self.steps.append(kept)
-        self._proven[kept.topic] = change < 1 / CLEARLY
+        self._proven[kept.topic] = change < _PROOF
         return True
 
     def close(self) -> None:
@@ -116,7 +118,7 @@ class Docket:
             others = [each for each in self.steps if each is not step]
             without = self._plain.corrected_by(*others)
             if others:
-                proven |= self._change(step, without, self.scan) < 1 / CLEARLY
+                proven |= self._change(step, without, self.scan) < _PROOF
             kept = _chosen([step], np.where(proven, 0, -1))
             if kept is not step:
                 self.steps = [*others, kept] if kept else others
