@@ -29,6 +29,8 @@ def _width(images: Array, residues: Array) -> int:
         return 0
     still = (images == images[0]).all(axis=(0, 1))
     lines = residues.reshape(-1, len(still)).astype(float)
+    # All lines count alike, or one dark frame would make every column a copy of the next.
+    lines = ratio(lines, np.linalg.norm(lines, axis=1, keepdims=True))
     lines = ratio(lines, np.linalg.norm(lines, axis=0))
     for first in range(len(still) - 1):
         if not still[first] and (lines[:, first] @ lines[:, first + 1 :]).max() < _COPY:

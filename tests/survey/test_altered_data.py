@@ -12,7 +12,7 @@ from astra_wmg.geometry import from_astra
 from astra_wmg.inputs.arrays import Arrays
 from astra_wmg.inputs.checking import make_problem
 from astra_wmg.survey.copies import own_noise
-from tests.builders import scans
+from tests.builders import phantoms, scans
 from tests.builders.alterations import COPIES, PADDINGS, copied, padded, smoothed
 from tests.builders.scans import error
 from tests.builders.sweep import harm
@@ -167,3 +167,16 @@ def test_only_the_slices_with_faults_lose_their_copies():
     for image, alone in zip(both, data, strict=True):
         own = astra_wmg.reconstruct(alone, *geometries, regularization=20, tolerance=1e-5).image
         assert error(image, own) < 2e-3
+
+
+@pytest.mark.parametrize("dark", [20, 30, 40])
+def test_a_dark_frame_makes_no_padding(dark):
+    beam, disc = scans.projection_geometry("parallel", 96, 120), np.array([[0.02, 33, 33, 3, 2, 0]])
+    data = phantoms.line_integrals(disc, 1, beam)
+    data += 0.006 * np.random.default_rng(0).standard_normal(data.shape)
+    for view in range(28, 34):  # Only some views are sampled for the noise.
+        spoilt = data.astype("f4")
+        spoilt[view] = dark
+        scan = scans.Scan(spoilt, beam, astra.create_vol_geom(96), None)
+        assert views_of(scan).columns == slice(0, data.shape[1])
+    assert repairs(run(scan)) == {"frames"}

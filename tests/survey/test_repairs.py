@@ -51,6 +51,12 @@ def test_a_real_feature_keeps_its_contrast(feature, setting, kind):
     assert repairs.contrast_kept(feature, setting, kind) >= 0.9
 
 
+@pytest.mark.parametrize(("feature", "mounting"), [("wire", "offset"), ("ring", "shifted")])
+def test_a_symmetric_body_has_no_stripes(feature, mounting):
+    scan = repairs.scan_of(Setting("cone", mounting, False), feature)
+    assert not reconstruct(*scan.arguments, 1).rings
+
+
 SLICES = [each for each in repairs.SETTINGS if each.beam != "cone"]
 
 

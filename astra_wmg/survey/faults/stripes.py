@@ -22,8 +22,9 @@ from .mirrors import RING_TAIL, mirrored, toward_axis
 FAINTEST_STRIPE = 5e-4
 # Over fewer radians than this, the object looks the same in every view, as stripes do.
 _LEAST_TURN = 0.5
-# The scan is cut into this many parts, whose means are compared.
-_PARTS = 4
+# The scan is cut into this many parts, whose means are compared. Quarters of a turn would all
+# look alike around an object with two planes of symmetry.
+_PARTS = 3
 # Stripes count above this multiple of the difference between parts. Clean scans stay under 1.6.
 _SIGNIFICANT = 2.2
 # A lone stripe passes the general level by this factor, which chance does not give on any detector.
@@ -170,7 +171,8 @@ def _lone_stripes(parts: Array, axes: Array, least: Array) -> tuple[Array, Array
     curves = np.pad(np.abs(np.diff(parts.mean(axis=1), 2)), ((0, 0), (3, 3)), "edge")
     nearest = np.minimum(np.abs(parts - one), np.abs(parts - other)).mean(axis=1)
     alone = (tails > RING_TAIL * size) | (nearest < curves[:, :-4] + curves[:, 4:])
-    real = np.where(np.isnan(mirror), alone, size <= _ONE_SIDED * mirror)
+    # The pixels may alias a ring's mirror image away, but then its tail still speaks for it.
+    real = np.where(np.isnan(mirror), alone, size <= _ONE_SIDED * np.maximum(mirror, tails))
     unsure = np.isnan(mirror) | (np.abs(np.arange(size.shape[1]) - axes[:, None]) < 1)
     return height * (lone & ~real), lone & real & unsure
 
