@@ -34,7 +34,7 @@ WORDS = {
     "device": ("auto", "cpu", "gpu"),
 }
 
-# The default, and about as near the minimiser as a solve within binned surroundings ends.
+# The default. A solve within binned surroundings gains nothing from a lower one.
 TOLERANCE = 0.01
 # The paper's types solve for the data as they are.
 _PLAIN = {

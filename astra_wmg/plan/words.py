@@ -155,8 +155,8 @@ def _warnings_on_solves(plan: Plan, settings: Settings, survey: Survey) -> tuple
     is_cut = len(steps) > 1 and any(isinstance(each, Bin) for each in plan.steps)
     if is_cut and 0 < settings.tolerance < TOLERANCE:
         texts.append(
-            "This scan is solved in slabs, which end about 1% from the minimiser however low "
-            f"{option('tolerance')} is. Raise {option('max_memory')} to solve it whole."
+            "This scan is solved in slabs, which come no nearer to the minimiser with a lower "
+            f"{option('tolerance')}. Raise {option('max_memory')} to solve it whole."
         )
     last = steps[0].method.handover or steps[0].method.stages[0]
     if any(plan.margin) and (name := last.projector.build(exact).name) != exact.name:

@@ -99,7 +99,7 @@ def test_what_is_reported_gives_the_same_slabs(tall, penalty):
 
 
 def test_a_tight_tolerance_in_slabs_warns(tall):
-    with pytest.warns(UserWarning, match="about 1% from the minimiser"):
+    with pytest.warns(UserWarning, match="slabs, which come no nearer to the minimiser"):
         in_slabs(tall, tolerance=1e-3, iterations=1)
 
 
