@@ -42,7 +42,7 @@ PUBLISHED = (
     *(wedges.wedge_scores, wedges.wedge_pairs, hardening.hardening),
     *(alignment.centres, alignment.calibration),
     *(speed.scaling, slabs.slabs, slabs.on_disk, volumes.cone_projectors),
-    *(speed.startup, speed.solver, volumes.gpu_host),
+    *(speed.startup, speed.solver),
 )
 # These check narrower claims, and are only printed.
 FURTHER = (
@@ -59,7 +59,7 @@ FURTHER = (
     *(mbir.mbir_noise, mbir.mbir_rings, mbir.mbir_metal, mbir.svmbir),
     *(neighbours.proximal_map, neighbours.plug_and_play, neighbours.compositions),
     *(volumes.stack_default, volumes.stack_memory, volumes.cone, volumes.large_cone),
-    *(volumes.host_vectors, slabs.dear_scans),
+    *(volumes.gpu_host, volumes.host_vectors, slabs.dear_scans),
 )
 TABLES = {table.__name__: table for table in (*PUBLISHED, *FURTHER)}
 

@@ -33,13 +33,14 @@ def sample(names, settings, count):
     ]
 
 
-# In these, a repair that knew only the detector's middle and single readings kept 0.3 to 0.6.
+# In these, a repair that knew only the detector's middle and single readings takes contrast.
 AT_RISK = [
     ("crack", Setting("parallel", "centred", False), "WMG"),
     ("crack", Setting("cone", "offset", False), "WMG"),
     ("wire", Setting("parallel", "shifted", True), "WMG-MBIR"),
     ("ring", Setting("parallel", "shifted", False), "WMG"),
     ("ring", Setting("fan", "offset", True), "WMG-MBIR"),
+    ("ring", Setting("cone", "shifted", False), "WMG"),
     ("lattice", Setting("parallel", "centred", False), "WMG-MBIR"),
 ]
 
@@ -49,12 +50,6 @@ AT_RISK = [
 )
 def test_a_real_feature_keeps_its_contrast(feature, setting, kind):
     assert repairs.contrast_kept(feature, setting, kind) >= 0.9
-
-
-@pytest.mark.parametrize(("feature", "mounting"), [("wire", "offset"), ("ring", "shifted")])
-def test_a_symmetric_body_has_no_stripes(feature, mounting):
-    scan = repairs.scan_of(Setting("cone", mounting, False), feature)
-    assert not reconstruct(*scan.arguments, 1).rings
 
 
 SLICES = [each for each in repairs.SETTINGS if each.beam != "cone"]

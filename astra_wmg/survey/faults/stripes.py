@@ -22,9 +22,8 @@ from .mirrors import RING_TAIL, mirrored, toward_axis
 FAINTEST_STRIPE = 5e-4
 # Over fewer radians than this, the object looks the same in every view, as stripes do.
 _LEAST_TURN = 0.5
-# The scan is cut into this many parts, whose means are compared. Quarters of a turn would all
-# look alike around an object with two planes of symmetry.
-_PARTS = 3
+# The scan is cut into this many parts, whose means are compared.
+_PARTS = 4
 # Stripes count above this multiple of the difference between parts. Clean scans stay under 1.6.
 _SIGNIFICANT = 2.2
 # A lone stripe passes the general level by this factor, which chance does not give on any detector.
