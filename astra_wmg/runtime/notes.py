@@ -84,11 +84,12 @@ def _caller() -> FrameType:
 
 def warn(message: str) -> None:
     """Warn at the caller's line, and add the sentence to the doubts that are being collected."""
+    cause = cause_of(message)
     for doubts in _doubts.get():
-        doubts.setdefault(cause_of(message), message)
+        doubts.setdefault(cause, message)
     frame = _caller()
     place = frame.f_code.co_filename, frame.f_lineno
-    shown = _shown.setdefault((cause_of(message), place), {})
+    shown = _shown.setdefault((cause, place), {})
     # Python tells warnings apart by their text, but in a loop the figures differ every time.
     if earlier := [key for key in shown if isinstance(key, tuple)]:
         shown[message, ReconstructionWarning, frame.f_lineno] = shown.pop(earlier[0])

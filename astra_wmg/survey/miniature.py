@@ -1,13 +1,7 @@
 """A scan so small that many solves of it cost little, and the part of it that no image explains.
 
 That part, the misfit, is the judge of every guess: the right margin, curve, bound or geometry is
-the one that lets an image explain the most. To put a repair on trial, for example:
-
-    plain = Miniature.of([pyramid], columns, tally, roomy=True).widened(room)
-    repaired = plain.with_rays(*repaired_pyramid.miniature(columns)[1].read_data())
-    before = plain.solve()
-    after = repaired.solve(start=before.image)
-    helps = after.power < before.power
+the one that lets an image explain the most. To put a guess on trial, use `trial.Hearing`.
 """
 
 import math

@@ -89,8 +89,7 @@ class Docket:
 
     def _change(self, step: Correction, without: Problem, repaired: Problem) -> Array:
         before, after = self._hearing(without), self._hearing(repaired)
-        change = _leaving_out(before, after) if step.leaves_out else after.over(before)
-        return change
+        return _leaving_out(before, after) if step.leaves_out else after.over(before)
 
     def hear(self, rivals: Sequence[Correction]) -> bool:
         """Apply the first of some repairs that no other clearly beats, and say whether one was."""
