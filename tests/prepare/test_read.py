@@ -51,15 +51,6 @@ def image_of(scan):
     return reconstruct(*given, sinogram_mask=scan.sinogram_mask).image
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(array):
-        np.save(tmp_path / "scan.npy", array)
-        return tmp_path / "scan.npy"
-
-    return save
-
-
 def test_it_gives_what_the_command_reconstructs(run, saved):
     views = VIEWS.copy()
     views[5, 1, 40] = 0

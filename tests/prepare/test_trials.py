@@ -24,15 +24,6 @@ def lines(shapes, last, views=180, columns=128, noise=0.005, scale=0.5):
     return scans.add_noise(2 * data / data.max(), noise)
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(array):
-        np.save(tmp_path / "scan.npy", array)
-        return tmp_path / "scan.npy"
-
-    return save
-
-
 def topics(scan):
     return {note.partition(":")[0] for note in scan.notes}
 
