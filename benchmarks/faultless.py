@@ -45,7 +45,7 @@ def trial_cost():
         ("Cone, 64 voxels", scans.cone_scan(64, 90)),
         ("Wider than the detector, 192 pixels", troubles.oversized("Foam", 192, 1.5)),
         ("Small offset scan that tempts a finder", sweep.draw(5054).scan),
-        ("Small helix that tempts a finder", sweep.draw(5063).scan),
+        ("Small helix", sweep.draw(5063).scan),
     ):
         runs = partial(astra_wmg.reconstruct, *scan.arguments), partial(_without_trials, scan)
         default, plain = best_times(*runs, repeats=9)

@@ -42,6 +42,7 @@ AT_RISK = [
     ("ring", Setting("fan", "offset", True), "WMG-MBIR"),
     ("ring", Setting("cone", "shifted", False), "WMG"),
     ("lattice", Setting("parallel", "centred", False), "WMG-MBIR"),
+    ("wire", Setting("cone", "offset", False), "WMG-MBIR"),
 ]
 
 
@@ -74,6 +75,21 @@ def test_the_seam_of_an_offset_detector_goes(beam):
     setting = Setting(beam, "offset", True)
     assert repairs.fault_left("seam", setting, "WMG") < 0.15
     assert not reconstruct(*repairs.scan_of(setting, "ring").arguments, 1).rings
+
+
+@pytest.mark.parametrize("beam", ["parallel", "fan"])
+def test_stripes_go_and_a_ring_stays_where_an_offset_detector_has_no_mirror_image(beam):
+    setting = Setting(beam, "offset", True)
+    assert repairs.fault_left("stripes", setting, "WMG") < 0.55
+    assert repairs.contrast_kept("ring", setting, "WMG", fault="stripes") > 0.78
+
+
+def test_the_outliers_that_go_do_not_depend_on_where_a_turn_begins():
+    scan, notes = repairs.spoilt(repairs.scan_of(Setting("cone", "centred", False)), "outliers"), []
+    for steps in (0, 1, 5, 11):
+        turned = scan.proj_geom | {"Vectors": np.roll(scan.proj_geom["Vectors"], steps, axis=0)}
+        notes.append(note(reconstruct(scan.sinogram, turned, scan.vol_geom, 1), "outliers"))
+    assert len(set(notes)) == 1
 
 
 @pytest.mark.parametrize("kind", repairs.PENALTIES)

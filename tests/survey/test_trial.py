@@ -13,7 +13,9 @@ from astra_wmg.inputs.arrays import Arrays
 from astra_wmg.inputs.checking import make_problem
 from astra_wmg.objective.system import Tally
 from astra_wmg.survey import trial
-from astra_wmg.survey.faults.frames import BadViews, BeamLevel
+from astra_wmg.survey.copies import own_noise
+from astra_wmg.survey.faults.evidence import Evidence
+from astra_wmg.survey.faults.frames import BadViews, BeamLevel, find_beam_levels
 from astra_wmg.survey.faults.search import repaired_slices
 from astra_wmg.survey.faults.stripes import Stripes
 from astra_wmg.survey.faults.verdicts import Docket
@@ -149,3 +151,9 @@ def test_a_region_within_a_small_object_on_a_wide_detector_gets_its_margin():
     with warnings.catch_warnings(action="error"):
         result = reconstruct(scan.sinogram, scan.proj_geom, astra.create_vol_geom(32, 32))
     assert result.margin >= 22 and error(result.image, scan.truth[240:272, 240:272]) < 0.08
+
+
+@pytest.mark.parametrize("seed", [5016, 5031, 5049, 5052, 5055, 5063])
+def test_an_object_that_passes_the_end_of_the_detector_is_not_even_tried_as_a_drift(seed):
+    scan = Evidence(problem := problem_of(sweep.draw(seed).scan), own_noise(problem))
+    assert not find_beam_levels(scan, scan.signal())

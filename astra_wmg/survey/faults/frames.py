@@ -186,7 +186,11 @@ def _beam_levels(
         chosen = ends[sides]
         air = chosen.mean(axis=0)
         above, tilt = _slow(mass - air), _slow(chosen[-1] - chosen[0]) / 2
-        tilts = tilt.std() > least
+        # An object that passes an end changes the air there, but not the mass with it.
+        if above.std() > _CLEARLY**0.5 * max(mass.std(), least):
+            continue
+        scatter = np.std((chosen[-1] - chosen[0]) / 2 - tilt) * (_DEGREE / len(mass)) ** 0.5
+        tilts = tilt.std() > max(least, _CLEARLY * scatter)
         if _CLEARLY * abs(np.median(air)) < np.median(above) and (
             tilts or _shows_in_air(mass - above, air, least)
         ):

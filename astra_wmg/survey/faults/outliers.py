@@ -117,17 +117,18 @@ def _adds_mass(mended: Array, angles: Array, reaches: Array, place: Array, heigh
 
 
 def _in_block(
-    views: Views, reaches: Array, least: Array, block: Rows
+    views: Views, ranks: range, reaches: Array, least: Array, block: Rows
 ) -> tuple[Array, Array, Array]:
     """Return the places of what stands out in a block's own rows and is no bead.
 
-    For each, also return the value to put there, and whether it is an outlier.
+    Only the views with these `ranks` are searched. For each place, also return the value to put
+    there, and whether it is an outlier.
     """
     order = views.order
     data, used = np.ascontiguousarray(block.values), in_use(block)
     found = np.empty((len(data) * (int(_MOST * data[0].size) + 16), 3), np.int64)
     found = found[: _isolated(data, order, least[block.first :], found)]
-    found = found[np.isin(found[:, 0], np.arange(len(data))[block.own])]
+    found = found[np.isin(found[:, 0], range(len(data))[block.own]) & np.isin(found[:, 1], ranks)]
     if used is not None:
         found = found[used[found[:, 0], order[found[:, 1]], found[:, 2]]]
     rows, numbers, columns = found[:, 0], order[found[:, 1]], found[:, 2]
@@ -147,14 +148,19 @@ def _in_block(
 
 def find_outliers(scan: Evidence, signal: Array) -> tuple[Outliers | Kept, ...]:
     """Find the readings that stand out from their neighbours, and show in no other view."""
-    angles = scan.views.angles
+    views, ranks = scan.views, range(len(scan.views.order))
+    if views.close_a_turn and views.angles[-1] < 2 * np.pi:  # Its ends are neighbours too.
+        turns, around = np.divmod(range(-2, len(ranks) + 2), len(ranks))
+        views = Views(views.order[around], views.angles[around] + 2 * np.pi * turns)
+        ranks = range(2, len(ranks) + 2)
+    angles = views.angles
     least = np.maximum(LEAST_STEP * signal, _NOISES * scan.noise.by_row)
     # From one view to the next, a shadow moves by at most this many columns, and in a cone beam by
     # at most a quarter as many rows.
     moves = np.diff(angles, append=angles[-1]) * scan.problem.geometry.dimsd[-1] / 2 + 2
     reaches = np.ceil(np.outer(moves, [scan.pooled / 4, 1])).astype(np.int64)
     blocks = scan.gather(
-        partial(_in_block, scan.views, reaches, least), 2 * int(reaches[:, 0].max())
+        partial(_in_block, views, ranks, reaches, least), 2 * int(reaches[:, 0].max())
     )
     places, values, bad = map(np.concatenate, zip(*blocks, strict=True))
     found = (Outliers(places[bad], values[bad]),) if bad.any() else ()

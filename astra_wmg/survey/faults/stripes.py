@@ -22,7 +22,7 @@ from .mirrors import RING_TAIL, mirrored, toward_axis
 FAINTEST_STRIPE = 5e-4
 # Over fewer radians than this, the object looks the same in every view, as stripes do.
 _LEAST_TURN = 0.5
-# The scan is cut into this many parts, whose means are compared.
+# The means of parts of the scan are compared, each of which holds one in this many views.
 _PARTS = 4
 # Stripes count above this multiple of the difference between parts. Clean scans stay under 1.6.
 _SIGNIFICANT = 2.2
@@ -217,10 +217,12 @@ def _general_stripes(profiles: Array, levels: Array, axes: Array, pooled: bool) 
 
     The object's share is a smooth curve with any kinks that it needs, plus its round detail. The
     two are fitted in turn, so that a wire or a ring does not bend the curve and lose its flanks.
+    Detail without a mirror image has half the proof, and spares the curve half as much.
     """
     stiffness, round_part = np.ones_like(profiles[:, 2:]), np.zeros_like(profiles)
+    proof = (1 + np.isfinite(mirrored(profiles, axes, 3))) / 2
     for _ in range(_REWEIGHTINGS):
-        smooth = _smoothed(profiles - round_part, stiffness)
+        smooth = _smoothed(profiles - proof * round_part, stiffness)
         stiffness = 1 / (1 / _STIFFNESS + 0.5 * ratio(np.diff(smooth, 2), levels[:, None]) ** 2)
         details = (profiles - smooth) * (levels > 0)[:, None]
         round_part = _round_detail(details, axes, pooled)
@@ -228,8 +230,13 @@ def _general_stripes(profiles: Array, levels: Array, axes: Array, pooled: bool) 
 
 
 def _part_means(order: Array, block: Rows) -> Array:
-    parts = np.array_split(order, _PARTS)
-    return np.stack([block.values[:, views].mean(axis=1, dtype=float) for views in parts], axis=1)
+    """Return the means of parts that overlap by half.
+
+    Parts that only met end to end could all mirror each other, around a symmetric body.
+    """
+    halves = np.array_split(order, 2 * _PARTS)
+    means = np.stack([block.values[:, views].mean(axis=1, dtype=float) for views in halves], axis=1)
+    return (means + np.roll(means, 1, axis=1)) / 2
 
 
 def find_stripes(scan: Evidence, signal: Array) -> tuple[Stripes | Kept, ...]:
@@ -244,10 +251,10 @@ def find_stripes(scan: Evidence, signal: Array) -> tuple[Stripes | Kept, ...]:
     level, doubt, foreign = _general_level(parts, axes, pooled)
     doubt = np.maximum(doubt, pooled * np.median(doubt))
     least = _LONE * np.maximum(np.maximum(level, doubt), faintest)
-    offsets, spared = _lone_stripes(parts, axes, least)
+    offsets, spared = _lone_stripes(parts[:, 1::2], axes, least)
     striped = foreign & (level > np.maximum(_SIGNIFICANT * doubt, faintest))
-    # Among the rows of one detector some look striped by chance, so many of them must.
-    striped &= striped.mean() > 0.25 or not pooled
+    # Among the rows of one detector some look striped by chance, so most of them must.
+    striped &= striped.mean() > 0.5 or not pooled
     if striped.any():
         general = _general_stripes(parts.mean(axis=1) - offsets, level * striped, axes, pooled)
         offsets += (striped * (1 - ratio(doubt, level) ** 2))[:, None] * general
