@@ -35,7 +35,8 @@ LAYERS = {
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
     "survey": """__init__ coverage views padding noise copies pyramid miniature trial faults
         variance aperture spectra regularization length margin edges pixels intensities masses
-        samples bound hardening refuting causes strength whole""",
+        samples bound hardening refuting causes left_out prior slices
+        strength whole""",
     "plan": """__init__ slabs method stages surroundings placement plan analytic sizing words
         planning""",
     "reconstruction": """__init__ result ledger levels start surroundings solve tasks runners

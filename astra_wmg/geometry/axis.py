@@ -9,6 +9,8 @@ from .scan import Geometry
 
 # Another point than the origin is taken only if its shadow moves this many times less.
 _STEADIER = 4
+# An axis whose shadow moves over more than this share of the detector is none.
+_UNSTEADY = 0.25
 
 
 class Axis(NamedTuple):
@@ -48,3 +50,16 @@ def find_axis(geometry: Geometry) -> Axis:
         shadows = moved
     columns = np.median(shadows) + lean * np.arange(geometry.detector[0])
     return Axis(columns, float(np.ptp(shadows)))
+
+
+def is_orderly(geometry: Geometry) -> bool:
+    """Say whether the views turn about one axis, so that each resembles the next."""
+    turns = geometry.ndim == 2 or geometry.rotation_axis is not None
+    return turns and has_steady_axis(geometry)
+
+
+def has_steady_axis(geometry: Geometry) -> bool:
+    """Say whether the object stays in front of the detector, and does not ride past it."""
+    columns = geometry.pixels_of(geometry.origin)[:, 1]
+    most = _UNSTEADY * geometry.dimsd[-1]
+    return bool(np.ptp(columns) <= most or find_axis(geometry).wander <= most)

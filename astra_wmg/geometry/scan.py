@@ -25,8 +25,10 @@ TYPES_2D = ("parallel", "parallel_vec", "fanflat", "fanflat_vec")
 TYPES_3D = ("parallel3d", "parallel3d_vec", "cone", "cone_vec", "cyl_cone_vec")
 # A ray may stray this many voxels from the middle of a slice, and still belong to it alone.
 _SLICE_TOLERANCE = 1e-3
-# Rays whose mean cosine with an axis is below this count as perpendicular to it.
+# Rays whose cosine with an axis is below this count as perpendicular to it.
 _PERPENDICULAR = 0.25
+# This is the cosine of 30 degrees, within which all rays of tomosynthesis lie.
+_STEEP = 0.87
 # A gap between views counts as a missing wedge from this many radians.
 _WEDGE = 0.15
 
@@ -155,8 +157,25 @@ class Geometry:
             rays = np.array(
                 [first + r * rows * up + columns / 2 * across - source for r in (0.25, 0.75)]
             )
-        cosines = np.abs(rays / np.linalg.norm(rays, axis=-1, keepdims=True)).mean(axis=(0, 1))
+        by_view = np.abs(rays / np.linalg.norm(rays, axis=-1, keepdims=True)).mean(axis=0)
+        cosines = np.quantile(by_view, 0.9, axis=0)  # Half of a dual-axis series fits either axis.
         return int(cosines.argmin()) if cosines.min() < _PERPENDICULAR else None
+
+    @cached_property
+    def blind_axis(self) -> int | None:
+        """The axis of a 3D grid across which no view looks, such as the normal of a tilted slab.
+
+        The data say next to nothing of layers that are stacked along it.
+        """
+        rays = self.corner_rays[1].mean(axis=1)
+        cosines = np.abs(rays).min(axis=0)
+        return int(cosines.argmax()) if self.ndim == 3 and cosines.max() > _PERPENDICULAR else None
+
+    @property
+    def shows_layers(self) -> bool:
+        """Whether there is a blind axis, and views far enough aside of it to tell layers apart."""
+        axis, rays = self.blind_axis, self.corner_rays[1].mean(axis=1)
+        return axis is not None and bool(np.abs(rays[:, axis]).min() < _STEEP)
 
     @cached_property
     def corner_rays(self) -> tuple[Array, Array]:

@@ -22,6 +22,9 @@ from .system import System
 # In flat regions the Huber penalty adds this many diagonals of W^T W to lambda. Values from 8 to
 # 40 gave like errors.
 _FLAT_LAMBDA = 20
+# Along a blind axis no ray resists a penalty that wears layers away. There its lambda is only this
+# many times that of the linear filter, and its slope is halved.
+BLIND_LAMBDA = 3
 # An object with a smaller share of edges than this gets the image of the linear filter anyway.
 _FEWEST_EDGES = 0.01
 
@@ -40,12 +43,15 @@ class Scales(NamedTuple):
         steep just removes that noise.
     edges
         The share of the object's steep gradients that are edges rather than texture.
+    blind
+        Whether no view looks across one of the axes.
     """
 
     linear: float
     diagonal: float
     slope: float
     edges: float = 1.0
+    blind: bool = False
 
 
 @dataclass(frozen=True)
@@ -198,7 +204,11 @@ class HuberPenalty(Penalty):
         return kind(system, self.stiffness, self.edge_scale or 1.0)
 
     def suited_to(self, scales: Scales, bounded: bool) -> Self:
-        sharpest = scales.slope / (_FLAT_LAMBDA * scales.diagonal)
+        flat = _FLAT_LAMBDA * scales.diagonal
+        if scales.blind:
+            scales = scales._replace(slope=scales.slope / 2)
+            flat = (BLIND_LAMBDA - 1) * scales.linear
+        sharpest = scales.slope / flat
         delta = self.edge_scale or sharpest / max(scales.edges, _FEWEST_EDGES) ** 2
         # The share follows from delta, so that passing delta back in gives the same lambda.
         edges = min(1, sharpest / delta) ** 0.5

@@ -64,11 +64,16 @@ class Iteration:
 
 @dataclass(frozen=True)
 class Stage:
-    """One level of a solve. `binning` leads to it from the next finer one, if there is one."""
+    """One level of a solve.
+
+    `binning` leads to it from the next finer one, if there is one. `opening` is a linear solve
+    without bounds that comes first, where the level's own solver would be slow from its start.
+    """
 
     projector: ProjectorChoice
     iteration: Iteration
     binning: Binning | None = None
+    opening: Iteration | None = None
 
 
 class Handover(NamedTuple):
@@ -106,8 +111,6 @@ class Method:
         The pixels by which its grid is widened first.
     stages
         The levels, the finest first. They are solved from the coarsest up, each from the last.
-    opening
-        A linear solve that gives the coarsest level its start, if its own solver needs one.
     probe
         If the filter has no binned level to learn its response from, the one on which to measure.
     """
@@ -116,5 +119,4 @@ class Method:
     stages: tuple[Stage, ...]
     cycle: CycleChoice
     handover: Handover | None = None
-    opening: Iteration | None = None
     probe: tuple[Binning, ProjectorChoice] | None = None

@@ -10,7 +10,7 @@ from ..geometry.extent import FieldOfView, Widths, field_of_view
 from ..inputs.settings import TOLERANCE, Settings
 from ..multigrid.binning import Binning, binnings
 from ..multigrid.cycles.filtered import WEAK_PENALTY
-from ..objective.penalties import GradientPenalty, Penalty
+from ..objective.penalties import BLIND_LAMBDA, GradientPenalty, Penalty
 from ..projectors.base import Projector
 from ..projectors.fourier_merits import is_quicker
 from ..projectors.toolbox.cpu import AstraCpu
@@ -58,6 +58,9 @@ _SEEN_RATE = 0.75
 _DENSE = 0.5
 # Offsets that are solved for trade slowly against the round parts of a cone beam's image.
 _OFFSETS_RATE = 0.84
+# Along a blind axis the minimiser itself is a fifth or more off, so the default tolerance is this
+# many times as large.
+_BLIND = 3
 # The Fourier projector may take this share of the tolerance, since the errors add up in squares.
 _FOURIER_SHARE = 0.6
 
@@ -174,6 +177,8 @@ class Demands:
             stopping = stopping._replace(
                 quickest=_WEDGE_RATE if geometry.limited_angle else SETTLED_RATE
             )
+        if geometry.blind_axis is not None and not self.settings.states_tolerance:
+            stopping = Stopping(_BLIND * stopping.tolerance, SETTLED_RATE, _SEEN_RATE)
         if self.offsets and stopping.field:
             slowest = max(stopping.slowest, _OFFSETS_RATE)
             stopping = stopping._replace(quickest=_OFFSETS_RATE, slowest=slowest)
@@ -239,41 +244,54 @@ def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[S
     return stages
 
 
-def _opening(stages: list[Stage], linear_solver: str) -> Iteration | None:
-    """Return the linear solve from which a smooth penalty goes on."""
-    if not (penalty := stages[-1].iteration.penalty).smooth:
-        return None
-    # A cycle that is not symmetric needs BiCGStab, and only the finest level can have one.
-    solver = "bicgstab" if linear_solver == "bicgstab" and len(stages) == 1 else "cg"
-    return Iteration(
-        solver, GradientPenalty(penalty.strength), Stopping(TOLERANCE), _OPENING_ITERATIONS
-    )
+def _stages(
+    geometry: Geometry, projector: ProjectorChoice, demands: Demands, nested: bool = True
+) -> tuple[Stage, ...]:
+    """Return the levels of a solve, with the linear ones from which a smooth penalty goes on."""
+    finest, penalty = Stage(projector, demands.iteration(geometry)), demands.penalty
+    on_gpu = demands.exact.on_gpu and projector.kind is Kind.EXACT
+    if blind := penalty.smooth and geometry.blind_axis is not None:
+        # Only the pruned cycle is quick on the layers, so the whole linear solve comes first.
+        linear = GradientPenalty(penalty.stiffness / BLIND_LAMBDA)
+        settings = replace(demands.settings, penalty=linear)
+        demands = replace(
+            demands, settings=settings, penalty=linear, bounded=False, most=BINNED_ITERATIONS
+        )
+        finest = replace(finest, opening=demands.iteration(geometry))
+    stages = [finest, *(_binned_stages(projector.geometry, demands, on_gpu) if nested else ())]
+    if penalty.smooth and nested and not blind:
+        # A cycle that is not symmetric needs BiCGStab, and only the finest level can have one.
+        solver = demands.settings.solver if len(stages) == 1 else "cg"
+        opening = Iteration(
+            solver if solver == "bicgstab" else "cg",
+            GradientPenalty(stages[-1].iteration.penalty.strength),
+            Stopping(TOLERANCE),
+            _OPENING_ITERATIONS,
+        )
+        stages[-1] = replace(stages[-1], opening=opening)
+    return tuple(stages)
 
 
 def nested_method(geometry: Geometry, margin: Widths, demands: Demands) -> Method:
     """Return the method for a grid that holds all that its rays see, once it has its margin."""
-    grid, settings = geometry.widened(margin), demands.settings
-    binned = _binned_stages(grid, demands, demands.exact.on_gpu)
-    stages = [Stage(ProjectorChoice(Kind.EXACT, grid), demands.iteration(geometry)), *binned]
-    cycle = demands.cycle(settings.cycle if settings.names_cycle or not binned else None)
-    return Method(margin, tuple(stages), cycle, opening=_opening(stages, settings.solver))
+    stages = _stages(geometry, ProjectorChoice(Kind.EXACT, geometry.widened(margin)), demands)
+    is_own = demands.settings.names_cycle or len(stages) == 1
+    return Method(margin, stages, demands.cycle(demands.settings.cycle if is_own else None))
 
 
 def rough_method(geometry: Geometry, margin: Widths, demands: Demands) -> Method:
     """Return the same for a binned scan, whose projector need not be the user's."""
     grid = geometry.widened(margin)
-    projector = rough_choice(grid, demands.exact.on_gpu)
-    binned = _binned_stages(grid, demands, projector.kind is Kind.EXACT)
-    projector = projector if binned else ProjectorChoice(Kind.JOSEPH, grid)
-    stages = [Stage(projector, demands.iteration(geometry)), *binned]
-    cycle = demands.cycle(None if binned else "pruned")
-    return Method(margin, tuple(stages), cycle, opening=_opening(stages, "cg"))
+    finest, *binned = _stages(geometry, rough_choice(grid, demands.exact.on_gpu), demands)
+    if not binned:
+        finest = replace(finest, projector=ProjectorChoice(Kind.JOSEPH, grid))
+    return Method(margin, (finest, *binned), demands.cycle(None if binned else "pruned"))
 
 
 def surrounded_method(geometry: Geometry, margin: Widths, demands: Demands) -> Method:
     """Return the method for a grid that starts from the coarse image in which it lies."""
     grid, settings = geometry.widened(margin), demands.settings
-    stages = (Stage(ProjectorChoice(Kind.EXACT, grid), demands.iteration(geometry)),)
+    stages = _stages(geometry, ProjectorChoice(Kind.EXACT, grid), demands, nested=False)
     if settings.names_cycle:
         return Method(margin, stages, demands.cycle(settings.cycle))
     binning = Binning(grid)

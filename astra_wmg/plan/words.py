@@ -41,7 +41,11 @@ def _margin_note(geometry: Geometry, margin: Widths, reason: str, settings: Sett
     if across:
         ways, extras = ["wider"], [f"{counted(across, 'more pixel')} at each side"]
     if along:
-        ways, extras = [*ways, "longer"], [*extras, f"{counted(along, 'more slice')} at each end"]
+        layer = ("slice", "row", "column")[geometry.rotation_axis or 0]
+        ways, extras = (
+            [*ways, "longer"],
+            [*extras, f"{counted(along, f'more {layer}')} at each end"],
+        )
     option = settings.option("margin")
     headline = (
         f"The object is {' and '.join(ways)} than the image, so the solve takes in "

@@ -69,7 +69,7 @@ class Solving:
         levels, iteration = build_levels(batch, method, build), method.stages[0].iteration
         splits = not (iteration.penalty.quadratic or iteration.penalty.smooth)
         contrast = rough_contrast(levels[-1]) if splits else 0.0
-        image, multiplier = ascend(levels, method, contrast) if image is None else (image, None)
+        image, multiplier = ascend(levels, method, contrast, image)
         start, misfit = best_start(batch, image, iteration.penalty) or (None, None)
         self.batch, self.solver = batch, make_solver(levels[0], iteration, contrast, multiplier)
         self._setup: dict[str, Any] | None = {"x0": start, "misfit": misfit}

@@ -21,28 +21,33 @@ class Start(NamedTuple):
     misfit: Array
 
 
-def _linear_image(level: Level, opening: Iteration) -> Array:
-    """Return a rough image without bounds."""
-    # The lambda of an edge-preserving penalty would blur the image if it held at edges too.
-    strength = min(opening.penalty.stiffness, level.cycle.data_diagonal())
-    opening = replace(opening, penalty=replace(opening.penalty, strength=strength))
+def _opened(level: Level, opening: Iteration | None, start: Array | None) -> Array | None:
+    """Return the image of a level's linear opening, or the start if it has none."""
+    if opening is None:
+        return start
+    if level.batch.geometry.blind_axis is None:
+        # The lambda of an edge-preserving penalty would blur the image if it held at edges too.
+        strength = min(opening.penalty.stiffness, level.cycle.data_diagonal())
+        opening = replace(opening, penalty=replace(opening.penalty, strength=strength))
     batch = replace(level.batch, bounds=Bounds())
-    return make_solver(replace(level, batch=batch), opening).solve(batch.data, opening.most or 0)
+    start = None if start is None else batch.system.confine(start)
+    solver = make_solver(replace(level, batch=batch), opening)
+    return solver.solve(batch.data, opening.most or 0, start)
 
 
 def ascend(
-    levels: list[Level], method: Method, contrast: float
+    levels: list[Level], method: Method, contrast: float, image: Array | None
 ) -> tuple[Array | None, Array | None]:
-    """Solve the binned levels from the coarsest up.
+    """Solve the binned levels from the coarsest up, which starts from `image` if there is one.
 
     Returns a start for the finest, and the multiplier of its bounds if the solver has one.
     """
-    image = _linear_image(levels[-1], method.opening) if method.opening else None
     multiplier = None
     for depth in range(len(levels) - 1, 0, -1):
         level, iteration = levels[depth], method.stages[depth].iteration
         status.stage(f"solving binned by {2**depth}")
         batch, put = level.batch, levels[depth - 1].batch.system.device.put
+        image = _opened(level, method.stages[depth].opening, image)
         start = batch.start if image is None else batch.system.confine(image)
         solver = make_solver(level, iteration, contrast, multiplier)
         image, multiplier = solver.solve(batch.data, iteration.most or 0, start), solver.multiplier
@@ -52,7 +57,7 @@ def ascend(
         if multiplier is not None:
             # It is a force over the diagonal of W^T W, and that ratio doubles as pixels halve.
             multiplier = 2 * level.binning.interpolate(put(multiplier))
-    return image, multiplier
+    return _opened(levels[0], method.stages[0].opening, image), multiplier
 
 
 def _start_at(batch: Batch, image: Array) -> Start:

@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from ..geometry import Geometry
+from ..geometry.axis import has_steady_axis
 from ..geometry.extent import Widths, field_radius, in_plane, reach, widening_axes, with_length
 from ..inputs.problem import Problem
 from ..inputs.rows import read_rows
@@ -50,6 +51,8 @@ _STEP = 1.11
 _WIDEST = 2.3
 # A thin grid may be this many fields wide, since tilted rays run far along a slab.
 _WIDEST_THIN = 4.2
+# A margin of this many pixels has no end that a ray could reach.
+_ENDLESS = 10**9
 # A margin must lower the objective by this factor. Clean scans that were suspect stayed under 1.3.
 _CLEARLY = 1.5
 # A step that lowers the objective by this factor pays, whatever it does to the middle.
@@ -102,16 +105,19 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
     extent = _STEP**2 * aside[matter].max(initial=0) / aside.max()
     extent = min(extent or 1, 1)
     near = aside <= extent * aside.max()
+    # An object that rides past the detector crosses its ends, however small it is.
+    stays = has_steady_axis(geometry)
 
     def suspect(axis: int, shadow: Array | None = None) -> bool:
         """Judge the last readings that are used, and those beyond the shadow of the grid."""
         counts = used.cumsum(axis)
-        outer = (counts == 1) | (counts == counts.max(axis, keepdims=True))
+        outer = ((counts == 1) | (counts == counts.max(axis, keepdims=True))) & (stays or axis == 0)
         if shadow is not None:
             places = np.expand_dims(np.arange(data.shape[axis]), tuple({0, 1, 2} - {axis}))
             low, high = shadow.min(axis=0)[:, None], shadow.max(axis=0)[:, None]
             outer = outer | (((places <= low) | (places >= high)) & (near | (axis == 0)))
-        values = data[used & outer] * np.sign(data.sum())
+        if not (values := data[used & outer] * np.sign(data.sum())).size:
+            return False
         background, peak = np.quantile(np.abs(values), [0.1, 0.98])
         # Matter only adds. So what lies below zero is noise, however coarse, and reaches as high.
         peak -= max(doubt, -2 * np.quantile(values, 0.02))
@@ -140,8 +146,10 @@ def _solved(miniature: Miniature) -> tuple[float, Array]:
 
 def _trials(geometry: Geometry, signs: _Signs, least_step: int) -> Iterator[Widths]:
     """Yield wider and wider margins across the rotation axis."""
-    axes, none = widening_axes(geometry), (0,) * geometry.ndim
-    field, cut_off = signs.extent * field_radius(geometry), signs.cut_off
+    axes, cut_off = widening_axes(geometry), signs.cut_off
+    field = signs.extent * field_radius(geometry)
+    if not has_steady_axis(geometry):  # Its rays reach far, so the search begins at the grid.
+        field = max(geometry.dims)
 
     def margin_for(halves: list[float]) -> Widths:
         sizes = enumerate(zip(halves, geometry.dims, strict=True))
@@ -150,7 +158,9 @@ def _trials(geometry: Geometry, signs: _Signs, least_step: int) -> Iterator[Widt
         )
 
     if len(axes) < len(in_plane(geometry)):
-        ends = [reach(geometry, axis, none) + size / 2 for axis, size in enumerate(geometry.dims)]
+        thin = set(in_plane(geometry)) - set(axes)  # A ray ends where it leaves through those.
+        slab = tuple(0 if axis in thin else _ENDLESS for axis in range(geometry.ndim))
+        ends = [reach(geometry, axis, slab) + size / 2 for axis, size in enumerate(geometry.dims)]
         yield margin_for([min(end, _WIDEST_THIN * field) for end in ends])
         return
     half = max(min(geometry.dims[axis] for axis in axes) / 2, field if cut_off else field / 2)

@@ -30,6 +30,8 @@ SMOOTHING = 0.2
 ROUGH_ITERATIONS = 10
 # The leaf of a 2D miniature has at most this side, and that of a 3D one half of it.
 _LEAF_SIDE = 20
+# A leaf of layers may take this much, which holds about as many unknowns.
+_LEAF_BYTES = 2e7
 # A solve between bounds has no preconditioner, and so takes this many steps of FISTA.
 _BOUNDED_STEPS = 100
 # A residual below this share of the right-hand side is the rounding of float32.
@@ -129,16 +131,23 @@ class Miniature:
             return self.origin._hierarchy
         if not self.roomy:
             return Filtered(self.system)
+        if self.geometry.blind_axis is not None:  # Only the automatic leaf keeps its layers.
+            return Pruned(self.system, None, "haar", _LEAF_BYTES)
         side = _LEAF_SIDE / (self.geometry.ndim - 1)
         halvings = max(1, math.ceil(math.log2(max(self.geometry.dims) / side)))
         return Pruned(self.system, 1 + halvings, "haar", math.inf)
+
+    @property
+    def diagonal(self) -> float:
+        """The diagonal of the data term."""
+        return self._hierarchy.data_diagonal()
 
     @cached_property
     def regularization(self) -> float:
         """The lambda of the gradient penalty."""
         if self.origin:
             return self.origin.regularization
-        return self.smoothing * self._hierarchy.data_diagonal()
+        return self.smoothing * self.diagonal
 
     @cached_property
     def _cycle(self) -> Cycle:
@@ -167,6 +176,13 @@ class Miniature:
         squares = float(dot(misfit, system.weigh(misfit)).sum())
         objective = squares + float(dot(image, system.penalty(image)).sum())
         return Fit(image, misfit * (weights > 0), squares / float(weights.sum() or 1), objective)
+
+    def smoothed(
+        self, smoothing: float, start: Array | None, iterations: int
+    ) -> tuple[Array, Array]:
+        """Return the images for another lambda, and the misfit of all rays, whatever they weigh."""
+        solver = CG(self._hierarchy.penalised(0, smoothing * self.diagonal))
+        return solver.solve(self.data, iterations, start), solver.misfit
 
     def _solve_as_one(
         self, data: Array, start: Array | None, iterations: int, eliminate: Elimination

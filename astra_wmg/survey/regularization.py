@@ -31,7 +31,7 @@ _CANDIDATES = np.geomspace(1e-4, 1e4, 129)[:, None, None]
 # with this share of the eigenvalue stands for them.
 _FAINT = 0.02
 # Pixels cannot fit this share of the power in the highest band.
-_UNFITTED = 0.3
+UNFITTED = 0.3
 # Of the fringes from rays that sample points, a mean over the pixel would take out this share.
 _SAMPLED = 0.8
 
@@ -43,14 +43,15 @@ class Forecast(NamedTuple):
     ----------
     scales
         What a penalty needs to know in order to choose its numbers.
-    noise
-        The standard deviation of a reading.
+    noise, peak
+        The standard deviation of a reading, and the largest line integral.
     misfit
         The root mean square of the weighted misfit that the noise and the smoothing explain.
     """
 
     scales: Scales
     noise: float
+    peak: float
     misfit: float
 
 
@@ -92,12 +93,11 @@ def forecast(spectra: Spectra, penalty: Penalty, pixelated: bool = False) -> For
     detail = max(float(np.average(signal[:, -1], weights=spectra.shares[:, -1])), 0)
     fringes = cover.solid * penalty.fringes
     finer = max(spectra.finer - (spectra.binning - 1) * variance, 0)
-    unfitted = _UNFITTED * (spectra.rough + finer) + fringes * detail / (1 - _SAMPLED * sampled)
+    unfitted = UNFITTED * (spectra.rough + finer) + fringes * detail / (1 - _SAMPLED * sampled)
     slope = scale * spectra.sparing * (diagonal * (variance + unfitted)) ** 0.5
     scales = Scales(*map(float, (regularization, scale * diagonal, slope)))
-    return Forecast(
-        scales, (spectra.binning * variance) ** 0.5, float(np.sqrt(spectra.weight * misfit))
-    )
+    deviation = (spectra.binning * variance) ** 0.5
+    return Forecast(scales, deviation, spectra.peak, float(np.sqrt(spectra.weight * misfit)))
 
 
 def unresolved_misfit(spectra: Spectra, factor: int) -> float:

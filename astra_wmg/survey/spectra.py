@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from ..geometry import Geometry
+from ..geometry.axis import has_steady_axis
 from ..runtime.vectors import Array, ratio
 from .aperture import aliasing
 from .coverage import Coverage, coverage
@@ -161,13 +162,14 @@ def _finer_power(images: Array, factors: Array) -> float:
 def measure_spectra(
     noise: Noise, geometry: Geometry, extent: float = 1.0, model: NoiseModel | None = None
 ) -> Spectra | None:
-    """Return the spectra of a scan on the grid `geometry`, or None if its data hold nothing.
+    """Return the spectra of a scan on the grid `geometry`, or None if it has none.
 
+    It has none if its data hold nothing, or if the object rides past the detector.
     A mask leaves the share `extent` of the grid's side. The rays are weighed by `model` as well.
     """
-    seen, views = np.s_[..., _shadow(noise, geometry)], noise.views
-    if not (peak := float(np.abs(noise.images).max())) or not extent:
+    if not ((peak := float(np.abs(noise.images).max())) and extent and has_steady_axis(geometry)):
         return None
+    seen, views = np.s_[..., _shadow(noise, geometry)], noise.views
     weights = None if noise.weights is None else noise.weights[seen]
     if model:
         weights = model.weights(noise.images, 2)[seen] * (1 if weights is None else weights)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry.extent import Widths
 from ..inputs.settings import Settings
 from ..objective.batch import Batch
 from ..objective.penalties import Penalty
@@ -18,6 +19,7 @@ from ..runtime import status
 from ..runtime.notes import Note
 from ..runtime.vectors import dot
 from .edges import edge_share
+from .left_out import by_rays_left_out, spectra_hold
 from .pixels import pixel_noise
 from .regularization import Forecast, forecast
 from .samples import Sample
@@ -86,6 +88,7 @@ def _edges(batch: Batch, settings: Settings, copies: float) -> float:
 
 def choose_strength(
     measured: list[tuple[Sample, Spectra | None]],
+    margin: Widths,
     settings: Settings,
     projector: Projector,
     budget: float,
@@ -93,10 +96,18 @@ def choose_strength(
 ) -> Strength:
     """Return the penalty that suits the median of some samples, each of which has its spectra."""
     penalty, option = settings.penalty, settings.option
+    holds = spectra_hold(measured[0][0].pyramid.scan.geometry)
+
+    def foreseen(sample: Sample, spectra: Spectra | None) -> Forecast | None:
+        modelled = spectra and forecast(spectra, penalty)
+        if holds or not (tried := by_rays_left_out(sample.pyramid, margin, penalty, tally)):
+            return modelled
+        return tried._replace(misfit=modelled.misfit) if modelled else tried
+
     telling = [
-        (sample, spectra, forecast(spectra, penalty))
+        (sample, spectra, expected)
         for sample, spectra in measured
-        if spectra and not _starts_exact(sample, projector, tally)
+        if not _starts_exact(sample, projector, tally) and (expected := foreseen(sample, spectra))
     ]
     if not telling:
         chosen = penalty.without_noise()
@@ -105,9 +116,12 @@ def choose_strength(
     bounded = telling[0][0].pyramid.scan.bounded
     telling.sort(key=lambda each: each[2].scales.linear)
     (sample, spectra, expected), evidence, notes = telling[len(telling) // 2], [], []
-    scales = expected.scales
-    if (
-        penalty.quadratic
+    scales, copies = expected.scales, sample.noise.views.copies if holds else 1.0
+    if not holds:
+        evidence.append("On this orbit, rays that were left out of a binned scan chose lambda.")
+    elif (
+        spectra
+        and penalty.quadratic
         and not projector.on_gpu
         and ALIKE * _for_pixels(spectra, penalty, np.inf).scales.linear < scales.linear
     ):
@@ -118,7 +132,7 @@ def choose_strength(
             expected = _for_pixels(spectra, penalty, variance)._replace(misfit=expected.misfit)
             scales = expected.scales
     if penalty.lacks_edge_scale:
-        edges = _edges(_specimen(sample, projector, tally), settings, spectra.copies)
+        edges = _edges(_specimen(sample, projector, tally), settings, copies)
         scales = scales._replace(edges=edges)
     chosen = penalty.suited_to(scales, bounded)
     if penalty.lacks_edge_scale:
@@ -130,10 +144,10 @@ def choose_strength(
         notes.append(Note("edge scale", headline, detail))
     if penalty.strength is not None:
         return Strength(chosen, tuple(notes))
-    if round(spectra.copies, 1) > 1:
-        evidence.append(f"Only one view in {spectra.copies:.2g} is independent of the others.")
+    if round(copies, 1) > 1:
+        evidence.append(f"Only one view in {copies:.2g} is independent of the others.")
     headline = (
-        f"The noise is {100 * expected.noise / spectra.peak:.2g}% of the largest line integral, so "
+        f"The noise is {100 * expected.noise / expected.peak:.2g}% of the largest line integral, so "
         f"lambda is {chosen.strength:.4g}. Raise {option('regularization')} for a smoother image, "
         "or lower it for a sharper one."
     )

@@ -54,6 +54,11 @@ def margin_for(geometry: Geometry, fields: float) -> Widths:
     return with_length(geometry, widths)
 
 
+def grid_columns(geometry: Geometry, side: float) -> float:
+    """Return the columns of a miniature whose grid has at most this side."""
+    return side * max(geometry.dimsd[-1] / max(geometry.dims), 1 / 2)
+
+
 def unexplained(miniature: Miniature, misfit: Array) -> Array:
     """Return the weighted mean square of a misfit, for each problem of a batch."""
     axes = tuple(range(misfit.ndim - 1))

@@ -246,6 +246,6 @@ def _for_solve(
             noise = coupled_noise(problem, index, sample, settings) if coupled else sample.noise
             extent = 1.0 if sample.mask is None else float(sample.mask.mean()) ** (1 / grid.ndim)
             measured.append((sample, measure_spectra(noise, grid, extent, survey.noise_model)))
-        strength = choose_strength(measured, settings, projector, allowance.budget, tally)
+        strength = choose_strength(measured, margin, settings, projector, allowance.budget, tally)
         survey, notes = replace(survey, strength=strength), [*notes, *strength.notes]
     return replace(survey, notes=tuple(notes))

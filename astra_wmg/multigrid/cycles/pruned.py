@@ -59,7 +59,10 @@ def _choose_leaf(plane: System, allowed: float) -> tuple[int, int | None]:
     )
     # Planes across the rotation axis are barely coupled, so smooth patterns that alternate between
     # them hold both the largest eigenvalues and the missing cone. They must be in the leaf.
-    axis = plane.projector.geometry.rotation_axis if plane.projector.geometry else None
+    # So must the layers along a blind axis, of which only the rims are seen.
+    axis = None
+    if geometry := plane.projector.geometry:
+        axis = geometry.rotation_axis if geometry.blind_axis is None else geometry.blind_axis
     if axis is not None and 4 * plane.dims[axis] > largest:
         axis = None
     levels = 2 if max(plane.dims) > 1 else 1

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 import scipy
 
+from ...geometry.axis import is_orderly
 from ...runtime.notes import counted
 from ...runtime.vectors import Array
 from ...scan.base import Block, Correction
@@ -103,11 +104,16 @@ def find_bad_views(scan: Evidence, signal: Array) -> tuple[BadViews, ...]:
     """Find the views of each detector that are blank, dark, or so dim that they are mostly noise.
 
     The mass jumps where a run of such views begins and ends. A view whose profile still resembles
-    that of the nearest good view is only dim, and is left to be levelled.
+    that of the nearest good view is only dim, and is left to be levelled. On an orbit whose views
+    need not resemble each other, only blank ones are found.
     """
     bad = np.zeros(scan.glance.shares.shape, bool)
+    alike = is_orderly(geometry := scan.problem.geometry)
     for index, order, profiles in _profiles(scan, signal):
-        bad[index, order] = _bad_frames(profiles)
+        bad[index, order] = _bad_frames(profiles, alike)
+    if not alike:  # A view that the middle of the grid has not reached yet may well be blank.
+        columns = geometry.pixels_of((geometry.grid - 1) / 2)[:, 1]
+        bad &= (columns >= 0) & (columns < geometry.dimsd[-1])
     return (BadViews(bad),) if bad.any() else ()
 
 
@@ -125,20 +131,22 @@ def find_beam_levels(scan: Evidence, signal: Array) -> tuple[BeamLevel, ...]:
     return tuple(BeamLevel(*guess) for guess in guesses if guess.any())
 
 
-def _bad_frames(profiles: Array) -> Array:
+def _bad_frames(profiles: Array, alike: bool) -> Array:
     mass, contrast = profiles.mean(axis=1), profiles.std(axis=1)
     least, steps = (
         _JUMP * max(abs(np.median(mass)), np.median(contrast)),
         np.diff(mass, prepend=mass[0]),
     )
     jumps = np.cumsum(steps * (np.abs(steps) > max(least, 3 * _CLEARLY * spread(steps))))
-    bad = np.abs(jumps - np.median(jumps)) > least
-    good = np.flatnonzero(~bad)
-    for view in np.flatnonzero(bad) if len(good) > 1 else ():
+    bad = np.abs(jumps - np.quantile(jumps, 0.5, method="lower")) > least
+    if len(good := np.flatnonzero(~bad)) < 2:
+        return np.zeros_like(bad)
+    for view in np.flatnonzero(bad):
         nearest = good[np.abs(good - view).argmin()]
         near, next_ = profiles[good[np.argsort(np.abs(good - nearest))[:2]]]
         is_blank = _CLEARLY * contrast[view] < near.std()
-        bad[view] = is_blank or np.std(profiles[view] - near) > _CLEARLY * np.std(near - next_)
+        differs = np.std(profiles[view] - near) > _CLEARLY * np.std(near - next_)
+        bad[view] = is_blank or (alike and differs)
     return bad
 
 
