@@ -24,7 +24,7 @@ _ANY_METHOD = ("rings", "beam_hardening", "check_data", "max_memory", "threads",
 _SAME_IMAGE = ("force", "progress", "preview", "threads", "max_memory", "scheduler")
 _WORD_HELP = {
     "device": "where the solver keeps its vectors; default: on the host",
-    "penalty": "on roughness; huber keeps edges (WMG-MBIR); default: gradient",
+    "penalty": "on roughness; huber keeps edges (WMG-MBIR); default: auto",
     "cycle": "the preconditioner; default: auto, which is pruned below binned levels",
     "solver": "default: cg",
     "wavelet": "of the cycle; default: haar",
@@ -106,8 +106,8 @@ def _read_options(flags: argparse.Namespace) -> ReadOptions:
 def _settings(flags: argparse.Namespace) -> Settings:
     """Return the solver's options, and refuse those that the method does not have."""
     checks.count("--iterations", flags.iterations, 0)
-    labels = {name: _flag(name) for name in (*KEYWORDS, *_ITERATIVE)}
-    given = {name: getattr(flags, name) for name in KEYWORDS}
+    given = {name: getattr(flags, name) for name in KEYWORDS if name != "prior"}  # It has no start.
+    labels = {name: _flag(name) for name in (*given, *_ITERATIVE)}
     if flags.method == "fbp":
         unused = [
             label
@@ -204,8 +204,8 @@ def make_parser() -> argparse.ArgumentParser:
         help="default: the file's curve, or else proven",
     )
     add("--edge-scale", type=_number_or_auto, metavar="DELTA", help="of huber; default: auto")
-    for name, words in WORDS.items():
-        add(f"--{name}", choices=words, help=_WORD_HELP[name])
+    for name, text in _WORD_HELP.items():
+        add(f"--{name}", choices=WORDS[name], help=text)
     add("--min-value", type=_for_argparse(finite), metavar="VALUE", help="lower bound")
     add("--max-value", type=_number_or_auto, metavar="VALUE", help="upper bound, or auto")
     add("--tolerance", type=_number_or_auto, metavar="SHARE", help="default: auto, about 0.01")

@@ -12,6 +12,8 @@ Widths = tuple[int, ...]
 
 # An axis this much shorter than another says that the object is thin.
 _THIN = 3
+# With fewer views than this to a pixel of the object's width, many waves lie between the views.
+DENSE = 0.5
 
 
 def in_plane(geometry: Geometry) -> list[int]:
@@ -24,6 +26,12 @@ def widening_axes(geometry: Geometry) -> list[int]:
     axes = in_plane(geometry)
     longest = max(geometry.dims[axis] for axis in axes)
     return [axis for axis in axes if _THIN * geometry.dims[axis] > longest]
+
+
+def lacks_views(geometry: Geometry) -> bool:
+    """Say whether the views are sparse, or leave a wedge or a cone of directions unseen."""
+    sparse = geometry.dimsd[-2] < DENSE * min(max(geometry.dims[-2:]), geometry.dimsd[-1])
+    return sparse or geometry.limited_angle or geometry.blind_axis is not None
 
 
 def _outermost_rays(geometry: Geometry) -> tuple[Array, Array]:

@@ -1,13 +1,13 @@
 """The options of a solve, checked once, whichever interface they came through."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from ..geometry import Geometry
-from ..geometry.extent import Widths, per_axis
+from ..geometry.extent import Widths, lacks_views, per_axis
 from ..multigrid.cycles.choice import CYCLES, NONSYMMETRIC_CYCLES
 from ..multigrid.transfers import WAVELETS
 from ..objective.penalties import PENALTIES, Penalty
@@ -23,10 +23,14 @@ _NO_KEYWORDS = (
     "filter",
     "solves_offsets",
     "weighs_unasked",
+    "chooses_penalty",
+    "by_slice",
+    "momentum",
 )
 SOLVERS = ("cg", "bicgstab", "stationary")
 WORDS = {
-    "penalty": tuple(PENALTIES),
+    "penalty": ("auto", *PENALTIES),
+    "prior": ("auto", "start", "none"),
     "cycle": ("auto", *CYCLES),
     "solver": SOLVERS,
     "wavelet": WAVELETS,
@@ -36,6 +40,8 @@ WORDS = {
 
 # The default. A solve within binned surroundings gains nothing from a lower one.
 TOLERANCE = 0.01
+# From this tolerance on, a solve saves on its binned levels and on its preconditioner too.
+ROUGH_TOLERANCE = 0.03
 # The paper's types solve for the data as they are.
 _PLAIN = {
     **{"penalty": "identity", "regularization": 0.0, "tolerance": 0.0},
@@ -59,6 +65,14 @@ class Settings:
     ----------
     penalty
         The penalty, with those of its numbers that the user gave.
+    chooses_penalty
+        Whether that penalty is only the usual outcome of 'auto'.
+    by_slice
+        The penalty of each slice of a stack, if the user gave their numbers one by one.
+    prior
+        Whether the penalty acts on the change from the 'start', or on the image ('none').
+    momentum
+        Whether SIRT is accelerated, and then takes fewer steps than it is asked for.
     beam_hardening
         It is 'proven', 'auto' or the coefficients. None and False correct nothing, but None warns.
     check_data
@@ -96,7 +110,11 @@ class Settings:
     device: str = "auto"
     beam_hardening: tuple[float, ...] | str | bool | None = "proven"
     check_data: bool = True
+    prior: str = "auto"
     relaxation: float = 1.0
+    momentum: bool = False
+    chooses_penalty: bool = False
+    by_slice: tuple[Penalty, ...] = ()
     names_cycle: bool = False
     states_tolerance: bool = False
     finds_bound: bool = False
@@ -119,14 +137,53 @@ class Settings:
         """The word by which the command names this kind of run."""
         return "fbp" if self.filter else "mbir" if self.solves_offsets else "wmg"
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether the tolerance is so high that short cuts do no harm."""
+        return self.tolerance >= ROUGH_TOLERANCE
+
+    @property
+    def leaves_the_objective(self) -> bool:
+        """Whether the user has left it open what is to be minimised."""
+        return self.penalty.strength is None and self.prior == "auto"
+
+    def with_penalty(self, penalty: Penalty) -> "Settings":
+        """Return the settings with a penalty, and with what goes with it."""
+        # Both make the image depend on the data in a way that is not linear, as this penalty does.
+        is_mbir = penalty.name == PRESETS["WMG-MBIR"]["penalty"]
+        weighs = is_mbir and penalty.strength is None
+        return replace(self, penalty=penalty, solves_offsets=is_mbir, weighs_unasked=weighs)
+
+    def suited_to(self, geometry: Geometry, has_lower_bound: bool) -> "Settings":
+        """Return the settings with the penalty that 'auto' stands for.
+
+        Where views are missing, a lower bound gives SIRT sharp edges, which a quadratic penalty
+        would blur. The bound has already made the image nonlinear, so Huber's is taken. The
+        object is then uncertain by far more than the usual tolerance.
+        """
+        if not (self.chooses_penalty and has_lower_bound and lacks_views(geometry)):
+            return self
+        chosen = self.with_penalty(PENALTIES["huber"]())
+        if self.states_tolerance or geometry.blind_axis is not None:
+            return chosen
+        return replace(chosen, tolerance=ROUGH_TOLERANCE, states_tolerance=True)
+
+    def for_a_step(self) -> "Settings":
+        """Return the settings of one step in a script's own loop, which guesses nothing."""
+        kept = {name: getattr(self, name) for name in ("backend", "max_memory", "threads")}
+        if isinstance(self.beam_hardening, tuple):
+            kept["beam_hardening"] = self.beam_hardening
+        plain = make_settings({**kept, "check_data": False, "progress": False}, "SIRT-TIKHONOV")
+        return replace(plain, momentum=True, labels=self.labels)
+
     def stated_margin(self, geometry: Geometry) -> Widths:
         """Return the margin that the user gave, or none if it is left to the data."""
         return per_axis(geometry, 0 if isinstance(self.margin, str) else self.margin)
 
 
+_NUMBERS = ("regularization", "edge_scale")
 KEYWORDS = (
-    "regularization",
-    "edge_scale",
+    *_NUMBERS,
     *(each.name for each in fields(Settings) if each.name not in _NO_KEYWORDS),
 )
 
@@ -149,6 +206,8 @@ def _curve(value: Any, label: str) -> tuple[float, ...] | str | bool:
 
 
 def _checked(name: str, value: Any, label: str) -> Any:
+    if name in _NUMBERS and np.ndim(value) == 1 and len(value):
+        return tuple(checks.number(label, each, 1e-35 * (name == "edge_scale")) for each in value)
     if name in WORDS:
         return checks.one_of(label, value, WORDS[name])
     if name == "regularization":
@@ -174,6 +233,22 @@ def _checked(name: str, value: Any, label: str) -> Any:
     return checks.count(label, value)
 
 
+def _penalties(values: dict[str, Any]) -> tuple[Penalty, ...]:
+    """Take the penalty and its numbers out of the options. There is one, or one for each slice."""
+    name, numbers = values.pop("penalty", "auto"), [values.pop(each, None) for each in _NUMBERS]
+    kind = PENALTIES[name if name != "auto" else "huber" if numbers[1] else "gradient"]
+    if not (lengths := {len(each) for each in numbers if isinstance(each, tuple)}):
+        return (kind(*numbers),)
+    lists = (each if isinstance(each, tuple) else (each,) * max(lengths) for each in numbers)
+    penalties = tuple(map(kind, *lists))
+    if len(lengths) > 1 or not penalties[0].is_complete:
+        raise ValueError(
+            "With a number for each slice, lambda and any edge scale must both be given, each as "
+            "one number or as a list of the stack's length."
+        )
+    return penalties
+
+
 def make_settings(
     given: Mapping[str, Any],
     preset: str = "WMG",
@@ -187,13 +262,13 @@ def make_settings(
             values[name] = _checked(name, value, (labels or {}).get(name, name))
     if values.get("cycle") in NONSYMMETRIC_CYCLES:
         values.setdefault("solver", "bicgstab")
-    numbers = values.pop("regularization", None), values.pop("edge_scale", None)
-    penalty = PENALTIES[values.pop("penalty", "gradient")](*numbers)
+    is_open = values.get("penalty", "auto") == "auto" and not any(
+        values.get(name) is not None for name in (*_NUMBERS, "cycle", "levels", "solver", "filter")
+    )
+    penalty = max(penalties := _penalties(values), key=lambda each: each.strength or 0)
     names_cycle = "cycle" in values or bool(values.get("levels"))
     values.update(names_cycle=names_cycle, states_tolerance="tolerance" in values)
-    # Both make the image depend on the data in a way that is not linear, as this penalty does.
-    is_mbir = penalty.name == PRESETS["WMG-MBIR"]["penalty"]
-    values.update(solves_offsets=is_mbir, weighs_unasked=is_mbir and penalty.strength is None)
+    values.update(chooses_penalty=is_open, by_slice=penalties if len(penalties) > 1 else ())
     settings = Settings(penalty, **values, finds_bound=finds_bound, labels=labels or {})
     if settings.solver == "cg" and settings.cycle in NONSYMMETRIC_CYCLES:
         raise ValueError(
@@ -212,4 +287,4 @@ def make_settings(
             f"An edge scale belongs to the penalty 'huber', not to '{penalty.name}'. Choose "
             "that penalty or the type 'WMG-MBIR', or leave the edge scale out."
         )
-    return settings
+    return settings.with_penalty(penalty)

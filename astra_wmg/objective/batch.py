@@ -1,11 +1,12 @@
 """Problems that are solved together, with their data, start and bounds."""
 
+import math
 from dataclasses import dataclass, replace
 
 from ..geometry import Geometry
 from ..runtime.arrays import copy
 from ..runtime.devices import Device
-from ..runtime.vectors import Array
+from ..runtime.vectors import Array, norm
 from .bounds import Bounds
 from .offsets import Offsets
 from .system import System
@@ -36,6 +37,15 @@ class Batch:
     def masked_start(self) -> Array | None:
         """Return the start as solvers need it, zero outside the mask."""
         return None if self.start is None else self.system.confine(copy(self.start))
+
+    def as_change(self) -> "Batch":
+        """Return the problems whose solutions are the changes from the start."""
+        if (start := self.start) is None:
+            return self
+        data = self.data - self.system.forward(self.system.confine(copy(start)))
+        sides = (None if side is None else side - start for side in vars(self.bounds).values())
+        typical = float(norm(start).min()) / math.prod(self.system.dims) ** 0.5
+        return Batch(self.system, data, None, Bounds(*sides), self.offsets, typical)
 
     def finished(self, images: Array) -> Array:
         """Return the user's part of a solver's images: masked pixels put back, inside bounds."""

@@ -53,6 +53,10 @@ class Iteration:
         The penalty with the numbers that hold on this level.
     most
         The most iterations to do. None leaves that to whoever starts the run.
+    relaxation, momentum
+        Those of SIRT.
+    is_rough
+        Whether nonlinear CG takes cheaper steps, of which it would need more to come very near.
     """
 
     solver: str
@@ -60,6 +64,8 @@ class Iteration:
     stopping: Stopping
     most: int | None
     relaxation: float = 1.0
+    momentum: bool = False
+    is_rough: bool = False
 
 
 @dataclass(frozen=True)
@@ -113,6 +119,8 @@ class Method:
         The levels, the finest first. They are solved from the coarsest up, each from the last.
     probe
         If the filter has no binned level to learn its response from, the one on which to measure.
+    from_start
+        Whether the penalty acts on the change from the start.
     """
 
     margin: Widths
@@ -120,3 +128,4 @@ class Method:
     cycle: CycleChoice
     handover: Handover | None = None
     probe: tuple[Binning, ProjectorChoice] | None = None
+    from_start: bool = False

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..geometry.extent import Widths, rays_through
 from ..inputs.problem import Problem
 from ..inputs.settings import Settings
 from ..multigrid.binning import Binning
+from ..objective.penalties import Penalty
 from ..projectors.base import Projector
 from ..runtime.devices import HOST
 from ..runtime.notes import Note
@@ -44,6 +46,7 @@ class _Subject:
     machine: Machine
     number: int = 0
     cost: float = 1.0
+    penalties: tuple[Penalty, ...] = ()  # One for each slice, if they differ.
 
     def solve(self, slab: Slab, **how: object) -> Solve:
         length, rays = self.problem.dims[0], math.prod(self.problem.geometry.dimsd)
@@ -111,19 +114,28 @@ def _steps(scan: _Subject, fourier: bool) -> tuple[list[Step], int, float]:
     """Return the steps that solve a scan, how many run side by side, and the bytes of those."""
     problem, settings, exact = scan.problem, scan.demands.settings, scan.demands.exact
     fit = fit_into_memory(problem, settings, scan.machine, scan.margin)
-    slabs, together, thickness = cover(problem.dims[0], problem.dims[0]), 1, 1
+    runs, together, thickness = [(scan.demands.penalty, cover(*problem.dims[:1] * 2))], 1, 1
     if problem.slices:
         fitting, coupled = fit.slices, scan.loading.coupled
         # Slices share no work in Fourier space, so each is solved while it fits in the cache.
         if not coupled and fourier_pays(exact, settings, stacked=False):
             fitting, together = 1, min(fitting, problem.slices, settings.threads or CORES)
-        slabs = stack_slabs(problem.slices, coupled, fitting)
-        thickness = slabs[0].thickness
+        runs, first = [], 0
+        for penalty, same in groupby(scan.penalties or [scan.demands.penalty] * problem.slices):
+            slabs = stack_slabs(count := len([*same]), coupled, fitting)
+            runs.append((penalty, tuple(slab.moved(first) for slab in slabs)))
+            first += count
+        thickness = max(slabs[0].thickness for _, slabs in runs)
     vectors = together * thickness * fit.each
     allowed = (scan.machine.budget - vectors) / together
     scan = replace(scan, demands=replace(scan.demands, stacked=thickness > 1, allowed=allowed))
-    steps = _cut_into_slabs(scan, fit) if fit.cuts else _in_one_piece(scan, fit, slabs, fourier)
-    return list(steps), together, vectors
+    if fit.cuts:
+        return list(_cut_into_slabs(scan, fit)), together, vectors
+    steps = list[Step]()
+    for penalty, slabs in runs:
+        own = replace(scan, demands=replace(scan.demands, penalty=penalty))
+        steps += _in_one_piece(own, fit, slabs, fourier)
+    return steps, together, vectors
 
 
 def _may_begin_in_fourier_space(problem: Problem, survey: Survey, warm: bool) -> bool:
@@ -132,15 +144,17 @@ def _may_begin_in_fourier_space(problem: Problem, survey: Survey, warm: bool) ->
         return False
     views = in_order(geometry, np.arange(geometry.dimsd[0]))
     diagonal = survey.weight * coverage(geometry, *views).diagonal
-    return survey.strength.penalty.stiffness >= _LEAST_FOURIER * diagonal
+    strengths = survey.by_slice or (survey.strength,)
+    return min(each.penalty.stiffness for each in strengths) >= _LEAST_FOURIER * diagonal
 
 
-def _with_checks(step: Step, survey: Survey) -> Step:
-    """Return a step with what its image is checked against, if that is the user's."""
+def _for_the_user(step: Step, survey: Survey) -> Step:
+    """Return a step with its prior and with what its image is checked against, if that is kept."""
     if not (isinstance(step, Solve) and step.scan == 0):
         return step
-    step = replace(step, found_bound=survey.bound)
-    spectra, misfit = survey.strength.spectra, survey.strength.misfit
+    method = replace(step.method, from_start=survey.from_start)
+    step = replace(step, method=method, found_bound=None if survey.from_start else survey.bound)
+    _, _, spectra, misfit = survey.strength_at(step.slab.kept.start)
     if not spectra:
         return step
     if step.surroundings:  # The misfit also holds the detail that the coarse image lacks.
@@ -174,11 +188,12 @@ def _solves(
     )
     demands = Demands(settings, survey.strength.penalty, problem.bounded, exact, False, 0.0)
     demands = replace(demands, offsets=loading.freedom is not None)
+    penalties = tuple(each.penalty for each in survey.by_slice)
     steps, together, vectors = _steps(
-        _Subject(problem, margin, demands, loading, machine),
+        _Subject(problem, margin, demands, loading, machine, penalties=penalties),
         fourier=_may_begin_in_fourier_space(problem, survey, warm),
     )
-    plan = Plan(tuple(_with_checks(step, survey) for step in steps), exact, together, margin)
+    plan = Plan(tuple(_for_the_user(step, survey) for step in steps), exact, together, margin)
     return plan, words.note_on_solves(plan, settings, machine, vectors)
 
 

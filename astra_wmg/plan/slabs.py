@@ -28,6 +28,10 @@ class Slab(NamedTuple):
         """The number of slices that are solved."""
         return int(self.solved.stop - self.solved.start)
 
+    def moved(self, by: int) -> "Slab":
+        """Return the slab so many slices further on."""
+        return Slab(*(slice(each.start + by, each.stop + by) for each in self))
+
     @property
     def inner(self) -> slice:
         """The kept slices, counted from the first solved one."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..geometry import Geometry
-from ..geometry.extent import FieldOfView, Widths, field_of_view
+from ..geometry.extent import DENSE, FieldOfView, Widths, field_of_view
 from ..inputs.settings import TOLERANCE, Settings
 from ..multigrid.binning import Binning, binnings
 from ..multigrid.cycles.filtered import WEAK_PENALTY
@@ -51,11 +51,11 @@ _WEDGE_RATE = 0.9
 _WEDGE_ITERATIONS = (32, 200, 400)
 # Those steps are short, so the levels need this tolerance in order to go on.
 _WEDGE_TOLERANCE = TOLERANCE / 10
+# For a high tolerance, the finest binned level and those below it do at most this many.
+_ROUGH_ITERATIONS = (8, 24)
 # Where a cone beam has the data, the steps shrink at least so quickly. Slower ones only carry on
 # what happens in the corners and the tips, and are not waited for.
 _SEEN_RATE = 0.75
-# With fewer views than this to a voxel of the diameter, slow modes lie between the views too.
-_DENSE = 0.5
 # Offsets that are solved for trade slowly against the round parts of a cone beam's image.
 _OFFSETS_RATE = 0.84
 # Along a blind axis the minimiser itself is a fifth or more off, so the default tolerance is this
@@ -171,7 +171,7 @@ class Demands:
         field = _judged_field(geometry, self.settings, penalty)
         if field and not self.settings.states_tolerance:
             stopping = stopping._replace(field=field)
-            if geometry.dimsd[1] >= _DENSE * min(2 * field.radius, max(geometry.dims[1:])):
+            if geometry.dimsd[1] >= DENSE * min(2 * field.radius, max(geometry.dims[1:])):
                 stopping = stopping._replace(quickest=SETTLED_RATE, slowest=_SEEN_RATE)
         if penalty.smooth:
             stopping = stopping._replace(
@@ -183,7 +183,8 @@ class Demands:
             slowest = max(stopping.slowest, _OFFSETS_RATE)
             stopping = stopping._replace(quickest=_OFFSETS_RATE, slowest=slowest)
         solver = solver_for(penalty, self.bounded, self.settings.solver)
-        return Iteration(solver, penalty, stopping, self.most, self.settings.relaxation)
+        how = self.settings.relaxation, self.settings.momentum, self.settings.is_rough
+        return Iteration(solver, penalty, stopping, self.most, *how)
 
     def binned_by(self, *steps: Binning, tolerance: float = TOLERANCE) -> "Demands":
         """Return the demands on a binned scan that stands for this one."""
@@ -213,6 +214,12 @@ def _for_a_wedge(binned: Iteration, depth: int) -> Iteration:
     return replace(binned, stopping=binned.stopping._replace(tolerance=_WEDGE_TOLERANCE), most=most)
 
 
+def _roughly(binned: Iteration, depth: int, tolerance: float) -> Iteration:
+    """Return how a binned level iterates where full size will stop early."""
+    most, stopping = _ROUGH_ITERATIONS[depth > 0], binned.stopping._replace(tolerance=tolerance / 2)
+    return replace(binned, stopping=stopping, most=most, is_rough=True)
+
+
 def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[Stage]:
     """Bin until the pruned cycle is cheap, unless the solve is quicker without such a start."""
     settings, stages = demands.settings, []
@@ -236,7 +243,9 @@ def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[S
                 projector = ProjectorChoice(Kind.JOSEPH_FOURIER, coarse)
             if iteration.solver == "admm":
                 iteration = replace(iteration, most=_FEW_ITERATIONS)
-        if demands.penalty.smooth and geometry.limited_angle:
+        if settings.is_rough and demands.penalty.smooth:
+            iteration = _roughly(iteration, depth, settings.tolerance)
+        elif demands.penalty.smooth and geometry.limited_angle:
             iteration = _for_a_wedge(iteration, depth)
         if field:
             iteration = _for_a_cone(iteration, step is steps[-1])

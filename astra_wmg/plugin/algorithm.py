@@ -13,6 +13,7 @@ from ..reconstruction.result import Result
 from ..reconstruction.run import Reconstruction
 from ..runtime.cache import digest
 from ..runtime.notes import doubting, warn
+from ..solvers.sirt import steps_with_momentum
 from . import loops, objects, options
 from .base import Plugin, answering_for_ours, plugin_of
 
@@ -23,7 +24,8 @@ The count given to astra.algorithm.run is a cap. astra_wmg.result(id) reports on
 
 Options, in cfg['option']:
   Regularization        lambda >= 0, or 'auto'
-  Penalty               'gradient', 'huber', 'identity' or 'tv'
+  Penalty               'auto', 'gradient', 'huber', 'identity' or 'tv'
+  Prior                 'auto', 'start' or 'none': penalise the change from the volume's values
   EdgeScale             'auto' or delta > 0: the step between pixels that 'huber' takes for an edge
   NoiseWeights          'auto', True or False: weigh rays by a variance fitted to the data
   BeamHardening         'proven', 'auto', False, or (c1, c2, ...) for the curve c1 p + c2 p^2 + ...
@@ -65,7 +67,8 @@ class _Algorithm(Plugin):
         self._geometry, preference = objects.named_projector(
             request, objects.scan_geometry(request.ids["sinogram"], request.volume_id)
         )
-        self._reconstruction = Reconstruction(self._problem(), request.settings, preference)
+        self._solve = Reconstruction(self._problem(), request.settings, preference)
+        self._reconstruction = self._solve
         projector = self._reconstruction.projector
         if request.cuda_options and not (projector and projector.on_gpu):
             names = ", ".join(request.cuda_options)
@@ -79,26 +82,27 @@ class _Algorithm(Plugin):
         return make_problem(self._geometry, Arrays(**arrays, **self._request.bounds))
 
     def _run(self, iterations: int) -> None:
-        problem = self._problem()
-        inputs = problem.arrays.given()
+        problem, settings = self._problem(), self._request.settings
+        inputs, mask = problem.arrays.given(), problem.arrays.volume_mask
         volume = inputs.pop("x0")
-        held_image = bool(volume.max() > volume.min())
-        data = digest(*inputs.values())
-        found = digest(volume)
-        if data != self._seen_data or found != self._written:
-            self._reconstruction.restart(same_data=data == self._seen_data)
-        self._reconstruction.problem, self._seen_data, self._written = problem, data, ""
-        self._reconstruction.run(iterations, volume)
+        rays = self._geometry.key, digest(problem.arrays.sinogram_mask, mask)
+        call = loops.Call(volume.shape, rays, digest(*inputs.values()), digest(volume))
+        written, self._written = self._written, ""
+        if settings.leaves_the_objective and loops.is_step(call, iterations, volume, mask):
+            self._reconstruction = self._solve.step(problem)
+            self._reconstruction.run(steps_with_momentum(iterations), volume)
+            loops.remember(call._replace(written=digest(volume)))
+            return
+        if call.data != self._seen_data or call.found != written:
+            self._solve.restart(same_data=call.data == self._seen_data)
+        self._reconstruction, self._solve.problem, self._seen_data = self._solve, problem, call.data
+        self._solve.run(iterations, volume)
         self._written = digest(volume)
+        if settings.leaves_the_objective:
+            loops.remember(call._replace(written=self._written))
         # A script may well watch a solve, a few iterations at a time.
-        if iterations > loops.FEW and self._reconstruction.shortfall:
-            warn(self._reconstruction.shortfall)
-        if self.astra_name in ("WMG", "WMG-MBIR"):
-            masks = digest(problem.arrays.sinogram_mask, problem.arrays.volume_mask)
-            rays = self._geometry.key, masks
-            loops.watch(
-                loops.Call(volume.shape, rays, data, found, self._written), iterations, held_image
-            )
+        if iterations > loops.FEW and self._solve.shortfall:
+            warn(self._solve.shortfall)
 
     def residual_norm(self) -> float:
         residuals = self._reconstruction.result(None).residuals

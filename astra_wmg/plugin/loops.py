@@ -1,18 +1,22 @@
-"""Notice scripts that take a few iterations for one step of a method of their own.
+"""Tell a reconstruction from one step of a script's own method.
 
-Short runs of SIRT keep what the data do not determine, which ordered subsets, DART and denoising
-between runs rely on. WMG goes to its own minimiser, whatever the volume held.
+Ordered subsets, DART and denoising between runs rely on SIRT keeping what the data do not
+determine. A solve would go to its own minimiser, so such a run does what SIRT does instead.
 """
 
 import threading
 from typing import NamedTuple
 
-from ..runtime.notes import warn
+import numpy as np
+
+from ..runtime.vectors import Array
 
 # Scripts that want the whole reconstruction from one run ask for more iterations than this.
 FEW = 25
-# One such step may be a second look at the same scan. Two in a row are a loop.
+# One such run may be a second look at the same scan. Two in a row are a loop.
 _STEPS_OF_A_LOOP = 2
+# A mask is scattered if more than this share of its pixels have a neighbour outside it.
+_SCATTERED = 0.4
 
 
 class Call(NamedTuple):
@@ -22,7 +26,7 @@ class Call(NamedTuple):
     rays: tuple[str, str]
     data: str
     found: str
-    written: str
+    written: str = ""
 
 
 class _History(threading.local):
@@ -33,17 +37,29 @@ class _History(threading.local):
 _history = _History()
 
 
-def watch(call: Call, iterations: int, held_image: bool) -> None:
-    """Warn when runs begin to build on each other. Slice after slice in one volume do not."""
-    last, _history.last = _history.last, call
-    if last is None or last.shape != call.shape or not held_image or not 0 < iterations <= FEW:
+def _is_scattered(mask: Array) -> bool:
+    """Say whether a mask frees single pixels and thin seams, as that of DART does."""
+    free = mask != 0
+    inner = free.copy()
+    for axis in range(free.ndim):
+        one, other = np.moveaxis(inner, axis, 0), np.moveaxis(free, axis, 0)
+        one[1:] &= other[:-1]
+        one[:-1] &= other[1:]
+    return bool(np.count_nonzero(inner) < (1 - _SCATTERED) * np.count_nonzero(free))
+
+
+def is_step(call: Call, iterations: int, volume: Array, mask: Array | None) -> bool:
+    """Say whether a run builds on the runs before it. Slice after slice in one volume do not."""
+    last = _history.last
+    if last is None or last.shape != call.shape or iterations > FEW or not np.ptp(volume):
         _history.steps = 0
     elif last.rays != call.rays or (last.data == call.data and last.written != call.found):
         _history.steps += 1
-        if _history.steps == _STEPS_OF_A_LOOP:
-            warn(
-                "This script seems to call a few iterations inside a loop of its own, such as "
-                "ordered subsets, DART or denoising between runs. WMG goes to its own minimiser "
-                "whatever the volume holds, so the work of that loop is lost. Use the type "
-                "SIRT-TIKHONOV, which is SIRT on our kernels, or astra_wmg.DataFit."
-            )
+    elif last.data != call.data:
+        _history.steps = 0
+    return _history.steps >= _STEPS_OF_A_LOOP or (mask is not None and _is_scattered(mask))
+
+
+def remember(call: Call) -> None:
+    """Note a run that has ended."""
+    _history.last = call

@@ -52,13 +52,18 @@ def reconstruct(
         Callbacks get the solver and the flat iterate, and may set ``stop``.
     out : array, optional
         A floating-point array that receives the image, slab by slab for a stack.
-    regularization : float or 'auto', default 'auto'
-        Lambda. 'auto' chooses it from the data.
-    penalty : {'gradient', 'huber', 'identity', 'tv'}
+    regularization : float, sequence of float or 'auto', default 'auto'
+        Lambda, or one for each slice of a stack. 'auto' chooses it from the data.
+    penalty : {'auto', 'gradient', 'huber', 'identity', 'tv'}
         R: half the squared norm of the gradient; the edge-preserving penalty of the type
         ``WMG-MBIR``, ``sum(delta**2 * (sqrt(1 + |grad x|**2 / delta**2) - 1))``; half the
-        squared norm of the image; or isotropic total variation.
-    edge_scale : float or 'auto', default 'auto'
+        squared norm of the image; or isotropic total variation. 'auto' is 'gradient', but 'huber'
+        if an edge scale is given, or if lambda is automatic, views are missing and there is a
+        lower bound.
+    prior : {'auto', 'start', 'none'}
+        With 'start', R acts on the change from `x0`. 'auto' does that where the start knows more
+        than the data, as an earlier scan does, and is 'none' if lambda is given.
+    edge_scale : float, sequence of float or 'auto', default 'auto'
         Delta, in the image's unit: larger steps between pixels count as edges.
     noise_weights : bool or 'auto', default 'auto'
         Weigh rays by a variance that is fitted to the data. 'auto' does so where that matters,

@@ -70,7 +70,9 @@ def make_solver(
     kind = SOLVERS[iteration.solver]
     if kind is NonlinearCG:
         term = penalty.smooth_term(batch.system)
-        return NonlinearCG(cycle, stopping, term, batch.bounds, batch.offsets, multiplier)
+        return NonlinearCG(
+            cycle, stopping, term, batch.bounds, batch.offsets, multiplier, iteration.is_rough
+        )
     if kind is ADMM:
         split = 0.0 if penalty.quadratic else penalty.strength or 0.0
         diagonal, bounded = cycle.data_diagonal(), bool(batch.bounds)
@@ -78,7 +80,6 @@ def make_solver(
         cycle = cycle.penalised(identity + mu, gradient + rho)
         return ADMM(cycle, stopping, penalty, batch.bounds, mu, rho)
     if kind is SIRT:
-        return SIRT(
-            cycle.penalised(identity, gradient), stopping, iteration.relaxation, batch.bounds
-        )
+        how = iteration.relaxation, batch.bounds, iteration.momentum
+        return SIRT(cycle.penalised(identity, gradient), stopping, *how)
     return kind(cycle.penalised(identity, gradient), stopping)

@@ -22,8 +22,9 @@ class Result:
     converged : bool
         Whether the tolerance, or the limit of the arithmetic, was reached. On a GPU a solve can
         end early without that, since ASTRA's back projection there is not the transpose.
-    regularization : float or None
-        The lambda used; None before an automatic one has been chosen.
+    regularization : float, tuple of float or None
+        The lambda used; None before an automatic one has been chosen. A stack whose slices differ
+        in their noise has one for each slice.
     residuals : numpy.ndarray
         After each iteration, the norm of ``b - W x`` with weights and mask applied. With bounds
         it is that of the iterate before its final clip.
@@ -35,8 +36,14 @@ class Result:
         The pixels that were added at each side of the grid, as the option `margin` takes them.
     rings : bool
         Whether faults of the scanner were repaired. The residuals are those of the repaired data.
-    edge_scale : float or None
+    penalty : str
+        The penalty used.
+    edge_scale : float, tuple of float or None
         The delta used by the penalty 'huber'; None for the others.
+    prior : {'start', 'none'}
+        Whether the penalty acted on the change from the start, or on the image.
+    tolerance : float or 'auto'
+        The tolerance that was given, or that came with an automatic penalty.
     noise_weights : bool
         Whether rays were weighed by a variance fitted to the data.
     beam_hardening : False or tuple of float
@@ -68,12 +75,15 @@ class Result:
     image: Any = field(repr=False)
     iterations: int
     converged: bool
-    regularization: float | None
+    regularization: Any
     residuals: Array = field(repr=False)
     projections: int
     margin: int | tuple[int, ...] = 0
     rings: bool = False
-    edge_scale: float | None = field(default=None, kw_only=True)
+    penalty: str = field(default="", kw_only=True)
+    edge_scale: Any = field(default=None, kw_only=True)
+    prior: str = field(default="none", kw_only=True)
+    tolerance: float | str = field(default="auto", kw_only=True)
     noise_weights: bool = field(default=False, kw_only=True)
     beam_hardening: tuple[float, ...] | bool = field(default=False, kw_only=True)
     max_value: Any = field(default=None, kw_only=True)

@@ -1,5 +1,6 @@
 """A reconstruction from its input to its result, for the plugin, the API and the command."""
 
+import copy
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..plan.words import fault_notes
 from ..projectors.base import Projector
 from ..projectors.choice import Preference, exact_projector
 from ..runtime import status
+from ..runtime.devices import HOST
 from ..runtime.notes import Note, counted, doubting, say, warn
 from ..runtime.threads import limit_threads
 from ..survey.causes import misfit_warning
@@ -26,6 +28,8 @@ from .executor import Executor
 from .result import Result
 from .runners import InProcess, Runner
 from .solve import NOBODY, Observers
+
+_STEP = "This run is a step in the script's own loop, so it does what SIRT does, in fewer steps."
 
 
 class Reconstruction:
@@ -42,6 +46,12 @@ class Reconstruction:
         preference: Preference,
         runner: Runner | None = None,
     ) -> None:
+        if settings.by_slice and len(settings.by_slice) != problem.slices:
+            raise ValueError(
+                f"{settings.option('regularization')} is for {len(settings.by_slice)} slices, but "
+                f"the scan is no stack of as many. Give one number, or one for each slice."
+            )
+        settings = settings.suited_to(problem.geometry, problem.arrays.min_value is not None)
         self.problem, self._settings = problem, settings
         self._doubts: dict[str, str] = {}
         with doubting(self._doubts):
@@ -135,6 +145,15 @@ class Reconstruction:
             self._tell(self.plan.notes, self.plan.warnings)
         return self.plan, pyramid
 
+    def step(self, problem: Problem) -> "Reconstruction":
+        """Return one step of a script's own loop, with the projector that this one has chosen."""
+        step = copy.copy(self)
+        step.problem, step._settings = problem, self._settings.for_a_step()
+        step._machine, step._executor = self._machine._replace(device=HOST), Executor()
+        step.plan, step._survey, step._doubts, step._warnings = None, None, {}, set()
+        step._notes = {"loop": say("loop", detail=_STEP)}
+        return step
+
     def rehearse(self) -> Plan:
         """Survey the data and return the plan, without running it."""
         with limit_threads(self._settings.threads), status.showing(self._settings.progress):
@@ -144,7 +163,8 @@ class Reconstruction:
         """Let the next run begin a new solve, since the arrays of `problem` have been edited."""
         self._executor.runner.forget()
         self._executor.ledger.converged = False
-        if not same_data:
+        # What the start is worth is part of the survey.
+        if not same_data or self._settings.leaves_the_objective or self._settings.prior == "start":
             self._executor.forget_data()
             self.plan = self._survey = None
             self._notes, self._warnings = {}, set()
@@ -172,16 +192,26 @@ class Reconstruction:
         penalty = survey.strength.penalty if survey else self._settings.penalty
         margin = self.plan.margin if self.plan else self._settings.stated_margin(geometry)
         bound = self.problem.below(survey.bound if survey else None).arrays.max_value
+        settings, each = self._settings, survey.by_slice if survey else ()
+
+        def number(name: str) -> Any:
+            if not each or getattr(penalty, name) is None:
+                return getattr(penalty, name)
+            return tuple(getattr(strength.penalty, name) for strength in each)
+
         return Result(
             image=image,
             iterations=len(ledger.residuals),
             converged=ledger.converged,
-            regularization=penalty.strength,
+            regularization=number("strength"),
             residuals=np.array(ledger.residuals),
             projections=ledger.projections,
             margin=shortest_form(geometry, margin),
             rings=ledger.repaired or bool(self._settings.rings and survey and survey.faults),
-            edge_scale=penalty.edge_scale,
+            penalty=penalty.name,
+            edge_scale=number("edge_scale"),
+            prior="start" if (survey and survey.from_start) or settings.momentum else "none",
+            tolerance=settings.tolerance if settings.states_tolerance else "auto",
             noise_weights=bool(survey and survey.noise_model),
             beam_hardening=survey.curve.reported if survey else False,
             max_value=bound if bound is None or bound.shape else float(np.asarray(bound)),

@@ -61,11 +61,17 @@ class Solving:
         coarse: CoarseImage | None = None,
     ) -> None:
         self._method, self._build, image = method, build, None
+        self._origin = batch if method.from_start and batch.start is not None else None
+        is_slab = coarse is not None  # Its coarse image is that of the object, not of a change.
+        if self._origin and not is_slab:
+            batch = batch.as_change()
         if around and coarse is None:
             coarse = _own_coarse_image(batch, around, build)
         batch = on_finest_grid(batch, method, build)
         if around and coarse:
             batch, image = subtract(batch, around, coarse, build(around.projector))
+        if self._origin and is_slab:
+            batch, image = batch.as_change(), None
         levels, iteration = build_levels(batch, method, build), method.stages[0].iteration
         splits = not (iteration.penalty.quadratic or iteration.penalty.smooth)
         contrast = rough_contrast(levels[-1]) if splits else 0.0
@@ -79,6 +85,12 @@ class Solving:
     def has_begun(self) -> bool:
         """Whether the solver holds an iterate."""
         return self._setup is None
+
+    @property
+    def images(self) -> Array:
+        """The iterate on the user's grid."""
+        images, origin = self.batch.finished(self.solver.image), self._origin
+        return images if origin is None else origin.bounds.clip(images + origin.start)
 
     @property
     def converged(self) -> bool:

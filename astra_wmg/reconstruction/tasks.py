@@ -131,7 +131,7 @@ class _SlabSolve(Work):
         return loading.noise_model.weigh(batch) if loading.noise_model else batch
 
     def _all_images(self) -> Array:
-        return self._layout.to_user(self._solving.batch.finished(self._solving.solver.image))
+        return self._layout.to_user(self._solving.images)
 
     def iterate(self, iterations: int, observers: Observers, shows_progress: bool) -> None:
         self._solving.iterate(

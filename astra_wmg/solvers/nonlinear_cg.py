@@ -43,10 +43,11 @@ class NonlinearCG(LeastSquares):
         bounds: Bounds,
         offsets: Offsets | None,
         multiplier: Array | None = None,
+        is_rough: bool = False,
     ) -> None:
         super().__init__(cycle, stopping)
         self._penalty, self._bounds, self._offsets = penalty, bounds, offsets
-        self._model = ModelSolve(cycle)
+        self._model = ModelSolve(cycle, is_rough)
         self._mu, self.multiplier = _MU * (cycle.data_diagonal() or 1.0), multiplier
 
     @property

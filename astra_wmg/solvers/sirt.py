@@ -5,6 +5,8 @@
 R and C are the inverse row and column sums of W. See Cools et al., in CITATION.cff.
 """
 
+import math
+
 import numpy as np
 
 from ..multigrid.cycles.base import Cycle
@@ -14,15 +16,28 @@ from .base import LeastSquares
 from .stopping import Stopping
 
 
+def steps_with_momentum(plain: int) -> int:
+    """Return how many steps with momentum go further than so many without. n go n (n + 7) / 8."""
+    return math.floor((math.sqrt(49 + 32 * plain) - 7) / 2) + 1 if plain > 0 else 0
+
+
 class SIRT(LeastSquares):
     """`x += relaxation * C W^T R (y - W x) - lambda x`, clipped to the bounds as ASTRA does.
 
-    R and C are the inverse row and column sums of W.
+    R and C are the inverse row and column sums of W. With `momentum`, each step starts ahead of
+    the iterate, as in FISTA (Beck and Teboulle 2009, doi:10.1137/080716542).
     """
 
-    def __init__(self, cycle: Cycle, stopping: Stopping, relaxation: float, bounds: Bounds) -> None:
+    def __init__(
+        self,
+        cycle: Cycle,
+        stopping: Stopping,
+        relaxation: float,
+        bounds: Bounds,
+        momentum: bool = False,
+    ) -> None:
         super().__init__(cycle, stopping)
-        self._relaxation, self._bounds = relaxation, bounds
+        self._relaxation, self._bounds, self._momentum = relaxation, bounds, momentum
         system = self.system
         if relaxation + system.lambda_identity + 4 * len(system.dims) * system.lambda_gradient >= 2:
             raise ValueError(
@@ -35,11 +50,18 @@ class SIRT(LeastSquares):
         column_sums = self.system.back(np.ones_like(self.y))
         self._rows = ratio(np.ones_like(row_sums), row_sums)
         self._columns = ratio(np.full_like(column_sums, self._relaxation), column_sums)
+        self._before = self._x, self._misfit
 
     def _advance(self) -> Array:
-        step = self._columns * self.system.back(self._rows * self._misfit)
-        step -= self.system.penalty(self._x)
-        before = self._x
-        self._x = self.system.confine(self._bounds.clip(before + step * self._active))
+        before = ahead = self._x
+        misfit = self._misfit
+        if self._momentum:
+            share, last = self.iiter / (self.iiter + 3), self._before
+            self._before = ahead, misfit
+            ahead, misfit = ahead + share * (ahead - last[0]), misfit + share * (misfit - last[1])
+        step = self._columns * self.system.back(self._rows * misfit)
+        if self.system.lambda_identity or self.system.lambda_gradient:
+            step -= self.system.penalty(ahead)
+        self._x = self.system.confine(self._bounds.clip(ahead + step * self._active))
         self._misfit = self.y - self.system.forward(self._x)
         return self.system.size(self._x - before)

@@ -74,7 +74,7 @@ def _best_smoothing(miniature: Miniature, left_out: Array) -> float:
 def by_rays_left_out(
     pyramid: Pyramid, margin: Widths, penalty: Penalty, tally: Tally
 ) -> Forecast | None:
-    """Return what the penalty needs to know of a scan, unless it is empty. No misfit is foreseen."""
+    """Return what the penalty needs to know of a scan, unless it is empty."""
     geometry, first = pyramid.scan.geometry, max(pyramid.scan.height - FEWEST_VIEWS, 0) // 2
     block = read_rows(pyramid.scan.rows(slice(first, first + FEWEST_VIEWS)))
     if not (peak := float(np.abs(block.values).max())):

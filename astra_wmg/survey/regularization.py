@@ -24,7 +24,7 @@ _FOOTPRINT = 0.8
 # The grid holds waves of up to this many cycles per pixel, on average over the directions.
 _FINEST = 0.6
 # One view's wave reaches this many waves of the image, along the circle of its frequency.
-_OVERLAP = 1.5
+OVERLAP = 1.5
 # These lambdas are tried, in diagonals of W^T W. Beyond them the precision of float32 ends.
 _CANDIDATES = np.geomspace(1e-4, 1e4, 129)[:, None, None]
 # The grid's corners and the rims of missing directions hold faint waves. At each frequency, one
@@ -73,7 +73,7 @@ def forecast(spectra: Spectra, penalty: Penalty, pixelated: bool = False) -> For
     sightings = cover.sightings(*detector)
     # With sparse views, the solve spreads what it measures of a wave over nearby waves that no
     # view sees. So the wave cannot come out too strong, and needs no lambda against that.
-    covered = np.minimum(_OVERLAP * cover.views / cover.repeats / cover.waves(*detector), 1)
+    covered = np.minimum(OVERLAP * cover.views / cover.repeats / cover.waves(*detector), 1)
     truth = truth**covered * blur ** (covered - 1)
     diagonal = cover.diagonal
     eigenvalues = cover.density * cover.depth * sightings * blur**2
@@ -95,7 +95,7 @@ def forecast(spectra: Spectra, penalty: Penalty, pixelated: bool = False) -> For
     finer = max(spectra.finer - (spectra.binning - 1) * variance, 0)
     unfitted = UNFITTED * (spectra.rough + finer) + fringes * detail / (1 - _SAMPLED * sampled)
     slope = scale * spectra.sparing * (diagonal * (variance + unfitted)) ** 0.5
-    scales = Scales(*map(float, (regularization, scale * diagonal, slope)))
+    scales = Scales(float(regularization), float(scale * diagonal), float(slope))
     deviation = (spectra.binning * variance) ** 0.5
     return Forecast(scales, deviation, spectra.peak, float(np.sqrt(spectra.weight * misfit)))
 

@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from ..geometry.extent import Widths, rays_through
-from ..inputs.problem import Problem, check_scale
+from ..inputs.problem import Problem
 from ..inputs.settings import Settings
 from ..multigrid.binning import Binning
 from ..objective.system import Tally
@@ -20,12 +18,6 @@ from .margin import find_margin
 from .noise import Noise, measure_noise
 from .pyramid import Pyramid, binned_volume
 
-# This many slices stand for a stack. It is the fewest that have a median.
-_SAMPLES = 3
-# A slice holds the specimen if it has this share of the fullest slice's energy.
-_FILLED = 0.25
-# So many views are enough to tell the specimen from air.
-_VIEWS = 8
 # A penalty that couples slices reaches no further than over this many.
 _COUPLED_SLICES = 8
 # A slab of this many slices shows the edges of a volume that is too large to project whole.
@@ -120,25 +112,3 @@ def coupled_noise(stack: Problem, index: int, sample: Sample, settings: Settings
     block = stack.rows(slice(first, first + _COUPLED_SLICES))
     block = repaired_slices(block, False)[1] if settings.rings else block.in_memory()
     return measure_noise(block, sample.noise.views, coupled=True)
-
-
-def telling_slices(stack: Problem, at_once: int, thorough: bool = False) -> list[int]:
-    """Return a few slices, spread over those that hold the specimen.
-
-    If `thorough`, all arrays are read and checked, `at_once` slices at a time. Otherwise only a few
-    views are read.
-    """
-    status.stage("checking the data")
-    step, energies, peak = max(1, stack.geometry.dimsd[0] // _VIEWS), [], 0.0
-    for first in range(0, stack.height, at_once):
-        part = stack.part(slice(first, first + at_once))
-        if thorough:
-            part.read_volume()
-        data = part.read_data()[0][::step] if thorough else part.every(step).read_data()[0]
-        # In the product of neighbours, the noise of an empty slice cancels.
-        energies += np.einsum("vcs,vcs->s", data, np.roll(data, 1, axis=1), dtype=float).tolist()
-        peak = max(peak, float(np.abs(data).max()))
-    check_scale(peak)
-    filled = np.flatnonzero(np.array(energies) >= min(_FILLED * max(energies), max(energies)))
-    picks = (np.arange(_SAMPLES) + 0.5) * len(filled) / _SAMPLES
-    return sorted({int(filled[int(pick)]) for pick in picks})

@@ -24,9 +24,9 @@ from .intensities import look_like_intensities
 from .masses import hardening_shown
 from .pyramid import Pyramid
 from .refuting import check_data
-from .samples import Allowance, Sample, coupled_noise, take_sample, telling_slices, widest_margin
-from .spectra import measure_spectra
-from .strength import Strength, choose_strength
+from .samples import Allowance, Sample, take_sample, widest_margin
+from .slices import glimpse
+from .strength import Strength, Weighing
 from .variance import NoiseModel, fit_noise_model
 from .views import Views, filled, views_with_readings
 
@@ -41,6 +41,10 @@ class Survey:
         The penalty with the numbers that suit the data, or with those that were given.
     faults
         The faults of the scan. For a stack they are only those of a slice that was looked at.
+    by_slice
+        The same for each slice, if those of a stack do not share one.
+    from_start
+        Whether the penalty acts on the change from the start.
     curve
         The step against beam hardening, if there is one. It comes before those of the faults.
     margin
@@ -73,6 +77,12 @@ class Survey:
     bound: float | None = None
     used: Array | None = None
     projections: float = 0.0
+    by_slice: tuple[Strength, ...] = ()
+    from_start: bool = False
+
+    def strength_at(self, index: int) -> Strength:
+        """Return the strength for one slice."""
+        return self.by_slice[index] if self.by_slice else self.strength
 
 
 def couples_slices(problem: Problem, settings: Settings) -> bool:
@@ -177,10 +187,11 @@ def survey_scan(
         asks |= _wants_weights(problem, settings) or settings.finds_bound
     data = problem.readings.source
     is_here = not (is_dask_array(data) or isinstance(data, Resident))
-    indices = [0]
+    indices, runs = [0], {}
     if problem.slices and (asks or is_here):
         # A stack is checked whole before a solve, so that nothing is written before an error.
-        indices = telling_slices(problem, allowance.slices, is_here and bool(projector))
+        seen = glimpse(problem, allowance.slices, is_here and bool(projector))
+        indices, runs = seen.telling(), {seen.fullest_of(run): run for run in seen.runs()}
     if is_here and problem.height == 1:
         problem = problem.in_memory()
     if settings.check_data and (asks or is_here):
@@ -196,6 +207,7 @@ def survey_scan(
                 survey,
                 pyramid.scan,
                 dict(zip(indices, samples, strict=True)),
+                runs if len(runs) > 1 and not settings.penalty.is_complete else {},
                 settings,
                 projector,
                 allowance,
@@ -207,6 +219,8 @@ def survey_scan(
         survey = _glance(problem, statistics.median_low(indices), settings)
     return replace(
         survey,
+        by_slice=survey.by_slice or tuple(map(Strength, settings.by_slice)),
+        from_start=survey.from_start or settings.prior == "start",
         curve=given if given.steps else survey.curve,
         weight=_mean_weight(problem, indices[0]) if projector else 1.0,
         projections=tally.take() / (problem.slices or 1),
@@ -217,14 +231,18 @@ def _for_solve(
     survey: Survey,
     problem: Problem,
     by_slice: dict[int, Sample],
+    runs: dict[int, range],
     settings: Settings,
     projector: Projector,
     allowance: Allowance,
     tally: Tally,
 ) -> Survey:
-    """Add the margin, the upper bound, the weights and the strength of the penalty."""
+    """Add the margin, the upper bound, the weights and the strength of the penalty.
+
+    `runs` are those of a stack's slices that need strengths of their own, by the slice to look at.
+    """
     samples, notes = list(by_slice.values()), []
-    if (problem.slices or 1) > 1:
+    if (problem.slices or 1) > 1 and not runs:
         listed = ", ".join(map(str, by_slice))
         notes.append(Note("slices", "", f"The choices for all slices rest on slices {listed}."))
     margin = settings.stated_margin(problem.geometry)
@@ -236,16 +254,28 @@ def _for_solve(
             samples, survey.margin.value if survey.margin else margin, settings, tally
         )
         survey, notes = replace(survey, bound=bound), [*notes, note]
-    if _wants_weights(problem, settings):
+    if _wants_weights(problem, settings) and (settings.noise_weights or not runs):
         model, note = _noise_weights(samples, settings)
         survey, notes = replace(survey, noise_model=model), [*notes, note]
-    if not settings.penalty.is_complete:
-        grid, measured = problem.geometry.widened(margin), []
-        coupled = couples_slices(problem, settings)
-        for index, sample in by_slice.items():
-            noise = coupled_noise(problem, index, sample, settings) if coupled else sample.noise
-            extent = 1.0 if sample.mask is None else float(sample.mask.mean()) ** (1 / grid.ndim)
-            measured.append((sample, measure_spectra(noise, grid, extent, survey.noise_model)))
-        strength = choose_strength(measured, margin, settings, projector, allowance.budget, tally)
-        survey, notes = replace(survey, strength=strength), [*notes, *strength.notes]
-    return replace(survey, notes=tuple(notes))
+    if settings.penalty.is_complete:
+        return replace(survey, notes=tuple(notes))
+    weighing = Weighing(settings, projector, margin, survey.noise_model, allowance.budget, tally)
+    changes, prior = weighing.changes(by_slice)
+    survey, notes = replace(survey, from_start=bool(changes)), [*notes, *prior]
+    if not runs:
+        stack = problem if couples_slices(problem, settings) and not changes else None
+        strength = weighing.strength(changes or by_slice, stack)
+        return replace(survey, strength=strength, notes=(*notes, *strength.notes))
+    strengths = list[Strength]()
+    for index, run in runs.items():
+        part = problem.part(slice(index, index + 1))
+        sample = take_sample(part, settings, True, allowance.scratch, tally)
+        sample = (weighing.change(sample) if changes else None) or sample
+        strengths += [weighing.strength({index: sample})] * len(run)
+    headline = (
+        f"The slices differ in their noise, so {len(runs)} runs of them each get their own lambda. "
+        f"Set {settings.option('regularization')} to one number to treat all alike."
+    )
+    weakest = min(strengths, key=lambda each: each.penalty.stiffness)
+    notes.append(Note("lambda", headline))
+    return replace(survey, strength=weakest, by_slice=tuple(strengths), notes=tuple(notes))

@@ -21,14 +21,14 @@ _POWER = 1 / 3
 class ModelSolve:
     """An approximate inverse of `W^T diag(weights) W + lambda grad^T w grad + diag(stiffness)`."""
 
-    def __init__(self, cycle: Cycle) -> None:
+    def __init__(self, cycle: Cycle, is_rough: bool = False) -> None:
         system, geometry = cycle.system, cycle.system.projector.plane.geometry
         wedge = geometry is not None and geometry.limited_angle
         response = cycle.far_response() if wedge else cycle.response()
         self._system, self._diagonal = system, response.diagonal
         self._symbol = for_batch(untapered(response, system), system)
         self._plane, self._whole = (Convolution(system, response, each) for each in (False, True))
-        self._root, self._steps = None, _WEDGE_STEPS if wedge else _STEPS
+        self._root, self._steps = None, 2 if is_rough else _WEDGE_STEPS if wedge else _STEPS
         if response.weight is not None:
             self._root = for_batch(response.weight**0.5, system)
 

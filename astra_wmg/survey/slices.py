@@ -1,0 +1,85 @@
+"""A first look at every slice of a stack: which hold the specimen, and which differ in noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..inputs.problem import Problem, check_scale
+from ..runtime import status
+from ..runtime.vectors import Array, ratio
+from .views import roughness, spread
+
+# This many slices stand for a stack. It is the fewest that have a median.
+_SAMPLES = 3
+# A slice holds the specimen if it has this share of the fullest slice's energy.
+_FILLED = 0.25
+# So many views are enough to tell the specimen from air.
+_VIEWS = 8
+# Slices whose noise differs by more than this factor are not served by one penalty.
+_UNEVEN = 4
+# They are then cut into runs, within which it differs from the first by no more than this.
+_LIKE = 1.5
+# Profiles with at least this correlation show the same object, as energy bins do.
+_SAME_OBJECT = 0.9
+# Noise below this share of the largest line integral is lost in the error of the pixels.
+_FAINT = 0.003
+
+
+class Glimpse(NamedTuple):
+    """The energy, the noise and the mean view of each slice."""
+
+    energies: Array
+    noises: Array
+    profiles: Array
+
+    def telling(self) -> list[int]:
+        """Return a few slices, spread over those that hold the specimen."""
+        most = self.energies.max()
+        filled = np.flatnonzero(self.energies >= min(_FILLED * most, most))
+        picks = (np.arange(_SAMPLES) + 0.5) * len(filled) / _SAMPLES
+        return sorted({int(filled[int(pick)]) for pick in picks})
+
+    def runs(self) -> list[range]:
+        """Return runs of slices that are alike in their noise, by itself and against the object."""
+        count, fullest = len(self.energies), int(self.energies.argmax())
+        shapes = self.profiles - self.profiles.mean(axis=1, keepdims=True)
+        overlaps, sizes = shapes @ shapes[fullest], np.linalg.norm(shapes, axis=1)
+        same = overlaps > _SAME_OBJECT * sizes * sizes[fullest]
+        contrasts = np.where(same, ratio(overlaps, sizes[fullest] ** 2), 1)
+        noises = np.maximum(self.noises, _FAINT * contrasts * np.abs(self.profiles[fullest]).max())
+        if not (seen := np.flatnonzero(self.profiles.any(axis=1) & (noises > 0))).size:
+            return [range(count)]
+        levels = np.log(np.column_stack([noises, noises / contrasts])[seen])
+        if np.ptp(levels, axis=0).max() <= np.log(_UNEVEN):
+            return [range(count)]
+        firsts, first = [0], levels[0]
+        for index, level in zip(seen.tolist(), levels, strict=True):
+            if np.abs(level - first).max() > np.log(_LIKE):
+                firsts, first = [*firsts, index], level
+        return list(map(range, firsts, [*firsts[1:], count]))
+
+    def fullest_of(self, run: range) -> int:
+        """Return the slice of a run that holds the most."""
+        return run[int(self.energies[run].argmax())]
+
+
+def glimpse(stack: Problem, at_once: int, thorough: bool = False) -> Glimpse:
+    """Look at a few views of each slice.
+
+    If `thorough`, all arrays are read and checked too, `at_once` slices at a time.
+    """
+    status.stage("checking the data")
+    step, found, peak = max(1, stack.geometry.dimsd[0] // _VIEWS), [], 0.0
+    for first in range(0, stack.height, at_once):
+        part = stack.part(slice(first, first + at_once))
+        if thorough:
+            part.read_volume()
+        data = part.read_data()[0][::step] if thorough else part.every(step).read_data()[0]
+        # In the product of neighbours, the noise of an empty slice cancels.
+        energies = np.einsum("vcs,vcs->s", data, np.roll(data, 1, axis=1), dtype=float)
+        rough = roughness(data.T.astype(float).swapaxes(1, 2))
+        noises = spread(rough, (1, 2)) if rough.size else 0 * energies
+        found.append((energies, noises, data.mean(axis=0, dtype=float).T))
+        peak = max(peak, float(np.abs(data).max()))
+    check_scale(peak)
+    return Glimpse(*map(np.concatenate, zip(*found, strict=True)))
