@@ -76,7 +76,9 @@ class Solving:
         splits = not (iteration.penalty.quadratic or iteration.penalty.smooth)
         contrast = rough_contrast(levels[-1]) if splits else 0.0
         image, multiplier = ascend(levels, method, contrast, image)
-        start, misfit = best_start(batch, image, iteration.penalty) or (None, None)
+        start, misfit, is_ours = best_start(batch, image, iteration.penalty) or (None, None, True)
+        if multiplier is not None and is_ours is not True:  # It would push a finished image away.
+            multiplier = batch.system.device.xp.where(is_ours, multiplier, 0.0)
         self.batch, self.solver = batch, make_solver(levels[0], iteration, contrast, multiplier)
         self._setup: dict[str, Any] | None = {"x0": start, "misfit": misfit}
         self._handover = method.handover

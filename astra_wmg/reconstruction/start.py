@@ -15,10 +15,11 @@ from .levels import make_solver
 
 
 class Start(NamedTuple):
-    """Images from which to iterate, and the data minus their projection."""
+    """Images from which to iterate, the data minus their projection, and which are ours."""
 
     image: Array
     misfit: Array
+    is_ours: Array | bool = True
 
 
 def _opened(level: Level, opening: Iteration | None, start: Array | None) -> Array | None:
@@ -78,4 +79,5 @@ def best_start(batch: Batch, ours: Array | None, penalty: Penalty) -> Start | No
         return own or given
     device = batch.system.device
     keep = device.put(_objective(batch, given, penalty) <= _objective(batch, own, penalty))
-    return Start(*(device.xp.where(keep, *pair) for pair in zip(given, own, strict=True)))
+    image, misfit = (device.xp.where(keep, *pair) for pair in zip(given[:2], own[:2], strict=True))
+    return Start(image, misfit, ~keep)

@@ -1,5 +1,6 @@
 """A first look at every slice of a stack: which hold the specimen, and which differ in noise."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ..inputs.problem import Problem, check_scale
 from ..runtime import status
 from ..runtime.vectors import Array, ratio
-from .views import roughness, spread
+from .views import roughness
 
 # This many slices stand for a stack. It is the fewest that have a median.
 _SAMPLES = 3
@@ -20,9 +21,10 @@ _UNEVEN = 4
 # They are then cut into runs, within which it differs from the first by no more than this.
 _LIKE = 1.5
 # Profiles with at least this correlation show the same object, as energy bins do.
-_SAME_OBJECT = 0.9
-# Noise below this share of the largest line integral is lost in the error of the pixels.
-_FAINT = 0.003
+_SAME_OBJECT = 0.97
+# The noise is judged by this quantile of the finest detail, which the object hardly reaches.
+_QUIET = 0.25
+_OF_NORMAL = NormalDist().inv_cdf((1 + _QUIET) / 2)
 
 
 class Glimpse(NamedTuple):
@@ -46,7 +48,9 @@ class Glimpse(NamedTuple):
         overlaps, sizes = shapes @ shapes[fullest], np.linalg.norm(shapes, axis=1)
         same = overlaps > _SAME_OBJECT * sizes * sizes[fullest]
         contrasts = np.where(same, ratio(overlaps, sizes[fullest] ** 2), 1)
-        noises = np.maximum(self.noises, _FAINT * contrasts * np.abs(self.profiles[fullest]).max())
+        # Noise below what one pixel adds to a ray is lost in the object's own detail.
+        pixel = np.abs(self.profiles[fullest]).max() / self.profiles.shape[1]
+        noises = np.maximum(self.noises, contrasts * pixel)
         if not (seen := np.flatnonzero(self.profiles.any(axis=1) & (noises > 0))).size:
             return [range(count)]
         levels = np.log(np.column_stack([noises, noises / contrasts])[seen])
@@ -78,7 +82,9 @@ def glimpse(stack: Problem, at_once: int, thorough: bool = False) -> Glimpse:
         # In the product of neighbours, the noise of an empty slice cancels.
         energies = np.einsum("vcs,vcs->s", data, np.roll(data, 1, axis=1), dtype=float)
         rough = roughness(data.T.astype(float).swapaxes(1, 2))
-        noises = spread(rough, (1, 2)) if rough.size else 0 * energies
+        noises = (
+            np.quantile(np.abs(rough), _QUIET, (1, 2)) / _OF_NORMAL if rough.size else 0 * energies
+        )
         found.append((energies, noises, data.mean(axis=0, dtype=float).T))
         peak = max(peak, float(np.abs(data).max()))
     check_scale(peak)

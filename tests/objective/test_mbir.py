@@ -180,7 +180,7 @@ def test_runs_continue_and_a_finished_image_is_kept(foam):
             image = running.run(2)
     assert np.array_equal(image, mbir.mbir(foam, 8, Tolerance=0).image)
     done = huber(foam, tolerance=1e-3)
-    assert error(huber(foam, x0=done.image, iterations=1).image, done.image) < 1e-3
+    assert error(huber(foam, x0=done.image, iterations=1, prior="none").image, done.image) < 1e-3
 
 
 def test_independent_slices_are_those_solved_alone(foam):
@@ -227,7 +227,7 @@ def test_it_runs_on_the_gpu_stand_in():
     [
         ({"penalty": "huber", "edge_scale": 0}, "edge_scale must be"),
         ({"penalty": "huber", "edge_scale": np.nan}, "edge_scale must be"),
-        ({"edge_scale": 0.1}, "belongs to the penalty 'huber'"),
+        ({"penalty": "tv", "edge_scale": 0.1}, "belongs to the penalty 'huber'"),
         ({"noise_weights": "poisson"}, "True or False or 'auto'"),
     ],
 )
