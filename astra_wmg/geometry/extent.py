@@ -14,6 +14,8 @@ Widths = tuple[int, ...]
 _THIN = 3
 # With fewer views than this to a pixel of the object's width, many waves lie between the views.
 DENSE = 0.5
+# With fewer than this, nearly all do.
+_VERY_SPARSE = 0.08
 
 
 def in_plane(geometry: Geometry) -> list[int]:
@@ -28,9 +30,14 @@ def widening_axes(geometry: Geometry) -> list[int]:
     return [axis for axis in axes if _THIN * geometry.dims[axis] > longest]
 
 
+def is_sparse(geometry: Geometry, below: float = _VERY_SPARSE) -> bool:
+    """Say whether there are fewer views than so many to a pixel; by default, very few."""
+    return geometry.dimsd[-2] < below * min(max(geometry.dims[-2:]), geometry.dimsd[-1])
+
+
 def lacks_views(geometry: Geometry) -> bool:
     """Say whether the views are sparse, or leave a wedge or a cone of directions unseen."""
-    sparse = geometry.dimsd[-2] < DENSE * min(max(geometry.dims[-2:]), geometry.dimsd[-1])
+    sparse = is_sparse(geometry, DENSE)
     return sparse or geometry.limited_angle or geometry.blind_axis is not None
 
 

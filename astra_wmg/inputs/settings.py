@@ -163,7 +163,7 @@ class Settings:
         """
         if not (self.chooses_penalty and has_lower_bound and lacks_views(geometry)):
             return self
-        chosen = self.with_penalty(PENALTIES["huber"]())
+        chosen = replace(self.with_penalty(PENALTIES["huber"]()), weighs_unasked=False)
         if self.states_tolerance or geometry.blind_axis is not None:
             return chosen
         return replace(chosen, tolerance=ROUGH_TOLERANCE, states_tolerance=True)

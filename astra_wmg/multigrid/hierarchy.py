@@ -1,6 +1,6 @@
 """A scan and its binned versions, each with a preconditioner."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +12,6 @@ from ..runtime.devices import HOST
 from .binning import Binning
 from .cycles.base import Cycle
 from .cycles.filtered import Filtered, filter_for
-from .cycles.pruned import Pruned
 from .cycles.response import Response
 
 
@@ -61,17 +60,20 @@ def filtered(batch: Batch, scan: BinnedScan) -> Level:
 
 
 def nest(
-    batch: Batch, scans: Sequence[BinnedScan], finest: Cycle | None, wavelet: str, allowed: float
+    batch: Batch,
+    scans: Sequence[BinnedScan],
+    finest: Cycle | None,
+    coarsest: Callable[[System], Cycle],
 ) -> list[Level]:
     """Return a batch and its binned levels, the finest first.
 
-    The coarsest level gets the pruned cycle. Those above it get the Fourier filter, except that
-    full size gets the cycle `finest` if there is one.
+    `coarsest` builds the cycle of the coarsest level. Those above it get the Fourier filter, except
+    that full size gets the cycle `finest` if there is one.
     """
     batches, steps = [batch], [None, *(scan.binning for scan in scans)]
     for binning, projector in scans:
         batches.append(binning.bin(batches[-1], projector))
-    levels = [Level(batches[-1], Pruned(batches[-1].system, None, wavelet, allowed), steps[-1])]
+    levels = [Level(batches[-1], coarsest(batches[-1].system), steps[-1])]
     for depth in reversed(range(len(scans))):
         system = batches[depth].system
         # Measuring a response takes a pair on the CPU, which only its own binned levels can spare.

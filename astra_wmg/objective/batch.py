@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..geometry import Geometry
+from ..geometry.extent import is_sparse
 from ..runtime.arrays import copy
 from ..runtime.devices import Device
 from ..runtime.vectors import Array, norm
@@ -38,6 +39,18 @@ class Batch:
         """Return the start as solvers need it, zero outside the mask."""
         return None if self.start is None else self.system.confine(copy(self.start))
 
+    def for_offsets(self) -> "Batch":
+        """Return the problems without a lower bound that would trade against the offsets.
+
+        An image cannot tell a band's even part from a broad ring, and takes it up harmlessly in the
+        air. A bound forbids that, and drives the ring into the object. Only where views are very
+        few, or leave a wedge, does it tell more than that costs. Clipping afterwards never harms.
+        """
+        if not self.offsets or self.offsets.columns is None or self.bounds.upper is not None:
+            return self
+        needs_bound = self.geometry.limited_angle or is_sparse(self.geometry)
+        return self if needs_bound else replace(self, bounds=Bounds())
+
     def as_change(self) -> "Batch":
         """Return the problems whose solutions are the changes from the start."""
         if (start := self.start) is None:
@@ -48,11 +61,11 @@ class Batch:
         return Batch(self.system, data, None, Bounds(*sides), self.offsets, typical)
 
     def finished(self, images: Array) -> Array:
-        """Return the user's part of a solver's images: masked pixels put back, inside bounds."""
+        """Return the user's part of a solver's images: with the masked pixels put back."""
         if self.system.mask is not None:
             rest = 0.0 if self.start is None else self.start
             images = self.system.device.xp.where(self.system.mask, images, rest)
-        return self.system.focused(self.bounds.clip(images))
+        return self.system.focused(images)
 
     def moved(self, device: Device) -> "Batch":
         """Return the same problems on a device."""

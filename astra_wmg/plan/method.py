@@ -98,7 +98,7 @@ class CycleChoice(NamedTuple):
     """The wavelet cycles of a solve, which may take `allowed` bytes.
 
     `name` and `levels` describe that of the finest level. Without a name, that level gets the
-    Fourier filter. The coarsest of any binned levels always gets the pruned cycle.
+    Fourier filter. The coarsest of any binned levels gets the pruned cycle, unless it is rough.
     """
 
     name: str | None

@@ -174,9 +174,8 @@ class Demands:
             if geometry.dimsd[1] >= DENSE * min(2 * field.radius, max(geometry.dims[1:])):
                 stopping = stopping._replace(quickest=SETTLED_RATE, slowest=_SEEN_RATE)
         if penalty.smooth:
-            stopping = stopping._replace(
-                quickest=_WEDGE_RATE if geometry.limited_angle else SETTLED_RATE
-            )
+            waits = geometry.limited_angle and not self.settings.is_rough
+            stopping = stopping._replace(quickest=_WEDGE_RATE if waits else SETTLED_RATE)
         if geometry.blind_axis is not None and not self.settings.states_tolerance:
             stopping = Stopping(_BLIND * stopping.tolerance, SETTLED_RATE, _SEEN_RATE)
         if self.offsets and stopping.field:

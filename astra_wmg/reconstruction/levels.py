@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..multigrid.cycles.choice import build_cycle
+from ..multigrid.cycles.filtered import Filtered
+from ..multigrid.cycles.pruned import Pruned
 from ..multigrid.hierarchy import BinnedScan, Level, filtered, nest
 from ..objective.batch import Batch
 from ..objective.widening import widen
@@ -44,7 +46,11 @@ def build_levels(batch: Batch, method: Method, build: Build) -> list[Level]:
     ]
     if cycle and not scans:
         return [Level(batch, cycle)]
-    return nest(batch, scans, cycle, wavelet, allowed - (cycle.nbytes if cycle else 0))
+    last = method.stages[-1].iteration
+    if last.is_rough and last.solver == "nonlinear cg":  # A leaf would serve only its opening.
+        return nest(batch, scans, cycle, Filtered)
+    left = allowed - (cycle.nbytes if cycle else 0)
+    return nest(batch, scans, cycle, lambda system: Pruned(system, None, wavelet, left))
 
 
 def rough_contrast(level: Level) -> float:

@@ -61,16 +61,17 @@ class Solving:
         coarse: CoarseImage | None = None,
     ) -> None:
         self._method, self._build, image = method, build, None
-        self._origin = batch if method.from_start and batch.start is not None else None
+        self._bounds, self._origin = batch.bounds, batch.start if method.from_start else None
+        batch = batch.for_offsets()
         is_slab = coarse is not None  # Its coarse image is that of the object, not of a change.
-        if self._origin and not is_slab:
+        if self._origin is not None and not is_slab:
             batch = batch.as_change()
         if around and coarse is None:
             coarse = _own_coarse_image(batch, around, build)
         batch = on_finest_grid(batch, method, build)
         if around and coarse:
             batch, image = subtract(batch, around, coarse, build(around.projector))
-        if self._origin and is_slab:
+        if self._origin is not None and is_slab:
             batch, image = batch.as_change(), None
         levels, iteration = build_levels(batch, method, build), method.stages[0].iteration
         splits = not (iteration.penalty.quadratic or iteration.penalty.smooth)
@@ -91,8 +92,8 @@ class Solving:
     @property
     def images(self) -> Array:
         """The iterate on the user's grid."""
-        images, origin = self.batch.finished(self.solver.image), self._origin
-        return images if origin is None else origin.bounds.clip(images + origin.start)
+        images = self.batch.finished(self.solver.image)
+        return self._bounds.clip(images if self._origin is None else images + self._origin)
 
     @property
     def converged(self) -> bool:

@@ -47,7 +47,7 @@ class NonlinearCG(LeastSquares):
     ) -> None:
         super().__init__(cycle, stopping)
         self._penalty, self._bounds, self._offsets = penalty, bounds, offsets
-        self._model = ModelSolve(cycle, is_rough)
+        self._model, self._searches = ModelSolve(cycle, is_rough), 1 if is_rough else _SEARCHES
         self._mu, self.multiplier = _MU * (cycle.data_diagonal() or 1.0), multiplier
 
     @property
@@ -119,7 +119,7 @@ class NonlinearCG(LeastSquares):
         data_term = np.array([-dot(self._misfit, one), -dot(self._misfit, other), qq, qs, ss])
         size = max(norm(self._x).max(), norm(direction).max())
         unit, place = size / math.prod(self.system.dims) ** 0.5 or 1.0, np.zeros((2, len(qq)))
-        for _ in range(_SEARCHES):
+        for _ in range(self._searches):
             sums = data_term + self._penalty.in_plane(self._x, direction, self._last, place, unit)
             if self._bounds:
                 sums += self._bounds_in_plane(direction, place)

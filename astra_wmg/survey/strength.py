@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.extent import Widths
+from ..geometry.extent import Widths, is_sparse
 from ..inputs.problem import Problem
 from ..inputs.settings import Settings
 from ..objective.batch import Batch
@@ -197,8 +197,14 @@ class Weighing:
         scales = expected.scales
         if penalty.lacks_edge_scale:
             scales = scales._replace(edges=_edges(self._specimen(sample), settings, copies))
-        if settings.chooses_penalty:  # Thin walls that few views see would fade more than in SIRT.
-            scales = scales._replace(slope=scales.slope / 2 ** (not scales.blind))
+        if (
+            settings.chooses_penalty
+            and not scales.blind
+            and is_sparse(sample.pyramid.scan.geometry)
+        ):
+            scales = scales._replace(
+                slope=scales.slope / 2
+            )  # Or thin walls fade more than in SIRT.
         chosen = penalty.suited_to(scales, sample.pyramid.scan.bounded)
         notes = tuple(_notes(chosen, expected._replace(scales=scales), evidence, settings))
         if penalty.strength is not None:
