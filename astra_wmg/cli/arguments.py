@@ -50,7 +50,7 @@ def _number_or_auto(text: str) -> float | str:
 
 
 @_for_argparse
-def _margin(text: str) -> float | str | list[float]:
+def _numbers_or_auto(text: str) -> float | str | list[float]:
     return list(map(finite, text.split(","))) if "," in text else _number_or_auto(text)
 
 
@@ -196,14 +196,14 @@ def make_parser() -> argparse.ArgumentParser:
     add = command.add_argument_group("solver").add_argument
     add("--method", choices=METHODS, help="mbir is --penalty huber; default: wmg")
     add("--iterations", type=int, default=200, metavar="N", help="at most; default 200")
-    add("--regularization", type=_number_or_auto, metavar="LAMBDA", help="default: auto")
+    add("--regularization", type=_numbers_or_auto, metavar="LAMBDA", help="default: auto")
     add(
         "--beam-hardening",
         type=_curve,
         metavar="proven|auto|false|C1,C2,..",
         help="default: the file's curve, or else proven",
     )
-    add("--edge-scale", type=_number_or_auto, metavar="DELTA", help="of huber; default: auto")
+    add("--edge-scale", type=_numbers_or_auto, metavar="DELTA", help="of huber; default: auto")
     for name, text in _WORD_HELP.items():
         add(f"--{name}", choices=WORDS[name], help=text)
     add("--min-value", type=_for_argparse(finite), metavar="VALUE", help="lower bound")
@@ -211,7 +211,12 @@ def make_parser() -> argparse.ArgumentParser:
     add("--tolerance", type=_number_or_auto, metavar="SHARE", help="default: auto, about 0.01")
     add("--levels", type=_number_or_auto, metavar="N", help="of the cycle; default: auto")
     add("--nested", **three_way, help="start from a binned scan; default: where that is quicker")
-    add("--margin", type=_margin, metavar="PIXELS", help="solve on a wider grid; default: auto")
+    add(
+        "--margin",
+        type=_numbers_or_auto,
+        metavar="PIXELS",
+        help="solve on a wider grid; default: auto",
+    )
     add("--rings", **three_way, help="repair the scanner's faults; default: auto")
     add("--noise-weights", **three_way, help="weigh rays by their noise; default: with huber")
     add(

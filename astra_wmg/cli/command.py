@@ -19,6 +19,7 @@ from ..inputs.problem import Problem
 from ..inputs.settings import Settings
 from ..plan.plan import Bin
 from ..plan.slabs import INDEPENDENT_SLICES
+from ..prepare.free_orbit import FreeOrbit
 from ..prepare.opening import opened
 from ..prepare.settling import Settled, settle
 from ..prepare.unusable import has_unusable
@@ -40,7 +41,7 @@ from .resuming import JournalledVolume, resumable, run_name
 
 def _check_targets(job: Job) -> None:
     """Refuse the names of outputs now, rather than after the solve."""
-    output.protect((job.output, job.preview), (job.scan, job.reading.angles))
+    output.protect((job.output, job.preview), (job.scan, job.reading.angles, job.reading.vectors))
     for target in filter(None, (None if job.dry_run else job.output, job.preview)):
         output.check_target(target, job.force)
     if job.preview:
@@ -60,13 +61,13 @@ def _spool(job: Job) -> Iterator[Path | None]:
         path.unlink(missing_ok=True)
 
 
-def _layout(scan: Settled) -> Layout:
+def _layout(scan: Settled | FreeOrbit) -> Layout:
     slices, height, width = (len(scan.rows), *astra.geom_size(scan.geometries()[1]))[-3:]
     flat = scan.flat and slices == 1
     return Layout((slices, height, width), flat, scan.spacing, scan.options.millimetres)
 
 
-def _problem(job: Job, scan: Settled) -> Problem:
+def _problem(job: Job, scan: Settled | FreeOrbit) -> Problem:
     geometry = from_astra(*scan.geometries())
     check_geometry(geometry, job.demand.settings)
     mask = replace(scan.sinogram, is_mask=True) if has_unusable(scan.sinogram) else None
@@ -121,16 +122,20 @@ def _shape(layout: Layout) -> str:
     return " x ".join(map(str, layout.stored_shape))
 
 
-def _rehearse(job: Job, scan: Settled, problem: Problem, settings: Settings) -> None:
+def _rehearse(job: Job, scan: Settled | FreeOrbit, problem: Problem, settings: Settings) -> None:
     plan = Reconstruction(problem, settings, Preference()).rehearse()
     is_cut, layout = any(isinstance(step, Bin) for step in plan.steps), _layout(scan)
     say("plan", plan.notes[-1].detail)
     slices = problem.slices or 1
-    say("time", rehearsal.forecast(scan.beam, problem.geometry, slices, settings.method, is_cut))
+    say("time", rehearsal.forecast(problem.geometry, slices, settings.method, is_cut))
     if job.preview:
+        if isinstance(scan, Settled):
+            look, what = rehearsal.quick_look(scan, layout), "a filtered back projection"
+        else:
+            look, what = rehearsal.rough_image(problem, layout), "a rough image"
         with output.atomic(job.preview, job.force) as picture:
-            write_preview(picture, *rehearsal.quick_look(scan, layout), 0, np.empty(0), 0)
-        say("preview", f"{job.preview} shows a filtered back projection of the binned scan.")
+            write_preview(picture, *look, 0, np.empty(0), 0)
+        say("preview", f"{job.preview} shows {what} of the binned scan.")
     say(
         "dry run",
         f"{job.output} would hold {_shape(layout)} values. Leave out --dry-run to write it.",
@@ -157,9 +162,10 @@ def run(job: Job) -> None:
             status.stage("writing")
             volume.describe(record_of(job, scan, raw.setup, result, list(doubts.values())))
     if job.preview:
+        tolerance = settings.tolerance if isinstance(result.tolerance, str) else result.tolerance
         try:
             with output.atomic(job.preview, job.force) as picture:
-                convergence = result._distances, settings.tolerance
+                convergence = result._distances, tolerance
                 write_preview(picture, volume.view(), layout, scan.rows.start, *convergence)
         except Exception as error:  # Whatever went wrong, the volume is worth more.
             warn(f"The volume is written, but not its preview: {error}")

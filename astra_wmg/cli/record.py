@@ -4,9 +4,11 @@ import math
 from importlib.metadata import version
 from typing import Any
 
+import astra
 import numpy as np
 
 from ..formats.description import Description
+from ..prepare.free_orbit import FreeOrbit
 from ..prepare.settling import Settled
 from ..reconstruction.result import Result
 from ..scan.hardening import Hardening
@@ -47,49 +49,73 @@ def _angles(settled: Settled, setup: Description) -> dict[str, Any]:
     }
 
 
-def record_of(
-    job: Job, settled: Settled, setup: Description, result: Result, doubts: list[str]
-) -> dict[str, Any]:
-    """Return how an image was made, the most telling things first."""
-    options, corrected, beam = settled.options, settled.corrected, settled.beam
-    settings, curve = job.demand.settings, corrected.step(Hardening)
+def _circle(settled: Settled, setup: Description) -> dict[str, Any]:
+    """Return the values of the flags that give a run the same circular geometry."""
+    options, beam = settled.options, settled.beam
     row = (beam.centre_row + 0.5) * round(beam.binning * beam.aspect / setup.aspect) - 0.5
     return {
-        "version": version("astra-wmg"),
-        "converged": bool(result.converged),
-        **{name: getattr(result, name) for name in _FOUND},
         "centre": beam.column,
-        "geometry": options.geometry,
-        "voxel_size": settled.voxel,
-        "logarithm": bool(corrected.step(Logarithm)),
         "slices": [settled.rows.start, settled.rows.stop],
         "degrees": [round(math.degrees(angle), 4) for angle in beam.angles[[0, -1]]],
-        "penalty": result.penalty,
-        "tolerance": result.tolerance,
-        "cycle": settings.cycle if settings.names_cycle else "auto",
-        **{name: getattr(settings, name) for name in _SOLVER},
-        "iterations": job.iterations,
-        "min_value": job.demand.min_value,
-        "max_value": result.max_value,
         **{name: getattr(options, name) for name in _LENGTHS},
-        "unit": options.unit or ("mm" if options.millimetres == 1 else None),
-        "method": job.method,
-        "scan": str(job.scan),
         **dict(zip(_LENGTHS[1:], beam.distances, strict=False)),
-        "bin": options.bin,
-        "roll": math.degrees((corrected.step(Steadying) or beam).roll),
+        "roll": math.degrees((settled.corrected.step(Steadying) or beam).roll),
         "aligned": bool(np.any(beam.across)),
         "columns": [beam.first_column, beam.first_column + beam.columns * beam.binning],
-        "beam_hardening": result.beam_hardening or (curve.coefficients if curve else False),
-        "doubts": doubts,
         "size": settled.size,
         "centre_row": row if beam.kind == "cone" else None,
         "align": True if settled.aligned else options.align,
         **dict.fromkeys(("angle_range", "angles", "angle_subset", "angle_unit", "calibrate")),
         **_angles(settled, setup),
+    }
+
+
+def _free_orbit(scan: FreeOrbit) -> dict[str, Any]:
+    size = astra.geom_size(scan.vol_geom)
+    return {
+        "vectors": str(scan.options.vectors),
+        "slices": [scan.rows.start, scan.rows.stop] if len(size) == 2 else None,
+        "columns": [scan.columns.start, scan.columns.stop],
+        "size": list(size),
+    }
+
+
+def record_of(
+    job: Job, scan: Settled | FreeOrbit, setup: Description, result: Result, doubts: list[str]
+) -> dict[str, Any]:
+    """Return how an image was made, the most telling things first."""
+    options, settings, curve = scan.options, job.demand.settings, scan.sinogram.step(Hardening)
+    geometry = _circle(scan, setup) if isinstance(scan, Settled) else _free_orbit(scan)
+    record = {
+        "version": version("astra-wmg"),
+        "converged": bool(result.converged),
+        **{name: getattr(result, name) for name in _FOUND},
+        **dict([next(iter(geometry.items()))]),
+        "geometry": options.geometry,
+        "voxel_size": scan.spacing[-1],
+        "logarithm": bool(scan.sinogram.step(Logarithm)),
+        **{name: geometry[name] for name in ("slices", "degrees") if name in geometry},
+        "penalty": result.penalty,
+        "tolerance": result.tolerance,
+        "method": job.method,
+        "scan": str(job.scan),
+        "bin": options.bin,
+        "unit": options.unit or ("mm" if options.millimetres == 1 else None),
+        "beam_hardening": result.beam_hardening or (curve.coefficients if curve else False),
+        **geometry,
+        "doubts": doubts,
+        "cycle": settings.cycle if settings.names_cycle else "auto",
+        **{name: getattr(settings, name) for name in _SOLVER},
+        "iterations": job.iterations,
+        "min_value": job.demand.min_value,
+        "max_value": result.max_value,
         "skip_views": ",".join(map(_span, options.skip_views)) or None,
         "flats": list(map(str, options.flats)) or None,
         "darks": list(map(str, options.darks)) or None,
         **{name: getattr(options, name) for name in _READING},
         **{name: getattr(settings, name) for name in ("backend", "device", "max_memory")},
     }
+    for name in ("regularization", "edge_scale"):  # Lists would crowd out a short header's rest.
+        if isinstance(record[name], tuple):
+            record[name] = record.pop(name)
+    return record

@@ -9,11 +9,15 @@ import numpy as np
 from ..alignment.bands import binned_views
 from ..formats.base import Layout
 from ..geometry import Geometry, from_astra
-from ..prepare.beam import Beam
+from ..inputs.problem import Problem
+from ..multigrid.binning import Binning
+from ..objective.system import Tally
 from ..prepare.settling import Settled
 from ..projectors.choice import joseph
 from ..reconstruction.fbp import fbp
 from ..runtime.vectors import Array
+from ..survey.miniature import Miniature
+from ..survey.pyramid import Pyramid
 
 # A default run takes about the time of this many pairs, by the method.
 _PAIRS = {"wmg": 14, "mbir": 25, "fbp": 1.5}
@@ -40,12 +44,13 @@ def _pair_seconds(geometry: Geometry) -> float:
     return min(times)
 
 
-def forecast(beam: Beam, geometry: Geometry, slices: int, method: str, is_cut: bool) -> str:
+def forecast(geometry: Geometry, slices: int, method: str, is_cut: bool) -> str:
     """Return a sentence on the time of the solve, from that of a small scan like it."""
     most = _TRIAL[geometry.ndim]
-    small = beam.binned(-(-beam.columns // most))
-    small = small.of_views(np.arange(0, len(beam.angles), -(-len(beam.angles) // most)))
-    trial = from_astra(*small.geometries(range(min(small.rows, most))))
+    views = geometry.view_subset(slice(0, None, -(-geometry.dimsd[-2] // most)))
+    trial = from_astra(views, geometry.vol_geom)
+    while max(trial.dims) > most:
+        trial = Binning(trial).coarse
 
     def work(each: Geometry) -> int:
         return math.prod(each.dims) * each.dimsd[-2]
@@ -72,3 +77,13 @@ def quick_look(settled: Settled, layout: Layout) -> tuple[Array, Layout]:
     look = settled._replace(options=options, beam=small, rows=rows, size=size)
     volume = fbp(data, *look.geometries(), "hann")
     return volume, layout._replace(shape=volume.shape, spacing=look.spacing)
+
+
+def rough_image(problem: Problem, layout: Layout) -> tuple[Array, Layout]:
+    """Return the same for any orbit, by a short solve. Of a stack it shows the middle slice."""
+    middle = problem.height // 2
+    part = problem.rows(slice(middle, middle + 1)) if problem.slices else problem
+    small = Miniature.of([Pyramid(part, math.inf)], _LOOK / 2, Tally())
+    volume = np.array(small.solve().image[..., 0], ndmin=3)
+    z, y, x = (small.scale * each for each in layout.spacing)
+    return volume, layout._replace(shape=volume.shape, spacing=(z, y, x))

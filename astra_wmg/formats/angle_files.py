@@ -10,14 +10,8 @@ import numpy as np
 from ..runtime.vectors import Array
 from . import npy
 from .messages import quoted, reading
-from .text import read_text
+from .text import TYPOGRAPHY, fields_of, read_text
 
-# Typographic minus signs, spaces, quotes and degree signs, and the end-of-file mark of DOS.
-_PLAIN = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " "}
-    | dict.fromkeys("\ufeff\u200b\x1a\u201c\u201d\"'[]", " ")
-    | {"\xb0": " "}
-)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _UNIT_AFTER = re.compile(r"(?i)(?<=[\d.])\s*(deg(rees?)?|rad(ians?)?)\b(?!\.\w)")
 _ANGLE_WORD = re.compile(r"(?i)angle|theta|tilt|omega|winkel")
@@ -37,15 +31,6 @@ def unit_named_in(text: str) -> str | None:
     degrees = "\xb0" in text or re.search(r"(?i)(?<![a-z])deg(ree)?s?(?![a-z])", text)
     radians = re.search(r"(?i)(?<![a-z])rad(ian)?s?(?![a-z])", text)
     return None if bool(degrees) == bool(radians) else "degrees" if degrees else "radians"
-
-
-def _fields(line: str, alone: bool) -> list[str]:
-    """Split a line. A comma between digits is a decimal mark where something else separates."""
-    fields = [field for field in re.split(r"[;\s|]+|,(?!\d)|(?<!\d),", line) if field]
-    listing = any(field.count(",") > 1 or ("," in field and "." in field) for field in fields)
-    if listing or (alone and len(fields) == 1):
-        return [part for field in fields for part in field.split(",")]
-    return [field.replace(",", ".") for field in fields]
 
 
 def _looks_like_two_columns(lines: list[str]) -> bool:
@@ -95,7 +80,7 @@ def _without_words(lines: list[str], header: list[str]) -> list[str]:
 
 def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
     """Return the lines that hold the table, without units and names, and its header's fields."""
-    raw_lines = text.translate(_PLAIN).splitlines()
+    raw_lines = text.translate(TYPOGRAPHY).splitlines()
     for number, raw in enumerate(raw_lines, 1):
         if broken := _BROKEN_CELL.match(raw):
             raise ValueError(
@@ -120,7 +105,7 @@ def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
         if named and (match := _NAMED.fullmatch(line)):
             line = match[1]
         line = re.sub(r"^(\d+)\s*:\s*(?=[^:]+$)", r"\1 ", line)
-        fields = _fields(line, False)
+        fields = fields_of(line, False)
         if fields and all(map(_NUMBER.fullmatch, fields)):
             lines[number] = line
         elif fields and (lines or _DAMAGED_ROW.fullmatch(line)):
@@ -208,7 +193,7 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
     ):
         raise ValueError(f"The column of angles in {path} is empty. Fill it, or use --angle-range.")
     columns = len(header) > 1 and all(line.count(",") == len(header) - 1 for line in lines.values())
-    rows = {number: _fields(line, len(lines) == 1 or columns) for number, line in lines.items()}
+    rows = {number: fields_of(line, len(lines) == 1 or columns) for number, line in lines.items()}
     first, *rest = rows.values()
     if first == [str(len(rest))] and all(len(row) > 1 for row in rest) and len(rest) > 1:
         del rows[min(rows)]

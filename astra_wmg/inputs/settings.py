@@ -159,12 +159,14 @@ class Settings:
 
         Where views are missing, a lower bound gives SIRT sharp edges, which a quadratic penalty
         would blur. The bound has already made the image nonlinear, so Huber's is taken. The
-        object is then uncertain by far more than the usual tolerance.
+        object is then uncertain by far more than the usual tolerance. Along a blind axis the
+        quadratic penalty does better, since only its solver has a leaf for the layers.
         """
-        if not (self.chooses_penalty and has_lower_bound and lacks_views(geometry)):
+        is_open = self.chooses_penalty and has_lower_bound and geometry.blind_axis is None
+        if not (is_open and lacks_views(geometry)):
             return self
         chosen = replace(self.with_penalty(PENALTIES["huber"]()), weighs_unasked=False)
-        if self.states_tolerance or geometry.blind_axis is not None:
+        if self.states_tolerance:
             return chosen
         return replace(chosen, tolerance=ROUGH_TOLERANCE, states_tolerance=True)
 

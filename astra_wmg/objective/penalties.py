@@ -23,7 +23,7 @@ from .system import System
 # 40 gave like errors.
 _FLAT_LAMBDA = 20
 # Along a blind axis no ray resists a penalty that wears layers away. There its lambda is only this
-# many times that of the linear filter, and its slope is halved.
+# many times that of the linear filter, and its slope is halved, or quartered with a bound.
 BLIND_LAMBDA = 3
 # An object with a smaller share of edges than this gets the image of the linear filter anyway.
 _FEWEST_EDGES = 0.01
@@ -206,8 +206,8 @@ class HuberPenalty(Penalty):
     def suited_to(self, scales: Scales, bounded: bool) -> Self:
         flat = _FLAT_LAMBDA * scales.diagonal
         if scales.blind:
-            scales = scales._replace(slope=scales.slope / 2)
-            flat = (BLIND_LAMBDA - 1) * scales.linear
+            scales = scales._replace(slope=scales.slope / (4 if bounded else 2))
+            flat = (BLIND_LAMBDA - 1) * self._suitable_strength(scales, bounded)
         sharpest = scales.slope / flat
         delta = self.edge_scale or sharpest / max(scales.edges, _FEWEST_EDGES) ** 2
         # The share follows from delta, so that passing delta back in gives the same lambda.

@@ -72,8 +72,8 @@ class Iteration:
 class Stage:
     """One level of a solve.
 
-    `binning` leads to it from the next finer one, if there is one. `opening` is a linear solve
-    without bounds that comes first, where the level's own solver would be slow from its start.
+    `binning` leads to it from the next finer one, if there is one. `opening` is a solve with a
+    quadratic penalty that comes first, where the level's own solver would be slow from its start.
     """
 
     projector: ProjectorChoice

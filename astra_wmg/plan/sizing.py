@@ -41,6 +41,8 @@ def working_bytes(
     smooth, bounded = settings.penalty.smooth, bounded or settings.finds_bound
     images, data = SOLVERS[solver_for(settings.penalty, bounded, settings.solver)].VECTORS
     images += _SMOOTH_BOUNDS * (smooth and bounded)
+    if smooth and bounded and geometry.blind_axis is not None:  # It opens with ADMM.
+        images, data = SOLVERS["admm"].VECTORS
     images += _SMOOTH_WEDGE * (smooth and geometry.limited_angle)
     if on_device:
         images += _DEVICE_VECTORS[0] + _SMOOTH_ON_DEVICE * smooth

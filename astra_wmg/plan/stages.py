@@ -259,12 +259,10 @@ def _stages(
     finest, penalty = Stage(projector, demands.iteration(geometry)), demands.penalty
     on_gpu = demands.exact.on_gpu and projector.kind is Kind.EXACT
     if blind := penalty.smooth and geometry.blind_axis is not None:
-        # Only the pruned cycle is quick on the layers, so the whole linear solve comes first.
+        # Only the pruned cycle is quick on the layers, so the whole quadratic solve comes first.
         linear = GradientPenalty(penalty.stiffness / BLIND_LAMBDA)
         settings = replace(demands.settings, penalty=linear)
-        demands = replace(
-            demands, settings=settings, penalty=linear, bounded=False, most=BINNED_ITERATIONS
-        )
+        demands = replace(demands, settings=settings, penalty=linear, most=BINNED_ITERATIONS)
         finest = replace(finest, opening=demands.iteration(geometry))
     stages = [finest, *(_binned_stages(projector.geometry, demands, on_gpu) if nested else ())]
     if penalty.smooth and nested and not blind:

@@ -32,7 +32,7 @@ class Scan:
     sinogram_mask : array or None
         False for those readings. None if there are known to be none.
     proj_geom, vol_geom : dict
-        In 2D, for independent slices, unless the beam is a cone.
+        In 2D, for independent slices, unless the beam is a cone or has 3D vectors.
     notes : tuple of str
         One line for each decision that was taken, with its evidence.
     doubts : tuple of str
@@ -96,6 +96,6 @@ def read(path: str | os.PathLike[str], **flags: Any) -> Scan:
     if is_large:
         return Scan(lazy, replace(lazy, is_mask=True), *rest)
     values = np.ascontiguousarray(lazy[...])
-    values = values[0] if settled.flat and settled.beam.kind != "cone" else values
+    values = values[0] if settled.flat and "DetectorCount" in rest[0] else values
     sinogram = values.view(Linearised) if lazy.step(Hardening) else values
     return Scan(sinogram, ~np.isnan(values) if masked else None, *rest)

@@ -10,7 +10,6 @@ from ..runtime.notes import say
 from ..runtime.vectors import Array
 from . import levels
 from .angles import view_angles
-from .beam import Beam
 from .gaps import places_of_files
 from .layout import Arranged
 from .options import Stated
@@ -43,7 +42,8 @@ class ViewSeries(NamedTuple):
         return frames.picked(self.images[nearest.clip(max=len(self.kept) - 1)])
 
 
-def _unskipped(views: int, options: Stated) -> Array:
+def unskipped(views: int, options: Stated) -> Array:
+    """Return the numbers of the images that the user has not left out."""
     skipped = np.zeros(views, bool)
     for part in options.skip_views:
         if not range(views)[part] or (part.stop or 0) > views:
@@ -59,7 +59,7 @@ def _unskipped(views: int, options: Stated) -> Array:
 def chosen_views(scan: RawScan, images: int, listed: Array | None, options: Stated) -> ViewSeries:
     """Give each of so many `images` its place in the series, and the series its angles."""
     places, views = places_of_files(scan.numbers, listed, images)
-    angles, chosen = view_angles(listed, views, scan.setup, options), _unskipped(images, options)
+    angles, chosen = view_angles(listed, views, scan.setup, options), unskipped(images, options)
     if angles is None:
         return ViewSeries(
             np.linspace(0, np.pi, views, endpoint=False), False, places[chosen], chosen
@@ -67,15 +67,23 @@ def chosen_views(scan: RawScan, images: int, listed: Array | None, options: Stat
     return ViewSeries(angles, True, places[chosen], chosen)
 
 
-def chosen_rows(beam: Beam, options: Stated) -> range:
+def chosen_rows(height: int, width: int, options: Stated) -> range:
     """Return the file's rows that are to become slices."""
     chosen = options.slices or slice(None)
-    rows = range(beam.rows)[chosen]
-    if not rows or (chosen.stop or 0) > beam.rows:
-        raise ValueError(f"--slices must select some of the slices 0:{beam.rows}.")
-    if options.bin > max(1, beam.columns // 2):
-        raise ValueError(f"--bin {options.bin} leaves nothing of {beam.columns} columns. Lower it.")
+    rows = range(height)[chosen]
+    if not rows or (chosen.stop or 0) > height:
+        raise ValueError(f"--slices must select some of the slices 0:{height}.")
+    if options.bin > max(1, width // 2):
+        raise ValueError(f"--bin {options.bin} leaves nothing of {width} columns. Lower it.")
     return rows
+
+
+def binned_rows(rows: range, height: int, factor: int) -> range:
+    """Return the binned rows that hold some of the file's, of which there are `height`."""
+    if height < factor:
+        return rows
+    last = height // factor - 1
+    return range(min(rows.start // factor, last), min(-(-rows.stop // factor), last + 1))
 
 
 def chosen_columns(frames: Arranged, options: Stated) -> range:

@@ -19,12 +19,13 @@ def opened(path: Path, options: ReadOptions) -> RawScan:
     if scan.left_out:
         names = listing(scan.left_out)
         say("left out", f"These files are not part of the series of views: {names}.")
-    scan = replace(scan, other_files=scan.files, angle_file=options.angles or scan.angle_file)
+    files = (*scan.files, *filter(None, [options.vectors]))
+    scan = replace(scan, other_files=files, angle_file=options.angles or scan.angle_file)
     if options.flats:
         scan = replace(scan, flats=open_references(options.flats), flat_times=None)
     if options.darks:
         scan = replace(scan, darks=open_references(options.darks))
-    if options.align is False:
+    if options.align is False or options.vectors:
         return replace(scan, setup=scan.setup._replace(shifts=None, translations=()))
     if scan.setup.shifts:
         say("shifts", "Each view is moved as the file records. Add --no-align to ignore that.")

@@ -150,9 +150,17 @@ class ReadOptions:
         "of these lengths, such as mm or um; goes into the output",
     )
     calibrate: bool | None = _switch(_GEOMETRY, "fit axis, roll, central row, distance and angles")
-    size: int | None = _option(
-        _GEOMETRY, values.count, "N", "image side; default: detector columns"
+    vectors: Path | None = _option(
+        _GEOMETRY, values.path, "FILE", "text or .npy: ASTRA's 12 numbers a view, or 6 in 2D"
     )
+    size: int | tuple[int, ...] | None = _option(
+        _GEOMETRY, values.shape, "N", "image side, or with --vectors SLICES,ROWS,COLUMNS"
+    )
+
+    @property
+    def side(self) -> int | None:
+        """The size, if it is one number."""
+        return None if isinstance(self.size, tuple) else self.size
 
 
 USAGES: dict[str, Usage] = {each.name: each.metadata["usage"] for each in fields(ReadOptions)}

@@ -134,6 +134,6 @@ def orient(
     if sketch:
         _refuse_contradiction(sketch.contradiction, flags)
     placed.tell()
-    size = flags.size or motion.grid_size(bands, placed.beam)
+    size = flags.side or motion.grid_size(bands, placed.beam)
     share = sketch.misfit if sketch else 1
     return Oriented(placed.corrected, placed.beam, size, bool(flags.align or is_moved), share)

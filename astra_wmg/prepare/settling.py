@@ -20,6 +20,7 @@ from .beam import Beam, make_beam
 from .calibrating import can_judge
 from .choosing import ViewSeries, chosen_columns, chosen_rows, chosen_views
 from .completing import completed
+from .free_orbit import FreeOrbit, settle_vectors
 from .layout import arranged
 from .options import ReadOptions, Stated
 from .orienting import Oriented, orient
@@ -99,7 +100,7 @@ class Settled(NamedTuple):
 
 def settle(
     scan: RawScan, given: ReadOptions, demand: Demand | None = None, spool: Path | None = None
-) -> Settled:
+) -> Settled | FreeOrbit:
     """Decide all that the solver needs to know of a scan.
 
     Each thing comes from the options, or else from the file, or else from the data. A scan for
@@ -109,6 +110,10 @@ def settle(
     If the data refute the scan and do not say why, it is read again with each flag that could be
     the cure. The error names the one with which an image explains the most.
     """
+    if given.vectors:
+        return settle_vectors(scan, given, spool)
+    if isinstance(given.size, tuple):
+        raise ValueError("--size is one number, unless there are --vectors. Give only the side.")
     try:
         return _settled(scan, given, demand, spool)
     except RefutedError as error:
@@ -141,11 +146,13 @@ def _settled(
     frames = frames._replace(views=series.frames(frames.views))
     columns = chosen_columns(frames, options)
     beam = make_beam(frames.views.shape[1:], series.angles, setup, options).cropped(columns)
-    frames, rows = frames.cropped(columns), chosen_rows(beam, options)
+    frames, rows = frames.cropped(columns), chosen_rows(beam.rows, beam.columns, options)
 
     if demand:
         check_memory(beam, rows, demand, options)
-    frames = frames._replace(views=spooled(frames.views, spool, beam, rows, options.bin))
+    volume = 4 * len(rows) * (beam.columns // options.bin) ** 2
+    plain = spooled(frames.views, spool, beam.kind == "cone", len(rows), volume)
+    frames = frames._replace(views=plain)
 
     beam, rows = binned_scan(beam, rows, options.bin)
     _say_binning(beam)

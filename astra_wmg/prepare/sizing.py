@@ -1,6 +1,5 @@
 """Refuse a scan that is too large before it is read, and name the binning that would fit."""
 
-import math
 from typing import Any, NamedTuple
 
 import astra
@@ -15,6 +14,7 @@ from ..plan.sizing import fit_into_memory
 from ..runtime import memory
 from ..runtime.devices import HOST
 from .beam import Beam
+from .choosing import binned_rows
 from .options import Stated
 
 # No binning is suggested that leaves fewer columns than this.
@@ -39,25 +39,22 @@ class Demand(NamedTuple):
 
 def binned_scan(whole: Beam, rows: range, factor: int) -> tuple[Beam, range]:
     """Return the binned scan, and those of its rows that hold some of the file's."""
-    beam = whole.binned(factor)
-    if whole.rows >= factor:
-        last = beam.rows - 1
-        rows = range(min(rows.start // factor, last), min(math.ceil(rows.stop / factor), last + 1))
-    return beam, rows
+    return whole.binned(factor), binned_rows(rows, whole.rows, factor)
 
 
 def _refusal(whole: Beam, rows: range, factor: int, demand: Demand, options: Stated) -> str:
     """Return why the scan does not fit with some binning, or nothing if it does."""
     beam, rows = binned_scan(whole, rows, factor)
     proj_geom, vol_geom = beam.geometries(
-        rows, options.size, options.voxel_size, seen := beam.rows_through(rows)
+        rows, options.side, options.voxel_size, seen := beam.rows_through(rows)
     )
     shape = (len(seen), *astra.geom_size(proj_geom))[-3:]
     arrays = demand.arrays(np.broadcast_to(np.float32(0), shape))
     problem = make_problem(from_astra(proj_geom, vol_geom), arrays)
     machine = Machine(HOST, memory.budget(demand.settings.max_memory))
     try:
-        fit_into_memory(problem, demand.settings, machine, (0,) * problem.geometry.ndim)
+        settings = demand.settings.suited_to(problem.geometry, demand.min_value is not None)
+        fit_into_memory(problem, settings, machine, (0,) * problem.geometry.ndim)
     except MemoryError as error:
         return str(error).rpartition(". ")[0]
     return ""

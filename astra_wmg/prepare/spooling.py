@@ -12,7 +12,6 @@ from ..formats.frames import EVERYTHING, Frames, Index, batches
 from ..runtime import status
 from ..runtime.notes import say
 from ..runtime.vectors import Array
-from .beam import Beam
 
 # So few rows are read in one or two pieces anyway.
 _FEW_ROWS = 64
@@ -22,11 +21,10 @@ def _load(path: Path, dtype: np.dtype, shape: tuple[int, ...], index: Index) -> 
     return np.array(np.memmap(path, dtype, "r", shape=shape)[index])
 
 
-def spooled(frames: Frames, path: Path | None, beam: Beam, rows: range, binning: int) -> Frames:
-    """Copy the images to `path`, if that saves time and leaves the disk room for the volume."""
-    if not (path and frames.packed and (len(rows) > _FEW_ROWS or beam.kind == "cone")):
+def spooled(frames: Frames, path: Path | None, is_3d: bool, rows: int, reserved: int) -> Frames:
+    """Copy the images to `path`, if that saves time and leaves the disk `reserved` bytes."""
+    if not (path and frames.packed and (rows > _FEW_ROWS or is_3d)):
         return frames
-    reserved = 4 * len(rows) * (beam.columns // binning) ** 2
     dtype = frames.load((slice(1), slice(1), EVERYTHING)).dtype
     size = dtype.itemsize * math.prod(frames.shape)
     if size + reserved > shutil.disk_usage(path.parent).free:

@@ -56,6 +56,12 @@ def count(value: Any) -> int:
     return int(items[0])
 
 
+def shape(value: Any) -> int | tuple[int, ...]:
+    """Check one count, or one for each axis."""
+    counts = tuple(map(count, value.split(",") if isinstance(value, str) else items_of(value)))
+    return counts[0] if len(counts) == 1 else counts
+
+
 def span(value: Any) -> slice:
     """Check one number, or a start and a stop of which either may be missing."""
     ends: Any = items_of(value)

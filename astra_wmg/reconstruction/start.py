@@ -23,14 +23,15 @@ class Start(NamedTuple):
 
 
 def _opened(level: Level, opening: Iteration | None, start: Array | None) -> Array | None:
-    """Return the image of a level's linear opening, or the start if it has none."""
+    """Return the image of a level's opening, or the start if it has none."""
     if opening is None:
         return start
-    if level.batch.geometry.blind_axis is None:
+    batch = level.batch
+    if batch.geometry.blind_axis is None:  # It is then only a rough image without bounds.
         # The lambda of an edge-preserving penalty would blur the image if it held at edges too.
         strength = min(opening.penalty.stiffness, level.cycle.data_diagonal())
         opening = replace(opening, penalty=replace(opening.penalty, strength=strength))
-    batch = replace(level.batch, bounds=Bounds())
+        batch = replace(batch, bounds=Bounds())
     start = None if start is None else batch.system.confine(start)
     solver = make_solver(replace(level, batch=batch), opening)
     return solver.solve(batch.data, opening.most or 0, start)

@@ -158,6 +158,8 @@ class ADMM(LeastSquares):
         if self._rho:  # TV leaves next to nothing of an empty slice; judge that by its noise.
             faint = (self._penalty.strength or 0.0) / max(self._rho, self.cycle.data_diagonal())
             size = np.maximum(size, faint * math.prod(self.system.focus_dims) ** 0.5)
+        if self._stopping.field is None:  # Its rates hold only there, and this judges all pixels.
+            rate = np.minimum(rate, self._stopping.slowest**_ROUND)
         return ratio(
             np.maximum(series_tail(length, rate, _ROUND), np.sqrt(self._gap_squares)), size
         )

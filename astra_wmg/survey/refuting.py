@@ -172,6 +172,12 @@ def _unit_slip(geometry: Geometry) -> tuple[str, bool]:
     return "", False
 
 
+def _source_within(geometry: Geometry) -> Array:
+    """Return the views whose source lies within the grid, and not just in one of its corners."""
+    places = (geometry.vectors[:, 0] + 0.5) / geometry.grid * 2 - 1
+    return np.flatnonzero(geometry.divergent & (np.linalg.norm(places, axis=1) < 1))
+
+
 def _going_on(settings: Settings) -> str:
     return f"To go on as it is, {settings.turning_off('check_data')}."
 
@@ -181,6 +187,8 @@ def check_geometry(geometry: Geometry, settings: Settings) -> None:
     if likely_unit(geometry.proj_geom.get("ProjectionAngles", ())) == "degrees":
         warn(f"The projection angles look like degrees, but ASTRA takes radians. {_TO_RADIANS}.")
     slip, is_sure = _unit_slip(geometry)
+    if not slip and (views := _source_within(geometry)).size:
+        slip, is_sure = f"In view {views[0]} the source lies inside the volume.", True
     if not slip:
         return
     voxel = settings.labels.get(

@@ -197,14 +197,9 @@ class Weighing:
         scales = expected.scales
         if penalty.lacks_edge_scale:
             scales = scales._replace(edges=_edges(self._specimen(sample), settings, copies))
-        if (
-            settings.chooses_penalty
-            and not scales.blind
-            and is_sparse(sample.pyramid.scan.geometry)
-        ):
-            scales = scales._replace(
-                slope=scales.slope / 2
-            )  # Or thin walls fade more than in SIRT.
+        if settings.chooses_penalty and is_sparse(sample.pyramid.scan.geometry):
+            # Thin walls would otherwise fade more than they do in SIRT.
+            scales = scales._replace(slope=scales.slope / 2)
         chosen = penalty.suited_to(scales, sample.pyramid.scan.bounded)
         notes = tuple(_notes(chosen, expected._replace(scales=scales), evidence, settings))
         if penalty.strength is not None:
