@@ -1,5 +1,6 @@
 """Faultless scans drawn at random: what the repairs do to them, and what the trials cost."""
 
+import itertools
 import warnings
 from collections import defaultdict
 from functools import partial
@@ -22,7 +23,12 @@ def faultless(count=400):
         with warnings.catch_warnings(action="ignore"):
             runs = [sweep.harm(scan, penalty) for penalty in repairs.PENALTIES.values()]
         found[name.split(",")[0]].append([(bool(r.rings or r.beam_hardening), h) for h, r in runs])
-    for kind in sweep.OBJECTS:
+    for kind, seed in itertools.product(sweep.SCRIPTS, range(6000, 6000 + count // 5)):
+        scan, keywords = sweep.draw_script(kind, seed)
+        with warnings.catch_warnings(action="ignore"):
+            runs = [sweep.harm(scan, penalty, **keywords) for penalty in ("auto", "huber")]
+        found[f"any, {kind}"].append([(bool(r.rings or r.beam_hardening), h) for h, r in runs])
+    for kind in (*sweep.OBJECTS, *(f"any, {each}" for each in sweep.SCRIPTS)):
         by_type = np.swapaxes(found[kind], 0, 1)
         cells = (f"{each[:, 0].sum():.0f}; {each[:, 1].max():.2f}" for each in by_type)
         yield kind.capitalize(), len(found[kind]), *cells

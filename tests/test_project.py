@@ -82,6 +82,11 @@ def test_plug_and_play_gets_further_with_data_fit(example):
     assert errors["DataFit"] < min(0.07, 0.7 * errors["L2"])
 
 
+def test_dart_ends_as_well_as_with_sirt(example):
+    _, errors = example("dart.py")
+    assert errors["WMG"] < min(1.05 * errors["SIRT"], 0.7 * errors["Threshold alone"])
+
+
 @pytest.mark.slow
 def test_torch_finds_the_blob_by_its_gradient(example):
     pytest.importorskip("torch")

@@ -86,11 +86,11 @@ def record_of(
     """Return how an image was made, the most telling things first."""
     options, settings, curve = scan.options, job.demand.settings, scan.sinogram.step(Hardening)
     geometry = _circle(scan, setup) if isinstance(scan, Settled) else _free_orbit(scan)
-    record = {
+    record: dict[str, Any] = {
         "version": version("astra-wmg"),
         "converged": bool(result.converged),
         **{name: getattr(result, name) for name in _FOUND},
-        **dict([next(iter(geometry.items()))]),
+        **{name: geometry[name] for name in ("centre", "vectors") if name in geometry},
         "geometry": options.geometry,
         "voxel_size": scan.spacing[-1],
         "logarithm": bool(scan.sinogram.step(Logarithm)),

@@ -82,7 +82,7 @@ def quick_look(settled: Settled, layout: Layout) -> tuple[Array, Layout]:
 def rough_image(problem: Problem, layout: Layout) -> tuple[Array, Layout]:
     """Return the same for any orbit, by a short solve. Of a stack it shows the middle slice."""
     middle = problem.height // 2
-    part = problem.rows(slice(middle, middle + 1)) if problem.slices else problem
+    part = problem.rows(slice(middle, middle + 1)).in_memory() if problem.slices else problem
     small = Miniature.of([Pyramid(part, math.inf)], _LOOK / 2, Tally())
     volume = np.array(small.solve().image[..., 0], ndmin=3)
     z, y, x = (small.scale * each for each in layout.spacing)

@@ -85,17 +85,18 @@ class _Algorithm(Plugin):
         problem, settings = self._problem(), self._request.settings
         inputs, mask = problem.arrays.given(), problem.arrays.volume_mask
         volume = inputs.pop("x0")
-        rays = self._geometry.key, digest(problem.arrays.sinogram_mask, mask)
-        call = loops.Call(volume.shape, rays, digest(*inputs.values()), digest(volume))
+        parts = self._geometry.view_angles.round(3), problem.arrays.sinogram_mask
+        call = loops.Call(volume.shape, *map(digest, (*parts, inputs.pop("sinogram"), volume)))
+        data = digest(call.data, *inputs.values())
         written, self._written = self._written, ""
         if settings.leaves_the_objective and loops.is_step(call, iterations, volume, mask):
             self._reconstruction = self._solve.step(problem)
             self._reconstruction.run(steps_with_momentum(iterations), volume)
             loops.remember(call._replace(written=digest(volume)))
             return
-        if call.data != self._seen_data or call.found != written:
-            self._solve.restart(same_data=call.data == self._seen_data)
-        self._reconstruction, self._solve.problem, self._seen_data = self._solve, problem, call.data
+        if data != self._seen_data or call.found != written:
+            self._solve.restart(same_data=data == self._seen_data)
+        self._reconstruction, self._solve.problem, self._seen_data = self._solve, problem, data
         self._solve.run(iterations, volume)
         self._written = digest(volume)
         if settings.leaves_the_objective:

@@ -20,10 +20,11 @@ _SCATTERED = 0.4
 
 
 class Call(NamedTuple):
-    """One run, by digests of its geometry and masks, all its input, and the volume."""
+    """One run, by digests of its angles, its mask of rays, its sinogram, and the volume."""
 
     shape: tuple[int, ...]
-    rays: tuple[str, str]
+    angles: str
+    mask: str
     data: str
     found: str
     written: str = ""
@@ -51,12 +52,16 @@ def _is_scattered(mask: Array) -> bool:
 def is_step(call: Call, iterations: int, volume: Array, mask: Array | None) -> bool:
     """Say whether a run builds on the runs before it. Slice after slice in one volume do not."""
     last = _history.last
-    if last is None or last.shape != call.shape or iterations > FEW or not np.ptp(volume):
+    if (
+        last is None
+        or last.shape != call.shape
+        or iterations > FEW
+        or not np.ptp(volume)
+        or (last.angles == call.angles and last.data != call.data)
+    ):
         _history.steps = 0
-    elif last.rays != call.rays or (last.data == call.data and last.written != call.found):
+    elif (last.angles, last.mask, last.written) != (call.angles, call.mask, call.found):
         _history.steps += 1
-    elif last.data != call.data:
-        _history.steps = 0
     return _history.steps >= _STEPS_OF_A_LOOP or (mask is not None and _is_scattered(mask))
 
 

@@ -17,8 +17,8 @@ from .stopping import Stopping
 
 
 def steps_with_momentum(plain: int) -> int:
-    """Return how many steps with momentum go as far as so many without: n go n (n + 7) / 8."""
-    return math.ceil((math.sqrt(49 + 32 * max(plain, 0)) - 7) / 2)
+    """Return how many steps with momentum go about as far as so many without: n go n (n + 7) / 8."""
+    return round((math.sqrt(49 + 32 * max(plain, 0)) - 7) / 2)
 
 
 class SIRT(LeastSquares):

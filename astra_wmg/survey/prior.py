@@ -14,7 +14,7 @@ import scipy
 
 from ..geometry import Geometry, from_index_space
 from ..geometry.axis import is_orderly
-from ..geometry.extent import in_plane, lacks_views
+from ..geometry.extent import in_plane, is_sparse, lacks_views
 from ..inputs.problem import Problem, as_rows
 from ..objective.batch import Batch
 from ..projectors.choice import joseph
@@ -27,10 +27,10 @@ from .views import FEWEST_VIEWS, Views, roughness, spread
 
 # The change must leave less than this share of the error that the object would.
 _PAYS = 0.8
-# A start with less than this share of its detail between the views was made from them.
-_BETWEEN = 0.9
-# In a missing wedge this share is enough, since objects do not look alike from all sides.
-_IN_THE_WEDGE = 0.7
+# A start with less than this share of its detail in the gaps of the views was made from them.
+_IN_THE_GAPS = 0.7
+# A penalty that keeps edges fills narrow gaps nearly as well as this, but with its own errors.
+_IN_NARROW_GAPS = 0.9
 # Where views are dense or the penalty keeps edges, the start's own errors matter as much. It must
 # then take away an error of this share of the image.
 _WORTH = 0.09
@@ -82,12 +82,15 @@ def _detail_aside(start: Array, geometry: Geometry, along: Array, aside: Array, 
     return float(np.median(ratio(one, other))) if other.any() else 1.0
 
 
-def _lacks_the_gaps(start: Array, geometry: Geometry, views: Views, missed: Array) -> bool:
+def _lacks_the_gaps(
+    start: Array, geometry: Geometry, views: Views, missed: Array, is_linear: bool
+) -> bool:
     """Say whether a start is smoother between the views, or in their wedge, than along them."""
     vectors = geometry.vectors[views.order]
     firsts = np.arange(len(vectors) - 1)[:: 1 + len(vectors) // FEWEST_VIEWS]
     between = (vectors[firsts] + vectors[firsts + 1]) / 2
-    if _detail_aside(start, geometry, vectors[firsts], between, missed) < _BETWEEN:
+    least = _IN_THE_GAPS if is_linear or is_sparse(geometry) else _IN_NARROW_GAPS
+    if _detail_aside(start, geometry, vectors[firsts], between, missed) < least:
         return True
     if not geometry.limited_angle:
         return False
@@ -96,7 +99,7 @@ def _lacks_the_gaps(start: Array, geometry: Geometry, views: Views, missed: Arra
     turned, axes = middle - centre, [3 - geometry.ndim + axis for axis in in_plane(geometry)]
     turned[..., axes] = turned[..., axes[::-1]] * [1, -1]
     steepness = np.arange(len(missed)) ** 2
-    return _detail_aside(start, geometry, middle, turned + centre, steepness) < _IN_THE_WEDGE
+    return _detail_aside(start, geometry, middle, turned + centre, steepness) < _IN_THE_GAPS
 
 
 def keeps_start(batch: Batch, change: Problem, views: Views, is_linear: bool) -> Decision[bool]:
@@ -130,7 +133,8 @@ def keeps_start(batch: Batch, change: Problem, views: Views, is_linear: bool) ->
     start = batch.masked_start()
     assert start is not None
     if orderly and (
-        _fits_the_noise(misfit) or _lacks_the_gaps(start, geometry, views, across * (1 - covered))
+        _fits_the_noise(misfit)
+        or _lacks_the_gaps(start, geometry, views, across * (1 - covered), is_linear)
     ):
         return Decision(False, "it was made from the same views")
     return Decision(True, "it foretells the views, and was not made from them")

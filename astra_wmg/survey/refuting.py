@@ -187,7 +187,7 @@ def check_geometry(geometry: Geometry, settings: Settings) -> None:
     if likely_unit(geometry.proj_geom.get("ProjectionAngles", ())) == "degrees":
         warn(f"The projection angles look like degrees, but ASTRA takes radians. {_TO_RADIANS}.")
     slip, is_sure = _unit_slip(geometry)
-    if not slip and (views := _source_within(geometry)).size:
+    if not is_sure and (views := _source_within(geometry)).size:
         slip, is_sure = f"In view {views[0]} the source lies inside the volume.", True
     if not slip:
         return

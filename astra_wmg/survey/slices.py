@@ -20,8 +20,8 @@ _VIEWS = 8
 _UNEVEN = 4
 # They are then cut into runs, within which it differs from the first by no more than this.
 _LIKE = 1.5
-# Profiles with at least this correlation show the same object, as energy bins do.
-_SAME_OBJECT = 0.97
+# Profiles show the same object, as energy bins do, if all but this share of them is alike or noise.
+_OTHER = 0.06
 # The noise is judged by this quantile of the finest detail, which the object hardly reaches.
 _QUIET = 0.25
 _OF_NORMAL = NormalDist().inv_cdf((1 + _QUIET) / 2)
@@ -45,9 +45,11 @@ class Glimpse(NamedTuple):
         """Return runs of slices that are alike in their noise, by itself and against the object."""
         count, fullest = len(self.energies), int(self.energies.argmax())
         shapes = self.profiles - self.profiles.mean(axis=1, keepdims=True)
-        overlaps, sizes = shapes @ shapes[fullest], np.linalg.norm(shapes, axis=1)
-        same = overlaps > _SAME_OBJECT * sizes * sizes[fullest]
-        contrasts = np.where(same, ratio(overlaps, sizes[fullest] ** 2), 1)
+        powers, chance = np.square(shapes).mean(axis=1), self.noises**2 / _VIEWS
+        scales = ratio((shapes * shapes[fullest]).mean(axis=1), powers[fullest])
+        shared = scales**2 * powers[fullest]
+        same = (powers - shared < _OTHER * shared + 2 * chance) & (shared > chance) & (scales > 0)
+        contrasts = np.where(same, scales, 1)
         # Noise below what one pixel adds to a ray is lost in the object's own detail.
         pixel = np.abs(self.profiles[fullest]).max() / self.profiles.shape[1]
         noises = np.maximum(self.noises, contrasts * pixel)

@@ -199,7 +199,7 @@ class Weighing:
             scales = scales._replace(edges=_edges(self._specimen(sample), settings, copies))
         if settings.chooses_penalty and is_sparse(sample.pyramid.scan.geometry):
             # Thin walls would otherwise fade more than they do in SIRT.
-            scales = scales._replace(slope=scales.slope / 2)
+            scales = scales._replace(slope=scales.slope / 3)
         chosen = penalty.suited_to(scales, sample.pyramid.scan.bounded)
         notes = tuple(_notes(chosen, expected._replace(scales=scales), evidence, settings))
         if penalty.strength is not None:

@@ -112,7 +112,8 @@ LOOPS = {
     "DART, 10 iterations a run": (dart, 12),
     "DART, 1000 iterations a run": (lambda *run: dart(*run, 1000, 4), 12),
     "Denoising between runs": (denoising, 24),
-    "Ordered subsets": (subsets, 120),
+    "Ordered subsets, 1 iteration a run": (subsets, 120),
+    "Ordered subsets, 10 iterations a run": (lambda *run: subsets(*run, 10), 120),
 }
 
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import astra
 import numpy as np
+from scipy import ndimage
 
 import astra_wmg
-from tests.builders import phantoms
+from tests.builders import orbits, phantoms
 from tests.builders.scans import Scan, add_noise, error
 
 OBJECTS = ("small", "fitting", "overhanging", "off centre", "round", "long")
@@ -112,13 +113,29 @@ def draw(seed: int) -> Draw:
     return Draw(scan, f"{kind}, {orbit}, {order}, noise {noise:g}")
 
 
-def harm(scan: Scan, penalty: str) -> tuple[float, astra_wmg.Result]:
+SCRIPTS = ("other orbit", "lower bound", "start")
+
+
+def draw_script(kind: str, seed: int) -> tuple[Scan, dict]:
+    """Return a faultless scan, and the keywords of a script that does more than the plainest."""
+    rng = np.random.default_rng(seed)
+    if kind == "other orbit":
+        orbit, noise = str(rng.choice(orbits.ORBITS)), float(rng.choice(NOISES))
+        return orbits.scan_of(orbit, 32, rng.random() < 0.5, noise, seed), {}
+    scan = draw(seed).scan
+    if kind == "lower bound":  # Pores that overlap would break a bound of 0.
+        return scan, {"min_value": min(float(scan.truth.min()), 0.0)}
+    earlier = ndimage.gaussian_filter(scan.truth, rng.uniform(0, 1.5)) * rng.uniform(0.8, 1.2)
+    return scan, {"x0": earlier + rng.normal(0, rng.choice(NOISES), earlier.shape)}
+
+
+def harm(scan: Scan, penalty: str, **keywords) -> tuple[float, astra_wmg.Result]:
     """Return the default's error over that of a run without repairs, and the default's result."""
-    default = astra_wmg.reconstruct(*scan.arguments, penalty=penalty)
+    default = astra_wmg.reconstruct(*scan.arguments, penalty=penalty, **keywords)
     if not (default.rings or default.beam_hardening):
         return 1.0, default
     plain = astra_wmg.reconstruct(
-        *scan.arguments, penalty=penalty, rings=False, beam_hardening=False
+        *scan.arguments, penalty=penalty, rings=False, beam_hardening=False, **keywords
     )
     seen = np.hypot(*np.ogrid[tuple(slice(-1, 1, n * 1j) for n in scan.truth.shape[-2:])]) < 0.95
     errors = [error(each.image[..., seen], scan.truth[..., seen]) for each in (default, plain)]

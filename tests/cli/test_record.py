@@ -9,7 +9,7 @@ import pytest
 import tifffile
 
 from astra_wmg import ReconstructionWarning, read
-from tests.builders import misaligned, scans
+from tests.builders import misaligned, orbits, scans, scripts
 from tests.builders.raw_foam import saved
 from tests.builders.scans import error
 
@@ -60,6 +60,24 @@ def stated():
     return "scan.npy", "--cycle", "additive", "--tolerance", 0.05, "--regularization", 3
 
 
+def bounded():
+    np.save("scan.npy", scans.realistic("Foam", 96, 30).sinogram)
+    return "scan.npy", "--angle-range", 0, 174, "--centre", 47.5, "--min-value", 0
+
+
+def bins():
+    stack = scripts.energy_bins(64, [2e2, 1e5, 1e5], [2, 2, 2]).sinogram
+    np.save("scan.npy", stack.swapaxes(0, 1))
+    return "scan.npy", "--angle-range", 0, 177.1875, "--no-log", "--centre", 31.5
+
+
+def vectors():
+    scan = orbits.scan_of("laminography", 32)
+    np.save("scan.npy", scan.sinogram.swapaxes(0, 1))
+    np.save("vectors.npy", scan.proj_geom["Vectors"])
+    return "scan.npy", "--vectors", "vectors.npy", "--geometry", "parallel", "--size", "8,32,32"
+
+
 def shaken():
     np.save("scan.npy", misaligned.shaken_slice("half turn", 96, share=0.02).scan.sinogram)
     return "scan.npy", "--angle-range", 0, 177.5
@@ -71,6 +89,9 @@ def shaken():
         (parallel, 1e-4),
         (edges, 1e-4),
         (stated, 1e-4),
+        (bounded, 1e-4),
+        (bins, 1e-4),
+        (vectors, 1e-4),
         (shaken, 5e-3),
         pytest.param(cone, 3e-3, marks=pytest.mark.slow),
     ],
@@ -78,7 +99,7 @@ def shaken():
 def test_the_record_replays_to_the_same_image(run, scan, within):
     run(*scan(), "-o", "first.tif")
     record = record_in("first.tif")
-    expected = ("additive", 0.05) if scan is stated else ("auto", "auto")
+    expected = {stated: ("additive", 0.05), bounded: ("auto", 0.03)}.get(scan, ("auto", "auto"))
     assert (record["cycle"], record["tolerance"]) == expected and record["converged"]
     run(*flags_of(record), "-o", "again.tif")
     assert error(tifffile.imread("again.tif"), tifffile.imread("first.tif")) < within

@@ -54,6 +54,19 @@ def test_no_default_harms_a_faultless_scan(seed, penalty):
     assert sweep.harm(scan, penalty)[0] <= 1.1, name
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("kind", sweep.SCRIPTS)
+def test_no_repair_harms_a_faultless_scan_of_any_script(kind, seed):
+    scan, keywords = sweep.draw_script(kind, seed)
+    assert sweep.harm(scan, ("auto", "huber")[seed % 2], **keywords)[0] <= 1.1
+
+
+@pytest.mark.slow
+def test_the_empty_views_of_a_belt_are_kept():
+    assert not reconstruct(*sweep.draw(9391).scan.arguments, 1, penalty="huber").rings
+
+
 def test_a_clean_scan_has_no_trial(monkeypatch):
     monkeypatch.setattr(trial.Hearing, "of", lambda *_: pytest.fail("A miniature was made."))
     for kind in ("parallel", "fan"):
