@@ -12,13 +12,16 @@ from ..geometry.extent import Widths
 from ..inputs.problem import Problem
 from ..inputs.settings import Settings
 from ..multigrid.binning import Binning
+from ..multigrid.cycles.base import Cycle
 from ..objective.bounds import Bounds
 from ..objective.system import Tally
 from ..runtime import status
 from ..runtime.vectors import Array, ratio
+from ..solvers.sirt import SIRT
+from ..solvers.stopping import Stopping
 from .miniature import Miniature
 from .pyramid import Pyramid
-from .trial import CLEARLY, PRICE_OF_ROOM, margin_for
+from .trial import CLEARLY, FAR_BETTER, PRICE_OF_ROOM, margin_for
 
 # The miniature has at most this many columns, in 2D and in 3D. Small errors need many.
 _COLUMNS = {2: 160, 3: 56}
@@ -26,6 +29,8 @@ _COLUMNS = {2: 160, 3: 56}
 _NEARLY = 0.6
 # It must also explain this share of the whole misfit, most of which binning hides.
 _FAINTEST = 2e-3
+# An image within the bounds is sought for this many steps.
+_BOUNDED_STEPS = 20
 _UNKNOWN = (
     "A trial on a binned scan finds no cause in the axis, the margin, the bounds, beam hardening "
     "or views that moved. Check the angles and the distances."
@@ -52,7 +57,7 @@ def _less(misfit: Array, patterns: Array) -> Array:
 
 
 def _cut_off(scan: Problem, steps: Sequence[Binning], miniature: Miniature, image: Array) -> float:
-    """Return the power of the shadow of what the bounds and the mask take from a free image."""
+    """Return the power of the misfit within the bounds and the mask, from a free image on."""
     if not scan.bounded and scan.arrays.volume_mask is None:
         return 0.0
     mask, _, bounds = replace(scan, arrays=replace(scan.arrays, x0=None)).read_volume()
@@ -65,8 +70,11 @@ def _cut_off(scan: Problem, steps: Sequence[Binning], miniature: Miniature, imag
         return np.pad(values, widths, "edge") if values.ndim else values
 
     sides = (None if side is None else binned(side) for side in (bounds.lower, bounds.upper))
-    allowed = Bounds(*sides).clip(image.copy()) * (True if mask is None else binned(mask))
-    return _power(miniature.system.forward(image - allowed))
+    system = replace(miniature.system, mask=None if mask is None else binned(mask))
+    # Where views are missing, a free image passes a bound although another that fits does not.
+    solver = SIRT(Cycle(system), Stopping(), 1.0, bounds := Bounds(*sides), momentum=True)
+    solver.solve(miniature.data, _BOUNDED_STEPS, system.confine(bounds.clip(image.copy())))
+    return _power(solver.misfit * (1 if system.weights is None else system.weights > 0))
 
 
 def _gains(scan: Problem, margin: Widths) -> dict[str, float]:
@@ -94,8 +102,8 @@ def _gains(scan: Problem, margin: Widths) -> dict[str, float]:
     powers = {name: _power(each) for name, each in left.items()}
     powers["margin"] *= PRICE_OF_ROOM
     gains = {name: (plain - each) * (CLEARLY * each < plain) for name, each in powers.items()}
-    steps = pyramid.miniature(_COLUMNS[geometry.ndim])[0]
-    return gains | {"limits": _cut_off(scan, steps, own, fit.image)}
+    limited = _cut_off(scan, pyramid.miniature(_COLUMNS[geometry.ndim])[0], own, fit.image)
+    return gains | {"limits": (limited - plain) * (FAR_BETTER * limited > plain)}
 
 
 def misfit_warning(

@@ -28,7 +28,7 @@ from .length import goes_on
 from .miniature import ROUGH_ITERATIONS, Miniature
 from .noise import Noise
 from .pyramid import Pyramid
-from .trial import ROUNDING
+from .trial import ROUNDING, grid_columns
 from .views import bridged
 
 # The outer rays are suspect above this share of the signal, since no flat field is that far off.
@@ -105,19 +105,16 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
     extent = _STEP**2 * aside[matter].max(initial=0) / aside.max()
     extent = min(extent or 1, 1)
     near = aside <= extent * aside.max()
-    # An object that rides past the detector crosses its ends, however small it is.
-    stays = has_steady_axis(geometry)
 
     def suspect(axis: int, shadow: Array | None = None) -> bool:
         """Judge the last readings that are used, and those beyond the shadow of the grid."""
         counts = used.cumsum(axis)
-        outer = ((counts == 1) | (counts == counts.max(axis, keepdims=True))) & (stays or axis == 0)
+        outer = (counts == 1) | (counts == counts.max(axis, keepdims=True))
         if shadow is not None:
             places = np.expand_dims(np.arange(data.shape[axis]), tuple({0, 1, 2} - {axis}))
             low, high = shadow.min(axis=0)[:, None], shadow.max(axis=0)[:, None]
             outer = outer | (((places <= low) | (places >= high)) & (near | (axis == 0)))
-        if not (values := data[used & outer] * np.sign(data.sum())).size:
-            return False
+        values = data[used & outer] * np.sign(data.sum())
         background, peak = np.quantile(np.abs(values), [0.1, 0.98])
         # Matter only adds. So what lies below zero is noise, however coarse, and reaches as high.
         peak -= max(doubt, -2 * np.quantile(values, 0.02))
@@ -193,6 +190,8 @@ def find_margin(
     steps = () if pyramid.scan.held else binnings(geometry, is_too_large, keep_wide_rays=True)
     level = float(np.median(noise.by_row)) / math.prod(step.rays for step in steps) ** 0.5
     signs = _suspects(pyramid.level(steps, in_memory=True), level)
+    if rides := not has_steady_axis(geometry):  # Any object then crosses the detector's ends.
+        signs = _Signs(beside=True, long=signs.long)
     if not (signs.beside or signs.long):
         return Decision(none, "The outermost rays see only air.")
 
@@ -206,6 +205,7 @@ def find_margin(
         return Decision(completed(none), fits + longer)
     across = signs.extent * geometry.dimsd[-1]
     columns = np.clip(0.4 * across, *_MINIATURE[geometry.ndim]) / signs.extent
+    columns = grid_columns(geometry, _MINIATURE[geometry.ndim][0]) if rides else columns
     miniature = Miniature.of([pyramid], columns, tally, roomy=True)
     narrow = miniature.widened(completed(none))
     plain, middle = _solved(narrow)

@@ -14,7 +14,7 @@ import scipy
 
 from ..geometry import Geometry, from_index_space
 from ..geometry.axis import is_orderly
-from ..geometry.extent import in_plane, is_sparse, lacks_views
+from ..geometry.extent import in_plane, lacks_views
 from ..inputs.problem import Problem, as_rows
 from ..objective.batch import Batch
 from ..projectors.choice import joseph
@@ -31,7 +31,9 @@ _PAYS = 0.8
 _IN_THE_GAPS = 0.7
 # A penalty that keeps edges fills narrow gaps nearly as well as this, but with its own errors.
 _IN_NARROW_GAPS = 0.9
-# Where views are dense or the penalty keeps edges, the start's own errors matter as much. It must
+# It does so from about this many views, at any size.
+_FILLS_GAPS = 20
+# Where the views or the penalty leave few gaps, the start's own errors matter as much. It must
 # then take away an error of this share of the image.
 _WORTH = 0.09
 # A misfit whose neighbouring views are opposed by this many standard errors has had noise fitted.
@@ -83,13 +85,12 @@ def _detail_aside(start: Array, geometry: Geometry, along: Array, aside: Array, 
 
 
 def _lacks_the_gaps(
-    start: Array, geometry: Geometry, views: Views, missed: Array, is_linear: bool
+    start: Array, geometry: Geometry, views: Views, missed: Array, least: float
 ) -> bool:
     """Say whether a start is smoother between the views, or in their wedge, than along them."""
     vectors = geometry.vectors[views.order]
     firsts = np.arange(len(vectors) - 1)[:: 1 + len(vectors) // FEWEST_VIEWS]
     between = (vectors[firsts] + vectors[firsts + 1]) / 2
-    least = _IN_THE_GAPS if is_linear or is_sparse(geometry) else _IN_NARROW_GAPS
     if _detail_aside(start, geometry, vectors[firsts], between, missed) < least:
         return True
     if not geometry.limited_angle:
@@ -128,13 +129,14 @@ def keeps_start(batch: Batch, change: Problem, views: Views, is_linear: bool) ->
     least = _WORTH**2 * across @ np.square(whole).mean(axis=(0, 1))
     if left >= _PAYS * without:
         return Decision(False, "it does not foretell the detail of the views")
-    if without - left < least and not (is_linear and lacks_views(geometry)):
+    leaves_gaps = lacks_views(geometry) and (is_linear or len(views.order) < _FILLS_GAPS)
+    if without - left < least and not leaves_gaps:
         return Decision(False, "the views leave little for it to add")
-    start = batch.masked_start()
+    start, between = batch.masked_start(), _IN_THE_GAPS if leaves_gaps else _IN_NARROW_GAPS
     assert start is not None
     if orderly and (
         _fits_the_noise(misfit)
-        or _lacks_the_gaps(start, geometry, views, across * (1 - covered), is_linear)
+        or _lacks_the_gaps(start, geometry, views, across * (1 - covered), between)
     ):
         return Decision(False, "it was made from the same views")
     return Decision(True, "it foretells the views, and was not made from them")

@@ -13,7 +13,7 @@ from tests.builders.scans import error
 
 BINS = scripts.energy_bins(96, [2e2, 3e3, 1e5, 1e5, 1e2], [3, 2, 1, 1, 0.3])
 # The same noise, on an object that fades.
-FADING = scripts.energy_bins(96, [1e4] * 4, [1, 0.3, 0.1, 0.03])
+FADING = scripts.energy_bins(96, [1e4] * 4, [1, 0.3, 0.1, 0.06])
 
 
 @pytest.mark.parametrize("penalty", ["auto", "huber"])
