@@ -26,7 +26,8 @@ def _read_table(path: Path) -> Array:
     for number, raw in enumerate(read_text(path, "a table of vectors").splitlines(), 1):
         line = re.split(r"#|%|//|```", raw.translate(TYPOGRAPHY))[0].strip(" \t,;|")
         row = _numbers(line)
-        is_header = row is None and not (rows or re.match(r"[-+.\d]+[,;\s]+[-+.\d]", line))
+        numbers = sum(bool(_numbers(field)) for field in fields_of(line, False))
+        is_header = row is None and not rows and 2 * numbers < min(WIDTHS)
         if row == [] or is_header:
             continue
         if row is None:

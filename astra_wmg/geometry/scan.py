@@ -27,8 +27,6 @@ TYPES_3D = ("parallel3d", "parallel3d_vec", "cone", "cone_vec", "cyl_cone_vec")
 _SLICE_TOLERANCE = 1e-3
 # Rays whose cosine with an axis is below this count as perpendicular to it.
 _PERPENDICULAR = 0.25
-# This is the cosine of 30 degrees, within which all rays of tomosynthesis lie.
-_STEEP = 0.87
 # A gap between views counts as a missing wedge from this many radians.
 _WEDGE = 0.15
 
@@ -163,19 +161,13 @@ class Geometry:
 
     @cached_property
     def blind_axis(self) -> int | None:
-        """The axis of a 3D grid across which no view looks, such as the normal of a tilted slab.
+        """The short axis of a slab, if no view looks across it.
 
-        The data say next to nothing of layers that are stacked along it.
+        The data then say next to nothing of layers that are stacked along it.
         """
-        rays = self.corner_rays[1].mean(axis=1)
-        cosines = np.abs(rays).min(axis=0)
-        return int(cosines.argmax()) if self.ndim == 3 and cosines.max() > _PERPENDICULAR else None
-
-    @property
-    def shows_layers(self) -> bool:
-        """Whether there is a blind axis, and views far enough aside of it to tell layers apart."""
-        axis, rays = self.blind_axis, self.corner_rays[1].mean(axis=1)
-        return axis is not None and bool(np.abs(rays[:, axis]).min() < _STEEP)
+        axis, rays = int(self.grid.argmin()), self.corner_rays[1].mean(axis=1)
+        is_slab = self.ndim == 3 and 2 * self.grid[axis] <= np.median(self.grid)
+        return axis if is_slab and np.abs(rays[:, axis]).min() > _PERPENDICULAR else None
 
     @cached_property
     def corner_rays(self) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from .stopping import Stopping
 
 
 def steps_with_momentum(plain: int) -> int:
-    """Return how many steps with momentum go about as far as so many without: n go n (n + 7) / 8."""
+    """Return the steps with momentum that match so many without: n go n (n + 7) / 8 far."""
     return round((math.sqrt(49 + 32 * max(plain, 0)) - 7) / 2)
 
 

@@ -37,10 +37,8 @@ _UNSEEN = 3
 
 
 def spectra_hold(geometry: Geometry) -> bool:
-    """Say whether the views turn about one axis and look across all, as the spectra assume."""
-    if min(geometry.dimsd[-2:]) < _FEWEST:
-        return True
-    return geometry.blind_axis is None and is_orderly(geometry)
+    """Say whether the views turn about one axis, as the spectra assume, or must be taken to."""
+    return min(geometry.dimsd[-2:]) < _FEWEST or is_orderly(geometry)
 
 
 def _finest_detail(block: Rows) -> tuple[float, float]:
@@ -80,6 +78,7 @@ def by_rays_left_out(
     if not (peak := float(np.abs(block.values).max())):
         return None
     variance, power = _finest_detail(block)
+    detail = max(power - variance, 0)  # What pixels cannot fit of it acts as noise too.
     weight = 1.0 if block.weights is None else float(block.weights.mean())
     columns = grid_columns(geometry, min(_SIDE[geometry.ndim], max(geometry.dims) * 0.9))
     steps = pyramid.miniature(columns)[0]
@@ -87,15 +86,13 @@ def by_rays_left_out(
     rays = math.prod(step.rays for step in steps)
     gain = small.scale ** (geometry.ndim + 1) / rays  # Of the diagonal.
     # Edges take up a larger share of a binned image, which then bears that much more noise.
-    lacking = variance * max(gain * small.scale - 1 / rays, 0)
+    lacking = (variance + UNFITTED * detail) * max(gain * small.scale - 1 / rays, 0)
     rng = np.random.default_rng(0)
     noise = rng.standard_normal(small.data.shape, np.float32) * np.float32(lacking**0.5)
     left_out = rng.integers(_ONE_IN, size=small.data.shape) == 0
     smoothing = _best_smoothing(small.with_rays(small.data + noise, small.weights), left_out)
     diagonal, blind = small.diagonal / gain, geometry.blind_axis is not None
-    fringes = (geometry.ndim == 3 and not blind) * penalty.fringes * max(power - variance, 0)
+    fringes = (geometry.ndim == 3 and not blind) * penalty.fringes * detail
     slope = (weight * diagonal * (variance + UNFITTED * power + fringes)) ** 0.5
-    if geometry.shows_layers:
-        smoothing /= _UNSEEN
-    scales = Scales(diagonal * smoothing, diagonal, slope, blind=blind)
+    scales = Scales(diagonal * smoothing / _UNSEEN**blind, diagonal, slope)
     return Forecast(scales, variance**0.5, peak, math.inf)

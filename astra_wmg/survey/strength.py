@@ -177,7 +177,7 @@ class Weighing:
             return Strength(chosen, (note,))
         telling.sort(key=lambda each: each.expected.scales.linear)
         (sample, spectra, expected), evidence = telling[len(telling) // 2], []
-        holds = spectra_hold(sample.pyramid.scan.geometry)
+        holds = spectra_hold(geometry := sample.pyramid.scan.geometry)
         copies = spectra.copies if spectra and holds else 1.0
         if not holds:
             evidence.append("On this orbit, rays that were left out of a binned scan chose lambda.")
@@ -194,10 +194,10 @@ class Weighing:
                 expected = _for_pixels(spectra, penalty, variance)._replace(misfit=expected.misfit)
         if round(copies, 1) > 1:
             evidence.append(f"Only one view in {copies:.2g} is independent of the others.")
-        scales = expected.scales
+        scales = expected.scales._replace(blind=geometry.blind_axis is not None)
         if penalty.lacks_edge_scale:
             scales = scales._replace(edges=_edges(self._specimen(sample), settings, copies))
-        if settings.chooses_penalty and is_sparse(sample.pyramid.scan.geometry):
+        if settings.chooses_penalty and is_sparse(geometry):
             # Thin walls would otherwise fade more than they do in SIRT.
             scales = scales._replace(slope=scales.slope / 3)
         chosen = penalty.suited_to(scales, sample.pyramid.scan.bounded)

@@ -72,6 +72,12 @@ def test_wrong_vectors_get_an_error_that_names_the_cause(run, change, flags, mes
     assert message in run(*words, *flags, status=1)
 
 
+def test_a_damaged_first_row_is_not_taken_for_a_header(tmp_path):
+    (path := tmp_path / "vectors.csv").write_text("n/a,1,2,3,4,5\n0,1,2,3,4,5")
+    with pytest.raises(ValueError, match="Line 1 of"):
+        read_vectors(path)
+
+
 def test_a_shape_needs_vectors(run):
     saved(orbits.scan_of("belt", 16), "fan")
     assert "unless there are --vectors" in run("scan.npy", "--size", "8,8", status=1)

@@ -56,7 +56,12 @@ def test_only_orbits_about_one_steady_axis_are_left_to_the_spectra():
         assert spectra_hold(from_astra(*scan.arguments[1:])) == ("belt" not in name)
     for orbit in orbits.SLABS:
         geometry = from_astra(*orbits.scan_of(orbit, 16).arguments[1:])
-        assert geometry.blind_axis == 0 and not spectra_hold(geometry)
+        assert geometry.blind_axis == 0 and spectra_hold(geometry) == (orbit == "tomosynthesis")
+
+
+def test_a_cone_beam_s_wedge_of_a_compact_object_is_no_slab():
+    scan = scans.cone_scan(40, 180).views(np.arange(-30, 30))
+    assert error(reconstruct(*scan.arguments).image, scan.truth) < 1.05 * orbits.best_cgls(scan)[0]
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
