@@ -9,6 +9,7 @@ from benchmarks import (
     faultless,
     filtered,
     hardening,
+    least_squares,
     mbir,
     measured,
     neighbours,
@@ -50,7 +51,7 @@ PUBLISHED = (
     *(wedges.wedge_scores, wedges.wedge_pairs, hardening.hardening),
     *(alignment.centres, alignment.calibration),
     *(speed.scaling, slabs.slabs, slabs.on_disk, volumes.cone_projectors),
-    *(speed.startup, speed.solver),
+    *(speed.startup, speed.solver, least_squares.lsqr_gains),
 )
 # These check narrower claims, and are only printed.
 FURTHER = (

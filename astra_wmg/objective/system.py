@@ -2,11 +2,13 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..projectors.base import Projector
 from ..projectors.stack import Stack
@@ -39,6 +41,23 @@ class Tally:
         return total
 
 
+class FurtherPenalty(Protocol):
+    """A quadratic penalty that is known only by its products, such as a user's pylops operator."""
+
+    @property
+    def diagonal(self) -> float:
+        """Its mean diagonal entry."""
+
+    def apply(self, images: Array) -> Array:
+        """Apply its matrix to a batch."""
+
+    def symbol(self, frequencies: Sequence[Array]) -> Array:
+        """Return its gain at the frequencies of a grid, in cycles per pixel along each axis."""
+
+    def galerkin(self, transfer: Any) -> csr_array:
+        """Return its matrix on the band of a wavelet transfer."""
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """`A = W^T diag(weights) W + lambda_identity I + lambda_gradient grad^T grad`, in a mask.
@@ -46,7 +65,8 @@ class System:
     Arrays are batches, and images are zero outside the mask. The last axis of `weights` and
     of the boolean `mask` has length 1 if all problems of a batch share them. `slice_gain`
     multiplies the differences between the slices of a stack whose pixels are binned. `focus` is
-    the part of a widened grid that the user asked for. All arrays are on the `device`.
+    the part of a widened grid that the user asked for. All arrays are on the `device`. A `further`
+    penalty adds to A; only the pruned cycle and the filter take it into account.
     """
 
     projector: Projector
@@ -58,6 +78,7 @@ class System:
     slice_gain: float = 1.0
     focus: tuple[slice, ...] = ()
     device: Device = HOST
+    further: FurtherPenalty | None = None
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -129,9 +150,10 @@ class System:
 
     def penalty(self, images: Array) -> Array:
         """Apply the penalty's part of A."""
-        return apply_penalty(
+        product = apply_penalty(
             images, self.lambda_identity, self.lambda_gradient, self.mask, self.slice_gain
         )
+        return product + self.further.apply(images) if self.further else product
 
     def gradient(self, images: Array) -> Array:
         """Return the differences that the penalties measure."""

@@ -11,9 +11,9 @@ from ..runtime.notes import warn
 from ..runtime.vectors import Array, norm, ratio
 from ..solvers.cg import CG
 from ..solvers.stopping import SETTLED_RATE, Stopping
+from .choice import cycle_for
 from .foreign import as_projector, check_operator
 from .structure import Structure, join, split, structure_of
-from .wmg import cycle_for
 
 try:
     from pyproximal import ProxOperator

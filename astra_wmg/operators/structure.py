@@ -15,6 +15,7 @@ from ..projectors.choice import regridded
 from ..projectors.joined import Joined
 from ..projectors.stack import Stack
 from ..runtime.vectors import Array
+from .chains import members, two_factors
 from .projection import Projection
 
 # The other factor of a Kronecker product is made dense, so it may have this many columns.
@@ -96,12 +97,18 @@ class Structure(NamedTuple):
         ]
 
 
+def is_projection(operator: Any) -> bool:
+    """Say whether an operator is a projection whose geometry we can read."""
+    is_ct2d = type(operator).__name__ == "CT2D" and hasattr(operator, "projector_type")
+    return is_ct2d or isinstance(operator, Projection | astra.OpTomo)
+
+
 def _projection_of(operator: Any) -> Projection | None:
     if isinstance(operator, Projection):
         return operator
     if isinstance(operator, astra.OpTomo):
         return Projection.from_projector(operator.proj_id)
-    if type(operator).__name__ == "CT2D" and hasattr(operator, "projector_type"):
+    if is_projection(operator):
         if hasattr(operator, "_3d_proj_geom"):  # On a GPU it projects one slice of a 3D scan.
             return Projection(operator._3d_proj_geom, operator._3d_vol_geom, "cuda3d")
         return Projection(operator.proj_geom, operator.vol_geom, operator.projector_type)
@@ -122,7 +129,8 @@ def _as_one_scan(planes: list[Projector]) -> Projector | None:
     return regridded(planes[0], whole)
 
 
-def _below_each_other(parts: list[Structure]) -> Structure | None:
+def below_each_other(parts: list[Structure]) -> Structure | None:
+    """Return the structure of a `VStack`, if its parts share one grid."""
     projectors = [each for part in parts for each in part.projectors]
     kinds = {(each.dims, each.plane.dims, each.dtype) for each in projectors}
     if len(projectors) > len(parts) or len(kinds) > 1:
@@ -179,24 +187,26 @@ def structure_of(operator: Any) -> Structure | None:
         return Structure([projection._projector.plane if is_slice else projection._projector])
     if np.issubdtype(operator.dtype, np.complexfloating):
         return None
+    if not any(map(is_projection, members(operator))):
+        return None
     if kind in (pylops.VStack, pylops.BlockDiag):
         parts = [part for each in operator.ops if (part := structure_of(each))]
-        combine = _below_each_other if kind is pylops.VStack else _side_by_side
+        combine = below_each_other if kind is pylops.VStack else _side_by_side
         return combine(parts) if len(parts) == len(operator.ops) else None
     if kind is pylops.Kronecker and type(operator.Op1) in (pylops.Identity, pylops.Diagonal):
         frames, columns = operator.Op1.shape
         if frames == columns and (inner := structure_of(operator.Op2)):
             return _repeated(inner, operator.Op1.matvec(np.ones(frames)))
-    elif kind.__name__ == "_ScaledLinearOperator" and np.isrealobj(operator.args[1]):
-        if inner := structure_of(operator.args[0]):
-            rays, gains = inner.rows()
-            return Structure(inner.projectors, rays, gains * operator.args[1])
-    elif kind.__name__ == "_ProductLinearOperator":
-        factor, rest = operator.args
-        if type(factor) in (pylops.Diagonal, pylops.Restriction) and (inner := structure_of(rest)):
+    elif pair := two_factors(operator):
+        factor, rest = pair
+        is_number = not hasattr(factor, "matvec")
+        if (is_number or type(factor) in (pylops.Diagonal, pylops.Restriction)) and (
+            inner := structure_of(rest)
+        ):
             rays, gains = inner.rows()
             rays = factor.matvec(rays) if type(factor) is pylops.Restriction else rays
-            return Structure(inner.projectors, rays, factor.matvec(gains))
+            gains = gains * factor if is_number else factor.matvec(gains)
+            return Structure(inner.projectors, rays, gains)
     return None
 
 

@@ -1,18 +1,18 @@
 """The preconditioner for pylops and SciPy."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..multigrid.cycles.base import Cycle
-from ..multigrid.cycles.choice import CYCLES, build_cycle
-from ..multigrid.cycles.filtered import Filtered
+from ..multigrid.cycles.choice import CYCLES, NONSYMMETRIC_CYCLES
 from ..multigrid.transfers import WAVELETS
-from ..objective.system import System
 from ..runtime import checks, memory
 from ..runtime.vectors import Array
 from .batched import BatchedOperator
-from .foreign import as_projector, check_operator
-from .structure import Structure, join, split, structure_of, unmixed
+from .choice import Request, inverse_for
+from .foreign import check_operator
+
+_FACTORED = ("pruned", "additive", "none")
 
 
 class WMG(BatchedOperator):
@@ -103,66 +103,55 @@ class WMG(BatchedOperator):
             None if max_memory is None else checks.count("max_memory", max_memory)
         )
         check_operator(op, dims, "WMG")
-        structure, basis = structure_of(op), None
-        if structure is None and (found := unmixed(op)):
-            structure, basis = found
-        structure = structure or Structure(
-            [as_projector(op, dims, "WMG(op, dims=(rows, columns))")]
+        coefficients = (regularization, 0.0) if penalty == "identity" else (0.0, regularization)
+        request = Request(coefficients, cycle, depth, wavelet, allowed)
+        self._inverse, own, dtype, self._lines = inverse_for(op, dims, request)
+        self._cycle = cycle
+        self._lines[0] = (
+            f"WMG: {self._lines[0]}, {wavelet}, {penalty} penalty, lambda {regularization:g}"
         )
-        systems = structure.systems()
-        identity, gradient = (regularization, 0) if penalty == "identity" else (0, regularization)
-        # Of the differences between blocks, each block's own cycle can hold only the diagonal.
-        identity += min(2, len(systems) - 1) * gradient
-        self._cycles = [
-            cycle_for(system, allowed / len(systems), cycle, depth, wavelet).penalised(
-                identity, gradient
+        shape = own if dims is None or len(dims) == 1 else tuple(dims)
+        apply, transposed = (
+            _on_columns(self._inverse.apply, transpose=each) for each in (False, True)
+        )
+        super().__init__(apply, transposed, shape, shape, dtype, slices_last=False, name="M")
+
+    @property
+    def factor(self) -> BatchedOperator:
+        r"""A pylops operator :math:`F` with :math:`F F^T = M`.
+
+        LSQR or CGLS on ``op @ F`` is conjugate gradients with :math:`M`, and ``F @ z`` turns their
+        solution into the image. :math:`F` may have more columns than rows.
+
+        Raises
+        ------
+        ValueError
+            For a cycle that has none.
+        """
+        if self._cycle not in _FACTORED:
+            why = "is not symmetric" if self._cycle in NONSYMMETRIC_CYCLES else "has no cheap root"
+            raise ValueError(
+                f"The cycle '{self._cycle}' {why}, so it has no factor. Use one of the symmetric "
+                f"cycles {', '.join(map(repr, _FACTORED))}."
             )
-            for system in systems
-        ]
-        self._summary = (
-            f"WMG: {self._cycles[0].name}, {wavelet}, {penalty} penalty, lambda {regularization:g}"
-        )
-        shape = structure.dims if basis is None else basis.dimsd
-        shape = shape if dims is None or len(dims) == 1 else tuple(dims)
-        super().__init__(
-            partial(_apply, self._cycles, basis, False),
-            partial(_apply, self._cycles, basis, True),
-            shape,
-            shape,
-            systems[0].dtype,
+        root, transposed = map(_on_columns, (self._inverse.root, self._inverse.root_transpose))
+        return BatchedOperator(
+            root,
+            transposed,
+            (self._inverse.width,),
+            self.dims,
+            self.dtype,
             slices_last=False,
-            name="M",
+            name="F",
         )
 
     def __str__(self) -> str:
-        levels = (
-            f"  level {level}: {' x '.join(map(str, shape))}"
-            for level, shape in enumerate(self._cycles[0].shapes, 1)
-        )
-        blocks = [f"  blocks: {len(self._cycles)}, the first as above"] * (len(self._cycles) > 1)
-        nbytes = sum(cycle.nbytes for cycle in self._cycles)
-        return "\n".join([self._summary, *levels, *blocks, f"  memory: {memory.readable(nbytes)}"])
+        return "\n  ".join(self._lines)
 
 
-def _apply(cycles: list[Cycle], basis: Any, transpose: bool, residuals: Array) -> Array:
-    """Apply a cycle to each block, in the basis in which the operator falls into blocks."""
-    columns = residuals.reshape(-1, residuals.shape[-1])
-    projectors = [cycle.system.projector for cycle in cycles]
-    parts = split(columns if basis is None else basis.rmatmat(columns), projectors)
-    steps = [cycle.apply(part, transpose) for cycle, part in zip(cycles, parts, strict=True)]
-    columns = join(steps, projectors)
-    return columns if basis is None else basis.matmat(columns).astype(residuals.dtype)
+def _with_columns(function: Callable[[Array], Array], batch: Array) -> Array:
+    return function(batch.reshape(-1, batch.shape[-1]))
 
 
-def cycle_for(
-    system: System,
-    allowed: float,
-    name: str = "pruned",
-    levels: int | None = None,
-    wavelet: str = "haar",
-) -> Cycle:
-    """Build a hierarchy, or the filter alone where a leaf costs more products than it saves."""
-    opaque = system.projector.plane.model.rows() is None and not system.projector.plane.geometry
-    if name == "pruned" and levels is None and opaque:
-        return Filtered(system)
-    return build_cycle(system, name, levels, wavelet, allowed)
+def _on_columns(function: Callable[..., Array], **keywords: bool) -> Callable[[Array], Array]:
+    return partial(_with_columns, partial(function, **keywords))

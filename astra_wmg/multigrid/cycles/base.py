@@ -1,6 +1,7 @@
 """What solvers need from a preconditioner."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Self, TypeVar
@@ -56,6 +57,10 @@ class Cycle:
             self._responses.append(self._measure())
         return self._responses[0]
 
+    def assume(self, response: Response) -> None:
+        """Take a model of the data term that was measured elsewhere."""
+        self._responses[:] = [response]
+
     def far_response(self) -> Response:
         """Return the model with a kernel that reaches far enough to resolve a missing wedge."""
         plane, near = self.system.planar(), self.response()
@@ -85,6 +90,19 @@ class Cycle:
     def apply(self, residual: Array, transpose: bool = False) -> Array:
         """Apply M or its transpose, giving a new array."""
         return copied(residual)
+
+    @property
+    def width(self) -> int:
+        """The number of columns of a root F, for which `F F^T = M`."""
+        return math.prod(self.system.dims)
+
+    def root(self, columns: Array) -> Array:
+        """Apply F to a matrix of `width` rows, giving a batch."""
+        return copied(columns).reshape(*self.system.dims, -1)
+
+    def root_transpose(self, residual: Array) -> Array:
+        """Apply the transpose of F to a batch."""
+        return copied(residual).reshape(self.width, -1)
 
     def direction(self, residual: Array) -> tuple[Array, Array]:
         """Return a search direction for a residual of the normal equations, and its projection."""

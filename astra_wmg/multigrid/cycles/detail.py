@@ -8,6 +8,8 @@ convergence: the directions that are seen keep their full response.
     S = D F^-1 (symbol + lambda L)^-1 F D
 """
 
+import math
+
 import numpy as np
 
 from ...objective.system import System
@@ -53,7 +55,7 @@ def inverse(symbol: Array) -> Array:
 
 def wants_filter(system: System, sparsity: float) -> bool:
     """Say whether the Fourier filter does better than a scalar."""
-    return bool(system.lambda_gradient) or sparsity <= _SCALAR_SPARSITY
+    return bool(system.lambda_gradient or system.further) or sparsity <= _SCALAR_SPARSITY
 
 
 class Convolution:
@@ -92,6 +94,7 @@ class DetailSolve:
     def __init__(
         self, system: System, diagonal: float, response: Response | None, alone: bool = False
     ) -> None:
+        self._dims = self._padded = system.dims
         self._scalar = 1 / (diagonal + system.lambda_identity or 1)
         self._scale = (
             None
@@ -105,14 +108,46 @@ class DetailSolve:
             symbol = untapered(response, system) if alone else response.symbol
             self._design_filter(system, response, for_batch(symbol, system))
         if response.weight is not None:
-            share = diagonal / (diagonal + system.lambda_identity + system.lambda_gradient)
+            further = system.further.diagonal / (2 * len(system.dims)) if system.further else 0
+            share = diagonal / (
+                diagonal + system.lambda_identity + system.lambda_gradient + further
+            )
             scale = for_batch(share * response.weight + (1 - share), system)
             self._scale = scale**-0.5 if self._scale is None else self._scale * scale**-0.5
 
     def _design_filter(self, system: System, response: Response, symbol: Array) -> None:
         self._filter = Convolution(system, response, bool(system.lambda_gradient))
         symbol = symbol + system.lambda_identity + system.lambda_gradient * self._filter.laplacian
-        self._gain = inverse(symbol)
+        if system.further:
+            frequencies = [each.ravel() for each in response.frequencies]
+            symbol = symbol + system.further.symbol(frequencies)[..., None]
+        self._gain, self._padded = (
+            inverse(symbol),
+            (*response.grid, *self._dims[len(response.grid) :]),
+        )
+
+    @property
+    def width(self) -> int:
+        """The number of columns of its root, which are the pixels of the filter's padded grid."""
+        return math.prod(self._padded)
+
+    def _half(self, values: Array) -> Array:
+        if self._gain is None:
+            return self._scalar**0.5 * values
+        return self._filter.apply(values, self._gain**0.5)
+
+    def root(self, columns: Array) -> Array:
+        """Apply the root, whose product with its transpose is the approximate inverse."""
+        step = self._half(columns.reshape(*self._padded, -1))[tuple(map(slice, self._dims))]
+        return np.ascontiguousarray(step if self._scale is None else step * self._scale)
+
+    def root_transpose(self, residual: Array) -> Array:
+        """Apply the transpose of the root."""
+        padded = np.zeros((*self._padded, residual.shape[-1]), residual.dtype)
+        padded[tuple(map(slice, self._dims))] = residual * (
+            1 if self._scale is None else self._scale
+        )
+        return self._half(padded).reshape(self.width, -1)
 
     def apply(self, residual: Array) -> Array:
         """Apply the approximate inverse."""

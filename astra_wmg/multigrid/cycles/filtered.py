@@ -36,6 +36,16 @@ class Filtered(Cycle):
     def apply(self, residual: Array, transpose: bool = False) -> Array:
         return self._detail.apply(residual)
 
+    @property
+    def width(self) -> int:
+        return self._detail.width
+
+    def root(self, columns: Array) -> Array:
+        return self._detail.root(columns)
+
+    def root_transpose(self, residual: Array) -> Array:
+        return self._detail.root_transpose(residual)
+
 
 class ConeFiltered(Filtered):
     """The filter, with a correction for the missing cone of a circular orbit in every third step.

@@ -139,28 +139,40 @@ class Pruned(Cycle):
             diagonal = response.diagonal
         identity, gradient = self.system.plane_penalty
         # With next to no penalty, an exact solve would fill the null space of a sparse scan.
-        if identity + gradient < _NO_PENALTY * diagonal:
+        further = self.system.further
+        if identity + gradient + (further.diagonal if further else 0) < _NO_PENALTY * diagonal:
             identity += diagonal
-        self._factors = [(part, leaf.factor(identity, gradient)) for part, leaf in self._leaves]
+        terms = identity, gradient, further.galerkin(self._transfer) if further else None
+        self._factors = [(part, leaf.factor(*terms)) for part, leaf in self._leaves]
         self._detail = DetailSolve(self.system, diagonal, response)
 
-    def _coarse_step(self, misfit: Array | None, penalty_residual: Array) -> tuple[Array, Array]:
-        """Apply Q to `W^T diag(weights) misfit + penalty_residual`: an image and its band."""
+    def _restricted(self, misfit: Array | None, penalty_residual: Array) -> Array:
+        """Apply `P^T` to `W^T diag(weights) misfit + penalty_residual`."""
         if misfit is not None and not self._carries_projection:
             penalty_residual, misfit = penalty_residual + self.system.back(misfit), None
         band = self._transfer.restrict(penalty_residual)
         if misfit is not None:
             band += self._band.back(self.system.weigh(misfit).reshape(self._band.shape[0], -1))
+        return band
+
+    def _prolonged(self, band: Array, shape: tuple[int, ...]) -> Array:
+        return self.system.confine(self._transfer.prolong(band).reshape(shape))
+
+    def _coarse_step(self, misfit: Array | None, penalty_residual: Array) -> tuple[Array, Array]:
+        """Apply Q to the same: an image and its band."""
+        band = self._restricted(misfit, penalty_residual)
         for columns, factor in self._factors:
             band[:, columns] = factor.solve(band[:, columns])
-        return self.system.confine(
-            self._transfer.prolong(band).reshape(penalty_residual.shape)
-        ), band
+        return self._prolonged(band, penalty_residual.shape), band
 
     def _project(self, step: Array, band: Array) -> Array:
         if not self._carries_projection:
             return self.system.forward(step)
         return self._band.forward(band).reshape(*self.system.projector.dimsd, -1)
+
+    def _times_coarse(self, step: Array, band: Array) -> Array:
+        """Apply A to an image in the leaf's band."""
+        return self.system.back(self._project(step, band)) + self.system.penalty(step)
 
     def _correct(self, residual: Array, step: Array) -> tuple[Array, Array, Array]:
         """Add `Q (residual - A step)` to `step`; return the old projection and the addition."""
@@ -173,12 +185,43 @@ class Pruned(Cycle):
 
     def apply(self, residual: Array, transpose: bool = False) -> Array:
         coarse, band = self._coarse_step(None, residual)
-        rest = (
-            residual - self.system.back(self._project(coarse, band)) - self.system.penalty(coarse)
-        )
-        step = self._detail.apply(rest)
+        step = self._detail.apply(residual - self._times_coarse(coarse, band))
         self._correct(residual, step)
         return step
+
+    @property
+    def width(self) -> int:
+        return self._leaf_width + self._detail.width
+
+    @property
+    def _leaf_width(self) -> int:
+        return self._transfer.size * math.prod(self.system.dims[len(self._transfer.fine) :])
+
+    def _half(self, band: Array, transpose: bool = False) -> Array:
+        """Solve with the leaf's Cholesky factor C, or with its transpose."""
+        by_slice = band.reshape(len(band), self._leaf_width // len(band), -1).copy()
+        for columns, factor in self._factors:
+            own = by_slice[:, columns]
+            by_slice[:, columns] = factor.half(own.reshape(len(band), -1), transpose).reshape(
+                own.shape
+            )
+        return by_slice.reshape(band.shape)
+
+    def root(self, columns: Array) -> Array:
+        """Apply `F = [P C^-T, (I - Q A) S^(1/2)]`."""
+        own, rest = np.split(columns, [self._leaf_width])
+        step = self._detail.root(rest)
+        pull = self._restricted(self.system.forward(step), self.system.penalty(step))
+        band = self._half(own.reshape(pull.shape) - self._half(pull), transpose=True)
+        return step + self._prolonged(band, step.shape)
+
+    def root_transpose(self, residual: Array) -> Array:
+        own = self._half(self._transfer.restrict(residual))
+        band = self._half(own, transpose=True)
+        rest = residual - self._times_coarse(self._prolonged(band, residual.shape), band)
+        return np.concatenate(
+            [own.reshape(self._leaf_width, -1), self._detail.root_transpose(rest)]
+        )
 
     def direction(self, residual: Array) -> tuple[Array, Array]:
         step = self._detail.apply(residual)

@@ -179,6 +179,32 @@ class Tree(Cycle):
         with limit_blas(1):  # The bands already use all threads.
             return self._cycle(self._root, residual, transpose)
 
+    def _from_leaves(self, band: _Band, pieces: Iterator[Array]) -> Array:
+        if band.leaf:
+            return self._factors[band.leaf].half(next(pieces), transpose=True)
+        parts = (
+            child.transfer.prolong(self._from_leaves(child, pieces))
+            for child in band.children
+            if child.transfer
+        )
+        return sum(parts, next(parts))
+
+    def _to_leaves(self, band: _Band, residual: Array) -> Iterator[Array]:
+        if band.leaf:
+            yield self._factors[band.leaf].half(residual.reshape(band.leaf.size, -1))
+        for child in band.children:
+            assert child.transfer is not None
+            yield from self._to_leaves(child, child.transfer.restrict(residual))
+
+    def root(self, columns: Array) -> Array:
+        """Apply the root of the additive cycle, which has `P C^-T` for each leaf. No other has."""
+        ends = np.cumsum([leaf.size for leaf in self._factors])
+        pieces = iter(np.split(columns.reshape(ends[-1], -1), ends[:-1]))
+        return self._from_leaves(self._root, pieces).reshape(*self.system.dims, -1)
+
+    def root_transpose(self, residual: Array) -> Array:
+        return np.concatenate([*self._to_leaves(self._root, residual)]).reshape(self.width, -1)
+
     def _normal(self, band: _Band, vector: Array) -> Array:
         if band.projector is None or band.penalties is None:
             return self.system.normal(vector)

@@ -6,7 +6,7 @@ Its Galerkin operator `P^T A P = (W P)^T w (W P) + lambda P^T L P` is factored b
 from contextlib import nullcontext
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs, solve_triangular
 from scipy.sparse import csr_array
 
 from ...runtime.threads import limit_blas
@@ -35,6 +35,11 @@ class Cholesky:
         halfway = substitute(self._factor, right_sides[:, 0], lower=True)
         return substitute(self._factor, halfway, lower=True, trans=1)[:, None]
 
+    def half(self, right_sides: Array, transpose: bool = False) -> Array:
+        """Solve with the lower factor C alone, or with its transpose. The operator is `C C^T`."""
+        how = {"trans": int(transpose), "lower": True, "check_finite": False}
+        return np.ascontiguousarray(solve_triangular(self._factor, right_sides, **how))
+
 
 class Leaf:
     """The Galerkin operator of a band, with data and penalties apart so that lambda can change.
@@ -50,25 +55,27 @@ class Leaf:
             )
         self._gram, self._penalties = gram, penalties
         self._latest: tuple[tuple[float, float], Cholesky] | None = None
-        self.nbytes = 2 * gram.nbytes
+        self.size, self.nbytes = len(gram), 2 * gram.nbytes
 
     def typical_diagonal(self) -> float:
         """Return a typical diagonal entry of the data term, or 0 if there is none."""
         diagonal = self._gram.diagonal()
         return float(np.median(diagonal[diagonal > 0])) if diagonal.any() else 0.0
 
-    def factor(self, identity: float, gradient: float) -> Cholesky:
+    def factor(
+        self, identity: float, gradient: float, further: csr_array | None = None
+    ) -> Cholesky:
         """Factor the operator. The latest factor is kept, for the next slice of the same scan."""
+        if further is not None:
+            return self._factor(identity, gradient, further)
         latest = self._latest
         if latest is None or latest[0] != (identity, gradient):
-            # BLAS threads spin on after a call and slow the projections that follow.
-            with limit_blas(1) if len(self._gram) <= _SMALL else nullcontext():
-                latest = self._latest = (identity, gradient), self._factor(identity, gradient)
+            latest = self._latest = (identity, gradient), self._factor(identity, gradient)
         return latest[1]
 
-    def _factor(self, identity: float, gradient: float) -> Cholesky:
+    def _factor(self, identity: float, gradient: float, further: csr_array | int = 0) -> Cholesky:
         mass, stiffness = self._penalties
-        penalty = (identity * mass + gradient * stiffness).tocoo()
+        penalty = (identity * mass + gradient * stiffness + further).tocoo()
         factorise = get_lapack_funcs("potrf", (self._gram,))
         largest = float((self._gram.diagonal() + penalty.diagonal()).max())
         shift = _SHIFT[self._gram.dtype.name] * largest or 1.0
@@ -76,7 +83,9 @@ class Leaf:
             matrix = self._gram.copy()
             matrix[penalty.row, penalty.col] += penalty.data
             matrix.ravel()[:: len(matrix) + 1] += shift
-            factor, failed = factorise(matrix.T, lower=True, overwrite_a=True, clean=False)
+            # BLAS threads spin on after a call and slow the projections that follow.
+            with limit_blas(1) if len(matrix) <= _SMALL else nullcontext():
+                factor, failed = factorise(matrix.T, lower=True, overwrite_a=True, clean=False)
             if not failed:
                 return Cholesky(factor)
             shift *= 30

@@ -1,0 +1,152 @@
+"""Choose the approximate inverse that suits an operator, and say what was found."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..multigrid.cycles.base import Cycle
+from ..multigrid.cycles.choice import build_cycle
+from ..multigrid.cycles.filtered import Filtered
+from ..multigrid.cycles.response import measure_response
+from ..objective.system import System
+from ..runtime import memory
+from ..runtime.notes import counted
+from ..runtime.vectors import Array, dot, ratio
+from .chains import noise
+from .composition import Composition, composition_of
+from .foreign import as_projector
+from .inverses import Cycles, InBasis, Inverse, SeriesFilter
+from .probed import Probed
+from .structure import unmixed
+
+# Where no structure is found, the filter races plain CG for this many steps.
+_TRIAL_STEPS = 6
+
+
+class Request(NamedTuple):
+    """What the user asks of `WMG`. `coefficients` are those of the identity and the gradient."""
+
+    coefficients: tuple[float, float]
+    cycle: str
+    levels: int | None
+    wavelet: str
+    allowed: float
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the user has named neither a cycle nor its levels."""
+        return self.cycle == "pruned" and self.levels is None
+
+
+class Found(NamedTuple):
+    """An inverse with the shape and the type of the unknowns, and some lines that describe it."""
+
+    inverse: Inverse
+    dims: tuple[int, ...]
+    dtype: np.dtype[Any]
+    lines: list[str]
+
+
+def cycle_for(
+    system: System,
+    allowed: float,
+    name: str = "pruned",
+    levels: int | None = None,
+    wavelet: str = "haar",
+) -> Cycle:
+    """Build a hierarchy, or the filter alone where a leaf costs more products than it saves."""
+    opaque = system.projector.plane.model.rows() is None and not system.projector.plane.geometry
+    if name == "pruned" and levels is None and opaque:
+        return Filtered(system)
+    return build_cycle(system, name, levels, wavelet, allowed)
+
+
+def _found(cycles: list[Cycle], dims: tuple[int, ...], *remarks: str) -> Found:
+    shapes = enumerate(cycles[0].shapes, 1)
+    lines = [cycles[0].name, *remarks]
+    lines += [f"level {level}: {' x '.join(map(str, shape))}" for level, shape in shapes]
+    lines += [f"blocks: {len(cycles)}, the first as above"] * (len(cycles) > 1)
+    lines.append(f"memory: {memory.readable(sum(each.nbytes for each in cycles))}")
+    return Found(Cycles(cycles), dims, cycles[0].system.dtype, lines)
+
+
+def _energy_left(cycle: Cycle, right: Array) -> float:
+    """Return the objective after a few steps of CG on `A x = right`. It starts at 0."""
+    residual, direction, size, value = right, 0 * right, np.zeros(1), 0.0
+    for _ in range(_TRIAL_STEPS):
+        step = cycle.apply(residual)
+        size, before = dot(residual, step), size
+        direction = step + ratio(size, before).item() * direction
+        product = cycle.system.normal(direction)
+        length = ratio(size, dot(direction, product)).item()
+        residual, value = residual - length * product, value - length * size.item()
+    return value
+
+
+def _unknown(op: Any, dims: tuple[int, ...] | None, request: Request) -> Found:
+    """Return the cycle for an operator without a geometry, or none if that would not help."""
+    system = System(as_projector(op, dims, "WMG(op, dims=(rows, columns))"))
+    cycle = cycle_for(system, request.allowed, *request[1:4]).penalised(*request.coefficients)
+    if not isinstance(cycle, Filtered):
+        return _found([cycle], system.dims, "found: no geometry")
+    plain = Cycle(system).penalised(*request.coefficients)
+    right = plain.system.normal(noise(math.prod(system.dims)).reshape(*system.dims, 1))
+    if _energy_left(cycle, right) < _energy_left(plain, right):
+        return _found([cycle], system.dims, "found: no structure; the filter won a trial")
+    return _found([plain], system.dims, "found: no structure; the filter lost a trial")
+
+
+def _remarks(parts: Composition) -> str:
+    found = [counted(len(parts.structure.projectors), "scan")]
+    found += ["weights on the rays"] * (parts.structure.gains is not None)
+    found += ["a filter after the projection"] * (parts.filtered is not None)
+    found += [counted(len(parts.penalties), "penalty block")] * bool(parts.penalties)
+    found += ["an orthogonal transform"] * (parts.synthesis is not None)
+    return f"found: {', '.join(found)}"
+
+
+def _on_images(parts: Composition, request: Request) -> Found | None:
+    """Return the inverse for the images of a composition, if the request allows one."""
+    systems, dims = parts.structure.systems(), parts.structure.dims
+    probed = Probed(parts.penalties, parts.synthesis, dims) if parts.penalties else None
+    is_series = len(systems) > 1 or systems[0].projector.plane is not systems[0].projector
+    if probed and is_series:
+        if not request.is_open or len(dims) < 3:
+            return None
+        series = SeriesFilter(systems, dims, probed, request.coefficients)
+        lines = ["filter over time and space", _remarks(parts)]
+        lines.append(f"memory: {memory.readable(series.nbytes)}")
+        return Found(series, dims, systems[0].dtype, lines)
+    if probed and request.cycle != "pruned":
+        return None
+    identity, gradient = request.coefficients
+    # Of the differences between blocks, each block's own cycle can hold only the diagonal.
+    identity += min(2, len(systems) - 1) * gradient
+    share, cycles = request.allowed / len(systems), []
+    for system in systems:
+        cycle = cycle_for(replace(system, further=probed), share, *request[1:4])
+        if parts.filtered is not None and not is_series:
+            cycle.assume(measure_response(System(as_projector(parts.filtered, dims, ""))))
+        cycles.append(cycle.penalised(identity, gradient))
+    return _found(cycles, dims, _remarks(parts))
+
+
+def inverse_for(op: Any, dims: tuple[int, ...] | None, request: Request) -> Found:
+    """Return the approximate inverse of an operator's regularised normal matrix."""
+    if not (parts := composition_of(op)) and (mixed := unmixed(op)):
+        parts = Composition(mixed[0], synthesis=mixed[1].H)
+    elif parts and parts.synthesis is not None and request.coefficients[1]:
+        parts = None  # The gradient of coefficients is not that of their image.
+    if not (parts and (found := _on_images(parts, request))):
+        return _unknown(op, dims, request)
+    if (synthesis := parts.synthesis) is None:
+        return found
+    penalties = Probed(parts.penalties, None, (synthesis.shape[1],))
+
+    def penalty(vector: Array) -> Array:
+        further = penalties.apply(vector[:, None])[:, 0] if parts.penalties else 0
+        return request.coefficients[0] * vector + further
+
+    return found._replace(inverse=InBasis(found.inverse, synthesis, penalty), dims=synthesis.dims)
