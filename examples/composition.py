@@ -3,8 +3,8 @@
 import astra
 import numpy as np
 import pylops
-from pylops.optimization.leastsquares import normal_equations_inversion
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, bicgstab, cg
+from pylops.optimization.leastsquares import normal_equations_inversion, preconditioned_inversion
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, bicgstab, cg, lsqr
 
 import astra_wmg
 
@@ -68,3 +68,30 @@ image, failed = normal_equations_inversion(
 error = np.linalg.norm(image.ravel() - phantom) / np.linalg.norm(phantom)
 print(f"normal_equations_inversion: error {error:.3f}")
 assert not failed and error < 0.15
+
+
+def race(name, stack, sinogram):
+    """Run LSQR on a stack, without and with the factor of its preconditioner."""
+    data = np.append(sinogram, np.zeros(stack.shape[0] - sinogram.size, "float32"))
+    M = astra_wmg.WMG(stack)
+    print(M)
+    tight = {"atol": 1e-5, "btol": 1e-5}
+    expected, _, plain, *_ = lsqr(stack, data, **tight)
+    image, _, ours, *_ = preconditioned_inversion(stack, data, M.factor, **tight)
+    print(f"{name}: {plain} steps of LSQR, {ours} with the factor")
+    assert ours < plain
+    assert np.linalg.norm(image.ravel() - expected) < 0.01 * np.linalg.norm(expected)
+
+
+race("A stack with a gradient", operators["VStack"], W @ phantom)
+
+# A dynamic scan: the object drifts, and each frame has its own 24 golden angles.
+golden = np.arange(8 * 24).reshape(8, 24) * np.pi * (5**0.5 - 1) / 2
+beams = [astra.create_proj_geom("parallel", 1.0, size, each) for each in golden]
+frames = pylops.BlockDiag([astra_wmg.Projection(beam, vol_geom) for beam in beams])
+movie = np.stack([np.roll(phantom, shift - 4) for shift in range(8)])
+derivatives = [
+    weight * pylops.FirstDerivative((8, size, size), axis, kind="forward", dtype="float32")
+    for axis, weight in enumerate([10.0, 2.0, 2.0])
+]
+race("A dynamic scan", pylops.VStack([frames, *derivatives]), frames @ movie.ravel())

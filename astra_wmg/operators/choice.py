@@ -21,11 +21,11 @@ from .inverses import Cycles, InBasis, Inverse, SeriesFilter
 from .probed import Probed
 from .structure import unmixed
 
-# Where no structure is found, the filter races plain CG for this many steps.
+# Where no structure is found, the filter must beat this many steps of plain CG with one fewer.
 _TRIAL_STEPS = 6
 
 
-class Request(NamedTuple):
+class Wishes(NamedTuple):
     """What the user asks of `WMG`. `coefficients` are those of the identity and the gradient."""
 
     coefficients: tuple[float, float]
@@ -72,10 +72,10 @@ def _found(cycles: list[Cycle], dims: tuple[int, ...], *remarks: str) -> Found:
     return Found(Cycles(cycles), dims, cycles[0].system.dtype, lines)
 
 
-def _energy_left(cycle: Cycle, right: Array) -> float:
-    """Return the objective after a few steps of CG on `A x = right`. It starts at 0."""
+def _energy_left(cycle: Cycle, right: Array, steps: int) -> float:
+    """Return the objective after some steps of CG on `A x = right`. It starts at 0."""
     residual, direction, size, value = right, 0 * right, np.zeros(1), 0.0
-    for _ in range(_TRIAL_STEPS):
+    for _ in range(steps):
         step = cycle.apply(residual)
         size, before = dot(residual, step), size
         direction = step + ratio(size, before).item() * direction
@@ -85,15 +85,15 @@ def _energy_left(cycle: Cycle, right: Array) -> float:
     return value
 
 
-def _unknown(op: Any, dims: tuple[int, ...] | None, request: Request) -> Found:
+def _unknown(op: Any, dims: tuple[int, ...] | None, wishes: Wishes) -> Found:
     """Return the cycle for an operator without a geometry, or none if that would not help."""
     system = System(as_projector(op, dims, "WMG(op, dims=(rows, columns))"))
-    cycle = cycle_for(system, request.allowed, *request[1:4]).penalised(*request.coefficients)
+    cycle = cycle_for(system, wishes.allowed, *wishes[1:4]).penalised(*wishes.coefficients)
     if not isinstance(cycle, Filtered):
         return _found([cycle], system.dims, "found: no geometry")
-    plain = Cycle(system).penalised(*request.coefficients)
+    plain = Cycle(system).penalised(*wishes.coefficients)
     right = plain.system.normal(noise(math.prod(system.dims)).reshape(*system.dims, 1))
-    if _energy_left(cycle, right) < _energy_left(plain, right):
+    if _energy_left(cycle, right, _TRIAL_STEPS - 1) < _energy_left(plain, right, _TRIAL_STEPS):
         return _found([cycle], system.dims, "found: no structure; the filter won a trial")
     return _found([plain], system.dims, "found: no structure; the filter lost a trial")
 
@@ -107,46 +107,46 @@ def _remarks(parts: Composition) -> str:
     return f"found: {', '.join(found)}"
 
 
-def _on_images(parts: Composition, request: Request) -> Found | None:
-    """Return the inverse for the images of a composition, if the request allows one."""
+def _on_images(parts: Composition, wishes: Wishes) -> Found | None:
+    """Return the inverse for the images of a composition, if the wishes allow one."""
     systems, dims = parts.structure.systems(), parts.structure.dims
     probed = Probed(parts.penalties, parts.synthesis, dims) if parts.penalties else None
     is_series = len(systems) > 1 or systems[0].projector.plane is not systems[0].projector
     if probed and is_series:
-        if not request.is_open or len(dims) < 3:
+        if not wishes.is_open or len(dims) < 3:
             return None
-        series = SeriesFilter(systems, dims, probed, request.coefficients)
+        series = SeriesFilter(systems, dims, probed, wishes.coefficients)
         lines = ["filter over time and space", _remarks(parts)]
         lines.append(f"memory: {memory.readable(series.nbytes)}")
         return Found(series, dims, systems[0].dtype, lines)
-    if probed and request.cycle != "pruned":
+    if probed and wishes.cycle != "pruned":
         return None
-    identity, gradient = request.coefficients
+    identity, gradient = wishes.coefficients
     # Of the differences between blocks, each block's own cycle can hold only the diagonal.
     identity += min(2, len(systems) - 1) * gradient
-    share, cycles = request.allowed / len(systems), []
+    share, cycles = wishes.allowed / len(systems), []
     for system in systems:
-        cycle = cycle_for(replace(system, further=probed), share, *request[1:4])
+        cycle = cycle_for(replace(system, further=probed), share, *wishes[1:4])
         if parts.filtered is not None and not is_series:
             cycle.assume(measure_response(System(as_projector(parts.filtered, dims, ""))))
         cycles.append(cycle.penalised(identity, gradient))
     return _found(cycles, dims, _remarks(parts))
 
 
-def inverse_for(op: Any, dims: tuple[int, ...] | None, request: Request) -> Found:
+def inverse_for(op: Any, dims: tuple[int, ...] | None, wishes: Wishes) -> Found:
     """Return the approximate inverse of an operator's regularised normal matrix."""
     if not (parts := composition_of(op)) and (mixed := unmixed(op)):
         parts = Composition(mixed[0], synthesis=mixed[1].H)
-    elif parts and parts.synthesis is not None and request.coefficients[1]:
+    elif parts and parts.synthesis is not None and wishes.coefficients[1]:
         parts = None  # The gradient of coefficients is not that of their image.
-    if not (parts and (found := _on_images(parts, request))):
-        return _unknown(op, dims, request)
+    if not (parts and (found := _on_images(parts, wishes))):
+        return _unknown(op, dims, wishes)
     if (synthesis := parts.synthesis) is None:
         return found
     penalties = Probed(parts.penalties, None, (synthesis.shape[1],))
 
     def penalty(vector: Array) -> Array:
         further = penalties.apply(vector[:, None])[:, 0] if parts.penalties else 0
-        return request.coefficients[0] * vector + further
+        return wishes.coefficients[0] * vector + further
 
     return found._replace(inverse=InBasis(found.inverse, synthesis, penalty), dims=synthesis.dims)

@@ -9,7 +9,7 @@ from ..multigrid.transfers import WAVELETS
 from ..runtime import checks, memory
 from ..runtime.vectors import Array
 from .batched import BatchedOperator
-from .choice import Request, inverse_for
+from .choice import Wishes, inverse_for
 from .foreign import check_operator
 
 _FACTORED = ("pruned", "additive", "none")
@@ -54,11 +54,12 @@ class WMG(BatchedOperator):
     where :math:`P` interpolates from the coarsest LL band and :math:`S` is a Fourier filter for
     all other bands. One application costs one forward and one back projection.
 
-    The geometry is used where it is known: also behind ``Diagonal``, ``Restriction`` and scalar
-    factors, and within ``VStack``, ``BlockDiag`` and ``Kronecker``. For any other operator, the
-    default is :math:`S` alone, which is measured with three products and then needs none. With a
-    stated `levels` or another cycle, the set-up applies `op` and its adjoint once per coarse
-    pixel (per image pixel for the full tree).
+    The geometry is used where it is known: also behind weights, a restriction or a blur, before
+    an orthogonal transform, and within ``VStack``, ``BlockDiag`` and ``Kronecker``. The other
+    blocks of a ``VStack`` are probed and become part of :math:`A`, so `regularization` should not
+    repeat them. For any other operator, the default is :math:`S` alone if that wins a short trial,
+    and the identity if not. With a stated `levels` or another cycle, the set-up then applies `op`
+    and its adjoint once per coarse pixel (per image pixel for the full tree).
 
     References
     ----------
@@ -104,8 +105,8 @@ class WMG(BatchedOperator):
         )
         check_operator(op, dims, "WMG")
         coefficients = (regularization, 0.0) if penalty == "identity" else (0.0, regularization)
-        request = Request(coefficients, cycle, depth, wavelet, allowed)
-        self._inverse, own, dtype, self._lines = inverse_for(op, dims, request)
+        wishes = Wishes(coefficients, cycle, depth, wavelet, allowed)
+        self._inverse, own, dtype, self._lines = inverse_for(op, dims, wishes)
         self._cycle = cycle
         self._lines[0] = (
             f"WMG: {self._lines[0]}, {wavelet}, {penalty} penalty, lambda {regularization:g}"

@@ -69,11 +69,6 @@ def test_compositions_get_the_full_cycle(name):
     assert pylops.utils.dottest(M, rtol=1e-2)
 
 
-def test_a_stack_with_another_operator_keeps_the_filter():
-    operator = pylops.VStack([parallel(), pylops.Gradient((64, 64), dtype="f4")])
-    assert "filter" in str(WMG(operator, 1, dims=(64, 64)))
-
-
 @st.composite
 def compositions(draw, depth=3, family=None):
     """Draw an operator; those of one family share their image."""
