@@ -33,7 +33,7 @@ def _race(operator, data):
     """Return the steps of LSQR without and with the factor, and the share of its time."""
     data = np.append(data, np.zeros(operator.shape[0] - data.size)).astype("f4")
     M = astra_wmg.WMG(operator)
-    minimiser = cg(operator.H @ operator, operator.rmatvec(data), M=M, rtol=1e-7, maxiter=300)[0]
+    minimiser = cg(operator.H @ operator, operator.rmatvec(data), M=M, rtol=1e-8, maxiter=1000)[0]
     plain = _steps(operator, data, minimiser)
     factor = pylops.aslinearoperator(M.factor)
     ours = _steps(operator @ factor, data, minimiser, factor.matvec)
