@@ -20,15 +20,17 @@ def _numbers(line: str) -> list[float] | None:
         return None
 
 
+def _is_header(line: str) -> bool:
+    return 2 * sum(bool(_numbers(field)) for field in fields_of(line, False)) < min(WIDTHS)
+
+
 def _read_table(path: Path) -> Array:
     """Return the rows of numbers, which may follow a title and a header."""
     rows: list[list[float]] = []
     for number, raw in enumerate(read_text(path, "a table of vectors").splitlines(), 1):
         line = re.split(r"#|%|//|```", raw.translate(TYPOGRAPHY))[0].strip(" \t,;|")
         row = _numbers(line)
-        numbers = sum(bool(_numbers(field)) for field in fields_of(line, False))
-        is_header = row is None and not rows and 2 * numbers < min(WIDTHS)
-        if row == [] or is_header:
+        if row == [] or (row is None and not rows and _is_header(line)):
             continue
         if row is None:
             raise ValueError(

@@ -13,7 +13,9 @@ from ..multigrid.cycles.response import measure_response
 from ..objective.system import System
 from ..runtime import memory
 from ..runtime.notes import counted
-from ..runtime.vectors import Array, dot, ratio
+from ..runtime.vectors import Array, dot
+from ..solvers.cg import CG
+from ..solvers.stopping import Stopping
 from .chains import noise
 from .composition import Composition, composition_of
 from .foreign import as_projector
@@ -72,17 +74,12 @@ def _found(cycles: list[Cycle], dims: tuple[int, ...], *remarks: str) -> Found:
     return Found(Cycles(cycles), dims, cycles[0].system.dtype, lines)
 
 
-def _energy_left(cycle: Cycle, right: Array, steps: int) -> float:
-    """Return the objective after some steps of CG on `A x = right`. It starts at 0."""
-    residual, direction, size, value = right, 0 * right, np.zeros(1), 0.0
-    for _ in range(steps):
-        step = cycle.apply(residual)
-        size, before = dot(residual, step), size
-        direction = step + ratio(size, before).item() * direction
-        product = cycle.system.normal(direction)
-        length = ratio(size, dot(direction, product)).item()
-        residual, value = residual - length * product, value - length * size.item()
-    return value
+def _error_left(cycle: Cycle, steps: int) -> float:
+    """Return the squared A-norm of a random error, after some steps of CG with a cycle."""
+    system, solver = cycle.system, CG(cycle, Stopping())
+    start = noise(math.prod(system.dims)).astype(system.dtype).reshape(*system.dims, 1)
+    error = solver.solve(np.zeros((*system.projector.dimsd, 1), system.dtype), steps, start)
+    return (dot(solver.misfit, solver.misfit) + dot(error, system.penalty(error))).item()
 
 
 def _unknown(op: Any, dims: tuple[int, ...] | None, wishes: Wishes) -> Found:
@@ -92,8 +89,7 @@ def _unknown(op: Any, dims: tuple[int, ...] | None, wishes: Wishes) -> Found:
     if not isinstance(cycle, Filtered):
         return _found([cycle], system.dims, "found: no geometry")
     plain = Cycle(system).penalised(*wishes.coefficients)
-    right = plain.system.normal(noise(math.prod(system.dims)).reshape(*system.dims, 1))
-    if _energy_left(cycle, right, _TRIAL_STEPS - 1) < _energy_left(plain, right, _TRIAL_STEPS):
+    if _error_left(cycle, _TRIAL_STEPS - 1) < _error_left(plain, _TRIAL_STEPS):
         return _found([cycle], system.dims, "found: no structure; the filter won a trial")
     return _found([plain], system.dims, "found: no structure; the filter lost a trial")
 

@@ -114,7 +114,8 @@ def _steps(scan: _Subject, fourier: bool) -> tuple[list[Step], int, float]:
     """Return the steps that solve a scan, how many run side by side, and the bytes of those."""
     problem, settings, exact = scan.problem, scan.demands.settings, scan.demands.exact
     fit = fit_into_memory(problem, settings, scan.machine, scan.margin)
-    runs, together, thickness = [(scan.demands.penalty, cover(*problem.dims[:1] * 2))], 1, 1
+    runs = [(scan.demands.penalty, cover(problem.dims[0], problem.dims[0]))]
+    together = thickness = 1
     if problem.slices:
         fitting, coupled = fit.slices, scan.loading.coupled
         # Slices share no work in Fourier space, so each is solved while it fits in the cache.
