@@ -112,7 +112,7 @@ def gpu_host(where="gpu"):
     for kind, penalty in (("WMG", "gradient"), ("WMG-MBIR", "huber")):
         run = partial(astra_wmg.reconstruct, penalty=penalty)
         on_cpu = scans.error(run(*scan.arguments).image, scan.truth)
-        with stand_in.gpu() as calls, patch.object(devices, "gpu", lambda: device):
+        with stand_in.gpu() as calls, patch.object(devices, "gpu", lambda index=None: device):
             run(*small.arguments, 1, device=where)
             calls.clear()
             with stand_in.crossings() as sizes, stand_in.device_time() as busy:

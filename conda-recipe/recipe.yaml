@@ -26,6 +26,7 @@ requirements:
     - setuptools >=77
   run:
     - python >=3.11
+    - array-api-compat >=1.11
     - astra-toolbox >=2.3
     - cachetools >=6.2
     - charset-normalizer >=3.4

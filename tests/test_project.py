@@ -37,7 +37,7 @@ LAYERS = {
         variance aperture spectra regularization length margin edges pixels intensities masses
         samples bound hardening refuting causes left_out prior slices
         strength whole""",
-    "plan": """__init__ slabs method stages surroundings placement plan analytic sizing words
+    "plan": """__init__ slabs method stages surroundings plan analytic sizing placement words
         planning""",
     "reconstruction": """__init__ result ledger levels start surroundings solve tasks runners
         executor run api fbp""",

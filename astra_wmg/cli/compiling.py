@@ -15,7 +15,8 @@ from ..inputs.checking import make_problem
 from ..inputs.settings import make_settings
 from ..objective.penalties import PENALTIES
 from ..projectors.base import Projector
-from ..projectors.choice import Preference, joseph
+from ..projectors.choice import Preference
+from ..projectors.native.choice import joseph
 from ..projectors.native.footprints import FOOTPRINTS
 from ..projectors.native.planar import Planar
 from ..projectors.native.voxel_driven import VoxelDriven

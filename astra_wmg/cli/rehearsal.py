@@ -13,7 +13,7 @@ from ..inputs.problem import Problem
 from ..multigrid.binning import Binning
 from ..objective.system import Tally
 from ..prepare.settling import Settled
-from ..projectors.choice import joseph
+from ..projectors.native.choice import joseph
 from ..reconstruction.fbp import fbp
 from ..runtime.vectors import Array
 from ..survey.miniature import Miniature

@@ -9,8 +9,8 @@ from astra.log import AstraError
 
 from ..geometry import Geometry
 from ..projectors.base import Projector
-from ..projectors.choice import joseph
-from ..projectors.native.voxel_driven import VoxelDriven
+from ..projectors.native.choice import joseph
+from ..projectors.native.voxel_driven import VoxelDriven, ray_densities
 from ..projectors.stack import Stack
 from ..projectors.supersampled import Supersampled
 from ..runtime.notes import warn
@@ -109,16 +109,12 @@ class Pair:
     def _by_voxels(self) -> tuple[list[VoxelDriven], Array]:
         """A back projector for each point of a voxel, and the density of each view's rays."""
         geometry, (_, points, kernel) = self.geometry, self._sampling
-        ray, _, across, up = (geometry.vectors * geometry.spacing).transpose(1, 0, 2)
         flat = geometry.ndim == 2 or kernel == "2d_weighting"
-        up = geometry.spacing * [1, 0, 0] if flat else up  # A row is then as high as a slice.
-        areas = np.linalg.norm(np.cross(across, up), axis=1)
-        if geometry.ndim == 2 and not geometry.divergent:  # Only there does a slant count.
-            areas = np.abs(np.cross(across, ray)[:, 0]) / np.linalg.norm(ray, axis=1)
         if kernel == "2d_weighting" and geometry.divergent and geometry.ndim == 3:
             points = 1
-        scans, size = _for_points(geometry, points), geometry.spacing.prod()
-        return [VoxelDriven(each, 2 - flat) for each in scans], size / (areas * len(scans))
+        scans = _for_points(geometry, points)
+        gains = ray_densities(geometry, flat) / len(scans)
+        return [VoxelDriven(each, 2 - flat) for each in scans], gains
 
     def forward(self, volume: Array) -> Array:
         """Return the projections of a volume."""

@@ -245,6 +245,27 @@ class Geometry:
         """Return the same grid and kind of beam, with other `vectors` and a detector to suit."""
         return from_index_space(self.dims, dimsd, self.divergent, vectors, self.spacing, self.radii)
 
+    def coarsened(self, side: int, rows: int, columns: int, views: Array) -> "Geometry":
+        """Return the scan with larger pixels, and a mean view for each row of numbers in `views`.
+
+        The grid's pixels grow `side` times, and the grid with them if that does not divide it. The
+        detector's pixels take in so many `rows` and `columns`, and any that are left over are lost.
+        """
+        sides = np.array([side if self.ndim == 3 else 1, side, side])
+        plane = self.touching((self.detector[2] // columns * columns - 1) / 2)
+        source, first, across, up = plane[views].mean(axis=1).transpose(1, 0, 2)
+        origin, first = (sides - 1) / 2, first + (columns - 1) / 2 * across + (rows - 1) / 2 * up
+        vectors = source - origin * self.divergent, first - origin, columns * across, rows * up
+        detector = self.detector[0] // rows, len(views), self.detector[2] // columns
+        return from_index_space(
+            tuple(-(-size // side) for size in self.dims),
+            tuple(map(int, detector[-self.ndim :])),
+            self.divergent,
+            np.stack(vectors, axis=1) / sides,
+            self.spacing * sides,
+            None if self.radii is None else self.radii[views].mean(axis=1),
+        )
+
     def cropped(self, slices: slice, rows: slice, views: slice) -> "Geometry":
         """Return some slices of a 3D scan, with some of its detector rows and views."""
         own, seen = range(self.dims[0])[slices], range(self.dimsd[0])[rows]

@@ -143,6 +143,11 @@ class Settings:
         return self.tolerance >= ROUGH_TOLERANCE
 
     @property
+    def is_strict(self) -> bool:
+        """Whether the user asks to come nearer the minimiser than a GPU's projectors may."""
+        return self.states_tolerance and not self.is_rough
+
+    @property
     def leaves_the_objective(self) -> bool:
         """Whether the user has left it open what is to be minimised."""
         return self.penalty.strength is None and self.prior == "auto"

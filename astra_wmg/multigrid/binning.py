@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..geometry import Geometry, from_index_space
+from ..geometry import Geometry
 from ..objective.batch import Batch
 from ..objective.bounds import Bounds
 from ..objective.system import System
@@ -97,22 +97,8 @@ class Binning:
         self._pairs = (
             _pair_views(fine) if rays else np.arange(fine.detector[1]).repeat(2).reshape(-1, 2)
         )
-        sides = np.array([fine.ndim - 1, 2, 2])
         rows, columns = np.minimum(fine.detector[::2], 1 + rays)
-        plane = fine.touching((fine.detector[2] // columns * columns - 1) / 2)
-        source, first, across, up = plane[self._pairs].mean(axis=1).transpose(1, 0, 2)
-        first = first + (columns - 1) / 2 * across + (rows - 1) / 2 * up
-        origin = (sides - 1) / 2
-        vectors = source - origin * fine.divergent, first - origin, columns * across, rows * up
-        detector = fine.detector[0] // rows, len(self._pairs), fine.detector[2] // columns
-        self.coarse = from_index_space(
-            tuple((size + 1) // 2 for size in fine.dims),
-            tuple(map(int, detector[-fine.ndim :])),
-            fine.divergent,
-            np.stack(vectors, axis=1) / sides,
-            fine.spacing * sides,
-            None if fine.radii is None else fine.radii[self._pairs].mean(axis=1),
-        )
+        self.coarse = fine.coarsened(2, rows, columns, self._pairs)
         self._counts = 1 + (self._pairs[:, 0] != self._pairs[:, 1])
         self.rays = int(rows * columns) * float(self._counts.mean())
         self.share = math.prod(self.coarse.dimsd) / math.prod(fine.dimsd) / 2

@@ -12,9 +12,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
-from ..runtime.arrays import reshape
 from ..runtime.devices import HOST, namespace
-from ..runtime.vectors import Array, dot
+from ..runtime.vectors import Array, dot, sums
 from .huber import Huber
 from .huber_compiled import CompiledHuber
 from .system import System
@@ -151,10 +150,6 @@ def _squared_steps(system: System, images: Array) -> Array:
     return xp.sum(xp.astype(system.gradient(images), xp.float64) ** 2, axis=0)
 
 
-def _sum_by_image(terms: Array) -> Array:
-    return HOST.put(namespace(terms).sum(reshape(terms, -1, terms.shape[-1]), axis=0))
-
-
 class IdentityPenalty(Penalty):
     """Tikhonov's penalty, `R(x) = |x|^2 / 2`."""
 
@@ -197,7 +192,7 @@ class HuberPenalty(Penalty):
 
     def value(self, system: System, images: Array) -> Array:
         squares, delta = _squared_steps(system, images), self.edge_scale or 1.0
-        return self.stiffness * _sum_by_image(squares / (1 + (1 + squares / delta**2) ** 0.5))
+        return self.stiffness * sums(squares / (1 + (1 + squares / delta**2) ** 0.5))
 
     def smooth_term(self, system: System) -> Huber:
         kind = CompiledHuber if system.device is HOST else Huber
@@ -230,7 +225,7 @@ class TotalVariation(Penalty):
         return float("inf") if self.strength else 0.0
 
     def value(self, system: System, images: Array) -> Array:
-        return (self.strength or 0.0) * _sum_by_image(_squared_steps(system, images) ** 0.5)
+        return (self.strength or 0.0) * sums(_squared_steps(system, images) ** 0.5)
 
     def proximal_map(self, field: Array, weight: float) -> Array:
         """Shorten each pixel's vector of differences by `strength / weight`."""

@@ -9,7 +9,8 @@ from ..geometry.extent import Widths
 from ..multigrid.binning import Binning
 from ..objective.penalties import Penalty
 from ..projectors.base import Projector
-from ..projectors.choice import joseph, regridded
+from ..projectors.choice import regridded
+from ..projectors.native.choice import joseph
 from ..projectors.rebinned import fourier_form
 from ..solvers.stopping import Stopping
 
@@ -57,6 +58,8 @@ class Iteration:
         Those of SIRT.
     is_rough
         Whether nonlinear CG takes cheaper steps, of which it would need more to come very near.
+    is_strict
+        Whether the tolerance holds for the exact minimiser, even where a GPU cannot reach that.
     """
 
     solver: str
@@ -66,6 +69,7 @@ class Iteration:
     relaxation: float = 1.0
     momentum: bool = False
     is_rough: bool = False
+    is_strict: bool = False
 
 
 @dataclass(frozen=True)

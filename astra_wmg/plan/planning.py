@@ -13,7 +13,8 @@ from ..inputs.settings import Settings
 from ..multigrid.binning import Binning
 from ..objective.penalties import Penalty
 from ..projectors.base import Projector
-from ..runtime.devices import HOST
+from ..runtime.devices import HOST, Resident
+from ..runtime.memory import Machine
 from ..runtime.notes import Note
 from ..runtime.threads import CORES
 from ..survey.coverage import coverage, in_order
@@ -21,9 +22,8 @@ from ..survey.regularization import unresolved_misfit
 from ..survey.whole import Survey, couples_slices
 from . import words
 from .analytic import back_projections
-from .placement import Machine
 from .plan import Bin, Correct, KeepStart, Loading, Plan, Solve, Step
-from .sizing import SCRATCH_SHARE, Sizing, affordable, fit_into_memory
+from .sizing import SCRATCH_SHARE, Sizing, affordable, fit_into_memory, with_room
 from .slabs import INDEPENDENT_SLICES, Slab, cover, stack_slabs
 from .stages import Demands, begun_in_fourier_space, fourier_pays, nested_method, surrounded_method
 from .surroundings import around_grid, around_slab, split_margin
@@ -175,17 +175,18 @@ def _solves(
     """Return the plan of an iterative method, and the note on its route."""
     margin = settings.stated_margin(problem.geometry)
     if settings.margin == "auto" and survey.margin:
+        machine = with_room(problem, settings, machine, survey.margin.value)
         margin = affordable(problem, settings, machine, survey.margin.value)
     repairs, is_stack = settings.rings, (problem.slices or 1) > 1
-    on_device = machine.device is not HOST
+    is_away = isinstance(problem.readings.source, Resident) and machine.device is not HOST
     loading = Loading(
         coupled=couples_slices(problem, settings),
-        # A repair needs the data on the host, so on a device the samples must call for it.
-        repairs_slices=repairs and is_stack and (bool(survey.faults) or not on_device),
+        # A repair needs the data on the host, so the samples must call for fetching them.
+        repairs_slices=repairs and is_stack and (bool(survey.faults) or not is_away),
         freedom=survey.faults.freedom if repairs and not is_stack else None,
         solves_offsets=settings.solves_offsets,
         noise_model=survey.noise_model,
-        on_device=on_device,
+        on_device=machine.device is not HOST,
     )
     demands = Demands(settings, survey.strength.penalty, problem.bounded, exact, False, 0.0)
     demands = replace(demands, offsets=loading.freedom is not None)

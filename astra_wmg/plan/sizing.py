@@ -9,12 +9,12 @@ from ..inputs.problem import Problem
 from ..inputs.settings import Settings
 from ..multigrid.binning import Binning
 from ..runtime import memory
-from ..runtime.devices import HOST
+from ..runtime.devices import HOST, Resident
+from ..runtime.memory import Machine
 from ..solvers.choice import SOLVERS
 from ..survey.samples import Allowance
 from ..survey.whole import couples_slices
 from .analytic import slices_at_once
-from .placement import Machine
 from .slabs import INDEPENDENT_SLICES, THINNEST_COUPLED, Slab, volume_slabs
 from .stages import can_bin, solver_for
 from .surroundings import margin_binnings, split_margin
@@ -25,7 +25,8 @@ _VECTORS_SHARE = 0.6
 # A cut scan keeps this share of the budget for the binned data and their image, half for each.
 SCRATCH_SHARE = 0.15
 # Without our compiled loops, a device holds about this many more images and sinograms at once.
-_DEVICE_VECTORS = (10, 5)
+# That counts ASTRA's texture of each, and the sinogram that stays linked.
+_DEVICE_VECTORS = (11, 7)
 # A smooth penalty adds this many more images there.
 _SMOOTH_ON_DEVICE = 12
 # Bounds add this many images to a smooth penalty, on any device.
@@ -107,6 +108,17 @@ def fit_into_memory(
     return Sizing(each, max(fewest, int(_VECTORS_SHARE * machine.budget / each)), binnings=steps)
 
 
+def with_room(problem: Problem, settings: Settings, machine: Machine, margin: Widths) -> Machine:
+    """Return a machine, or its host if a GPU that nobody asked for is too small for a problem."""
+    if machine.device is HOST or settings.device == "gpu":
+        return machine
+    try:
+        fit_into_memory(problem, settings, machine, margin)
+    except MemoryError:
+        return machine if isinstance(problem.readings.source, Resident) else machine.host()
+    return machine
+
+
 def affordable(problem: Problem, settings: Settings, machine: Machine, margin: Widths) -> Widths:
     """Return a margin, or as much of it as fits."""
     while any(margin):
@@ -120,9 +132,13 @@ def affordable(problem: Problem, settings: Settings, machine: Machine, margin: W
 
 def survey_allowance(problem: Problem, settings: Settings, machine: Machine) -> Allowance:
     """Return the memory that the survey may use. Raise MemoryError if no solve could follow."""
-    scratch = SCRATCH_SHARE / 2 * machine.budget
+    budget = machine.host_budget
+    scratch = SCRATCH_SHARE / 2 * budget
     if settings.filter:
-        return Allowance(machine.budget, scratch, slices_at_once(problem, machine.budget), False)
+        return Allowance(budget, scratch, slices_at_once(problem, budget), False)
     fit = fit_into_memory(problem, settings, machine, settings.stated_margin(problem.geometry))
-    whole = not fit.cuts and machine.device is HOST
-    return Allowance(machine.budget, scratch, min(fit.slices, INDEPENDENT_SLICES), whole)
+    whole = not fit.cuts
+    if machine.device is not HOST:
+        whole = working_bytes(settings, problem.bounded, problem.geometry) <= budget
+        whole &= not isinstance(problem.readings.source, Resident)
+    return Allowance(budget, scratch, min(fit.slices, INDEPENDENT_SLICES), whole)

@@ -183,7 +183,7 @@ class Demands:
             stopping = stopping._replace(quickest=_OFFSETS_RATE, slowest=slowest)
         solver = solver_for(penalty, self.bounded, self.settings.solver)
         how = self.settings.relaxation, self.settings.momentum, self.settings.is_rough
-        return Iteration(solver, penalty, stopping, self.most, *how)
+        return Iteration(solver, penalty, stopping, self.most, *how, self.settings.is_strict)
 
     def binned_by(self, *steps: Binning, tolerance: float = TOLERANCE) -> "Demands":
         """Return the demands on a binned scan that stands for this one."""

@@ -8,11 +8,10 @@ from ..inputs.problem import Problem
 from ..inputs.settings import TOLERANCE, Settings
 from ..projectors.base import Projector
 from ..runtime.devices import HOST
-from ..runtime.memory import readable
+from ..runtime.memory import Machine, readable
 from ..runtime.notes import Note, counted
 from ..survey.whole import Survey
 from .method import Method, ProjectorChoice
-from .placement import Machine
 from .plan import Bin, Plan, Solve
 
 

@@ -51,7 +51,7 @@ def _refusal(whole: Beam, rows: range, factor: int, demand: Demand, options: Sta
     shape = (len(seen), *astra.geom_size(proj_geom))[-3:]
     arrays = demand.arrays(np.broadcast_to(np.float32(0), shape))
     problem = make_problem(from_astra(proj_geom, vol_geom), arrays)
-    machine = Machine(HOST, memory.budget(demand.settings.max_memory))
+    machine = Machine(HOST, budget := memory.budget(demand.settings.max_memory), budget)
     try:
         settings = demand.settings.suited_to(problem.geometry, demand.min_value is not None)
         fit_into_memory(problem, settings, machine, (0,) * problem.geometry.ndim)

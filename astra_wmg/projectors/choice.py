@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 
 from ..geometry import Geometry
+from ..runtime.devices import HOST, Device
 from ..runtime.notes import warn
 from .base import Projector
 from .equivalent import equivalent, native_kernel
 from .fourier import KERNELS, Fourier
+from .native.choice import joseph
 from .native.footprints import FOOTPRINTS
-from .native.joseph3d import Joseph3D
 from .native.planar import Planar
-from .native.upright import Upright, is_upright
 from .toolbox import astra_calls
 from .toolbox.cpu import AstraCpu
 from .toolbox.cuda import AstraCuda
+from .toolbox.cuda_check import gpu_fault
 from .toolbox.probe import Probe
 
 BACKENDS = ("auto", "astra", "joseph", "fourier")
@@ -41,12 +42,14 @@ class Preference:
         """Return the preference for the slices of a 3D scan."""
         return replace(self, slices_of_volume=True)
 
+    @property
+    def gpu_index(self) -> int | None:
+        """The first of the GPUs that the user named."""
+        return next(iter(np.ravel(self.cuda_options.get("GPUindex", [])).tolist()), None)
 
-def joseph(geometry: Geometry, dtype: np.dtype[Any]) -> Projector:
-    """Return the quickest of our Joseph projectors that fits a scan."""
-    if geometry.ndim == 2:
-        return Planar(geometry, dtype)
-    return (Upright if is_upright(geometry) else Joseph3D)(geometry, dtype)
+    def gpu_fault(self, geometry: Geometry, device: Device = HOST) -> str:
+        """Return how that GPU fails on a scan whose arrays are on a device, or nothing."""
+        return gpu_fault(geometry, self.slices_of_volume, self.gpu_index, device)
 
 
 def choose_projector(
@@ -70,6 +73,12 @@ def choose_projector(
         )
     if named_cuda or geometry.ndim == 3:
         if astra_calls.gpu_present():
+            if fault := preference.gpu_fault(geometry):
+                warn(
+                    f"The GPU is not used, since {fault}. The Joseph kernels project on the CPU. "
+                    "Check the driver and ASTRA with astra.test(), or choose the back end 'joseph'."
+                )
+                return joseph(geometry, dtype)
             return AstraCuda(
                 joseph(geometry, dtype),
                 preference.projector_id,
@@ -148,7 +157,7 @@ def exact_projector(geometry: Geometry, preference: Preference, backend: str) ->
 def regridded(projector: Projector, geometry: Geometry) -> Projector:
     """Return the same kind of projector for another grid, or for other rays."""
     if isinstance(projector, AstraCuda):
-        return projector.on(joseph(geometry, projector.dtype))
+        return projector.on(geometry)
     if geometry.ndim == 3 or projector.kernel is None:
         return joseph(geometry, projector.dtype)
     ours = not isinstance(projector, AstraCpu) and native_kernel(

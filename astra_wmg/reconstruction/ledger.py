@@ -36,6 +36,8 @@ class Report:
         What looked like a fault in those slices, but may be real.
     clipped
         An automatic upper bound that clips part of its image, and how high that part would go.
+    is_stuck
+        Whether it has not converged only because a GPU's back projection allows no more.
     """
 
     converged: bool = True
@@ -48,6 +50,7 @@ class Report:
     findings: Mapping[str, str] = field(default_factory=dict)
     kept: Sequence[str] = ()
     clipped: tuple[float, float] | None = None
+    is_stuck: bool = False
 
     def warn_of_clipping(self) -> bool:
         """Warn if the automatic upper bound clips something, and say whether it does."""
@@ -88,7 +91,7 @@ class Ledger:
     def __init__(self) -> None:
         self.residuals: list[float] = []
         self.distances: Sequence[float] = ()
-        self.converged = False
+        self.converged = self.is_stuck = False
         self._projections, self._histories = 0.0, list[Sequence[float]]()
         self.forget_data()
 
@@ -114,6 +117,7 @@ class Ledger:
         self._histories.append(report.residuals)
         self.distances = max(self.distances, report.distances, key=len)
         self.findings = {**report.findings, **self.findings}
+        self.is_stuck = report.is_stuck if not report.converged else self.is_stuck
         self.kept = self.kept or report.kept
         self.repaired |= bool(report.findings)
         self.missed = self.missed or (report if report.misses_the_data else None)

@@ -16,8 +16,8 @@ from ..plan.sizing import survey_allowance
 from ..plan.words import fault_notes
 from ..projectors.base import Projector
 from ..projectors.choice import Preference, exact_projector
+from ..projectors.toolbox import astra_calls
 from ..runtime import status
-from ..runtime.devices import HOST
 from ..runtime.notes import Note, counted, doubting, say, warn
 from ..runtime.threads import limit_threads
 from ..survey.causes import misfit_warning
@@ -80,6 +80,7 @@ class Reconstruction:
             limit_threads(settings.threads),
             status.showing(settings.progress),
             device.current(),
+            astra_calls.keeping_a_link(),
             doubting(self._doubts),
         ):
             if iterations <= 0 and not executor.runner.is_lazy:
@@ -116,6 +117,12 @@ class Reconstruction:
         ledger, settings = self._executor.ledger, self._settings
         if ledger.converged or not (ledger.residuals and settings.tolerance):
             return ""
+        if ledger.is_stuck:
+            return (
+                "The solve has ended short of its tolerance, since a GPU's back projection is not "
+                f"the exact transpose. Leave {settings.option('tolerance')} out, or set "
+                f"{settings.option('backend')} to 'joseph' to reach it on the CPU."
+            )
         return (
             f"The solve has NOT converged in {counted(len(ledger.residuals), 'iteration')}, "
             f"so the image is not finished. Raise {settings.option('iterations')} or "
@@ -149,7 +156,7 @@ class Reconstruction:
         """Return one step of a script's own loop, with the projector that this one has chosen."""
         step = copy.copy(self)
         step.problem, step._settings = problem, self._settings.for_a_step()
-        step._machine, step._executor = self._machine._replace(device=HOST), Executor()
+        step._machine, step._executor = self._machine.host(), Executor()
         step.plan, step._survey, step._doubts, step._warnings = None, None, {}, set()
         step._notes = {"loop": say("loop", detail=_STEP)}
         return step

@@ -96,14 +96,14 @@ class Solving:
         return self._bounds.clip(images if self._origin is None else images + self._origin)
 
     @property
-    def converged(self) -> bool:
-        """Whether the tolerance, or the limit of the arithmetic, was reached."""
+    def is_stuck(self) -> bool:
+        """Whether it has ended short of a strict tolerance, where more iterations cannot help."""
         solver = self.solver
         # A back projection that is not the transpose leads to a point beside the minimiser.
-        on_gpu = solver.system.projector.plane.on_gpu
-        return solver.finished and not (
-            on_gpu and _UNMATCHED_DEVIATION * self._roughness() > solver.tol
+        doubted = (
+            self._method.stages[0].iteration.is_strict and solver.system.projector.plane.on_gpu
         )
+        return doubted and solver.finished and _UNMATCHED_DEVIATION * self._roughness() > solver.tol
 
     @property
     def misfit(self) -> float:

@@ -163,8 +163,9 @@ class _SlabSolve(Work):
         costs, self._reported = solving.solver.cost[self._reported :], len(solving.solver.cost)
         share = math.sqrt(step.stands_for / math.prod(solving.batch.data.shape))
         share *= solving.misfit_factor if costs else 1
+        is_stuck = solving.is_stuck
         return Report(
-            solving.converged,
+            solving.solver.finished and not is_stuck,
             [share * cost for cost in costs],
             solving.solver.distances,
             projections,
@@ -174,4 +175,5 @@ class _SlabSolve(Work):
             self._faults.findings,
             self._faults.kept,
             clipped,
+            is_stuck,
         )

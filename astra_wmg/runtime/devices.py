@@ -3,12 +3,16 @@
 `Device.put` is the only way from one place to another.
 """
 
+import ctypes
+import re
 import sys
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from importlib import import_module
+from importlib import import_module, metadata
 from typing import Any
 
+import array_api_compat
 import numpy as np
 
 
@@ -35,7 +39,8 @@ class Device:
         if self is HOST:
             return host
         kind = np.float32 if host.dtype.kind == "f" else None
-        return self.xp.asarray(np.require(host, kind, ["C", "W"]), device=self.place)
+        with self.current():
+            return self.xp.asarray(np.require(host, kind, ["C", "W"]), device=self.place)
 
     def _fetch(self, array: Any) -> Any:
         if hasattr(array, "detach"):
@@ -46,7 +51,9 @@ class Device:
 
     def zeros(self, shape: tuple[int, ...], dtype: Any = np.float32) -> Any:
         """Return zeros of a NumPy type."""
-        return self.xp.zeros(shape, dtype=getattr(self.xp, np.dtype(dtype).name), device=self.place)
+        kind = getattr(self.xp, np.dtype(dtype).name)
+        with self.current():
+            return self.xp.zeros(shape, dtype=kind, device=self.place)
 
     @property
     def index(self) -> int | None:
@@ -57,7 +64,12 @@ class Device:
         return sys.modules["torch"].cuda if getattr(self.place, "type", "") == "cuda" else None
 
     def current(self) -> AbstractContextManager[Any]:
-        """Make this the current device for a block. CuPy computes only on that one."""
+        """Make this the current device for a block.
+
+        CuPy allocates and computes only on that one, and PyTorch exports tensors from no other.
+        """
+        if cuda := self._torch_cuda():
+            return cuda.device(self.place)
         return type(self.place)(self.index) if hasattr(self.place, "use") else nullcontext()
 
     def synchronize(self) -> None:
@@ -67,35 +79,50 @@ class Device:
         elif hasattr(self.place, "synchronize"):
             self.place.synchronize()
 
-    def free_bytes(self) -> int | None:
-        """Return the memory that is free, or held unused by the library, if that can be told."""
+    def _memory(self) -> tuple[int, int, Callable[[], None]] | None:
+        """Return the free bytes, those that the library holds unused, and what frees those."""
         if cuda := self._torch_cuda():
             unused = cuda.memory_reserved(self.place) - cuda.memory_allocated(self.place)
-            return int(cuda.mem_get_info(self.place)[0] + unused)
+            return cuda.mem_get_info(self.place)[0], unused, cuda.empty_cache
         if hasattr(self.place, "mem_info"):
-            unused = sys.modules["cupy"].get_default_memory_pool().free_bytes()
-            return int(self.place.mem_info[0] + unused)
+            pool = sys.modules["cupy"].get_default_memory_pool()
+            with self.current():
+                return self.place.mem_info[0], pool.free_bytes(), pool.free_all_blocks
         return None
+
+    def free_bytes(self) -> int | None:
+        """Return the memory that is free, or held unused by the library, if that can be told."""
+        return (found := self._memory()) and found[0] + found[1]
+
+    def make_room(self, size: int) -> None:
+        """Free the library's unused memory, if ASTRA could not otherwise allocate `size` bytes."""
+        if (found := self._memory()) and found[0] < size:
+            found[2]()
+
+    def load_fft(self) -> None:
+        """Raise if the library cannot transform, which is the last thing that it loads."""
+        if hasattr(self.place, "use"):
+            _load_cufft_wheel()
+        with self.current():
+            self.xp.fft.rfft(self.zeros((8,)))
 
 
 HOST = Device(np, "cpu")
 
 
-def _compat() -> Any:
-    try:
-        return import_module("array_api_compat")
-    except ImportError:
-        raise ImportError(
-            "Arrays on a device need array-api-compat. Install the extra 'gpu'."
-        ) from None
+def _load_cufft_wheel() -> None:
+    """Load pip's cuFFT of CUDA 13. CuPy would take ASTRA's, of CUDA 12, for it and then fail."""
+    with suppress(metadata.PackageNotFoundError):
+        for file in metadata.files("nvidia-cufft") or ():
+            if re.fullmatch(r"libcufft\.so\.\d+|cufft64_\d+\.dll", file.name):
+                ctypes.CDLL(str(file.locate()))
 
 
 def device_of(array: Any) -> Device:
     """Return where an array lives."""
     if isinstance(array, np.ndarray | np.generic | float | int):
         return HOST
-    compat = _compat()
-    return Device(compat.array_namespace(array), compat.device(array))
+    return Device(array_api_compat.array_namespace(array), array_api_compat.device(array))
 
 
 def namespace(array: Any) -> Any:
@@ -115,14 +142,15 @@ def _torch_array(index: int | None) -> Any:
 
 def gpu(index: int | None = None) -> Device:
     """Return the GPU with an index, or else the current one; of CuPy, or else of PyTorch."""
-    for make_array in (_cupy_array, _torch_array):
+    reasons = []
+    for name, make_array in (("CuPy", _cupy_array), ("PyTorch", _torch_array)):
         try:
-            return device_of(make_array(index))
-        except (ModuleNotFoundError, AssertionError, RuntimeError):  # Absent, or without a GPU.
-            continue
+            (device := device_of(make_array(index))).load_fft()
+            return device
+        except Exception as error:  # Each has its own errors for a missing GPU, driver or library.
+            reasons.append(f"{name}: {str(error).strip().partition(chr(10))[0]!a}")
     raise ValueError(
-        "The device 'gpu' needs CuPy or PyTorch with a GPU, and neither was found. Install one, "
-        "check GPUindex, or use the device 'auto'."
+        f"it needs CuPy or PyTorch with a GPU, and neither works ({'; '.join(reasons)})"
     )
 
 

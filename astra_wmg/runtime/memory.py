@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -14,6 +15,21 @@ from .vectors import Array
 
 _SHARE_OF_FREE = 0.7
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+class Machine(NamedTuple):
+    """Where the vectors live, and the bytes that a run may take there and on the host.
+
+    Those are read only once.
+    """
+
+    device: Device
+    budget: int
+    host_budget: int
+
+    def host(self) -> "Machine":
+        """Return the same machine with the vectors on the host."""
+        return Machine(HOST, self.host_budget, self.host_budget)
 
 
 def _cgroup_limits() -> Iterator[int]:

@@ -18,18 +18,18 @@ Array = NDArray[Any]
 
 @kernel
 def _dot(left: Array, right: Array, batch: int) -> Array:
-    sums = np.zeros(batch)
+    totals = np.zeros(batch)
     if batch == 1:
         accumulated = 0.0
         for index in range(left.size):
             accumulated += np.float64(left[index]) * np.float64(right[index])
-        sums[0] = accumulated
-        return sums
+        totals[0] = accumulated
+        return totals
     lefts, rights = left.reshape(-1, batch), right.reshape(-1, batch)
     for row in range(lefts.shape[0]):
         for column in range(batch):
-            sums[column] += np.float64(lefts[row, column]) * np.float64(rights[row, column])
-    return sums
+            totals[column] += np.float64(lefts[row, column]) * np.float64(rights[row, column])
+    return totals
 
 
 @kernel
@@ -48,19 +48,28 @@ def _combine(target: Array, keep: Array, source: Array, gain: Array) -> None:
             )
 
 
+def sums(terms: Array) -> Array:
+    """Return the sum of each problem's terms on the host, in float64."""
+    xp = namespace(terms)
+    # CuPy gives each sum to one block of threads, so a long one must be done an axis at a time.
+    while terms.ndim > 1:
+        terms = xp.sum(terms, axis=0, dtype=xp.float64)
+    return HOST.put(terms)
+
+
 def dot(left: Array, right: Array) -> Array:
     """Return one inner product per problem, in float64 so that no scale of data overflows."""
     batch = left.shape[-1]
     if (xp := namespace(left)) is not np:
-        return HOST.put(xp.sum(reshape(xp.astype(left, xp.float64) * right, -1, batch), axis=0))
+        return sums(xp.astype(left, xp.float64) * right)
     lefts, rights = left.reshape(-1, batch), right.reshape(-1, batch)
-    sums = parallel_ranges(
+    parts = parallel_ranges(
         lambda start, stop: _dot(lefts[start:stop].ravel(), rights[start:stop].ravel(), batch),
         len(lefts),
         left.size,
         parts=8,
     )
-    return sum(sums[1:], sums[0])
+    return sum(parts[1:], parts[0])
 
 
 def norm(vector: Array) -> Array:
@@ -74,8 +83,14 @@ def add_scaled(
     """Set `target = keep * target + gain * source` in place, with factors per problem."""
     batch = target.shape[-1]
     if (device := device_of(target)) is not HOST:
-        target *= device.put(np.full(batch, keep, np.float32))
-        target += device.put(np.full(batch, gain, np.float32)) * source
+        # A number goes to the device with its kernel, and an array needs a copy of its own.
+        kept, gained = (
+            device.put(np.asarray(each)) if np.size(each) > 1 else float(np.ravel(each)[0])
+            for each in (keep, gain)
+        )
+        if np.any(keep != 1):
+            target *= kept
+        target += gained * source
         return
     assert target.flags.c_contiguous and target.shape == source.shape
     targets, sources = target.reshape(-1, batch), source.reshape(-1, batch)
@@ -127,8 +142,10 @@ def one_by_one(batch: Array) -> Array:
     return target
 
 
-def as_batch(problems: Sequence[Array]) -> Array:
-    """Return contiguous arrays as one batch."""
+def as_batch(problems: Sequence[Array] | Array) -> Array:
+    """Return contiguous arrays, or those along the first axis of one, as a batch."""
+    if not isinstance(problems, Sequence | np.ndarray):
+        return contiguous(namespace(problems).moveaxis(problems, 0, -1))
     if len(problems) == 1:
         return problems[0][..., None]
     if (xp := namespace(problems[0])) is not np:

@@ -19,7 +19,7 @@ from ..multigrid.cycles.base import Cycle
 from ..multigrid.cycles.filtered import Filtered
 from ..multigrid.cycles.pruned import Pruned
 from ..objective.system import System, Tally
-from ..projectors.choice import joseph
+from ..projectors.native.choice import joseph
 from ..runtime.vectors import Array, dot, ratio
 from ..solvers.cg import CG
 from .pyramid import Pyramid

@@ -15,7 +15,8 @@ from ..geometry.extent import in_plane
 from ..multigrid.cycles.pruned import Pruned
 from ..objective.batch import Batch
 from ..objective.system import System
-from ..projectors.choice import joseph, regridded
+from ..projectors.choice import regridded
+from ..projectors.native.choice import joseph
 from ..runtime.notes import Decision
 from ..runtime.vectors import Array, ratio
 from ..solvers.cg import CG

@@ -17,7 +17,7 @@ from ..geometry.axis import is_orderly
 from ..geometry.extent import in_plane, lacks_views
 from ..inputs.problem import Problem, as_rows
 from ..objective.batch import Batch
-from ..projectors.choice import joseph
+from ..projectors.native.choice import joseph
 from ..runtime.notes import Decision
 from ..runtime.vectors import Array, ratio
 from ..scan.lazy import LazyScan

@@ -34,7 +34,13 @@ class Algorithm:
 
 
 @contextmanager
-def algorithm(scan: Scan, kind: str = "WMG", kernel: str | None = None, **options) -> Iterator:
+def algorithm(
+    scan: Scan,
+    kind: str = "WMG",
+    kernel: str | None = None,
+    sampling: dict | None = None,
+    **options,
+) -> Iterator:
     """Set up what an ASTRA script would. Arrays among the options become data objects."""
     store = astra.data3d if "GridSliceCount" in scan.vol_geom else astra.data2d
     with ExitStack() as cleanup:
@@ -49,7 +55,9 @@ def algorithm(scan: Scan, kind: str = "WMG", kernel: str | None = None, **option
         sinogram = np.array(scan.sinogram, np.float32)
         config = astra.astra_dict(kind)
         config["ProjectionDataId"] = link(sinogram, False)
-        config["ReconstructionDataId"] = link(volume, True)
+        config["VolumeDataId" if kind.startswith("FP") else "ReconstructionDataId"] = link(
+            volume, True
+        )
         config["option"] = {
             name: link(value.astype(np.float32, copy=False), not name.startswith("Sinogram"))
             if isinstance(value, np.ndarray)
@@ -57,7 +65,7 @@ def algorithm(scan: Scan, kind: str = "WMG", kernel: str | None = None, **option
             for name, value in options.items()
         }
         if kernel := kernel or scan.kernel:
-            config["ProjectorId"] = astra.create_projector(kernel, scan.proj_geom, scan.vol_geom)
+            config["ProjectorId"] = astra.create_projector(kernel, *scan.arguments[1:], sampling)
             projectors = astra.projector3d if store is astra.data3d else astra.projector
             cleanup.callback(projectors.delete, config["ProjectorId"])
         algorithm_id = astra.algorithm.create(config)

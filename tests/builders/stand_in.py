@@ -1,10 +1,12 @@
 """A stand-in for the GPU: Joseph's forward projection, and a voxel-driven back projection.
 
 Like ASTRA's, the back projection interpolates linearly on the detector and weighs by the density
-of the rays, so it is close to the transpose without being it.
+of the rays, so it is close to the transpose without being it. It also has ASTRA's faults. The tests
+hold it to what a real GPU gave.
 """
 
 import inspect
+import itertools
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,14 +15,16 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import astra
-import numba
 import numpy as np
 
+from astra_wmg.cuda_on_cpu.projecting import CudaSampling, Pair
 from astra_wmg.geometry import from_astra
-from astra_wmg.projectors.choice import joseph
+from astra_wmg.projectors import choice
+from astra_wmg.projectors.native.choice import joseph
 from astra_wmg.projectors.toolbox import astra_calls
+from astra_wmg.projectors.toolbox.cuda_check import gpu_fault
 from astra_wmg.runtime.devices import HOST, Device, device_of
-from astra_wmg.runtime.threads import parallel_ranges
+from astra_wmg.scan.lazy import ALL
 
 # True while the stand-in works, so that tests can tell its projections from the host's.
 BUSY = ContextVar("busy", default=False)
@@ -34,49 +38,42 @@ class Call(NamedTuple):
     seconds: float
 
 
-@numba.njit(nogil=True, fastmath=True)
-def _gather(padded, maps, gains, volume, first, stop):
-    """`maps` takes (z, y, x, 1) to the row and the column, each times the depth, and the depth."""
-    _, rows, columns = padded.shape
-    for view in range(len(maps)):
-        m, image = maps[view], padded[view]
-        for z in range(first, stop):
-            for y in range(volume.shape[1]):
-                a, b = m[0, 0] * z + m[0, 1] * y + m[0, 3], m[1, 0] * z + m[1, 1] * y + m[1, 3]
-                c = m[2, 0] * z + m[2, 1] * y + m[2, 3]
-                for x in range(volume.shape[2]):
-                    scale = 1 / (c + m[2, 2] * x)
-                    row, column = (a + m[0, 2] * x) * scale + 1, (b + m[1, 2] * x) * scale + 1
-                    if 0 <= row < rows - 1 and 0 <= column < columns - 1:
-                        i, j = int(row), int(column)
-                        upper = image[i, j] + (column - j) * (image[i, j + 1] - image[i, j])
-                        lower = image[i + 1, j] + (column - j) * (
-                            image[i + 1, j + 1] - image[i + 1, j]
-                        )
-                        density = scale * scale if len(volume) > 1 else abs(scale)
-                        volume[z, y, x] += (
-                            gains[view] * density * (upper + (row - i) * (lower - upper))
-                        )
+def _sees(geometry):
+    """Say which views have the shadow of the grid's box on their detector."""
+    corners = itertools.product(*((-1, size) for size in geometry.dims))
+    shadows = np.array([geometry.pixels_of(np.array(corner)) for corner in corners])
+    low, high = shadows.min(axis=0), shadows.max(axis=0)
+    return ((high > -0.5) & (low < geometry.detector[::2] - 0.5)).all(axis=1)
 
 
-def _back_project(data, geometry):
-    source, first, across, up = geometry.vectors.transpose(1, 0, 2)
-    ray, origin = (first - source, source) if geometry.divergent else (source, first)
-    inverse = np.linalg.inv(np.stack([up, across, ray], axis=2))
-    maps = np.concatenate([inverse, -inverse @ origin[..., None]], axis=2)
-    if not geometry.divergent:
-        maps[:, 2] = 0, 0, 0, 1
-    areas = np.linalg.norm(np.cross(across * geometry.spacing, up * geometry.spacing), axis=1)
-    padded = np.pad(data.reshape(geometry.detector).swapaxes(0, 1), ((0, 0), (1, 1), (1, 1)))
-    volume, gains = np.zeros(geometry.grid, np.float32), geometry.spacing.prod() / areas
-    parallel_ranges(lambda *part: _gather(padded, maps, gains, volume, *part), len(volume), 1e9)
+def _back_project(data, geometry, on_host, slabs):
+    if geometry.ndim == 2 or not on_host:
+        if geometry.ndim == 3 and geometry.dimsd[1] > 16384:
+            raise astra.log.AstraError("a texture cannot be so long")
+        return Pair(geometry, CudaSampling()).back_by_voxels(data)
+    volume = np.zeros(geometry.dims, np.float32)
+    for slices in np.array_split(np.arange(len(volume)), slabs):
+        slices = slice(slices[0], slices[-1] + 1)
+        if (seeing := np.flatnonzero(_sees(geometry.cropped(slices, ALL, ALL)))).size:
+            part = geometry.cropped(slices, ALL, slice(seeing[0], seeing[-1] + 1))
+            # ASTRA leaves those views out of the geometry, but takes the data from the first view.
+            volume[slices] = Pair(part, CudaSampling()).back_by_voxels(data[:, : part.dimsd[1]])
     return volume
 
 
 @contextmanager
-def gpu() -> Iterator[list[Call]]:
-    """Make astra_wmg see a GPU, and yield the list of the calls to it."""
+def gpu(slabs: int = 1) -> Iterator[list[Call]]:
+    """Make astra_wmg see a GPU, and yield the list of the calls to it, but for those of its check.
+
+    A volume on the host is back-projected in so many slabs, as if the GPU's memory were short.
+    """
     calls, real = [], astra_calls.project
+    gpu_fault.cache_clear()
+
+    def unlisted(*arguments):
+        before, fault = len(calls), gpu_fault(*arguments)
+        del calls[before:]
+        return fault
 
     def project(source, back, proj_geom, vol_geom, projector_id, cuda_options=None, ray_mask=None):
         if cuda_options is None:
@@ -94,7 +91,7 @@ def gpu() -> Iterator[list[Call]]:
                 projector_id
             )
         if back:
-            result = _back_project(source, geometry).reshape(geometry.dims)
+            result = _back_project(source, geometry, device is HOST, slabs)
         else:
             result = joseph(geometry, source.dtype).forward(source[..., None])[..., 0]
         result = result if device is HOST else device.xp.asarray(result, device=device.place)
@@ -104,8 +101,12 @@ def gpu() -> Iterator[list[Call]]:
         )
         return result
 
-    with patch.multiple(astra_calls, project=project, gpu_present=lambda: True):
+    with (
+        patch.multiple(astra_calls, project=project, gpu_present=lambda: True),
+        patch.object(choice, "gpu_fault", unlisted),
+    ):
         yield calls
+    gpu_fault.cache_clear()
 
 
 def strict_device() -> Device:

@@ -8,7 +8,7 @@ from astra_wmg.geometry import from_astra
 from astra_wmg.multigrid.binning import Binning
 from astra_wmg.objective.penalties import PENALTIES, Scales
 from astra_wmg.objective.system import System
-from astra_wmg.projectors.choice import joseph
+from astra_wmg.projectors.native.choice import joseph
 from tests.builders import scans
 
 FORMULAS = {

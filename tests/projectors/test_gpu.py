@@ -35,7 +35,7 @@ def calls():
 
 @pytest.mark.slow
 def test_the_users_check_passes_and_races(calls, capsys, monkeypatch):
-    monkeypatch.setattr(devices, "gpu", stand_in.strict_device)
+    monkeypatch.setattr(devices, "gpu", lambda index=None: stand_in.strict_device())
     assert users_check.check() and users_check.check_device()
     users_check.race(24, 30, rivals=())
     assert "WMG-MBIR on the device: error 0." in capsys.readouterr().out

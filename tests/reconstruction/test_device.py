@@ -27,7 +27,7 @@ def device(request, monkeypatch):
     found = stand_in.strict_device()
     if request.param == "torch":
         found = device_of(pytest.importorskip("torch").zeros(1))
-    monkeypatch.setattr(devices, "gpu", lambda: found)
+    monkeypatch.setattr(devices, "gpu", lambda index=None: found)
     monkeypatch.setattr(stages, "_COARSEST_WORK", {2: 1e5, 3: 1e6})
     with stand_in.gpu():
         yield found

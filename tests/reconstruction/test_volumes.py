@@ -16,7 +16,7 @@ from pylops.utils import dottest
 
 from astra_wmg import WMG, Projection, reconstruct
 from astra_wmg.geometry import from_astra
-from astra_wmg.projectors.choice import joseph
+from astra_wmg.projectors.native.choice import joseph
 from astra_wmg.projectors.native.upright import Upright
 from tests.builders import reference, scans
 from tests.builders.harness import algorithm, solve

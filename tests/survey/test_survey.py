@@ -20,7 +20,7 @@ from astra_wmg.inputs.arrays import Arrays
 from astra_wmg.inputs.checking import make_problem
 from astra_wmg.inputs.settings import make_settings
 from astra_wmg.objective.system import Tally
-from astra_wmg.projectors.choice import joseph
+from astra_wmg.projectors.native.choice import joseph
 from astra_wmg.survey.aperture import point_sampling
 from astra_wmg.survey.pixels import pixel_noise
 from astra_wmg.survey.samples import take_sample

@@ -17,7 +17,7 @@ import scipy
 
 from ...geometry import Geometry, from_index_space
 from ...objective.system import System
-from ...projectors.choice import joseph
+from ...projectors.native.choice import joseph
 from ...runtime.threads import limit_blas
 from ...runtime.vectors import Array, ratio
 

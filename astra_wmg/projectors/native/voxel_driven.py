@@ -72,6 +72,16 @@ def _curved_maps(geometry: Geometry) -> tuple[Array, Array]:
     return maps, np.hstack([from_axis, curve.step, middles])
 
 
+def ray_densities(geometry: Geometry, flat: bool = False) -> Array:
+    """Return each view's gain as ASTRA has it. If `flat`, a detector row is as high as a slice."""
+    ray, _, across, up = (geometry.vectors * geometry.spacing).transpose(1, 0, 2)
+    up = geometry.spacing * [1, 0, 0] if flat or geometry.ndim == 2 else up
+    areas = np.linalg.norm(np.cross(across, up), axis=1)
+    if geometry.ndim == 2 and not geometry.divergent:  # Only there does a slant count.
+        areas = np.abs(np.cross(across, ray)[:, 0]) / np.linalg.norm(ray, axis=1)
+    return geometry.spacing.prod() / areas
+
+
 class VoxelDriven:
     """Back-projects with the `power` 1 or 2 of the inverse depth."""
 

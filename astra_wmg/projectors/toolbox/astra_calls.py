@@ -1,24 +1,28 @@
-"""Single calls into ASTRA. Every id made here is deleted before the call returns.
+"""Single calls into ASTRA. Every id made here is deleted before the call or its block ends.
 
 They use ASTRA's FP and BP algorithms on linked arrays, which every supported version has and
 which release the GIL.
 """
 
+import math
 import re
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import astra
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...runtime.devices import HOST, device_of
+from ...runtime.arrays import copy
+from ...runtime.devices import HOST, Device, device_of
 from ...runtime.vectors import Array
 
 Config = Mapping[str, Any]
 _RELEASE = tuple(map(int, re.findall(r"\d+", astra.__version__)[:2]))
+LINKS_IN_2D = _RELEASE >= (2, 5)
 # Set once ASTRA's CUDA calls are served on the CPU.
 CUDA_ON_CPU = threading.Event()
 
@@ -63,6 +67,39 @@ def temporary_projector(
         (astra.projector3d if kernel == "cuda3d" else astra.projector).delete(projector_id)
 
 
+class _KeptLink(ExitStack):
+    """A device's array for projection data, which stays linked until another geometry comes."""
+
+    _proj_geom: Config | None = None
+
+    def to(self, store: Any, proj_geom: Config, device: Device) -> tuple[int, Array]:
+        """Return the id and the array."""
+        if proj_geom is not self._proj_geom:
+            self.close()
+            self._proj_geom, self._array = proj_geom, device.zeros(astra.geom_size(proj_geom))
+            self._id = store.link("-sino", dict(proj_geom), self._array)
+            self.callback(vars(self).update, _proj_geom=None, _array=None)
+            self.callback(store.delete, self._id)
+        return self._id, self._array
+
+
+_kept_link: ContextVar[_KeptLink | None] = ContextVar("astra_wmg_link", default=None)
+
+
+@contextmanager
+def keeping_a_link() -> Iterator[None]:
+    """Let the calls on one device within a block share their link to the projection data.
+
+    A link passes its geometry as text, which takes a third as long as a GPU needs for a slice.
+    """
+    with _KeptLink() as link:
+        token = _kept_link.set(link)
+        try:
+            yield
+        finally:
+            _kept_link.reset(token)
+
+
 def project(
     source: Array,
     back: bool,
@@ -80,30 +117,33 @@ def project(
     is_3d = "GridSliceCount" in vol_geom
     store = astra.data3d if is_3d else astra.data2d
     device = device_of(source)
-    target = device.zeros(tuple(astra.geom_size(vol_geom if back else proj_geom)))
+    kept = None if device is HOST else _kept_link.get()
     if device is HOST:
         source = np.require(source, np.float32, ["C", "W", "A"])
-    elif not is_3d and _RELEASE < (2, 5):
-        raise ValueError(
-            "Before 2.5, ASTRA links no 2D arrays on a device. Set the device to 'cpu'."
-        )
     if is_3d and _RELEASE < (2, 5) and "GPUindex" in (cuda_options or {}):
         # There these algorithms refuse a list and ignore a number, and follow only this setting.
         cuda_options = dict(cuda_options or {})
         astra.set_gpu_index(cuda_options.pop("GPUindex"))
+    volume = device.zeros(astra.geom_size(vol_geom)) if back else source
+    if kept:
+        data_id, data = kept.to(store, proj_geom, device)
+        data[...] = source if back else 0
+    else:
+        data = source if back else device.zeros(astra.geom_size(proj_geom))
+    # ASTRA copies the source into a texture of its own, and needs a little more besides.
+    device.make_room(2 * 4 * math.prod(source.shape))
     device.synchronize()
-    volume, data = (target, source) if back else (source, target)
     with ExitStack() as cleanup:
 
         def link(kind: str, geometry: Config, array: Array) -> int:
-            data_id = store.link(kind, dict(geometry), array)
-            cleanup.callback(store.delete, data_id)
-            return data_id
+            made = store.link(kind, dict(geometry), array)
+            cleanup.callback(store.delete, made)
+            return made
 
         name = ("BP" if back else "FP") + "3D" * is_3d + "_CUDA" * (cuda_options is not None)
         config: dict[str, Any] = {
             "type": name,
-            "ProjectionDataId": link("-sino", proj_geom, data),
+            "ProjectionDataId": data_id if kept else link("-sino", proj_geom, data),
             "ReconstructionDataId" if back else "VolumeDataId": link("-vol", vol_geom, volume),
             "option": dict(cuda_options or {}),
         }
@@ -114,7 +154,7 @@ def project(
         algorithm_id = astra.algorithm.create(config)
         cleanup.callback(astra.algorithm.delete, algorithm_id)
         astra.algorithm.run(algorithm_id)
-    return target
+    return volume if back else copy(data) if kept else data
 
 
 def filter_response(options: Config, columns: int) -> Array:

@@ -1,20 +1,23 @@
-"""ASTRA's CUDA projectors. No code here has run on a GPU; the tests use a stand-in."""
+"""ASTRA's CUDA projectors, with a back projection that is as near the transpose as it can be."""
 
 import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
 
-from ...geometry import Geometry, from_index_space
+from ...geometry import Geometry, from_astra, from_index_space
 from ...runtime.arrays import contiguous, correlated
 from ...runtime.devices import HOST, device_of
-from ...runtime.vectors import Array, as_batch, one_by_one
+from ...runtime.vectors import Array, as_batch, one_by_one, sums
 from ..base import Projector
+from ..native.choice import joseph
 from . import astra_calls
+from .cuda_views import few_views, in_safe_views
 
 # ASTRA keeps the geometry in the GPU's constant memory, without a lock.
 _gpu_lock = threading.Lock()
@@ -33,8 +36,15 @@ def _triangle(width: float) -> Array | None:
     return (1 - share) * narrow + share * wide
 
 
+def slab_of(plane: Geometry, slices: int) -> Geometry:
+    """Return the 3D scan in which detector row k sees slice k of a batch."""
+    spacing = np.array([plane.spacing[1:].min(), *plane.spacing[1:]])
+    dims, dimsd = (slices, *plane.dims), (slices, *plane.dimsd)
+    return from_index_space(dims, dimsd, False, plane.vectors, spacing)
+
+
 class AstraCuda(Projector):
-    """A CUDA projector. It has no matrix, so coarse operators come from `joseph`.
+    """A CUDA projector. It has no matrix, so coarse operators come from its `model`.
 
     With `as_volume`, a batch of 2D slices goes to the 3D kernels in one call.
     """
@@ -45,35 +55,29 @@ class AstraCuda(Projector):
 
     def __init__(
         self,
-        joseph: Projector,
+        model: Projector,
         projector_id: int | None,
         options: astra_calls.Config,
         as_volume: bool = False,
     ) -> None:
-        assert joseph.geometry is not None
-        self.geometry, self.dtype = joseph.geometry, joseph.dtype
-        self.dims, self.dimsd = joseph.dims, joseph.dimsd
-        self._joseph, self._projector_id, self._options = joseph, projector_id, options
+        assert model.geometry is not None
+        self.geometry, self.dtype = model.geometry, model.dtype
+        self.dims, self.dimsd = model.dims, model.dimsd
+        self._model, self._projector_id, self._options = model, projector_id, options
         self._as_volume, self._gains = as_volume, dict[int, float]()
+        self._slabs: dict[int, Geometry] = {}
 
     @property
     def model(self) -> Projector:
-        return self._joseph
+        return self._model
 
-    def on(self, joseph: Projector) -> "AstraCuda":
-        """Return the same projector for the geometry of `joseph`.
+    def on(self, geometry: Geometry) -> "AstraCuda":
+        """Return the same projector for another scan.
 
         The CUDA algorithms take their geometry from the data, and only settings from a projector.
         """
-        return AstraCuda(joseph, self._projector_id, self._options, self._as_volume)
-
-    def _slab(self, slices: int) -> Geometry:
-        """Return the 3D scan in which detector row k sees slice k of a batch."""
-        plane = self.geometry
-        spacing = np.array([plane.spacing[1:].min(), *plane.spacing[1:]])
-        return from_index_space(
-            (slices, *self.dims), (slices, *self.dimsd), False, plane.vectors, spacing
-        )
+        model = joseph(geometry, self.dtype)
+        return AstraCuda(model, self._projector_id, self._options, self._as_volume)
 
     @contextmanager
     def _settings(self, scan: Geometry, back: bool) -> Iterator[tuple[int | None, dict[str, Any]]]:
@@ -110,23 +114,29 @@ class AstraCuda(Projector):
             scan.dims, scan.dimsd, scan.divergent, scan.vectors, np.ones(3)
         ), wide
 
-    def _project(self, batch: Array, back: bool) -> Array:
-        device, count = device_of(batch), batch.shape[-1]
+    def _call(self, source: Array, scan: Geometry, back: bool) -> Array:
+        device = device_of(source)
+        with self._settings(scan, back) as (projector_id, options), _gpu_lock, device.current():
+            if device is not HOST and device.index is not None:  # ASTRA does not ask the array.
+                options["GPUindex"] = device.index
+            geometries = scan.proj_geom, scan.vol_geom
+            result = astra_calls.project(source, back, *geometries, projector_id, options)
+        return result.astype(self.dtype, copy=False) if device is HOST else result
 
-        def call(source: Array, scan: Geometry) -> Array:
-            with self._settings(scan, back) as (projector_id, options), _gpu_lock:
-                if device is not HOST and device.index is not None:  # ASTRA does not ask the array.
-                    options["GPUindex"] = device.index
-                geometries = scan.proj_geom, scan.vol_geom
-                result = astra_calls.project(source, back, *geometries, projector_id, options)
-            return result.astype(self.dtype, copy=False) if device is HOST else result
+    def _one(self, source: Array, scan: Geometry, back: bool) -> Array:
+        if not back:
+            return self._call(source, scan, back)
+        return reduce(iadd, (self._call(*each, back) for each in in_safe_views(source, scan)))
 
-        sources = one_by_one(contiguous(batch))
+    def plainly(self, batch: Array, back: bool) -> Array:
+        """Project a batch forward or back just as ASTRA does."""
+        sources, count = one_by_one(contiguous(batch)), batch.shape[-1]
         if self._as_volume:
-            results = call(sources, self._slab(count))
-            return as_batch([results[index, ...] for index in range(count)])
+            if count not in self._slabs:
+                self._slabs[count] = slab_of(self.geometry, count)
+            return as_batch(self._one(sources, self._slabs[count], back))
         scan, unit = self._plane
-        result = as_batch([call(sources[index, ...], scan) for index in range(count)])
+        result = as_batch([self._one(sources[index, ...], scan, back) for index in range(count)])
         return result if unit == 1 else result * unit
 
     def _back_gain(self, like: Array) -> float:
@@ -136,16 +146,13 @@ class AstraCuda(Projector):
         """
         device, count = device_of(like), like.shape[-1] if self._as_volume else 1
         if count not in self._gains:
+            scan = self.geometry
+            few = self.on(from_astra(scan.view_subset(few_views(scan)), scan.vol_geom))
             forward, back = (
-                float(
-                    device.xp.sum(
-                        self._project(device.zeros((*shape, count)) + 1, way),
-                        dtype=device.xp.float64,
-                    )
-                )
-                for shape, way in ((self.dims, False), (self.dimsd, True))
+                sums(few.plainly(device.zeros((*shape, count)) + 1, way)).sum()
+                for shape, way in ((few.dims, False), (few.dimsd, True))
             )
-            self._gains[count] = forward / back if back > 0 else 1.0
+            self._gains[count] = float(forward / back) if back > 0 else 1.0
         return self._gains[count]
 
     @cached_property
@@ -178,9 +185,9 @@ class AstraCuda(Projector):
         return widest
 
     def forward(self, images: Array) -> Array:
-        return self._project(images, back=False)
+        return self.plainly(images, back=False)
 
     def back(self, data: Array) -> Array:
-        images = self._project(self._widened(data), back=True)
+        images = self.plainly(self._widened(data), back=True)
         images *= self._back_gain(data)
         return images
