@@ -10,7 +10,6 @@ from astra.log import AstraError
 
 from ..geometry import from_astra
 from ..plugin import objects, options
-from ..projectors.native.smearing import view_maps
 from ..runtime import checks
 from ..runtime.notes import warn
 from ..runtime.vectors import Array
@@ -187,7 +186,7 @@ class _Sart(_Iterative):
     def _prepare(self) -> None:
         super()._prepare()
         geometry, sampling = self._geometry, self._sampling
-        self._views, self._maps = itertools.cycle(self._order()), view_maps(geometry)
+        self._views, self._maps = itertools.cycle(self._order()), geometry.view_maps
         self._one_view = cache(
             lambda view: Pair(
                 from_astra(geometry.view_subset(slice(view, view + 1)), geometry.vol_geom), sampling

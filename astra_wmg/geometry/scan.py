@@ -204,20 +204,28 @@ class Geometry:
             low[1] = -high[1]
         return -low[::-1] / self.spacing - 0.5
 
+    @cached_property
+    def view_maps(self) -> Array:
+        """Per view, the matrix from (z, y, x, 1) to (row, column, 1) times the depth.
+
+        The depth is 0 at the source and 1 on a flat detector, and 1 throughout for parallel rays.
+        """
+        source, first, across, up = self.vectors.transpose(1, 0, 2)
+        ray, origin = (first - source, source) if self.divergent else (source, first)
+        inverse = np.linalg.inv(np.stack([up, across, ray], axis=2))
+        maps = np.concatenate([inverse, -inverse @ origin[..., None]], axis=2)
+        if not self.divergent:
+            maps[:, 2] = 0, 0, 0, 1
+        return maps
+
     def pixels_of(self, point: Array) -> Array:
         """Return, per view, the detector row and column on which a point casts its shadow."""
-        source, first, across, up = self.vectors.transpose(1, 0, 2)
-        ray = source - point * self.divergent
-        normals = np.cross(across, ray), np.cross(up, ray)
         with np.errstate(divide="ignore", invalid="ignore"):  # The point may be a source.
             if curve := self.cylinder:
-                shadows = curve.pixels(source * self.spacing, point * self.spacing)
+                shadows = curve.pixels(self.vectors[:, 0] * self.spacing, point * self.spacing)
                 return shadows + np.array([0, (self.dimsd[2] - 1) / 2])
-            places = [
-                ((point - first) * normal).sum(axis=1) / (step * normal).sum(axis=1)
-                for normal, step in zip(normals, (up, across), strict=True)
-            ]
-        return np.stack(places, axis=1)
+            places = (self.view_maps.reshape(-1, 4) @ [*point, 1]).reshape(-1, 3)
+            return places[:, :2] / places[:, 2:]
 
     def widened(self, widths: tuple[int, ...]) -> "Geometry":
         """Return the same scan with `widths` more pixels at both ends of each axis."""

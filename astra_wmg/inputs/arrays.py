@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import any_of
+from ..runtime.arrays import any_of, fill
 from ..runtime.devices import HOST, Device, Resident
 from ..runtime.vectors import Array
 from ..scan.lazy import LazyScan, is_dask_array
@@ -84,5 +84,5 @@ class Arrays:
             array = array[..., None]
         result = device.zeros(array.shape, bool if is_mask else np.float32)
         with np.errstate(over="ignore"):
-            result[...] = array if device is HOST else xp.astype(array, result.dtype, copy=False)
+            fill(result, array)
         return result

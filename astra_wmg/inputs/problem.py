@@ -11,7 +11,7 @@ from ..objective.bounds import Bounds
 from ..objective.system import System
 from ..projectors.base import Projector
 from ..projectors.stack import Stack
-from ..runtime.arrays import any_of, contiguous, copy, reshape
+from ..runtime.arrays import any_of, contiguous, copy, largest_size, reshape
 from ..runtime.devices import HOST, Device, namespace
 from ..runtime.vectors import Array
 from ..scan.base import Block, Correction
@@ -193,12 +193,12 @@ class Problem:
                 )
             data = xp.where(weights > 0, data, 0.0)
             weights = weights if any_of(weights != 1) else None
-        if bad := int(xp.count_nonzero(~xp.isfinite(data))):
+        if not np.isfinite(peak := largest_size(data)):
+            bad = int(xp.count_nonzero(~xp.isfinite(data)))
             raise ValueError(
                 f"The sinogram holds {bad} NaN or infinite values. Mask them with SinogramMaskId "
                 "(sinogram_mask in Python), or replace them."
             )
-        peak = max(float(xp.max(data)), -float(xp.min(data)))
         # Some slices of a stack, and some rows of a detector, may be next to zero.
         check_scale(
             peak if self.slices is None and not self.readings.origin else max(peak, _SMALLEST)

@@ -91,7 +91,8 @@ def nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
         return False
     if (penalty := settings.penalty).smooth:
         return can_bin(geometry)
-    if on_gpu:  # The pruned cycle would project on the CPU.
+    # The pruned cycle is built on the CPU. Only the layers of a thin slab are worth that.
+    if on_gpu and geometry.blind_axis is None:
         return max(geometry.dims) >= 2 * _SHORTEST_SIDE
     # A user's lambda for the identity may be low, and nothing then smooths what no ray sees.
     rough = penalty.strength == 0 or (penalty.strength is not None and not penalty.on_differences)

@@ -1,5 +1,7 @@
 """Operations on arrays of any device that the Array API lacks, or that NumPy does better."""
 
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ import scipy
 from scipy.sparse import csr_array
 
 from .devices import HOST, device_of, namespace
-from .threads import thread_count
+from .threads import parallel_ranges, thread_count
 
 # The FFT of ducc0 takes two thirds of the time of SciPy's, which from this size repays its import.
 # Below that size, waking threads takes longer than they save.
@@ -20,6 +22,30 @@ def copy(array: Any) -> Any:
     result = device.xp.empty(array.shape, dtype=array.dtype, device=device.place)
     result[...] = array
     return result
+
+
+def fill(target: Any, source: Any) -> None:
+    """Copy an array into one of its shape and device, whatever their types."""
+    if not isinstance(target, np.ndarray):
+        target[...] = namespace(target).astype(source, target.dtype, copy=False)
+    elif target.ndim:  # Most of the time goes to fresh pages, which threads can take side by side.
+        parallel_ranges(
+            lambda *part: np.copyto(target[slice(*part)], source[slice(*part)], "unsafe"),
+            len(target),
+            target.size,
+        )
+    else:
+        target[...] = source
+
+
+def largest_size(array: Any) -> float:
+    """Return the largest absolute value, which is not finite if any value is not."""
+    if (xp := namespace(array)) is not np:
+        return float(xp.max(xp.abs(array)))
+    ends = parallel_ranges(
+        lambda *part: (array[slice(*part)].min(), array[slice(*part)].max()), len(array), array.size
+    )
+    return float(np.abs(ends).max())
 
 
 def contiguous(array: Any) -> Any:
@@ -63,12 +89,22 @@ def padded(array: Any, widths: tuple[int, ...], value: float | None = None) -> A
 
 
 def along(matrix: csr_array, values: Any, axis: int) -> Any:
-    """Apply a matrix along one axis. A device takes it dense, which costs it next to nothing."""
-    device = device_of(values)
-    moved = device.xp.moveaxis(values, axis, 0)
-    factor = matrix if device is HOST else device.put(matrix.toarray())
-    product = factor @ reshape(moved, moved.shape[0], -1)
-    return device.xp.moveaxis(reshape(product, -1, *moved.shape[1:]), 0, axis)
+    """Apply a matrix with few entries to a row along one axis."""
+    if (device := device_of(values)) is HOST:
+        moved = np.moveaxis(values, axis, 0)
+        product = matrix @ moved.reshape(len(moved), -1)
+        return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
+    # A device gathers the first entry of all rows, then the second, and so on.
+    places = matrix.indptr[:-1] + np.arange(np.diff(matrix.indptr).max())[:, None]
+    exists, places = places < matrix.indptr[1:], np.minimum(places, matrix.nnz - 1)
+    columns = device.put(matrix.indices[places].astype(np.int64))
+    factors = (exists * matrix.data[places]).reshape(*places.shape, *[1] * (values.ndim - axis - 1))
+    factors = device.put(factors)
+    terms = (
+        device.xp.take(values, columns[k, ...], axis=axis) * factors[k, ...]
+        for k in range(len(places))
+    )
+    return reduce(iadd, terms)
 
 
 def correlated(values: Any, taps: Any, axis: int) -> Any:

@@ -9,7 +9,12 @@ from typing import Any, TypeVar
 import cachetools
 import numpy as np
 
+from .threads import parallel_map
+
 Value = TypeVar("Value")
+
+# A larger array is hashed in pieces of so many bytes, side by side.
+_PIECE = 2**21
 
 
 def digest(*parts: object) -> str:
@@ -18,7 +23,14 @@ def digest(*parts: object) -> str:
     for part in parts:
         if isinstance(part, np.ndarray):
             state.update(repr((part.shape, part.dtype.str)).encode())
-            state.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+            content = np.ascontiguousarray(part).reshape(-1).view(np.uint8)
+            if content.size > _PIECE:
+                pieces = np.split(content, range(_PIECE, content.size, _PIECE))
+                state.update(
+                    b"".join(parallel_map(lambda p: hashlib.sha256(p.data).digest(), pieces))
+                )
+            else:
+                state.update(content.data)
         elif hasattr(part, "__dlpack__"):
             raise TypeError("The repr of a device's array does not tell it from others.")
         else:

@@ -16,14 +16,15 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 CORES: int = numba.config.NUMBA_NUM_THREADS
-# Below this many elementary operations, waking a thread costs more than it saves.
-_MIN_PARALLEL_WORK = 1_000_000
+# A piece of fewer elementary operations costs more to hand to a thread than it saves.
+_LEAST_PIECE = 500_000
 _limit: ContextVar[int] = ContextVar("astra_wmg_threads", default=CORES)
 
 
@@ -126,11 +127,26 @@ def parallel_ranges(
     `work` estimates the elementary operations in all. A caller that sums the results
     fixes `parts`, so that rounding does not depend on the number of threads.
     """
-    if work < _MIN_PARALLEL_WORK or count < 2:
+    if work < 2 * _LEAST_PIECE or count < 2:
         return [function(0, count)]
-    parts = min(count, parts or 4 * thread_count())
+    parts = min(count, parts or min(4 * thread_count(), int(work / _LEAST_PIECE)))
     edges = [count * part // parts for part in range(parts + 1)]
     return parallel_map(lambda part: function(edges[part], edges[part + 1]), range(parts))
+
+
+def row_by_row(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Apply a function, which treats each index of the first axis by itself, to arrays in pieces.
+
+    It returns an array or a tuple of them. NumPy frees the GIL, and a piece stays in the cache.
+    """
+    pieces = parallel_ranges(
+        lambda first, stop: function(*(each[first:stop] for each in arrays)),
+        len(arrays[0]),
+        8 * arrays[0].size,
+    )
+    if isinstance(pieces[0], tuple):
+        return tuple(map(np.concatenate, zip(*pieces, strict=True)))
+    return np.concatenate(pieces)
 
 
 def side_by_side(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:

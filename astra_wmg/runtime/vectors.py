@@ -1,5 +1,6 @@
 """Arithmetic on batches: contiguous arrays whose last axis holds independent problems."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -114,7 +115,7 @@ def ratio(numerator: Array, denominator: Array) -> Array:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """Return zeros that start on a cache line, so that vector loads do not straddle two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)

@@ -8,12 +8,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..geometry import Geometry
 from ..inputs.problem import Problem
 from ..inputs.rows import Rows, read_rows
+from ..runtime.arrays import largest_size
 from ..runtime.notes import counted
 from ..runtime.vectors import Array, ratio
 from ..scan.base import Block, Correction
 from .coverage import SAME_ANGLE, directions, in_order
 from .noise import Noise, following, jumps, measure_noise
-from .views import FEWEST_VIEWS, Views, filled, views_in_use
+from .views import FEWEST_VIEWS, Views, filled, median, views_in_use
 
 # What varies by less than this share of the largest datum is rounding, and shows no noise.
 _ROUNDING = 1e-3
@@ -82,13 +83,18 @@ def _not_copied(row: Array, views: Views, geometry: Geometry) -> Array:
     return np.flatnonzero(np.isin(views.order, earliest))
 
 
+def _detail(row: Array) -> Array:
+    """Return the fourth differences of (views, columns), at enough columns to judge by."""
+    windows = sliding_window_view(row, 5, axis=1)[:, :: 1 + row.shape[1] // _ENOUGH_COLUMNS]
+    return np.diff(np.moveaxis(windows, 2, 0).copy(), 4, axis=0)[0]
+
+
 def _interpolation(row: Array) -> int:
     """Return how many neighbouring views share their noise, after smoothing or interpolation."""
     if len(row) < 2 * FEWEST_VIEWS or row.shape[1] < _FEWEST_COLUMNS:
         return 1
     # An object agrees between views too, so the least of these counts: fine detail, and each end.
-    detail = np.diff(row, 4)[:, :: 1 + row.shape[1] // _ENOUGH_COLUMNS]
-    parts = [each - np.median(each, axis=0) for each in (detail, row[:, :1], row[:, -1:])]
+    parts = [each - median(each, 0) for each in (_detail(row), row[:, :1], row[:, -1:])]
     # Noise shows itself in air that reads below zero, or else by being of one size everywhere.
     low, high = np.quantile(np.abs(parts[0]), [0.25, 0.75])
     everywhere = low > _EVEN * high and min(each.std() for each in parts) > _ROUNDING
@@ -105,7 +111,7 @@ def _originals(row: Array, step: int) -> slice | None:
 
     Their weighted sums give the others, noise and all. Views that were smoothed have no such.
     """
-    detail = np.diff(row, 4)[:, :: 1 + row.shape[1] // _ENOUGH_COLUMNS].astype(float)
+    detail = _detail(row).astype(float)
     detail -= detail.mean(axis=0)
 
     def unexplained(kept: slice) -> float:
@@ -136,7 +142,7 @@ def independent_views(problem: Problem, views: Views) -> Views:
     moves = jumps(problem.geometry, views.order) * [0, 1]
     row = following(filled(_middle_row(problem), views.order), views.order, moves)[:, 0]
     row = row[:, views.columns]
-    row /= np.abs(row).max() or 1
+    row /= largest_size(row) or 1
     kept, places = views, np.zeros(problem.geometry.dimsd[-2], int)
     places[views.order] = np.arange(len(row))
     if len(own := _not_copied(row, views, problem.geometry)) < len(row):

@@ -23,10 +23,10 @@ _VIEWS = 0.25
 _DEPTHS = 8
 
 
-def _shares_inside(geometry: Geometry, views: Array, radius: float) -> Array:
+def _shares_inside(geometry: Geometry, radius: float) -> Array:
     """Return, by (row, view), how much of a cylinder of that radius the rays cross in the grid."""
     along, across = geometry.rotation_axis, in_plane(geometry)
-    source, first, sideways, up = geometry.vectors[views].transpose(1, 0, 2)
+    source, first, sideways, up = geometry.vectors.transpose(1, 0, 2)
     rows = np.arange(geometry.dimsd[0])[:, None, None]
     points = first + (geometry.dimsd[2] - 1) / 2 * sideways + rows * up
     rays = source - points * geometry.divergent
@@ -38,15 +38,15 @@ def _shares_inside(geometry: Geometry, views: Array, radius: float) -> Array:
     return np.average(inside, axis=-1, weights=areas)
 
 
-def goes_on(geometry: Geometry, views: Array, data: Array) -> bool:
-    """Judge by the (rows, views, columns) of some views, in which air reads zero."""
+def goes_on(geometry: Geometry, data: Array) -> bool:
+    """Judge by the (rows, views, columns) of a scan, in which air reads zero."""
     data, columns = data * np.sign(data.sum()), np.arange(data.shape[2])
     masses, profile = data.sum(axis=2), np.maximum(data.mean(axis=(0, 1)), 0)
     if geometry.rotation_axis is None or not profile.any():
         return False
     # The shadow of a disc has a standard deviation of half its radius.
     radius = 2 * geometry.pitch * float(np.cov(columns, aweights=profile, bias=True)) ** 0.5
-    shares, verdicts = _shares_inside(geometry, views, radius), []
+    shares, verdicts = _shares_inside(geometry, radius), []
     for mass, share in zip(masses.T, shares.T, strict=True):
         inside, outside = np.flatnonzero(share >= _INSIDE), np.flatnonzero(share < _INSIDE)
         if outside.size:

@@ -23,7 +23,7 @@ from ..multigrid.binning import binnings
 from ..objective.system import Tally
 from ..objective.widening import open_sides
 from ..runtime.notes import Decision
-from ..runtime.vectors import Array, dot
+from ..runtime.vectors import Array, dot, ratio
 from .length import goes_on
 from .miniature import ROUGH_ITERATIONS, Miniature
 from .noise import Noise
@@ -39,6 +39,8 @@ _SUSPECT_RISE = 0.04
 _NOISES = 3.5
 # A narrower detector has too few readings to tell its edge from the object.
 _FEWEST_COLUMNS = 12
+# The outer rays are looked at in this many views, which are binned to about so many readings.
+_VIEWS, _READINGS = 32, 2**18
 # A scan that is not in memory is binned at least once, and to at most this many columns, before its
 # outer rays are looked at.
 _OVERVIEW = 64
@@ -76,15 +78,35 @@ class _Signs(NamedTuple):
     extent: float = 1.0
 
 
+def _few_views(scan: Problem) -> tuple[Geometry, Array, Array, int]:
+    """Return a few views: their geometry, their data, which of those count, and their binning."""
+    geometry, (values, weights, *_) = scan.geometry, read_rows(scan)
+    views = np.unique(np.linspace(0, geometry.dimsd[-2] - 1, _VIEWS).astype(int))
+    rows, _, columns = geometry.detector
+    side = min(
+        math.ceil((rows * len(views) * columns / _READINGS) ** 0.5),
+        rows,
+        columns // _FEWEST_COLUMNS,
+    )
+    used = np.ones((rows, len(views), columns), bool) if weights is None else weights[:, views] > 0
+
+    def sums(array: Array) -> Array:
+        starts = itertools.product(range(side), repeat=2)
+        ends = rows // side * side, columns // side * side
+        parts = [array[i : ends[0] : side, :, j : ends[1] : side] for i, j in starts]
+        return sum(parts[1:], parts[0].astype(float))
+
+    counts = sums(used)
+    data = ratio(sums(values[:, views]), counts)
+    return geometry.coarsened(1, side, side, views[:, None]), data, counts > 0, side
+
+
 def _suspects(scan: Problem, noise: float) -> _Signs:
     """Look at the outer rays of a few views, in which a reading has the given noise."""
-    geometry, (values, weights, *_) = scan.geometry, read_rows(scan)
-    views = np.unique(np.linspace(0, geometry.dimsd[-2] - 1, 32).astype(int))
-    data = values[:, views].astype(float)
-    used = np.ones(data.shape, bool) if weights is None else weights[:, views] > 0
+    geometry, data, used, side = _few_views(scan)
     if not data.any():
         return _Signs()
-    box, doubt = (3, 1, 3), _NOISES * noise / 3 ** ((geometry.ndim - 1) / 2)
+    box, doubt = (3, 1, 3), _NOISES * noise / side / 3 ** ((geometry.ndim - 1) / 2)
     shares = scipy.ndimage.uniform_filter(used * 1.0, box)
     readings = bridged(data, used)
     data = scipy.ndimage.uniform_filter(data, box) / np.maximum(shares, 0.1)
@@ -97,7 +119,7 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
     beam = np.linspace(left, right, data.shape[2], axis=2)
     data, readings = data - beam, readings - beam
     corners = np.array(list(itertools.product(*((0, size - 1) for size in geometry.grid))))
-    shadows = np.array([geometry.pixels_of(corner)[views] for corner in corners])
+    shadows = np.array([geometry.pixels_of(corner) for corner in corners])
 
     # On a detector that is much wider than the object, the air far out would outvote the matter.
     aside = np.abs(np.arange(data.shape[2]) - shadows[..., 1].mean(axis=0)[:, None])
@@ -121,7 +143,7 @@ def _suspects(scan: Problem, noise: float) -> _Signs:
         return bool(peak > _SUSPECT * signal or peak - background > _SUSPECT_RISE * signal)
 
     cut_off, long = suspect(2), geometry.ndim == 3 and suspect(0, shadows[..., 0])
-    long = long and (geometry.rotation_axis is None or goes_on(geometry, views, readings))
+    long = long and (geometry.rotation_axis is None or goes_on(geometry, readings))
     return _Signs(cut_off or suspect(2, shadows[..., 1]), cut_off, long, 1 if cut_off else extent)
 
 

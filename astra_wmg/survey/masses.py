@@ -6,7 +6,7 @@ the most, so the mass falls just where the sum of the squared line integrals ris
 
 import numpy as np
 
-from ..geometry import Geometry
+from ..geometry import Geometry, from_astra
 from ..inputs.problem import Problem
 from ..inputs.rows import read_rows
 from ..runtime.vectors import Array
@@ -38,14 +38,16 @@ def level_row(geometry: Geometry) -> int | None:
 
 def _parallel_sums(geometry: Geometry, row: int, views: Array, values: Array) -> Array:
     """Return the integrals of (views, columns, any) over sets of parallel rays."""
-    points = geometry.points(row, np.arange(geometry.dimsd[-1]))[views]
-    rays = np.broadcast_to(geometry.vectors[views, :1] - points * geometry.divergent, points.shape)
+    geometry = from_astra(geometry.view_subset(views), geometry.vol_geom)
+    # Parallel rays are evenly spaced, so two of them tell the width of all.
+    points = geometry.points(row, np.arange(geometry.dimsd[-1] if geometry.divergent else 2))
+    rays = np.broadcast_to(geometry.vectors[:, :1] - points * geometry.divergent, points.shape)
     flat = geometry.spacing * [0, 1j, 1]
     rays, places = rays @ flat, (points - geometry.origin) @ flat
     widths = np.abs(np.gradient((places * rays.conj()).imag / np.abs(rays), axis=1))
-    values = values * widths[..., None]
     if not geometry.divergent:
-        return values.sum(axis=1)
+        return np.einsum("vck,v->vk", values, widths[:, 0])
+    values = values * widths[..., None]
     turn = np.unwrap(np.angle(rays[:, 0]))
     angles = (turn[:, None] + np.angle(rays / rays[:, :1])) * np.sign(turn[-1] - turn[0])
     shared = angles[:, 0][(angles[:, 0] >= angles[0].max()) & (angles[:, 0] <= angles[-1].min())]

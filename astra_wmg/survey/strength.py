@@ -184,7 +184,6 @@ class Weighing:
         elif (
             spectra
             and penalty.quadratic
-            and not self.projector.on_gpu
             and ALIKE * _for_pixels(spectra, penalty, np.inf).scales.linear < expected.scales.linear
         ):
             noiseless = ALIKE * spectra.quiet < spectra.rough

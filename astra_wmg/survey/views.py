@@ -72,9 +72,21 @@ class Views(NamedTuple):
         return self.order[:: max(1, len(self.order) // FEWEST_VIEWS)]
 
 
+def median(values: Array, axis: int | tuple[int, ...] | None = None) -> Any:
+    """Return the median of the values that are not NaN. NumPy sorts far sooner than it selects."""
+    axes = np.arange(values.ndim) if axis is None else np.ravel(axis)
+    lines = np.array(np.moveaxis(values, axes, range(-len(axes), 0)), order="C")
+    lines = lines.reshape(*lines.shape[: -len(axes)], -1)
+    lines.sort()
+    if not np.isnan(lines[..., -1]).any():
+        return (lines[..., (lines.shape[-1] - 1) // 2] + lines[..., lines.shape[-1] // 2]) / 2
+    counts = np.count_nonzero(~np.isnan(lines), axis=-1, keepdims=True)
+    return np.take_along_axis(lines, np.maximum(counts - [1, 0], 0) // 2, -1).mean(axis=-1)
+
+
 def spread(values: Array, axis: Any = None) -> Any:
     """Return the standard deviation of normal values about zero, whatever a few others are."""
-    return np.median(np.abs(values), axis) / _NORMAL_MEDIAN
+    return median(np.abs(values), axis) / _NORMAL_MEDIAN
 
 
 def roughness(profiles: Array) -> Array:

@@ -19,10 +19,12 @@ from tests.builders.scans import Scan, error
 
 
 class Algorithm:
-    """An ASTRA algorithm with its data objects."""
+    """An ASTRA algorithm with its data objects, and the seconds that its `creation` took."""
 
-    def __init__(self, algorithm_id: int, volume: np.ndarray, sinogram: np.ndarray) -> None:
-        self.id, self.volume, self.sinogram = algorithm_id, volume, sinogram
+    def __init__(self, config: dict, volume: np.ndarray, sinogram: np.ndarray) -> None:
+        started = time.perf_counter()
+        self.id, self.volume, self.sinogram = astra.algorithm.create(config), volume, sinogram
+        self.creation = time.perf_counter() - started
 
     def run(self, iterations: int) -> np.ndarray:
         astra.algorithm.run(self.id, iterations)
@@ -68,9 +70,9 @@ def algorithm(
             config["ProjectorId"] = astra.create_projector(kernel, *scan.arguments[1:], sampling)
             projectors = astra.projector3d if store is astra.data3d else astra.projector
             cleanup.callback(projectors.delete, config["ProjectorId"])
-        algorithm_id = astra.algorithm.create(config)
-        cleanup.callback(astra.algorithm.delete, algorithm_id)
-        yield Algorithm(algorithm_id, volume, sinogram)
+        running = Algorithm(config, volume, sinogram)
+        cleanup.callback(astra.algorithm.delete, running.id)
+        yield running
 
 
 def solve(scan: Scan, iterations: int = 150, kind: str = "WMG", **options) -> astra_wmg.Result:

@@ -37,20 +37,6 @@ _SLACK = 0.01
 _MOST_LEAN = 0.2
 
 
-def view_maps(geometry: Geometry) -> Array:
-    """Return, per view, the matrix from (z, y, x, 1) to (row, column, 1) times the depth.
-
-    The depth is 0 at the source and 1 on the detector, and 1 throughout for parallel rays.
-    """
-    source, first, across, up = geometry.vectors.transpose(1, 0, 2)
-    ray, origin = (first - source, source) if geometry.divergent else (source, first)
-    inverse = np.linalg.inv(np.stack([up, across, ray], axis=2))
-    maps = np.concatenate([inverse, -inverse @ origin[..., None]], axis=2)
-    if not geometry.divergent:
-        maps[:, 2] = 0, 0, 0, 1
-    return maps
-
-
 @kernel
 def _smear_plane(lines: Array, maps: Array, image: Array, first: int, stop: int) -> None:
     """`lines` has one zero before each view, and two after it."""
@@ -172,7 +158,7 @@ def can_smear(geometry: Geometry) -> bool:
     """Say whether the detector is flat, with columns about upright, and the source outside."""
     if geometry.ndim == 2 or geometry.cylinder:
         return not geometry.cylinder
-    maps = view_maps(geometry)
+    maps = geometry.view_maps
     places = maps @ _corners(geometry)
     depths = places[:, 2]
     climbs, drifts = (maps[:, k, :1] * depths - places[:, k] * maps[:, 2, :1] for k in (0, 1))
@@ -193,7 +179,7 @@ def smear(data: Array, geometry: Geometry, out: Array) -> None:
     With a 2D geometry, each detector row has its own slice. The detector must be flat.
     """
     maps, (rows, views, columns), (slices, depth, breadth) = (
-        view_maps(geometry),
+        geometry.view_maps,
         data.shape,
         out.shape,
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...geometry import Geometry
 from ...runtime.simd import REGISTER_BYTES
-from ...runtime.threads import parallel_map, parallel_ranges, thread_count
+from ...runtime.threads import parallel_ranges, thread_count
 from ...runtime.vectors import Array, aligned_zeros
 from . import kernels_leaning, kernels_matched, kernels_upright
 from .joseph3d import Joseph3D
@@ -239,11 +239,13 @@ class Upright(Joseph3D):
         packed = self._packed()
         self._move_data(data, packed, unpack=False)
 
-        def project(sweep: _Columns, shape: tuple[int, int, int], top: int) -> None:
-            strip = aligned_zeros(shape, self.dtype)[: self.dims[sweep.axis] - top]
-            self._kernels.back(strip, top, sweep.paths, sweep.numbers, packed, self.dimsd[0])
-            kernels_upright.turn(*self._facing(volume, strip, sweep.axis, top), True)
+        def project(sweep: _Columns, shape: tuple[int, int, int], first: int, stop: int) -> None:
+            for top in range(first * shape[0], stop * shape[0], shape[0]):
+                strip = aligned_zeros(shape, self.dtype)[: self.dims[sweep.axis] - top]
+                self._kernels.back(strip, top, sweep.paths, sweep.numbers, packed, self.dimsd[0])
+                kernels_upright.turn(*self._facing(volume, strip, sweep.axis, top), True)
 
         for sweep in self._rays[0]:  # Each thread owns its planes, so it needs no atomics.
-            shape = self._strip_shape(sweep.axis)
-            parallel_map(partial(project, sweep, shape), range(0, self.dims[sweep.axis], shape[0]))
+            shape, planes = self._strip_shape(sweep.axis), self.dims[sweep.axis]
+            work = len(sweep.paths) * self.dimsd[0] * planes
+            parallel_ranges(partial(project, sweep, shape), -(-planes // shape[0]), work)

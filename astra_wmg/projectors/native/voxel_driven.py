@@ -13,7 +13,7 @@ from ...geometry import Geometry
 from ...runtime.jit import inline, kernel
 from ...runtime.threads import parallel_ranges
 from ...runtime.vectors import Array
-from .smearing import can_smear, smear, view_maps
+from .smearing import can_smear, smear
 
 
 @inline
@@ -88,7 +88,7 @@ class VoxelDriven:
     def __init__(self, geometry: Geometry, power: int) -> None:
         self._geometry, self._power = geometry, power
         self._smears = (power == 2 or not geometry.divergent) and can_smear(geometry)
-        self._maps, self._curves = view_maps(geometry), np.empty((0, 5))
+        self._maps, self._curves = geometry.view_maps, np.empty((0, 5))
         if geometry.cylinder:
             self._maps, self._curves = _curved_maps(geometry)
 

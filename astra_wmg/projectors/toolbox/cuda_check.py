@@ -33,7 +33,7 @@ def _lopsided(shape: tuple[int, ...]) -> Array:
     return np.exp(-sum(each**2 for each in places)).astype(np.float32)[..., None]
 
 
-@lru_cache(64)
+@lru_cache(16)
 def gpu_fault(scan: Geometry, as_volume: bool, index: int | None, device: Device) -> str:
     """Return how the GPU with an `index` fails on this scan with a device's arrays, or nothing."""
     small = _small_copy(scan)

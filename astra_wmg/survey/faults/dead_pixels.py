@@ -6,12 +6,15 @@ does not do. In a cone beam, the same search down the columns finds dead rows.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ...runtime.notes import counted
+from ...runtime.threads import row_by_row
 from ...runtime.vectors import Array
 from ...scan.base import Block, Correction
+from ..views import median
 from .erratic import find_erratic_pixels
 from .evidence import LEAST_STEP, Evidence
 
@@ -53,21 +56,23 @@ def find_dead_pixels(scan: Evidence, signal: Array) -> tuple[DeadPixels, ...]:
     The latter may be air that saturates the detector.
     """
     sample, noise, least = scan.glance.sample, scan.noise.by_row, LEAST_STEP * signal
-    dead, still = found = _dead_in_rows(sample, noise, least)
+    dead, still = row_by_row(_dead_in_rows, sample, noise, least)
     kind = DeadPixels
     # Without noise, a dead row cannot be told from air between two objects.
     if scan.pooled and np.quantile(np.ptp(sample, axis=1), 0.25) > 0:
         noise, least = (np.full(sample.shape[2], np.median(each)) for each in (noise, least))
         # Where the object begins, a row may well vary far more than those before it.
-        by_columns = _dead_in_rows(sample.T, noise, least, wild=False).swapaxes(1, 2)
-        kind = DeadRows if (by_columns[0] & ~dead).any() else DeadPixels
-        found |= by_columns
+        surely, maybe = row_by_row(partial(_dead_in_rows, wild=False), sample.T, noise, least)
+        kind = DeadRows if (surely.T & ~dead).any() else DeadPixels
+        dead, still = dead | surely.T, still | maybe.T
     dead |= find_erratic_pixels(scan.corrected_by(DeadPixels(dead)) if dead.any() else scan, signal)
     sure = (kind(dead),) if dead.any() else ()
     return (*sure, DeadPixels(dead | still)) if (still & ~dead).any() else sure
 
 
-def _dead_in_rows(sample: Array, noise: Array, least: Array, wild: bool = True) -> Array:
+def _dead_in_rows(
+    sample: Array, noise: Array, least: Array, wild: bool = True
+) -> tuple[Array, Array]:
     """Say which (row, column) of (rows, some views, columns) are dead, and which may be.
 
     `noise` and `least` are given for each row. The latter is the smallest step to a living
@@ -79,7 +84,7 @@ def _dead_in_rows(sample: Array, noise: Array, least: Array, wild: bool = True) 
     odd = still.copy()
     if wild:
         # Around a small object the typical pixel sees air. Its shadow changes too, but smoothly.
-        jumps, bends = (np.median(np.abs(np.diff(sample, k, axis=1)), axis=1) for k in (1, 2))
+        jumps, bends = (median(np.abs(np.diff(sample, k, axis=1)), 1) for k in (1, 2))
         odd |= (jumps > _WILD * np.maximum(typical, least[:, None])) & (bends > jumps)
     # Where even air is noisy, a pixel that stands still may be dead whatever it reads.
     still &= (variation[:, [0, -1]] > _STILL * noise[:, None]).all(axis=1, keepdims=True)
@@ -95,4 +100,4 @@ def _dead_in_rows(sample: Array, noise: Array, least: Array, wild: bool = True) 
             dead[row, first:stop] |= bool(sides and not air) and all(
                 steps[edge] > max(_STEP * steps[beyond], least[row]) for edge, beyond in sides
             )
-    return np.array([dead, still])
+    return dead, still

@@ -9,7 +9,9 @@ from functools import partial
 import numpy as np
 
 from ...inputs.rows import Rows
+from ...runtime.threads import row_by_row
 from ...runtime.vectors import Array
+from ..views import median
 from .evidence import LEAST_STEP, Evidence
 from .mirrors import RING_TAIL
 
@@ -25,26 +27,36 @@ _BESIDE = np.array([-4, -3, -2, 2, 3, 4])
 _ON_AXIS = 2
 
 
-def _heights(lines: Array) -> Array:
-    """Return by how much (..., views, columns) stand out from the median of five columns.
+def _heights(a: Array, b: Array, lines: Array, c: Array, d: Array) -> Array:
+    """Return by how much (..., views, columns) stand out from the median with four neighbours.
 
     What is the same in all views is a stripe, and is taken out.
     """
-    wider = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(2, 2)], "reflect")
-    a, b, _, c, d = (wider[..., k : k + lines.shape[-1]] for k in range(5))
     low = np.maximum(np.minimum(a, b), np.minimum(c, d))
     high = np.minimum(np.maximum(a, b), np.maximum(c, d))
     heights = lines - np.clip(lines, np.minimum(low, high), np.maximum(low, high))
-    return heights - np.median(heights, axis=-2, keepdims=True)
+    return heights - median(heights, -2)[..., None, :]
 
 
-def _is_erratic(lines: Array, column: int, axis: float, least: float) -> bool:
-    """Judge one column of a row's (views, columns)."""
-    last, heights = lines.shape[1] - 1, _heights(lines)
-    own, others = heights[:, column], [*(column + _BESIDE), *(2 * axis - column + np.arange(-1, 2))]
-    others = [round(each) for each in others if 0 <= each <= last]
-    usual = np.quantile(np.abs(heights[:, others]), _SELDOM, axis=0).max()
-    if np.quantile(np.abs(own), _OFTEN) <= max(_APART * usual, least):
+def _around(columns: Array, count: int) -> Array:
+    """Return some columns with two neighbours on each side, which are mirrored at the ends."""
+    return np.pad(np.arange(count), 2, "reflect")[columns + np.arange(5)[:, None]]
+
+
+def _second_highest(sample: Array) -> Array:
+    wider = np.pad(sample, [(0, 0), (0, 0), (2, 2)], "reflect")
+    heights = _heights(*(wider[..., k : k + sample.shape[2]] for k in range(5)))
+    return np.sort(np.abs(heights), axis=1)[:, -2]
+
+
+def _is_erratic(lines: Array, column: int, own: Array, axis: float) -> bool:
+    """Judge one column of a row's (views, columns), whose heights are `own`."""
+    last = lines.shape[1] - 1
+    places = np.append(column + _BESIDE, 2 * axis - column + np.arange(-1, 2))
+    others = places[(places >= 0) & (places <= last)].round().astype(int)
+    heights = _heights(*lines[:, _around(others, last + 1)].swapaxes(0, 1))
+    usual = np.quantile(np.abs(heights), _SELDOM, axis=0).max()
+    if np.quantile(np.abs(own), _OFTEN) <= _APART * usual:
         return False
     inward = 1 if column < axis else -1
     inner, outer = (
@@ -56,16 +68,20 @@ def _is_erratic(lines: Array, column: int, axis: float, least: float) -> bool:
 
 
 def _in_block(order: Array, suspects: Array, axes: Array, least: Array, block: Rows) -> Array:
-    dead = np.zeros(block.values.shape[::2], bool)
-    for row, column in np.argwhere(suspects[block.first : block.first + len(dead)]):
-        own = block.first + row
-        dead[row, column] = _is_erratic(block.values[row, order], column, axes[own], least[own])
+    values, dead = block.values, np.zeros(block.values.shape[::2], bool)
+    rows, columns = np.nonzero(suspects[block.first : block.first + len(dead)])
+    if not rows.size:
+        return dead
+    own = _heights(*values[rows, order[:, None], _around(columns, values.shape[2])[:, None]]).T
+    for k in np.flatnonzero(np.quantile(np.abs(own), _OFTEN, axis=1) > least[block.first + rows]):
+        row, column = rows[k], columns[k]
+        dead[row, column] = _is_erratic(values[row, order], column, own[k], axes[block.first + row])
     return dead
 
 
 def find_erratic_pixels(scan: Evidence, signal: Array) -> Array:
     """Say which (row, column) are erratic. A few views give the suspects, and all judge them."""
-    sizes, least = np.sort(np.abs(_heights(scan.glance.sample)), axis=1)[:, -2], LEAST_STEP * signal
+    sizes, least = row_by_row(_second_highest, scan.glance.sample), LEAST_STEP * signal
     columns = np.arange(sizes.shape[1])
     beside = sizes[:, np.abs(columns[-1] - np.abs(columns[-1] - columns - _BESIDE[:, None]))]
     suspects = sizes > np.maximum(_APART * beside.max(axis=1), least[:, None] / 2)

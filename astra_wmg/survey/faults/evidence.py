@@ -10,10 +10,11 @@ import numpy as np
 from ...geometry.axis import find_axis
 from ...inputs.problem import Problem
 from ...inputs.rows import Rows, over_rows
+from ...runtime.threads import row_by_row
 from ...runtime.vectors import Array
 from ...scan.base import Correction
 from ..noise import Noise
-from ..views import Views, filled, in_use
+from ..views import Views, filled, in_use, median
 
 Value = TypeVar("Value")
 
@@ -56,6 +57,11 @@ def _glance_at(views: Views, pooled: bool, block: Rows) -> Glance:
     shares = np.ones(values.shape[:2]) if used is None else used.mean(axis=2)
     sums = values.sum(axis=0, dtype=float, keepdims=True) if pooled else values
     return Glance(values[:, views.few()], sums, shares)
+
+
+def _typical_integral(sample: Array) -> Array:
+    sizes = np.abs(sample, dtype=float)
+    return median(np.square(sizes).sum(axis=2) / np.maximum(sizes.sum(axis=2), 1e-300), 1)
 
 
 @dataclass(frozen=True)
@@ -102,8 +108,6 @@ class Evidence:
 
     def signal(self) -> Array:
         """Return the typical line integral through the object, for each row."""
-        sizes = np.abs(self.glance.sample, dtype=float)
-        means = np.square(sizes).sum(axis=2) / np.maximum(sizes.sum(axis=2), 1e-300)
-        signal = np.median(means, axis=1)
+        signal = row_by_row(_typical_integral, self.glance.sample)
         # The rows of one detector see the same object, even those that see only air.
         return np.full_like(signal, signal.max()) if self.pooled else signal

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from ...inputs.rows import Rows
-from ...runtime.jit import kernel
+from ...runtime.jit import inline, kernel
 from ...runtime.notes import counted
 from ...runtime.vectors import Array
 from ...scan.base import Block, Correction
@@ -56,6 +56,15 @@ class Outliers(Correction):
         return f"The mean of the neighbouring readings replaces {count}."
 
 
+@inline
+def _may_stand_out(line: Array, least: float) -> bool:
+    """Say whether any reading differs by more than `least` from its neighbours' mean."""
+    left, middle, right, count = line[:-2], line[1:-1], line[2:], 0
+    for column in range(len(middle)):  # This loop is vectorised, and clears most lines.
+        count += abs(middle[column] - (left[column] + right[column]) / 2) > least
+    return count > 0 or max(abs(line[0] - line[1]), abs(line[-1] - line[-2])) > least
+
+
 @kernel
 def _isolated(data: Array, order: Array, least: Array, found: Array) -> int:
     """List the row, rank and column of readings that stand out from all eight neighbours."""
@@ -65,6 +74,8 @@ def _isolated(data: Array, order: Array, least: Array, found: Array) -> int:
         most = count + len(found) // rows
         for rank in range(views):
             view = order[rank]
+            if not _may_stand_out(data[row, view], least[row]):
+                continue
             for column in range(columns):
                 left = column - 1 if column else 1
                 right = column + 1 if column + 1 < columns else column - 1

@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from ...inputs.rows import Rows
+from ...runtime.threads import row_by_row
 from ...runtime.vectors import Array, ratio
 from ...scan.base import Block, Correction
 from ..views import roughness, spread
@@ -83,8 +84,8 @@ class Stripes(Correction):
 
 def _spreads(values: Array, pooled: bool) -> Array:
     """Return the spread of the values that are known in each row, or 0 if they are too few."""
-    groups = [each[np.isfinite(each)] for each in ([values] if pooled else values)]
-    return np.array([spread(each) if len(each) >= _FEWEST else 0.0 for each in groups])
+    groups = values.reshape(1, -1) if pooled else values
+    return np.where(np.isfinite(groups).sum(axis=1) >= _FEWEST, spread(groups, 1), 0.0)
 
 
 def _steady_detail(rough: Array) -> tuple[Array, Array]:
@@ -100,7 +101,7 @@ def _general_level(parts: Array, axes: Array, pooled: bool) -> tuple[Array, Arra
     the pixels alias them. But theirs is mostly the same on both sides of the axis, comes with far
     more coarse detail that is, and does not go on in the air.
     """
-    mean, doubt = _steady_detail(roughness(parts))
+    mean, doubt = row_by_row(lambda rows: _steady_detail(roughness(rows)), parts)
     # Stripes are everywhere, in air too, so even the quietest columns must show them.
     level = np.minimum(spread(mean, -1), _QUIET_GAIN * np.quantile(np.abs(mean), _QUIET, axis=-1))
     highest = np.abs(parts[..., 2:-2]).max(axis=1)
@@ -251,7 +252,7 @@ def find_stripes(scan: Evidence, signal: Array) -> tuple[Stripes | Kept, ...]:
     level, doubt, foreign = _general_level(parts, axes, pooled)
     doubt = np.maximum(doubt, pooled * np.median(doubt))
     least = _LONE * np.maximum(np.maximum(level, doubt), faintest)
-    offsets, spared = _lone_stripes(parts[:, 1::2], axes, least)
+    offsets, spared = row_by_row(_lone_stripes, parts[:, 1::2], axes, least)
     striped = foreign & (level > np.maximum(_SIGNIFICANT * doubt, faintest))
     # Among the rows of one detector some look striped by chance, so most of them must.
     striped &= striped.mean() > 0.5 or not pooled
