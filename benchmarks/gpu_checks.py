@@ -16,6 +16,7 @@ from tests.builders.harness import algorithm
 from tests.builders.scans import error
 
 FAILED = "FAILED"
+SCANS = ("slice", "fan", "stack", "circle", "curved", "helix", "laminography", "tomosynthesis")
 # What `reconstruct` is given for each type that can keep its vectors on the GPU.
 _ON_DEVICE = {
     "WMG": {},
@@ -66,6 +67,7 @@ def _scans(size: int, slab: int) -> dict[str, scans.Scan]:
     return {
         name: replace(scan, kernel="cuda3d" if scan.truth.ndim == 3 else "cuda")
         for name, scan in found.items()
+        if name in SCANS
     }
 
 
@@ -87,15 +89,15 @@ def _by_plugin(scan: scans.Scan, kind: str, count: int, **options) -> float:
 
 
 def plugin_types(size: int = 28):
-    """The reference is the CPU, but for SIRT it is ASTRA's own, which is poor on a GPU's helix."""
+    """The reference is the CPU. On a GPU, SIRT does poorly on a helix, so there it is ASTRA's."""
     yield "Scan", "Type", "Error of the reference", "With host vectors, as a share of that", ""
     for name, scan in _scans(size, size).items():
         # Without a penalty, the paper's method fits the noise at once.
         penalised = {"WMG-BICGSTAB": {"Regularization": scan.sinogram.shape[-2] / 2}}
         for kind, count in _TYPES.items():
             run = partial(_by_plugin, scan, count=count, **penalised.get(kind, {}))
-            if kind == "SIRT-TIKHONOV":
-                reference = run("SIRT3D_CUDA" if scan.truth.ndim == 3 else "SIRT_CUDA")
+            if kind == "SIRT-TIKHONOV" and name == "helix":
+                reference = run("SIRT3D_CUDA")
             else:
                 reference = run(kind, Backend="joseph")
             yield name, kind, f"{reference:.3f}", *_ratios([run(kind, Device="cpu")], reference)

@@ -31,21 +31,23 @@ def _run(scan: scans.Scan, kind: str, iterations: int, options: dict) -> tuple[f
     return min(times), scans.error(running.volume, scan.truth)
 
 
-def race(cases=CASES):
+def race(cases=CASES, rivals=None):
     yield "Scan", "Method", "Error", "Time", "Times as soon as CGLS", "As SIRT"
     for size, views in cases:
         scan = _scan(size, views)
         ending = "3D_CUDA" if scan.truth.ndim == 3 else "_CUDA"
+        counts = rivals or {"CGLS" + ending: 20, "SIRT" + ending: 150}
         runs = {
-            f"`CGLS{ending}`, 20 iterations": ("CGLS" + ending, 20, {}),
-            f"`SIRT{ending}`, 150 iterations": ("SIRT" + ending, 150, {}),
+            **{
+                f"`{kind}`, {count} iterations": (kind, count, {}) for kind, count in counts.items()
+            },
             "`WMG`": ("WMG", 150, {}),
             "`WMG`, `Device` `'cpu'`": ("WMG", 150, {"Device": "cpu"}),
             "`WMG-MBIR`": ("WMG-MBIR", 150, {}),
         }
         results = {name: _run(scan, *run) for name, run in runs.items()}
-        rivals = [seconds for seconds, _ in results.values()][:2]
+        theirs = [seconds for seconds, _ in results.values()][: len(counts)]
         label = f"{'Cone' if scan.truth.ndim == 3 else 'Slice'} of {size}, {views} views"
         for name, (seconds, off) in results.items():
-            gains = (f"{each / seconds:.1f}" if "WMG" in name else "" for each in rivals)
+            gains = (f"{each / seconds:.1f}" if "WMG" in name else "" for each in theirs)
             yield label, name, f"{off:.3f}", f"{seconds:.2f} s", *gains

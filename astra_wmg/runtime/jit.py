@@ -6,6 +6,7 @@ from typing import Any
 
 import numba
 
+from .kernel_cache import KernelCache
 from .kernel_folder import kernel_folder
 from .linking import helper_options
 
@@ -17,17 +18,18 @@ _config_lock = threading.Lock()
 
 def kernel(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     """Compile on first use, without the GIL, and cache on disk where that is possible."""
+    compiled = numba.njit(**_OPTIONS, **options)(function)
     if folder := kernel_folder():
         with _config_lock:
-            # Numba reads this setting when it decorates, so other packages keep their own.
+            # Numba reads this setting when a cache is made, so other packages keep their own.
             before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
             try:
-                return numba.njit(cache=True, **_OPTIONS, **options)(function)
+                compiled._cache = KernelCache(function)
             except RuntimeError:  # The disk is full, or the sources are not files.
                 pass
             finally:
                 numba.config.CACHE_DIR = before
-    return numba.njit(**_OPTIONS, **options)(function)
+    return compiled
 
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

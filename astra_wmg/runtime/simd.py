@@ -10,10 +10,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import llvmlite.binding
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -26,16 +26,10 @@ from numba.extending import (
 _INDEX = ir.IntType(32)
 
 
-def _features() -> str:
-    if numba.config.CPU_FEATURES is not None:
-        return numba.config.CPU_FEATURES
-    try:
-        return llvmlite.binding.get_host_cpu_features().flatten()
-    except RuntimeError:
-        return ""
-
-
-_FEATURES = _features()
+# Those for which Numba compiles, which are none of AVX if that is switched off.
+_FEATURES = numba.config.CPU_FEATURES
+if _FEATURES is None:
+    _FEATURES = get_host_cpu_features()
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
 # Instructions that permute one or two registers, by lanes, bits and registers. LLVM finds them
 # in the portable form too, but not inside a loop.
@@ -47,7 +41,7 @@ if "+avx512f" in _FEATURES:
         (8, 64, 1): "avx512.permvar.df.512",
         (8, 64, 2): "avx512.vpermi2var.pd.512",
     }
-elif "+avx2" in _FEATURES and numba.config.ENABLE_AVX:
+elif "+avx2" in _FEATURES:
     _PERMUTES = {(8, 32, 1): "avx2.permps"}
 
 

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ..runtime.devices import Resident
 from ..runtime.vectors import Array
 from .base import ORDER, Block, Correction
+from .mapped import by_name
 
 Step = TypeVar("Step", bound=Correction)
 ALL = slice(None)
@@ -65,6 +66,13 @@ class LazyScan:
     views: range
     origin: tuple[int, int] | None = None
     is_mask: bool = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        source, *others = (getattr(self, each.name) for each in fields(self))
+        return type(self), (by_name(source), *others)
+
+    def __copy__(self) -> "LazyScan":
+        return replace(self)
 
     @classmethod
     def of(cls, source: Any, *steps: Correction) -> "LazyScan":

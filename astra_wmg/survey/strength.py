@@ -179,14 +179,16 @@ class Weighing:
         (sample, spectra, expected), evidence = telling[len(telling) // 2], []
         holds = spectra_hold(geometry := sample.pyramid.scan.geometry)
         copies = spectra.copies if spectra and holds else 1.0
+        noiseless = spectra is not None and ALIKE * spectra.quiet < spectra.rough
         if not holds:
             evidence.append("On this orbit, rays that were left out of a binned scan chose lambda.")
         elif (
             spectra
             and penalty.quadratic
+            # The CPU projects for this, which a run on a GPU can afford only where it gains most.
+            and (noiseless or not self.projector.on_gpu)
             and ALIKE * _for_pixels(spectra, penalty, np.inf).scales.linear < expected.scales.linear
         ):
-            noiseless = ALIKE * spectra.quiet < spectra.rough
             variance, reason = pixel_noise(self._specimen(sample), noiseless, self.budget)
             evidence.append(reason)
             if variance is not None:

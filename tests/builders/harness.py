@@ -12,6 +12,7 @@ from pathlib import Path
 
 import astra
 import numpy as np
+import psutil
 
 import astra_wmg
 from astra_wmg.runtime.cache import SETUP_CACHE
@@ -156,7 +157,9 @@ def cgls_iterates(operator, data: np.ndarray, count: int = 150) -> Iterator[np.n
 
 
 def peak_memory() -> float:
-    """Return the most resident memory that this process has had, in GB (Linux only)."""
+    """Return the most resident memory that this process has had, in GB (Linux or Windows)."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e9
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
 
 

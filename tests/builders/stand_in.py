@@ -7,10 +7,12 @@ hold it to what a real GPU gave.
 
 import inspect
 import itertools
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from types import SimpleNamespace
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -43,7 +45,7 @@ def _sees(geometry):
     corners = itertools.product(*((-1, size) for size in geometry.dims))
     shadows = np.array([geometry.pixels_of(np.array(corner)) for corner in corners])
     low, high = shadows.min(axis=0), shadows.max(axis=0)
-    return ((high > -0.5) & (low < geometry.detector[::2] - 0.5)).all(axis=1)
+    return ((high > 0) & (low < geometry.detector[::2])).all(axis=1)
 
 
 def _back_project(data, geometry, on_host, slabs):
@@ -107,6 +109,45 @@ def gpu(slabs: int = 1) -> Iterator[list[Call]]:
     ):
         yield calls
     gpu_fault.cache_clear()
+
+
+class Cards:
+    """Stands in for CuPy and PyTorch on several GPUs, as far as their memory goes.
+
+    As there, an array is made on the current GPU whatever is asked, and says only where it is.
+    """
+
+    def __init__(self, monkeypatch, free: int = 0, pooled: int = 0) -> None:
+        self.current, self.free, self.pooled, cards = [0], free, pooled, self
+
+        class Card:
+            def __init__(self, place):
+                self.id = place if isinstance(place, int) else place.index
+
+            def __enter__(self):
+                cards.current.append(self.id)
+
+            def __exit__(self, *error):
+                cards.current.pop()
+
+            use, mem_info = __enter__, property(lambda _: (cards.free, 0))
+
+        def made(*_, **__):
+            return f"on {self.current[-1]}"
+
+        def release():
+            self.free, self.pooled = self.free + self.pooled, 0
+
+        pool = SimpleNamespace(free_bytes=lambda: self.pooled, free_all_blocks=release)
+        self.cupy = SimpleNamespace(zeros=made, asarray=made, float32=np.float32)
+        self.cupy.cuda, self.cupy.get_default_memory_pool = (
+            SimpleNamespace(Device=Card),
+            lambda: pool,
+        )
+        cuda = SimpleNamespace(device=Card, empty_cache=release, memory_allocated=lambda _: 0)
+        cuda.mem_get_info, cuda.memory_reserved = lambda _: (self.free, 0), lambda _: self.pooled
+        monkeypatch.setitem(sys.modules, "cupy", self.cupy)
+        monkeypatch.setitem(sys.modules, "torch", SimpleNamespace(cuda=cuda))
 
 
 def strict_device() -> Device:

@@ -1,8 +1,10 @@
 import errno
 import json
+import os
 import pickle
 import re
 import struct
+import sys
 
 import astra
 import h5py
@@ -73,7 +75,7 @@ def test_every_input_gives_the_object(run, tmp_path, lab, form):
 
 
 def test_outputs_hold_the_image_and_the_settings(run, lab):
-    name = 'a "b" <c> \xe9\n.tif'
+    name = "a 'b' &c; \xe9.tif" if sys.platform == "win32" else 'a "b" <c> \xe9\n.tif'
     tifffile.imwrite(name, lab[1][:, 1])
     for suffix in ("npy", "tif", "h5", "mrc"):
         run(
@@ -135,6 +137,8 @@ def test_divergent_beams_have_the_same_orientation(run, kind):
 def test_dask_scheduler(run, lab, scheduler):
     import distributed
 
+    if scheduler == "cluster" and "WINEPREFIX" in os.environ:
+        pytest.skip("under Wine, distributed waits for ever for the coarse ticks of Windows' clock")
     words = [*write_dxchange("scan.h5", lab[2]), "--centre", 33.5, "--iterations", 6]
     run(*words, "-o", "one.npy")
     if scheduler != "cluster":

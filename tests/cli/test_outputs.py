@@ -1,7 +1,6 @@
 """Outputs that are interrupted, damaged, locked or too large."""
 
 import os
-import resource
 import subprocess
 import sys
 
@@ -77,6 +76,7 @@ def test_a_second_run_is_refused_while_the_first_lives_but_not_after_its_death(r
 @pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["h5", "tif", "mrc", "npy"])
 def test_a_full_disk_gives_one_line_of_error(tmp_path, suffix):
+    resource = pytest.importorskip("resource", reason="Windows has no limit on a file's size")
     command = "import sys; from astra_wmg.cli import main; sys.exit(main(sys.argv[1:]))"
     read(path := saved(tmp_path))  # No compiled kernel is left to be saved under the limit.
     done = subprocess.run(

@@ -17,7 +17,7 @@ from astra_wmg.multigrid.cycles.pruned import Pruned
 from astra_wmg.projectors.native.joseph3d import Joseph3D
 from astra_wmg.projectors.toolbox import astra_calls
 from astra_wmg.runtime import devices
-from benchmarks import gpu as users_check
+from benchmarks import gpu_checks, gpu_race
 from tests.builders import phantoms, scans, stand_in
 from tests.builders.harness import solve
 from tests.builders.scans import error
@@ -34,11 +34,15 @@ def calls():
 
 
 @pytest.mark.slow
-def test_the_users_check_passes_and_races(calls, capsys, monkeypatch):
-    monkeypatch.setattr(devices, "gpu", lambda index=None: stand_in.strict_device())
-    assert users_check.check() and users_check.check_device()
-    users_check.race(24, 30, rivals=())
-    assert "WMG-MBIR on the device: error 0." in capsys.readouterr().out
+def test_the_users_checks_pass_and_race(calls, monkeypatch):
+    device = stand_in.strict_device()
+    monkeypatch.setattr(devices, "gpu", lambda index=None: device)
+    monkeypatch.setattr(gpu_checks, "libraries", lambda: {"strict": device.put})
+    monkeypatch.setattr(gpu_checks, "SCANS", ("slice", "circle"))
+    for _, *rows in (gpu_checks.plugin_types(), gpu_checks.device_arrays()):
+        assert len(rows) >= 8 and {row[-1] for row in rows} == {"ok"}
+    _, *rows = gpu_race.race([(24, 30)], rivals={"BICGSTAB": 5})
+    assert len(rows) == 4 and all(0.1 < float(row[2]) < 0.4 for row in rows)
 
 
 @pytest.mark.slow
@@ -81,8 +85,10 @@ def test_the_image_is_as_good_and_converged_is_honest(calls, pitch, noise):
     assert error(ours.image, truth) < 1.05 * error(cpu.image, truth)
     options = {"Regularization": ours.regularization}
     exact = solve(scan, 300, Backend="joseph", Tolerance=1e-4, **options).image
+    assert ours.converged and not ours.doubts
     for tolerance in (0.01, 0.3):
         result = solve(scan, Tolerance=tolerance, **options)
+        assert ("not the exact transpose" in str(result.doubts)) == (tolerance == 0.01)
         assert result.iterations < 50 and result.converged == (tolerance == 0.3)
         assert not result.converged or error(result.image, exact) < tolerance
 
@@ -142,8 +148,8 @@ def test_the_gain_follows_the_thickness_of_a_slab(calls, slab, monkeypatch):
         result[0] *= 1 if back else 0.5
         return result
 
-    monkeypatch.setattr(astra_calls, "project", leaking)
     operator = slab.operator()
+    monkeypatch.setattr(astra_calls, "project", leaking)
     x, y = np.ones(operator.dims), np.ones(operator.dimsd)
     assert np.vdot(operator.H @ y, x) == pytest.approx(np.vdot(y, operator @ x), 0.01)
 

@@ -1,8 +1,6 @@
 """The solver on a device: array-api-strict's, where any hidden copy raises, and PyTorch's CPU."""
 
-import sys
 from dataclasses import replace
-from types import SimpleNamespace
 
 import astra
 import numpy as np
@@ -202,31 +200,14 @@ def test_bfloat16_tensors_are_taken_as_float16_ones_are():
     ("option", "expected"), [({}, 0), ({"GPUindex": 2}, 2), ({"GPUindex": [1, 2]}, 1)]
 )
 def test_gpu_index_picks_the_device_of_the_vectors(option, expected, cone, monkeypatch):
-    current = [0]
-
-    class Chosen:
-        """CuPy allocates on the device whose block it is in."""
-
-        def __init__(self, index):
-            self.id = index
-
-        def __enter__(self):
-            current.append(self.id)
-
-        def __exit__(self, *error):
-            current.pop()
-
-        use = __enter__
+    cards = stand_in.Cards(monkeypatch)
 
     def zeros(shape):
-        raise LookupError(f"allocated on {current[-1]}")
+        raise LookupError(f"allocated on {cards.current[-1]}")
 
-    cupy = SimpleNamespace(zeros=zeros, cuda=SimpleNamespace(Device=Chosen))
-    monkeypatch.setitem(sys.modules, "cupy", cupy)
+    cards.cupy.zeros = zeros
     with stand_in.gpu(), pytest.raises(astra.log.AstraError, match=f"allocated on {expected}"):
         solve(cone, Device="gpu", Nested=True, **option)
-    with devices.Device(cupy, Chosen(3)).current():
-        assert current == [0, 3]
 
 
 def test_a_wedge_with_an_automatic_bound(device):

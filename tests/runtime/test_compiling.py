@@ -1,6 +1,7 @@
 """When kernels are compiled, and where they are kept."""
 
 import copy
+import errno
 import importlib
 import os
 import pickle
@@ -20,6 +21,7 @@ import astra_wmg
 from astra_wmg import cli
 from astra_wmg.geometry import from_astra
 from astra_wmg.projectors.native.upright import Upright
+from astra_wmg.runtime import jit
 from astra_wmg.runtime import kernel_folder as folders
 from tests.builders import scans, volumes
 from tests.builders.harness import in_new_process, solve
@@ -165,3 +167,61 @@ def test_compiled_kernels_stay_out_of_the_package_and_follow_every_source(tmp_pa
         subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=env, check=True)
     assert not list(package.rglob("*.nbi"))
     assert len(list((tmp_path / "cache").rglob("*_dot*.nbi"))) == 2
+
+
+def damage(folder, kind):
+    for path in folder.rglob("*.nbi" if kind == "index" else "*.nbc"):
+        content = path.read_bytes()
+        at = len(content) // 8  # That lies in the machine code.
+        holed = content[:at] + bytes(512) + content[at + 512 :]
+        path.write_bytes({"empty": b"", "hole": holed}.get(kind, content[:-9]))
+
+
+def doubled(value):
+    return 2 * value
+
+
+@pytest.fixture
+def compiled(tmp_path, monkeypatch):
+    """Call a kernel as a new process would. Returns whether it came from the cache."""
+    monkeypatch.setattr(jit, "kernel_folder", lambda: tmp_path)
+
+    def call(value=21):
+        result = (function := jit.kernel(doubled))(value)
+        assert result == 2 * value and type(result) is type(value)
+        return bool(function.stats.cache_hits)
+
+    return call
+
+
+@pytest.mark.parametrize("kind", ["empty", "cut", "hole", "index"])
+def test_a_damaged_cache_costs_one_compilation(compiled, tmp_path, kind):
+    assert not compiled() and compiled()
+    damage(tmp_path, kind)
+    assert not compiled() and compiled()
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+def test_a_cache_that_cannot_be_written_costs_a_compilation(compiled, tmp_path, monkeypatch, code):
+    def unless_index(source, target, replace=os.replace):
+        if code == errno.EROFS or target.endswith(".nbc"):
+            raise OSError(code, os.strerror(code))
+        replace(source, target)
+
+    compiled(21)
+    damage(tmp_path, "index")
+    monkeypatch.setattr(os, "replace", unless_index)
+    # On a full disk the new index names the old file, which holds the kernel for integers.
+    assert not compiled(0.25) and not compiled(0.25)
+
+
+@pytest.mark.slow
+def test_kernels_work_with_avx_switched_off():
+    code = """
+        from tests.builders import scans
+        for scan in (scans.realistic("Foam", 32, 40), scans.cone_scan(16, 20)):
+            operator = scan.operator()
+            out[str(scan.truth.ndim)] = (operator.H @ (operator @ scan.truth)).ravel().tolist()
+    """
+    plain, usual = (in_new_process(code, {**os.environ, "NUMBA_ENABLE_AVX": on}) for on in "01")
+    assert all(scans.error(plain[key], usual[key]) < 1e-5 for key in "23")

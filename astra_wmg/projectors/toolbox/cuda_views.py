@@ -22,7 +22,7 @@ def few_views(scan: Geometry) -> Array:
 def _first_view_sees_every_slice(scan: Geometry) -> bool:
     middle = (scan.grid[1:] - 1) / 2
     ends = [scan.pixels_of(np.array([z, *middle]))[0] for z in (0, scan.dims[0] - 1)]
-    return bool((np.abs(ends - (scan.detector[::2] - 1) / 2) < scan.detector[::2] / 2).all())
+    return bool(((np.round(ends, 3) >= 0) & (np.round(ends, 3) < scan.detector[::2])).all())
 
 
 def _with_leading_view(scan: Geometry) -> Geometry:
