@@ -24,3 +24,14 @@ jobs:
         with:
           init-shell: none
       - run: .ci/run
+
+  windows:
+    runs-on: windows-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: python -m pip install -q -e ".[test]"
+      - run: python -m pytest -q -m "slow or not slow" tests/plugin tests/cli tests/runtime

@@ -11,8 +11,10 @@ from ..inputs.checking import make_problem
 from ..inputs.problem import Problem
 from ..reconstruction.result import Result
 from ..reconstruction.run import Reconstruction
+from ..runtime.arrays import largest_size
 from ..runtime.cache import digest
 from ..runtime.notes import doubting, warn
+from ..runtime.vectors import Array
 from ..solvers.sirt import steps_with_momentum
 from . import loops, objects, options
 from .base import Plugin, answering_for_ours, plugin_of
@@ -75,16 +77,22 @@ class _Algorithm(Plugin):
             warn(f"The projections run on the CPU, so these options have no effect: {names}.")
         self._seen_data = self._written = ""
 
+    def _volume(self) -> Array:
+        return objects.shared_array(self._request.volume_id, "volume")
+
     def _problem(self) -> Problem:
         """Fetch the arrays afresh: views of ASTRA's memory do not keep it alive."""
-        ids = {**self._request.ids, "x0": self._request.volume_id}
+        ids = self._request.ids
         arrays = {name: objects.shared_array(data_id, name) for name, data_id in ids.items()}
+        if largest_size(start := self._volume()):  # Zeros need not be copied and judged.
+            arrays["x0"] = start
         return make_problem(self._geometry, Arrays(**arrays, **self._request.bounds))
 
     def _run(self, iterations: int) -> None:
         problem, settings = self._problem(), self._request.settings
         inputs, mask = problem.arrays.given(), problem.arrays.volume_mask
-        volume = inputs.pop("x0")
+        volume = self._volume()
+        inputs.pop("x0", None)
         parts = self._geometry.view_angles.round(3), problem.arrays.sinogram_mask
         call = loops.Call(volume.shape, *map(digest, (*parts, inputs.pop("sinogram"), volume)))
         data = digest(call.data, *inputs.values())
@@ -112,7 +120,7 @@ class _Algorithm(Plugin):
         return float(residuals[-1])
 
     def result(self) -> Result:
-        image = objects.shared_array(self._request.volume_id, "volume").copy()
+        image = self._volume().copy()
         result = self._reconstruction.result(image)
         result = replace(
             result, doubts=tuple(dict.fromkeys((*self._doubts.values(), *result.doubts)))

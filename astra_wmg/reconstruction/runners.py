@@ -18,7 +18,7 @@ from ..plan.plan import Plan, Solve
 from ..projectors.base import Projector
 from ..projectors.choice import regridded
 from ..runtime import devices, memory, status
-from ..runtime.arrays import contiguous
+from ..runtime.arrays import contiguous, fill
 from ..runtime.devices import HOST, Device, Resident
 from ..runtime.notes import warn
 from ..runtime.threads import limit_threads, side_by_side
@@ -92,10 +92,13 @@ class Runner(ABC):
 
 
 def _write(canvas: Any, task_slices: slice, images: Array | None) -> None:
-    if images is not None:
-        canvas[task_slices] = (
-            images if isinstance(canvas, Resident) else contiguous(HOST.put(images))
-        )
+    if images is None:
+        return
+    if isinstance(canvas, np.ndarray):
+        fill(canvas[task_slices], HOST.put(images))
+    else:
+        is_there = isinstance(canvas, Resident)
+        canvas[task_slices] = images if is_there else contiguous(HOST.put(images))
 
 
 class InProcess(Runner):

@@ -1,6 +1,7 @@
 """The record of an output file: its doubts, and the run that it stands for."""
 
 import json
+import sys
 
 import h5py
 import mrcfile
@@ -107,6 +108,7 @@ def test_the_record_replays_to_the_same_image(run, scan, within):
 
 def test_doubts_of_reading_and_of_solving_are_printed_and_recorded(run):
     name = 'a "b" {c} %s \xe9\x7f' + "x" * 150 + ".npy"
+    name = name.replace('"', "'") if sys.platform == "win32" else name
     np.save(name, scans.realistic("foam", 64, 60).sinogram[:20])
     words = name, "--angle-range", 0, 57, "--iterations", 1
     printed = run(*words, "-o", "out.tif")

@@ -104,8 +104,10 @@ def machine(tmp_path, monkeypatch):
 
 
 choose_folder = folders.kernel_folder.__wrapped__
+needs_owners = pytest.mark.skipif(sys.platform == "win32", reason="no temporary folder is used")
 
 
+@needs_owners
 def test_a_read_only_cache_is_copied_to_a_writable_place(machine):
     named, home, temporary, read_only = machine
     filled = choose_folder()
@@ -121,6 +123,7 @@ def test_a_read_only_cache_is_copied_to_a_writable_place(machine):
     assert (choose_folder() / "runtime" / "dot.nbi").read_text() == "grown"
 
 
+@needs_owners
 def test_a_user_without_a_home_gets_a_temporary_folder(machine, monkeypatch):
     def no_home(*_, **__):
         raise RuntimeError("could not determine the home directory")
@@ -139,6 +142,7 @@ def test_the_default_folder_is_the_one_in_the_manual(tmp_path, monkeypatch):
     assert choose_folder().parent == tmp_path / ".cache/numba/astra_wmg"
 
 
+@needs_owners
 @pytest.mark.parametrize("kind", ["shared", "link"])
 def test_a_temporary_folder_that_others_control_is_not_used(machine, kind, monkeypatch, capsys):
     named, home, temporary, read_only = machine
@@ -160,7 +164,8 @@ def test_compiled_kernels_stay_out_of_the_package_and_follow_every_source(tmp_pa
     package = tmp_path / "astra_wmg"
     shutil.copytree(Path(astra_wmg.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
     code = "import numpy, astra_wmg.runtime.vectors as v; v.norm(numpy.ones((2, 1)))"
-    env = {**os.environ, "XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_CACHE_DIR": ""}
+    env = {**os.environ, "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    env["NUMBA_CACHE_DIR"] = env["XDG_CACHE_HOME"] if sys.platform == "win32" else ""
     for edit in ("", "", "# An upgrade.\n"):
         with (package / "runtime" / "simd.py").open("a") as source:
             source.write(edit)
