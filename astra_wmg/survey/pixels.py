@@ -24,6 +24,8 @@ from .miniature import ROUGH_ITERATIONS
 
 # A grid with no longer side has too few waves to count, so it is solved instead.
 _SMALL = 80
+# So is one slice of a stack that has this many, since that then adds at most a third.
+_THICK = 24
 # Those solves use this lambda, in diagonals. It is low, so that they fit all that they can.
 _LAMBDA = 0.003
 # No real object fitted one grid better than the other by more than this factor.
@@ -83,6 +85,7 @@ def _by_aliases(batch: Batch, half: Array) -> Decision[float | None]:
     gains = ratio(own - aside, scipy.ndimage.uniform_filter(own + aside, 5, mode="wrap"))[near]
     # Slices repeat each other's chance agreements, so only the waves of one count.
     count = near.mean() * math.prod(sorted(np.take(own.shape, axes))[-2:])
+    count = min(count, math.prod(geometry.dimsd[-2:]))  # No more are independent than rays.
     gain = gains.sum() / (gains.size or 1)
     bound = math.inf if gain * count**0.5 > _CLEARLY else None
     return Decision(
@@ -90,16 +93,22 @@ def _by_aliases(batch: Batch, half: Array) -> Decision[float | None]:
     )
 
 
-def pixel_noise(batch: Batch, noiseless: bool, allowed: float) -> Decision[float | None]:
+def pixel_noise(
+    batch: Batch, noiseless: bool, slices: int, allowed: float
+) -> Decision[float | None]:
     """Bound the variance of the noise in a batch of one, if it was made of the grid's pixels.
 
-    Solves of more than a strip's pixels are spent only on data that look `noiseless`.
+    Solves of more than a strip's pixels are spent only on data that look `noiseless`. The batch
+    stands for so many `slices`.
     """
     geometry, (rays, pixels) = batch.geometry, batch.system.shape
     # Along the axis, every view would favour slices that line up with the detector's rows.
     half = np.isin(range(geometry.ndim), in_plane(geometry)) / 2
     # Any grid fits as many rays as it has pixels.
-    solves = max(geometry.dims) <= _SMALL and rays > pixels and (noiseless or pixels <= _PIXELS)
+    solves = max(geometry.dims) <= _SMALL and (noiseless or pixels <= _PIXELS)
+    # Only solves see a box that lines up with the grid.
+    solves |= noiseless and pixels <= _PIXELS and slices >= _THICK
+    solves &= rays > pixels
     bound, reason = _by_misfit(batch, half, allowed) if solves else _by_aliases(batch, half)
     what = "are those of a real object" if bound is None else "were simulated on these very pixels"
     return Decision(bound, f"The data {what}, since {reason}.")

@@ -198,7 +198,10 @@ def measure_spectra(
     # The quickest wave of each band advances by this many radians from view to view.
     advance = np.pi * max(geometry.dims) * cover.speed(bands.up, bands.across)
     advance *= np.median(np.diff(angles)) if len(angles) > 1 else np.pi
-    quiet = _NOISIER * np.square(residues[..., [0, -1]], dtype=float).mean((0, 1)).min()
+    # An object in the grid's corners passes its shadow, but may leave the detector's ends to air.
+    outermost = noise.residues[..., views.columns][..., [0, -1]] / (peak * factors.prod() ** 0.5)
+    ends = [residues[..., [0, -1]]] + [outermost] * (noise.weights is None)
+    quiet = _NOISIER * min(np.square(each, dtype=float).mean((0, 1)).min() for each in ends)
     power, variance = (
         bands.power(images),
         _noise_spectrum(residues, bands, advance < np.pi / 2, quiet),

@@ -189,7 +189,8 @@ class Weighing:
             and (noiseless or not self.projector.on_gpu)
             and ALIKE * _for_pixels(spectra, penalty, np.inf).scales.linear < expected.scales.linear
         ):
-            variance, reason = pixel_noise(self._specimen(sample), noiseless, self.budget)
+            slices = coupled.height if coupled else 1
+            variance, reason = pixel_noise(self._specimen(sample), noiseless, slices, self.budget)
             evidence.append(reason)
             if variance is not None:
                 expected = _for_pixels(spectra, penalty, variance)._replace(misfit=expected.misfit)

@@ -1,11 +1,13 @@
 from dataclasses import replace
 
+import astra
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.ndimage
 
-from tests.builders import quality, scans
+from astra_wmg import Projection, reconstruct
+from tests.builders import harness, quality, scans
 from tests.builders.harness import solve
 from tests.builders.scans import error
 
@@ -81,3 +83,23 @@ def test_sparse_scans_are_not_oversmoothed(size, views):
 @pytest.mark.parametrize("name", scans.MEASURED)
 def test_left_out_views_of_measured_scans(data, name):
     assert quality.left_out_misses(scans.MEASURED[name](), [{}])[0] <= 1.15
+
+
+@pytest.mark.parametrize(
+    ("size", "beam"), [(96, ("parallel3d", 1, 1, 96, 144)), (48, ("cone", 1.5, 1.5, 72, 72))]
+)
+def test_the_hollow_cube_of_astras_samples_is_no_worse_than_by_cgls(size, beam):
+    cube = np.pad(np.pad(np.zeros((size // 2,) * 3, "f4"), size // 8, constant_values=1), size // 8)
+    turn = np.arange(count := 4 * size // 3) * np.pi / count
+    orbit = (2 * turn, 3 * size, 1.5 * size) if beam[0] == "cone" else (turn,)
+    geometries = astra.create_proj_geom(*beam, *orbit), astra.create_vol_geom(*cube.shape)
+    data = (operator := Projection(*geometries)) @ cube
+    *_, theirs = harness.cgls_iterates(operator, data, 20)
+    assert error(reconstruct(data, *geometries).image, cube) < error(theirs, cube)
+
+
+def test_a_stack_of_a_real_object_without_noise_keeps_its_lambda():
+    scan = scans.realistic("Foam", 96, 128, 0)
+    beam = astra.create_proj_geom("parallel3d", 1, 1, 32, 96, scan.proj_geom["ProjectionAngles"])
+    result = reconstruct(np.stack([scan.sinogram] * 32), beam, astra.create_vol_geom(96, 96, 32))
+    assert "a real object, since a grid half a pixel aside" in harness.note(result, "lambda")

@@ -167,7 +167,7 @@ def test_noise_is_no_image_of_pixels_on_a_grid_of_any_shape(dims, axis):
     batch = problem.load(joseph(problem.geometry, np.dtype("f4")), coupled=False)
     first = replace(batch, data=batch.data[..., :1].copy())
     with warnings.catch_warnings(action="error"):
-        assert pixel_noise(first, False, 1e9).value is None
+        assert pixel_noise(first, False, 1, 1e9).value is None
 
 
 @pytest.mark.parametrize("name", ["Shepp-Logan", "Foam"])
