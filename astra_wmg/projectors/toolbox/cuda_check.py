@@ -3,13 +3,13 @@
 from functools import lru_cache
 
 import numpy as np
-from astra.log import AstraError
 
 from ...geometry import Geometry
 from ...runtime.devices import HOST, Device
 from ...runtime.vectors import Array
 from ..native.choice import joseph
 from ..native.voxel_driven import VoxelDriven, ray_densities
+from .astra_calls import keeping_a_link
 from .cuda import AstraCuda, slab_of
 from .cuda_views import few_views
 
@@ -44,8 +44,9 @@ def gpu_fault(scan: Geometry, as_volume: bool, index: int | None, device: Device
     )
     gpu = AstraCuda(ours, None, {} if index is None else {"GPUindex": index})
     try:
-        results = [gpu.plainly(device.put(each), each is data) for each in (image, data)]
-    except (AstraError, ValueError) as error:
+        with keeping_a_link():  # As in a solve, the forward projection finds other data in it.
+            results = [gpu.plainly(device.put(each), each is data) for each in (data, image)][::-1]
+    except Exception as error:  # ASTRA, the driver and the array library each have their own.
         return f"ASTRA cannot project this scan on it ({str(error).strip().rstrip('.')})"
     back = VoxelDriven(small, small.ndim - 1).back(data, ray_densities(small))[..., None]
     for way, result, expected in zip(
