@@ -33,6 +33,9 @@ from .variance import NoiseModel
 
 # A start whose relative misfit is below this is exact, up to the rounding of projectors.
 _EXACT_MISFIT = 1e-4
+# The spectra do not show how a blind axis magnifies what voxels cannot fit. That needs a lambda of
+# this many diagonals.
+_LEAST_BLIND = 0.05
 
 
 class Strength(NamedTuple):
@@ -180,8 +183,12 @@ class Weighing:
         holds = spectra_hold(geometry := sample.pyramid.scan.geometry)
         copies = spectra.copies if spectra and holds else 1.0
         noiseless = spectra is not None and ALIKE * spectra.quiet < spectra.rough
+        blind = geometry.blind_axis is not None
         if not holds:
             evidence.append("On this orbit, rays that were left out of a binned scan chose lambda.")
+        elif blind:
+            linear = max(expected.scales.linear, _LEAST_BLIND * expected.scales.diagonal)
+            expected = expected._replace(scales=expected.scales._replace(linear=linear))
         elif (
             spectra
             and penalty.quadratic
@@ -196,7 +203,7 @@ class Weighing:
                 expected = _for_pixels(spectra, penalty, variance)._replace(misfit=expected.misfit)
         if round(copies, 1) > 1:
             evidence.append(f"Only one view in {copies:.2g} is independent of the others.")
-        scales = expected.scales._replace(blind=geometry.blind_axis is not None)
+        scales = expected.scales._replace(blind=blind)
         if penalty.lacks_edge_scale:
             scales = scales._replace(edges=_edges(self._specimen(sample), settings, copies))
         if settings.chooses_penalty and is_sparse(geometry):

@@ -28,6 +28,11 @@ def test_wmg_is_as_good_as_cgls_at_its_best_and_mbir_no_worse(orbit, wide):
     assert wide == bool(np.any(linear.margin)) or orbit == "helix"
 
 
+def test_tomosynthesis_without_noise_is_as_good_as_cgls_at_its_best():
+    scan = orbits.scan_of("tomosynthesis", 40, noise=0, seed=12)
+    assert error(reconstruct(*scan.arguments).image, scan.truth) < 1.05 * orbits.best_cgls(scan)[0]
+
+
 @pytest.mark.parametrize("noise", [0.002, 0.03])
 def test_a_dual_axis_series_with_a_lower_bound_is_as_good_as_by_sirt(noise):
     scan = orbits.scan_of("dual axis", 32, noise=noise, seed=11)
