@@ -118,13 +118,18 @@ def _shadow(noise: Noise, geometry: Geometry) -> slice:
     return slice(int(first), int(np.ceil(last)) + 1)
 
 
+def _doubt(residues: Array) -> float:
+    """Return the relative standard error of the power that they show at one frequency."""
+    return (2 / (1 + len(residues) / SHARING)) ** 0.5
+
+
 def _noise_spectrum(residues: Array, bands: _FrequencyBands, known: Array, quiet: float) -> Array:
     """Return the noise's spectrum. Beyond the bands where it is `known`, it fades as in air."""
     ends = scipy.fft.dct([residues[..., :_END], residues[..., -_END:]], norm="ortho")
     air = min(np.square(ends, dtype=float).mean(axis=(1, 2)), key=np.sum)
     air = np.interp(2 * len(air) * bands.across, range(len(air)), air)
     # The bound cuts the estimates only from above, so each gets a standard error added.
-    doubt = (2 / (1 + len(residues) / SHARING)) ** 0.5
+    doubt = _doubt(residues)
     colour = ALIKE * (1 + doubt / residues.shape[1] ** 0.5) * air / (air.max() or 1)
     colour = np.minimum(colour, 1) if air.all() else np.ones_like(air)
     bound, sizes = (
@@ -206,7 +211,13 @@ def measure_spectra(
         bands.power(images),
         _noise_spectrum(residues, bands, advance < np.pi / 2, quiet),
     )
-    signal, weight = (power - variance) / extent ** (geometry.ndim - 1), 1.0
+    # What lies within two standard errors of the noise's power is no signal.
+    chance = 2 * variance * _doubt(residues) / bands.sizes**0.5
+    signal = power - variance
+    signal, weight = (
+        (signal - np.clip(signal, -chance, chance)) / extent ** (geometry.ndim - 1),
+        1.0,
+    )
     sparing = 1.0
     if weights is not None:
         given = _binned(weights[typical].astype(float), factors)

@@ -14,10 +14,12 @@ from tests.builders.scans import error
 BINS = scripts.energy_bins(96, [2e2, 3e3, 1e5, 1e5, 1e2], [3, 2, 1, 1, 0.3])
 # The same noise, on an object that fades.
 FADING = scripts.energy_bins(96, [1e4] * 4, [1, 0.3, 0.1, 0.06])
+# In all but the first, the largest line integral is about as large as its noise, or smaller.
+STARVED = scripts.energy_bins(96, [1e4, 50, 20, 10, 100], [2, 0.3, 1, 2, 0.1], seed=9)
 
 
 @pytest.mark.parametrize("penalty", ["auto", "huber"])
-@pytest.mark.parametrize("stack", [BINS, FADING], ids=["bins", "fading"])
+@pytest.mark.parametrize("stack", [BINS, FADING, STARVED], ids=["bins", "fading", "starved"])
 def test_no_slice_is_worse_than_by_cgls_at_its_best(stack, penalty):
     images = reconstruct(*stack.arguments, penalty=penalty).image
     for image, data, truth in zip(images, stack.sinogram, stack.truth, strict=True):
