@@ -41,6 +41,8 @@ _NOISES = 3.5
 _FEWEST_COLUMNS = 12
 # The outer rays are looked at in this many views, which are binned to about so many readings.
 _VIEWS, _READINGS = 32, 2**18
+# More binning than this would hide the tip of an object that just passes the grid.
+_MOST_BINNED = 3
 # A scan that is not in memory is binned at least once, and to at most this many columns, before its
 # outer rays are looked at.
 _OVERVIEW = 64
@@ -83,11 +85,8 @@ def _few_views(scan: Problem) -> tuple[Geometry, Array, Array, int]:
     geometry, (values, weights, *_) = scan.geometry, read_rows(scan)
     views = np.unique(np.linspace(0, geometry.dimsd[-2] - 1, _VIEWS).astype(int))
     rows, _, columns = geometry.detector
-    side = min(
-        math.ceil((rows * len(views) * columns / _READINGS) ** 0.5),
-        rows,
-        columns // _FEWEST_COLUMNS,
-    )
+    side = math.ceil((rows * len(views) * columns / _READINGS) ** 0.5)
+    side = min(side, _MOST_BINNED, rows, columns // _FEWEST_COLUMNS)
     used = np.ones((rows, len(views), columns), bool) if weights is None else weights[:, views] > 0
 
     def sums(array: Array) -> Array:
