@@ -27,6 +27,9 @@ class Device:
     xp: Any
     place: Any
 
+    def __hash__(self) -> int:
+        return hash(str(self.place))  # CuPy's own devices have none.
+
     def __reduce__(self) -> str:
         return "HOST"  # No other can be pickled, and none is.
 

@@ -124,6 +124,12 @@ class Cards:
             def __init__(self, place):
                 self.id = place if isinstance(place, int) else place.index
 
+            def __eq__(self, other):  # As in CuPy, that leaves it without a hash.
+                return self.id == other.id
+
+            def __repr__(self):
+                return f"card {self.id}"
+
             def __enter__(self):
                 cards.current.append(self.id)
 

@@ -137,6 +137,7 @@ def test_no_sum_on_a_device_is_long_and_narrow(monkeypatch):
 def test_arrays_are_made_on_their_own_gpu_and_its_pool_makes_room(monkeypatch):
     cards = stand_in.Cards(monkeypatch, free=100, pooled=900)
     device = Device(cards.cupy, cards.cupy.cuda.Device(2))
+    assert hash(device) == hash(Device(cards.cupy, cards.cupy.cuda.Device(2)))
     assert device.zeros((1,)) == device.put(np.zeros(1)) == "on 2"
     assert device.free_bytes() == 1000
     device.make_room(100)
