@@ -106,7 +106,8 @@ def reconstruct(
         Who projects. 'auto' is our Joseph kernel, after a start in Fourier space where that is
         quicker, or ASTRA for a 3D scan on a GPU.
     device : {'auto', 'cpu', 'gpu'}
-        Where the solver keeps its vectors. 'auto' is where the sinogram is.
+        Where the solver keeps its vectors. 'auto' is where the sinogram is, or for a large scan a
+        GPU that CuPy or PyTorch reaches.
     max_memory : int, optional
         Bytes. By default, a share of what is free.
     threads : int, optional

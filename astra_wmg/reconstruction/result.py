@@ -20,8 +20,8 @@ class Result:
     iterations : int
         Iterations done at full size. For a stack, the most of any slab.
     converged : bool
-        Whether the tolerance, or the limit of the arithmetic, was reached. On a GPU a solve can
-        end early without that, since ASTRA's back projection there is not the transpose.
+        Whether the tolerance, or the limit of the arithmetic, was reached. On a GPU a stated
+        tolerance can be out of reach, since ASTRA's back projection there is not the transpose.
     regularization : float, tuple of float or None
         The lambda used; None before an automatic one has been chosen. A stack whose slices differ
         in their noise has one for each slice.

@@ -62,10 +62,10 @@ class Sample:
     faults: Faults
     mask: Array | None
 
-    def specimen(self) -> Problem:
+    def specimen(self, may_be_whole: bool = True) -> Problem:
         """Return a part that is small enough to project: all, or the fullest of three slabs."""
         scan = self.pyramid.scan
-        if scan.held:
+        if scan.held and (may_be_whole or scan.geometry.rotation_axis != 0):
             return scan
 
         def thin(place: float) -> Problem:

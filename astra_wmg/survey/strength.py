@@ -60,8 +60,10 @@ class _Measured(NamedTuple):
     expected: Forecast
 
 
-def _specimen(sample: Sample, projector: Projector, tally: Tally) -> Batch:
-    part = sample.specimen()
+def _specimen(
+    sample: Sample, projector: Projector, tally: Tally, may_be_whole: bool = True
+) -> Batch:
+    part = sample.specimen(may_be_whole)
     if part is not sample.pyramid.scan:  # The projections of a thin slab are not worth counting.
         return part.load(regridded(projector, part.geometry))
     batch = part.load(projector)
@@ -205,7 +207,9 @@ class Weighing:
             evidence.append(f"Only one view in {copies:.2g} is independent of the others.")
         scales = expected.scales._replace(blind=blind)
         if penalty.lacks_edge_scale:
-            scales = scales._replace(edges=_edges(self._specimen(sample), settings, copies))
+            # The host filters the data for this, which would take longer than a GPU's whole solve.
+            specimen = _specimen(sample, self.projector, self.tally, not self.projector.on_gpu)
+            scales = scales._replace(edges=_edges(specimen, settings, copies))
         if settings.chooses_penalty and is_sparse(geometry):
             # Thin walls would otherwise fade more than they do in SIRT.
             scales = scales._replace(slope=scales.slope / 3)
