@@ -10,7 +10,7 @@ import astra_wmg
 from astra_wmg.runtime import devices
 from tests.builders import scans, stand_in
 from tests.builders.harness import astra_pair_time, best_times, in_new_process, solve
-from tests.builders.volumes import rolled
+from tests.builders.volumes import reordered, rolled
 
 
 def stack_default():
@@ -59,6 +59,9 @@ def cone_projectors():
     for name, scan in (
         ("Upright", upright),
         ("Rolled by 0.3 degrees", rolled(upright, 0.3)),
+        ("On its side", reordered(upright, on_its_side=True)),
+        ("Upright, in a scan about y", reordered(upright, (1, 0, 2))),
+        ("Upright, in a scan about x", reordered(upright, (2, 1, 0))),
         ("Rolled by 12 degrees: the general kernel", rolled(upright, 12)),
     ):
         rate = 256**3 * 180 / (seconds := _pair_time(scan, 3))

@@ -20,6 +20,17 @@ def rolled(scan, degrees=0.5):
     return replace(scan, proj_geom=proj_geom)
 
 
+def reordered(scan, axes=(0, 1, 2), on_its_side=False):
+    """Return the same scan with the volume's axes in another order, or rows for its columns."""
+    proj_geom = scan.proj_geom if "Vectors" in scan.proj_geom else astra.geom_2vec(scan.proj_geom)
+    vectors = proj_geom["Vectors"].reshape(-1, 4, 3)[..., ::-1][..., axes][..., ::-1]
+    data, truth = scan.sinogram, np.ascontiguousarray(scan.truth.transpose(axes))
+    if on_its_side:
+        vectors, data = vectors[:, [0, 1, 3, 2]], np.ascontiguousarray(data.T)
+    proj_geom = astra.create_proj_geom(proj_geom["type"], *data.shape[::2], vectors.reshape(-1, 12))
+    return scans.Scan(data, proj_geom, astra.create_vol_geom(*truth.shape[1:], len(truth)), truth)
+
+
 ORBITS = ("circle", "offset", "short", "helix", "curved")
 
 

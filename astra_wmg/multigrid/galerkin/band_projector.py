@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from ...objective.system import System
 from ...projectors.base import Projector
+from ...projectors.native.turned import Turned
 from ...projectors.native.upright import Upright
 from ...runtime.threads import parallel_map, parallel_ranges, thread_count
 from ...runtime.vectors import Array, aligned_zeros
@@ -203,7 +204,7 @@ def unstored_projector(system: System, transfer: Transfer) -> BandProjector:
 
     Rebuilding is the quicker of the two only against the general 3D kernel.
     """
-    general = len(system.dims) == 3 and not isinstance(system.projector, Upright)
+    general = len(system.dims) == 3 and not isinstance(system.projector, Upright | Turned)
     if general and (builders := _builders(system, transfer)):
         return BundledBand(builders, (system.shape[0], transfer.size), system.dtype)
     return ComposedBand(system, transfer)
