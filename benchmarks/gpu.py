@@ -1,6 +1,6 @@
 """On a machine with a GPU: check WMG's CUDA path, then race ASTRA's SIRT and CGLS there.
 
-It takes about five minutes on an H100, and ends with the status 1 if a check fails.
+It ends with the status 1 if a check fails.
 """
 
 import argparse

@@ -9,11 +9,15 @@ import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module, metadata
 from typing import Any
 
 import array_api_compat
 import numpy as np
+
+# CUDA's libraries take up to about this many bytes for themselves, outside any pool.
+_SPARE = 2**28
 
 
 def _is_bfloat16(array: Any) -> bool:
@@ -98,14 +102,15 @@ class Device:
         return (found := self._memory()) and found[0] + found[1]
 
     def make_room(self, size: int) -> None:
-        """Free the library's unused memory, if ASTRA could not otherwise allocate `size` bytes."""
-        if (found := self._memory()) and found[0] < size:
+        """Free the library's unused memory, if another could not otherwise take `size` bytes."""
+        if (found := self._memory()) and found[0] < size + _SPARE:
             found[2]()
 
     def load_fft(self) -> None:
         """Raise if the library cannot transform, which is the last thing that it loads."""
         if hasattr(self.place, "use"):
             _load_cufft_wheel()
+        self.make_room(0)
         with self.current():
             self.xp.fft.rfft(self.zeros((8,)))
 
@@ -113,6 +118,7 @@ class Device:
 HOST = Device(np, "cpu")
 
 
+@cache
 def _load_cufft_wheel() -> None:
     """Load pip's cuFFT of CUDA 13. CuPy would take ASTRA's, of CUDA 12, for it and then fail."""
     with suppress(metadata.PackageNotFoundError):

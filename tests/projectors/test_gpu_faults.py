@@ -22,7 +22,7 @@ from tests.builders.scans import error
 pytestmark = pytest.mark.skipif(
     not astra.has_feature("cuda"), reason="ASTRA was built without CUDA"
 )
-SMALL = cuda_calls.small_scans()
+SMALL, GB = cuda_calls.small_scans(), 10**9
 
 
 @pytest.mark.parametrize("name", SMALL)
@@ -135,24 +135,24 @@ def test_no_sum_on_a_device_is_long_and_narrow(monkeypatch):
 
 
 def test_arrays_are_made_on_their_own_gpu_and_its_pool_makes_room(monkeypatch):
-    cards = stand_in.Cards(monkeypatch, free=100, pooled=900)
+    cards = stand_in.Cards(monkeypatch, free=1 * GB, pooled=9 * GB)
     device = Device(cards.cupy, cards.cupy.cuda.Device(2))
     assert hash(device) == hash(Device(cards.cupy, cards.cupy.cuda.Device(2)))
     assert device.zeros((1,)) == device.put(np.zeros(1)) == "on 2"
-    assert device.free_bytes() == 1000
-    device.make_room(100)
-    assert cards.pooled == 900
-    device.make_room(101)
-    assert (cards.free, cards.pooled, cards.current) == (1000, 0, [0])
+    assert device.free_bytes() == 10 * GB
+    device.make_room(GB // 2)
+    assert cards.pooled == 9 * GB
+    device.make_room(GB)
+    assert (cards.free, cards.pooled, cards.current) == (10 * GB, 0, [0])
 
 
 def test_pytorch_is_told_its_gpu_and_its_pool_makes_room(monkeypatch):
-    cards = stand_in.Cards(monkeypatch, free=100, pooled=900)
+    cards = stand_in.Cards(monkeypatch, free=1 * GB, pooled=9 * GB)
     device = Device(None, SimpleNamespace(type="cuda", index=2))
     with device.current():  # It exports no tensor of another.
         assert cards.current == [0, 2]
-    assert device.free_bytes() == 1000
-    device.make_room(101)
+    assert device.free_bytes() == 10 * GB
+    device.make_room(GB)
     assert cards.pooled == 0
 
 
@@ -162,6 +162,7 @@ def test_cupy_gets_its_own_cufft_before_it_transforms(monkeypatch):
     files = [SimpleNamespace(name=name, locate=name.__str__) for name in names]
     monkeypatch.setattr(metadata, "files", {"nvidia-cufft": files}.get)
     monkeypatch.setattr(ctypes, "CDLL", loaded.append)
+    monkeypatch.setattr(devices, "_load_cufft_wheel", devices._load_cufft_wheel.__wrapped__)
     cards.cupy.fft = SimpleNamespace(rfft=loaded.append)
     Device(cards.cupy, cards.cupy.cuda.Device(0)).load_fft()
     assert loaded == ["libcufft.so.12", "on 0"]

@@ -130,8 +130,7 @@ def project(
         data[...] = source if back else 0
     else:
         data = source if back else device.zeros(astra.geom_size(proj_geom))
-    # ASTRA copies the source into a texture of its own, and needs a little more besides.
-    device.make_room(2 * 4 * math.prod(source.shape))
+    device.make_room(4 * math.prod(source.shape))  # ASTRA copies the source into a texture.
     device.synchronize()
     with ExitStack() as cleanup:
 
