@@ -139,7 +139,7 @@ def realistic(
 def data_folder() -> Path | None:
     """Return the folder of measured scans, if ASTRA_WMG_DATA names one."""
     folder = os.environ.get("ASTRA_WMG_DATA")
-    return Path(folder).absolute() if folder else None
+    return Path(folder) if folder else None
 
 
 def _parallel_scan(sinogram: np.ndarray, degrees: np.ndarray, centre: float) -> Scan:
