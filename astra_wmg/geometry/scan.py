@@ -219,12 +219,13 @@ class Geometry:
         return maps
 
     def pixels_of(self, point: Array) -> Array:
-        """Return, per view, the detector row and column on which a point casts its shadow."""
+        """Return, per view, the detector row and column of the shadow of a point, or of its own."""
         with np.errstate(divide="ignore", invalid="ignore"):  # The point may be a source.
             if curve := self.cylinder:
                 shadows = curve.pixels(self.vectors[:, 0] * self.spacing, point * self.spacing)
                 return shadows + np.array([0, (self.dimsd[2] - 1) / 2])
-            places = (self.view_maps.reshape(-1, 4) @ [*point, 1]).reshape(-1, 3)
+            maps, points = self.view_maps, np.broadcast_to(point, (len(self.vectors), 3))
+            places = np.einsum("vij,vj->vi", maps[..., :3], points) + maps[..., 3]
             return places[:, :2] / places[:, 2:]
 
     def widened(self, widths: tuple[int, ...]) -> "Geometry":
