@@ -15,7 +15,7 @@ from ..scan.lazy import is_dask_array
 from .sizing import with_room
 from .stages import nests
 
-# From this many pixels and readings on, a solve on the GPU repays the import of CuPy.
+# From this many pixels and readings on, a solve on the GPU should repay importing CuPy.
 _LARGE = 2**22
 
 

@@ -16,7 +16,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-# CUDA's libraries take up to about this many bytes for themselves, outside any pool.
+# This many bytes are left for what CUDA's libraries take for themselves, outside any pool.
 _SPARE = 2**28
 
 
