@@ -92,6 +92,7 @@ def plugin_types(size: int = 28):
     """The reference is the CPU. On a GPU, SIRT does poorly on a helix, so there it is ASTRA's."""
     yield "Scan", "Type", "Error of the reference", "With host vectors, as a share of that", ""
     for name, scan in _scans(size, size).items():
+        is_trusted = scan.operator()._projector.plane.on_gpu  # Or else the CPU would stand in.
         # Without a penalty, the paper's method fits the noise at once.
         penalised = {"WMG-BICGSTAB": {"Regularization": scan.sinogram.shape[-2] / 2}}
         for kind, count in _TYPES.items():
@@ -100,7 +101,8 @@ def plugin_types(size: int = 28):
                 reference = run("SIRT3D_CUDA")
             else:
                 reference = run(kind, Backend="joseph")
-            yield name, kind, f"{reference:.3f}", *_ratios([run(kind, Device="cpu")], reference)
+            ours = run(kind, Device="cpu") if is_trusted else np.inf
+            yield name, kind, f"{reference:.3f}", *_ratios([ours], reference)
 
 
 def device_arrays(size: int = 48):
@@ -133,7 +135,7 @@ def traps():
     low = astra.create_vol_geom(48, 48, 24, -24, 24, -24, 24, 0, 24)
     off = _back_projections(replace(helix, vol_geom=low))
     yield "A helix whose first views miss the grid", f"{off:.3f}", _verdict(off < 0.03)
-    astra.set_gpu_index(0, memory=4 * 48**3)
+    astra.set_gpu_index(0, memory=2**20)
     try:
         off = _back_projections(helix)
     finally:

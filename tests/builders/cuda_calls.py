@@ -36,7 +36,16 @@ def small_scans() -> dict[str, Scan]:
     vectors = astra.geom_2vec(cone)["Vectors"]
     tilted = Rotation.from_euler("xy", [25, 10], degrees=True).apply(vectors.reshape(-1, 3))
     helix = vectors + np.outer(np.linspace(-14, 14, 12), np.isin(np.arange(12), [2, 5]))
+    sliding = np.tile(
+        [0, -40, 0, 0, 20, 0, 1.5, 0, 0, 0, 0, 1.4], (12, 1)
+    )  # Only the source moves.
+    sliding[:, 0] = np.linspace(-20, 15, 12)
+    rays = sliding * np.tile([1, 1, 1, 0, 0, 0, 1, 1, 1, 1, 1, 1], (12, 1))
     geometries = {
+        "slanted": (create("parallel_vec", 20, rays[:, [0, 1, 3, 4, 6, 7]]), plane),
+        "slanted fan": (create("fanflat_vec", 20, sliding[:, [0, 1, 3, 4, 6, 7]]), plane),
+        "slanted stack": (create("parallel3d_vec", 8, 12, rays), solid),
+        "slanted cone": (create("cone_vec", 8, 12, sliding), solid),
         "parallel": (create("parallel", 1, 20, turn / 2), plane),
         "fine": (create("parallel", 0.4, 50, turn / 2), plane),
         "coarse": (create("parallel", 2, 10, turn / 2), plane),
