@@ -79,8 +79,8 @@ def recorded():
     yield len(outputs), name, f"{worst:.1e}", _verdict(worst < 2e-3)
 
 
-def _ratios(errors: list[float], on_cpu: float) -> list[str]:
-    return [*(f"{each / on_cpu:.3f}" for each in errors), _verdict(max(errors) < 1.1 * on_cpu)]
+def _ratios(errors: list[float], on_cpu: float, most: float) -> list[str]:
+    return [*(f"{each / on_cpu:.3f}" for each in errors), _verdict(max(errors) < most * on_cpu)]
 
 
 def _by_plugin(scan: scans.Scan, kind: str, count: int, **options) -> float:
@@ -102,7 +102,7 @@ def plugin_types(size: int = 28):
             else:
                 reference = run(kind, Backend="joseph")
             ours = run(kind, Device="cpu") if is_trusted else np.inf
-            yield name, kind, f"{reference:.3f}", *_ratios([ours], reference)
+            yield name, kind, f"{reference:.3f}", *_ratios([ours], reference, 1.05)
 
 
 def device_arrays(size: int = 48):
@@ -120,7 +120,7 @@ def device_arrays(size: int = 48):
                 is_sound &= len(result.doubts) <= len(cpu.doubts)
                 errors.append(error(HOST.put(result.image), scan.truth) if is_sound else np.inf)
             on_cpu = error(cpu.image, scan.truth)
-            yield name, kind, f"{on_cpu:.3f}", *_ratios(errors, on_cpu)
+            yield name, kind, f"{on_cpu:.3f}", *_ratios(errors, on_cpu, 1.1)
 
 
 def _back_projections(scan: scans.Scan) -> float:

@@ -65,8 +65,7 @@ class Sketch:
         level = Binned.of(sinogram, whole, columns, some)
         good = _usual_views(level.data.mean(axis=0))
         level, views = level._replace(data=level.data[:, good]), np.arange(count)[some][good]
-        few = from_astra(whole.view_subset(views), whole.vol_geom)
-        return cls(level, views, level.around_the_field(few))
+        return cls(level, views, level.around_the_field(whole.of_views(views)))
 
     def with_rays(self, proj_geom: Mapping[str, Any]) -> "Sketch":
         """Return the sketch on the same grid, for a rival `*_vec` geometry of the whole scan."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..alignment.bands import binned_views
 from ..formats.base import Layout
-from ..geometry import Geometry, from_astra
+from ..geometry import Geometry
 from ..inputs.problem import Problem
 from ..multigrid.binning import Binning
 from ..objective.system import Tally
@@ -47,8 +47,7 @@ def _pair_seconds(geometry: Geometry) -> float:
 def forecast(geometry: Geometry, slices: int, method: str, is_cut: bool) -> str:
     """Return a sentence on the time of the solve, from that of a small scan like it."""
     most = _TRIAL[geometry.ndim]
-    views = geometry.view_subset(slice(0, None, -(-geometry.dimsd[-2] // most)))
-    trial = from_astra(views, geometry.vol_geom)
+    trial = geometry.of_views(slice(0, None, -(-geometry.dimsd[-2] // most)))
     while max(trial.dims) > most:
         trial = Binning(trial).coarse
 

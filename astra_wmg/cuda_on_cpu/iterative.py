@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from astra.log import AstraError
 
-from ..geometry import from_astra
 from ..plugin import objects, options
 from ..runtime import checks
 from ..runtime.notes import warn
@@ -188,9 +187,7 @@ class _Sart(_Iterative):
         geometry, sampling = self._geometry, self._sampling
         self._views, self._maps = itertools.cycle(self._order()), geometry.view_maps
         self._one_view = cache(
-            lambda view: Pair(
-                from_astra(geometry.view_subset(slice(view, view + 1)), geometry.vol_geom), sampling
-            )
+            lambda view: Pair(geometry.of_views(slice(view, view + 1)), sampling)
         )
 
     def _spread(self, view: int, line: Array) -> Array:

@@ -291,6 +291,10 @@ class Geometry:
         name = "Vectors" if self.proj_geom["type"].endswith("_vec") else "ProjectionAngles"
         return {**self.proj_geom, name: self.proj_geom[name][views]}
 
+    def of_views(self, views: Array | slice) -> "Geometry":
+        """Return the scan with some of its views."""
+        return from_astra(self.view_subset(views), self.vol_geom)
+
     def slice_geometry(self) -> "Geometry | None":
         """Return the 2D scan of each slice, if detector row k sees slice k and no other."""
         if self.ndim == 2 or self.divergent or self.dims[0] != self.dimsd[0]:

@@ -6,7 +6,7 @@ the most, so the mass falls just where the sum of the squared line integrals ris
 
 import numpy as np
 
-from ..geometry import Geometry, from_astra
+from ..geometry import Geometry
 from ..inputs.problem import Problem
 from ..inputs.rows import read_rows
 from ..runtime.vectors import Array
@@ -38,7 +38,7 @@ def level_row(geometry: Geometry) -> int | None:
 
 def _parallel_sums(geometry: Geometry, row: int, views: Array, values: Array) -> Array:
     """Return the integrals of (views, columns, any) over sets of parallel rays."""
-    geometry = from_astra(geometry.view_subset(views), geometry.vol_geom)
+    geometry = geometry.of_views(views)
     # Parallel rays are evenly spaced, so two of them tell the width of all.
     points = geometry.points(row, np.arange(geometry.dimsd[-1] if geometry.divergent else 2))
     rays = np.broadcast_to(geometry.vectors[:, :1] - points * geometry.divergent, points.shape)

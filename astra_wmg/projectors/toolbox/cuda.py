@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...geometry import Geometry, from_astra, from_index_space
+from ...geometry import Geometry, from_index_space
 from ...runtime.arrays import contiguous, correlated
 from ...runtime.devices import HOST, device_of
 from ...runtime.vectors import Array, as_batch, one_by_one, sums
@@ -147,7 +147,7 @@ class AstraCuda(Projector):
         device, count = device_of(like), like.shape[-1] if self._as_volume else 1
         if count not in self._gains:
             scan = self.geometry
-            few = self.on(from_astra(scan.view_subset(few_views(scan)), scan.vol_geom))
+            few = self.on(scan.of_views(few_views(scan)))
             forward, back = (
                 sums(few.plainly(device.zeros((*shape, count)) + 1, way)).sum()
                 for shape, way in ((few.dims, False), (few.dimsd, True))

@@ -45,7 +45,8 @@ def gpu_fault(scan: Geometry, as_volume: bool, index: int | None, device: Device
     gpu = AstraCuda(ours, None, {} if index is None else {"GPUindex": index})
     try:
         with keeping_a_link():  # As in a solve, the forward projection finds other data in it.
-            results = [gpu.plainly(device.put(each), each is data) for each in (data, image)][::-1]
+            back_result = gpu.plainly(device.put(data), True)
+            results = gpu.plainly(device.put(image), False), back_result
     except Exception as error:  # ASTRA, the driver and the array library each have their own.
         return f"ASTRA cannot project this scan on it ({str(error).strip().rstrip('.')})"
     back = VoxelDriven(small, small.ndim - 1).back(data, ray_densities(small))[..., None]

@@ -9,7 +9,7 @@ from ...runtime.arrays import contiguous
 from ...runtime.vectors import Array
 
 # A CUDA texture is no longer than this, and ASTRA does not split the arrays of a device.
-MOST_VIEWS = 16384
+_MOST_VIEWS = 16384
 # This many views stand for all where a GPU is measured. The number is odd, so none are opposite.
 _FEW = 7
 
@@ -21,8 +21,8 @@ def few_views(scan: Geometry) -> Array:
 
 def _first_view_sees_every_slice(scan: Geometry) -> bool:
     middle = (scan.grid[1:] - 1) / 2
-    ends = [scan.pixels_of(np.array([z, *middle]))[0] for z in (0, scan.dims[0] - 1)]
-    return bool(((np.round(ends, 3) >= 0) & (np.round(ends, 3) < scan.detector[::2])).all())
+    ends = np.round([scan.pixels_of(np.array([z, *middle]))[0] for z in (0, scan.dims[0] - 1)], 3)
+    return bool(((ends >= 0) & (ends < scan.detector[::2])).all())
 
 
 def _with_leading_view(scan: Geometry) -> Geometry:
@@ -44,7 +44,7 @@ def in_safe_views(data: Array, scan: Geometry) -> Iterator[tuple[Array, Geometry
     from the data, if they miss the volume or one of the slabs into which ASTRA cuts it. An empty
     view that sees everything prevents that.
     """
-    if scan.ndim == 3 and scan.dimsd[1] >= MOST_VIEWS:
+    if scan.ndim == 3 and scan.dimsd[1] >= _MOST_VIEWS:
         for views in (slice(half := scan.dimsd[1] // 2), slice(half, None)):
             part = scan.cropped(slice(None), slice(None), views)
             yield from in_safe_views(contiguous(data[:, views, :]), part)
