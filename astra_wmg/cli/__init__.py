@@ -51,8 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 run(job)
             else:
                 compile_kernels()
-    except KeyboardInterrupt:
-        _one_line("interrupted", "the output was not written.")
+    except KeyboardInterrupt as state:
+        _one_line("interrupted", str(state) or "the output was not written.")
         return _INTERRUPTED
     except ModuleNotFoundError as error:
         extra = "dask" if str(error.name).startswith(("dask", "distributed")) else "cli"

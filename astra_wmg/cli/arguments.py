@@ -1,12 +1,15 @@
 """The flags, and the `Job` that they stand for. No other module knows argparse."""
 
 import argparse
+import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from ..analytic.filters import FILTERS
 from ..formats.table import default_output, extensions_written, formats_read
 from ..inputs.settings import KEYWORDS, WORDS, Settings, make_settings
 from ..prepare.options import USAGES, ReadOptions
@@ -14,6 +17,8 @@ from ..prepare.sizing import Demand
 from ..prepare.values import Check, finite, positive, switch
 from ..runtime import checks
 from .job import Job
+from .preview import PREVIEW_SUFFIX
+from .target import Target
 
 METHODS = ("wmg", "mbir", "fbp")
 # These flags belong to the iterative methods only, as do most of the solver's options.
@@ -21,7 +26,18 @@ _ITERATIVE = ("min_value", "max_value", "scheduler")
 # These of the solver's options apply to a filtered back projection too.
 _ANY_METHOD = ("rings", "beam_hardening", "check_data", "max_memory", "threads", "progress")
 # These flags may change when a run is taken up again.
-_SAME_IMAGE = ("force", "progress", "preview", "threads", "max_memory", "scheduler")
+_SAME_IMAGE = (
+    "output",
+    "window",
+    "force",
+    "progress",
+    "preview",
+    "threads",
+    "max_memory",
+    "scheduler",
+)
+# Nor do these have values to compare in a slice.
+_NOT_TRIED = ("command", "scan", "dry_run", "tried", "dtype", "angle_range", "check_data")
 _WORD_HELP = {
     "device": "where the solver keeps its vectors; default: on the host",
     "penalty": "on roughness; huber keeps edges (WMG-MBIR); default: auto",
@@ -116,6 +132,9 @@ def _settings(flags: argparse.Namespace) -> Settings:
         ]
         if unused:
             raise ValueError(f"--method fbp has no use for {' and '.join(unused)}. Leave that out.")
+        given["filter"] = flags.filter
+    elif flags.filter:
+        raise ValueError("--filter belongs to --method fbp. Add that flag.")
     preset = {"mbir": "WMG-MBIR", "fbp": "FBP"}.get(flags.method, "WMG")
     labels |= {name: _flag(name) for name in ("voxel_size", "iterations")}
     labels["sinogram_mask"] = "--skip-views or --columns"
@@ -123,6 +142,65 @@ def _settings(flags: argparse.Namespace) -> Settings:
     if flags.method == "mbir" and settings.method != "mbir":
         raise ValueError(f"--method mbir has its own penalty, not {flags.penalty}. Give only one.")
     return settings
+
+
+def _target(flags: argparse.Namespace) -> Target:
+    if flags.window and not flags.dtype:
+        raise ValueError("--window belongs to --dtype. Add --dtype uint8 or uint16.")
+    if flags.window and flags.window[0] >= flags.window[1]:
+        raise ValueError("--window takes the lowest value, and then a higher one.")
+    name = Path(flags.output or default_output(flags.scan))
+    is_folder = bool(flags.output) and flags.output.endswith(("/", os.sep))
+    window = flags.window and tuple(flags.window)
+    return Target(name, flags.force, is_folder, not flags.output, flags.dtype, window)
+
+
+def _identity(flags: argparse.Namespace) -> str:
+    """Return the flags that shape the image. The files count by their content, and not here."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(plain, value))
+        return "a file" if isinstance(value, Path) else value
+
+    return repr(
+        sorted(
+            (name, plain(value)) for name, value in vars(flags).items() if name not in _SAME_IMAGE
+        )
+    )
+
+
+def _job(flags: argparse.Namespace) -> Job:
+    upper = None if flags.max_value == "auto" else flags.max_value
+    return Job(
+        scan=flags.scan,
+        target=_target(flags),
+        preview=flags.preview,
+        dry_run=flags.dry_run,
+        reading=_read_options(flags),
+        demand=Demand(_settings(flags), flags.min_value, upper),
+        method=flags.method,
+        iterations=flags.iterations,
+        scheduler=flags.scheduler,
+        identity=_identity(flags),
+    )
+
+
+def _tried(text: str, flags: argparse.Namespace) -> list[str]:
+    """Return the flag with each of the values that NAME=A,B,C stands for."""
+    given, _, listed = text.partition("=")
+    name = given.strip().lstrip("-").replace("-", "_").replace("center", "centre")
+    values = [value.strip() for value in listed.split(",")]
+    if name in (*_SAME_IMAGE, *_NOT_TRIED) or name not in vars(flags) or not all(values):
+        raise ValueError(
+            f"--try takes a flag that changes the image, and its values, such as "
+            f"centre=510,512,514. {text!a} is none."
+        )
+    if name in USAGES and USAGES[name].check is switch:
+        if not {value.lower() for value in values} <= {"true", "false"}:
+            raise ValueError(f"{_flag(name)} is a switch, so --try takes true and false for it.")
+        return [_flag(name if value.lower() == "true" else f"no_{name}") for value in values]
+    return [f"{_flag(name)}={value}" for value in values]
 
 
 def parse(words: Sequence[str]) -> Job | None:
@@ -133,24 +211,16 @@ def parse(words: Sequence[str]) -> Job | None:
     names_scan = (
         bool(words) and words[0] not in ("reconstruct", "compile") and Path(words[0]).exists()
     )
-    flags = make_parser().parse_args(["reconstruct"] * names_scan + list(words))
-    if flags.command == "compile":
+    parser, words = make_parser(), ["reconstruct"] * names_scan + list(words)
+    if (flags := parser.parse_args(words)).command == "compile":
         return None
-    flags.output = flags.output or default_output(flags.scan)
-    upper = None if flags.max_value == "auto" else flags.max_value
-    return Job(
-        scan=flags.scan,
-        output=flags.output,
-        preview=flags.preview,
-        force=flags.force,
-        dry_run=flags.dry_run,
-        reading=_read_options(flags),
-        demand=Demand(_settings(flags), flags.min_value, upper),
-        method=flags.method,
-        iterations=flags.iterations,
-        scheduler=flags.scheduler,
-        identity=repr(sorted(each for each in vars(flags).items() if each[0] not in _SAME_IMAGE)),
+    if flags.tried is None:
+        return _job(flags)
+    rivals = tuple(
+        (each, _job(parser.parse_args([*words, each]))) for each in _tried(flags.tried, flags)
     )
+    preview = flags.preview or default_output(flags.scan).with_suffix(PREVIEW_SUFFIX)
+    return replace(rivals[0][1], rivals=rivals, preview=preview)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -183,18 +253,35 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "-o",
         "--output",
-        type=Path,
         metavar="OUT",
-        help=f"{extensions_written()}; default: {default_output(Path('SCAN'))}, here",
+        help=f"{extensions_written()}; FOLDER/ for a TIFF a slice; "
+        f"default: {default_output(Path('SCAN'))}, here",
+    )
+    add("--dtype", choices=("uint8", "uint16"), help="write integers; default: float32")
+    add(
+        "--window",
+        type=_for_argparse(finite),
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="the values that the integers span; default: nearly all",
     )
     add("--force", action="store_true", help="replace existing output")
     add("--preview", type=Path, metavar="PNG", help="also draw three cuts and the convergence")
     add("--dry-run", action="store_true", help="print the plan, its memory and its time, and stop")
+    add(
+        "--try",
+        dest="tried",
+        metavar="NAME=A,B,C",
+        help="draw one slice for each value of a flag, and stop",
+    )
 
     _add_reading_flags(command)
 
     add = command.add_argument_group("solver").add_argument
     add("--method", choices=METHODS, help="mbir is --penalty huber; default: wmg")
+    add(
+        "--filter", type=str.lower, choices=FILTERS, metavar="NAME", help="of fbp; default: ram-lak"
+    )
     add("--iterations", type=int, default=200, metavar="N", help="at most; default 200")
     add("--regularization", type=_numbers_or_auto, metavar="LAMBDA", help="default: auto")
     add(

@@ -1,33 +1,33 @@
 """Keep two runs from writing the same output."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from ..runtime.cache import digest
+from ..formats.output import hidden_beside
 
-# This many digits of a hash tell the outputs in a folder apart.
-_DIGITS = 12
-
-
-def hidden_beside(path: Path, suffix: str) -> Path:
-    """Return the one hidden name with this suffix that belongs to an output."""
-    return path.with_name(f".{digest(os.fsencode(path.name))[:_DIGITS]}{suffix}")
+LOCK = ".lock"
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Hold the lock of an output. The system frees it when the process ends, however that is."""
-    name = hidden_beside(path, ".lock")
+def locked(path: Path, label: str) -> Iterator[None]:
+    """Hold the lock of an output. The system frees it when the process ends, however that is.
+
+    A folder that is made for the output is removed again if it stays empty.
+    """
+    name, is_new = hidden_beside(path, LOCK), not path.parent.exists()
     lock = FileLock(name)
     try:
         lock.acquire(blocking=False)
     except Timeout:
         raise OSError(
-            f"Another run is writing {path}. Wait for it, end it, or choose another output."
+            f"Another run is writing {label}. Wait for it, end it, or choose another output."
+        ) from None
+    except OSError as error:
+        raise OSError(
+            f"Cannot write {label}: {error.strerror}. Choose another place with -o."
         ) from None
     try:
         yield
@@ -40,3 +40,6 @@ def locked(path: Path) -> Iterator[None]:
                 name.unlink(missing_ok=True)
         finally:
             lock.release()
+        if is_new:
+            with suppress(OSError):
+                path.parent.rmdir()

@@ -7,7 +7,7 @@ from typing import Any
 import astra
 import numpy as np
 
-from ..formats.description import Description
+from ..formats.description import Description, RawScan
 from ..prepare.free_orbit import FreeOrbit
 from ..prepare.settling import Settled
 from ..reconstruction.result import Result
@@ -20,7 +20,7 @@ _FOUND = ("regularization", "margin", "rings", "edge_scale", "noise_weights")
 _SOLVER = ("solver", "levels", "wavelet", "nested")
 _LENGTHS = ("pixel_size", "source_distance", "detector_distance")
 # These are recorded as the user or the file gave them, since reading finds the same again.
-_READING = ("entry", "dataset", "order", "tilt_axis", "background", "check_data")
+_READING = ("entry", "dataset", "order", "tilt_axis", "background", "check_data", "phase", "energy")
 
 
 def _span(part: slice) -> str:
@@ -81,11 +81,11 @@ def _free_orbit(scan: FreeOrbit) -> dict[str, Any]:
 
 
 def record_of(
-    job: Job, scan: Settled | FreeOrbit, setup: Description, result: Result, doubts: list[str]
+    job: Job, scan: Settled | FreeOrbit, raw: RawScan, result: Result, doubts: list[str]
 ) -> dict[str, Any]:
     """Return how an image was made, the most telling things first."""
     options, settings, curve = scan.options, job.demand.settings, scan.sinogram.step(Hardening)
-    geometry = _circle(scan, setup) if isinstance(scan, Settled) else _free_orbit(scan)
+    geometry = _circle(scan, raw.setup) if isinstance(scan, Settled) else _free_orbit(scan)
     record: dict[str, Any] = {
         "version": version("astra-wmg"),
         "converged": bool(result.converged),
@@ -112,8 +112,13 @@ def record_of(
         "skip_views": ",".join(map(_span, options.skip_views)) or None,
         "flats": list(map(str, options.flats)) or None,
         "darks": list(map(str, options.darks)) or None,
+        "raw": options.raw and str(options.raw),
+        "box": options.box and ",".join(map(_span, options.box)),
+        "filter": settings.filter,
         **{name: getattr(options, name) for name in _READING},
         **{name: getattr(settings, name) for name in ("backend", "device", "max_memory")},
+        "flat_files": raw.flats and list(map(str, raw.flats.files)),
+        "dark_files": raw.darks and list(map(str, raw.darks.files)),
     }
     for name in ("regularization", "edge_scale"):  # Lists would crowd out a short header's rest.
         if isinstance(record[name], tuple):

@@ -1,13 +1,14 @@
 """Output that outlives an interruption, so that the same command goes on from the finished slabs.
 
 Beside the unfinished file lies a small journal. Only the run that it names can use the two, and
-any other removes them, so their layout binds no later release.
+any other replaces them if it is forced to, so their layout binds no later release.
 """
 
 import json
 import math
 import os
 import re
+import shutil
 import time
 import zlib
 from collections.abc import Iterable, Iterator
@@ -19,21 +20,32 @@ import numpy as np
 
 from ..formats.base import Layout, Writer
 from ..formats.frames import batches
-from ..formats.output import VolumeFile, check_target, publish, scratch_beside
+from ..formats.output import VolumeFile, hidden_beside, scratch_beside
 from ..reconstruction.ledger import Journal
 from ..runtime.cache import digest
 from ..runtime.notes import counted, say, warn
-from .locking import hidden_beside
+from .locking import LOCK
 from .rehearsal import duration
 
 # The time that is left is reported at most once in this many seconds.
 _INTERVAL = 10
+# This many bytes at each end of a file are compared, since an edit may keep its size and its time.
+_COMPARED = 2**16
+_JOURNAL = ".resume"
+
+
+def _state(path: Path) -> tuple[object, ...]:
+    state = path.stat()
+    with path.open("rb") as file:
+        start = file.read(_COMPARED)
+        file.seek(max(state.st_size - _COMPARED, len(start)))
+        return path.name, state.st_size, state.st_mtime_ns, zlib.crc32(start + file.read())
 
 
 def run_name(settings: object, files: Iterable[Path]) -> str:
-    """Return a name that changes with any of the settings, and with any edit to the files."""
-    states = ((str(path.resolve()), path.stat()) for path in files if path.exists())
-    return digest(repr(settings), *(f"{name!a} {s.st_size} {s.st_mtime_ns}" for name, s in states))
+    """Return a name that changes with the settings and with the files, but not with their place."""
+    places = dict.fromkeys(path.resolve() for path in files if path.is_file())
+    return digest(ascii(settings), *(ascii(_state(path)) for path in places))
 
 
 def _checksum(path: Path, start: int, stop: int | None) -> int:
@@ -91,11 +103,9 @@ class JournalledVolume(VolumeFile, Journal):
         self._first = self.finished
 
     def finish(self, stop: int, converged: bool, repaired: bool) -> None:
-        start = self.finished
         super().finish(stop, converged, repaired)
-        if stop == self.shape[0]:
+        if stop == self.shape[0]:  # The journal is needed only if the writing now fails.
             return
-        self.slabs.append([stop, _checksum(self.path, self._place(start), self._place(stop))])
         self.write_journal()
         if (now := time.monotonic()) - self._reported >= _INTERVAL:
             left = (now - self._started) * (self.shape[0] - stop) / (stop - self._first)
@@ -105,6 +115,9 @@ class JournalledVolume(VolumeFile, Journal):
 
     def write_journal(self) -> None:
         """Record the finished slabs, once they are safely on the disk."""
+        if (start := self.slabs[-1][0] if self.slabs else 0) < self.finished:
+            ends = self._place(start), self._place(self.finished)
+            self.slabs.append([self.finished, _checksum(self.path, *ends)])
         with self.path.open("r+b") as file:
             os.fsync(file.fileno())
         record = {
@@ -115,12 +128,8 @@ class JournalledVolume(VolumeFile, Journal):
             "frame": self.frame_checksums(),
             "slabs": self.slabs,
         }
-        draft = scratch_beside(self.journal)
-        try:
-            draft.write_text(json.dumps(record))
-            draft.replace(self.journal)
-        finally:
-            draft.unlink(missing_ok=True)
+        (draft := self.journal.with_suffix(".draft")).write_text(json.dumps(record))
+        draft.replace(self.journal)
 
 
 def _read(journal: Path) -> dict[str, Any] | None:
@@ -140,27 +149,52 @@ def _read(journal: Path) -> dict[str, Any] | None:
     return None
 
 
-def _opened(
-    path: Path, journal: Path, run: str, writer: Writer, layout: Layout, made: list[Path]
-) -> JournalledVolume:
-    """Return a volume with what is intact of an earlier run. New files are listed in `made`."""
-    record = _read(journal)
-    old = path.with_name(record["file"]) if record else None
-    if record and old and (record["run"] != run or not old.is_file()):
-        journal.unlink()
-        old.unlink(missing_ok=True)
-        record = None
+def _earlier(path: Path) -> dict[str, Any] | None:
+    """Return the journal of an output, if its unfinished file is still there."""
+    record = _read(hidden_beside(path, _JOURNAL))
+    return record if record and path.with_name(record["file"]).is_file() else None
+
+
+def refuse_to_discard(path: Path, run: str) -> None:
+    """Stop unless any finished slabs of an output are those of this run."""
+    if (record := _earlier(path)) and record["run"] != run and record["state"][0]:
+        raise FileExistsError(
+            f"An interrupted run has finished {counted(record['state'][0], 'slice')} of this "
+            "output, with other flags, files or another version. Run its command to go on, choose "
+            "another output, or pass --force to discard them."
+        )
+
+
+@contextmanager
+def swept(path: Path) -> Iterator[None]:
+    """Remove the hidden files of an output before and after a block, but for finished slabs."""
+
+    def sweep() -> None:
+        kept = {hidden_beside(path, LOCK).name}
+        if record := _earlier(path):
+            kept |= {hidden_beside(path, _JOURNAL).name, record["file"]}
+        for each in path.parent.glob(hidden_beside(path, "*").name):
+            if each.name not in kept:
+                shutil.rmtree(each) if each.is_dir() else each.unlink()
+
+    sweep()
+    try:
+        yield
+    finally:
+        sweep()
+
+
+def _opened(path: Path, run: str, writer: Writer, layout: Layout) -> JournalledVolume:
+    """Return a volume with what is intact of the same run. Another's stays until it is replaced."""
+    record = _earlier(path)
+    old = path.with_name(record["file"]) if record and record["run"] == run else None
     volume = JournalledVolume(old, writer, layout, record["offset"]) if record and old else None
     if not (volume and record and volume.frame_checksums() == record["frame"]):
-        made.append(scratch_beside(path))
-        volume = JournalledVolume(made[-1], writer, layout)
-    volume.journal, volume.run, volume.slabs = journal, run, []
+        volume = JournalledVolume(scratch_beside(path), writer, layout)
+    volume.journal, volume.run, volume.slabs = hidden_beside(path, _JOURNAL), run, []
     if record and old:
         volume.adopt(old, record)
         volume.write_journal()
-        made.append(old)
-        if old != volume.path:
-            old.unlink()
         if lost := record["state"][0] - volume.finished:
             warn(
                 "The unfinished file of an earlier run is damaged, so "
@@ -172,24 +206,17 @@ def _opened(
 
 
 @contextmanager
-def resumable(
-    path: Path, force: bool, run: str, writer: Writer, layout: Layout
-) -> Iterator[JournalledVolume]:
-    """Yield a volume that becomes `path` if the block ends well, and else is kept if of use."""
-    check_target(path, force)
-    journal, made, kept = hidden_beside(path, ".resume"), list[Path](), None
+def resumable(path: Path, run: str, writer: Writer, layout: Layout) -> Iterator[JournalledVolume]:
+    """Yield the volume of an output. If the block fails, its finished slabs stay in the journal."""
+    volume = _opened(path, run, writer, layout)
+    scratch = volume.path
     try:
-        volume = _opened(path, journal, run, writer, layout, made)
         yield volume
-        publish(volume.path, path, force)
-        volume.path = path
     except BaseException:
-        if kept := _read(journal):
+        if volume.finished == layout.shape[0] and scratch.exists():
+            with suppress(OSError):  # A full disk may be what went wrong.
+                volume.write_journal()
+        if (kept := _earlier(path)) and kept["run"] == run:
             say("kept", f"{kept['state'][0]} slices are done. Run the same command to go on.")
         raise
-    finally:
-        for scratch in made:
-            if not kept or scratch.name != kept["file"]:
-                scratch.unlink(missing_ok=True)
-        if not kept:
-            journal.unlink(missing_ok=True)
+    volume.journal.unlink(missing_ok=True)

@@ -8,16 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from ..runtime.vectors import Array
-from . import npy
+from . import mdoc, npy
 from .messages import quoted, reading
-from .text import TYPOGRAPHY, fields_of, read_text
+from .text import NUMBER, TYPOGRAPHY, check_words, fields_of, read_text
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _UNIT_AFTER = re.compile(r"(?i)(?<=[\d.])\s*(deg(rees?)?|rad(ians?)?)\b(?!\.\w)")
 _ANGLE_WORD = re.compile(r"(?i)angle|theta|tilt|omega|winkel")
-_SECTION = re.compile(r"(?i)\[\s*ZValue\s*=\s*(\d+)\s*\]")
+_INDEX_WORD = re.compile(r"(?i)\W*(index|idx|i|n|no|nr|num|number|id|view|frame|image|proj\w*)\W*")
 # What is no header, though it is not all numbers: a misspelt number, or an index and something.
-_DAMAGED_ROW = re.compile(r"(?i)[+-]?(nan|inf|[\d.,]+[^\s_]{0,2}[\d.,]*)|\d+\s*[,;:\t].*")
+_DAMAGED_ROW = re.compile(r"(?i)[+-]?(nan|inf|[\d.,]++[^\s_]{0,2}[\d.,]*+)|\d+\s*[,;:\t].*")
 # It would pass for a comment, and its row would lose its angle.
 _BROKEN_CELL = re.compile(r"[^#]*(#(DIV/0!|N/A\b|VALUE!|REF!|NUM!|NULL!|NAME\?))")
 # A name, such as that of the image, and one number.
@@ -56,7 +55,7 @@ def _cells(line: str) -> list[str]:
 
 
 def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.replace(",", ".", 1)))
+    return bool(NUMBER.fullmatch(cell.replace(",", ".", 1)))
 
 
 def _without_words(lines: list[str], header: list[str]) -> list[str]:
@@ -106,7 +105,7 @@ def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
             line = match[1]
         line = re.sub(r"^(\d+)\s*:\s*(?=[^:]+$)", r"\1 ", line)
         fields = fields_of(line, False)
-        if fields and all(map(_NUMBER.fullmatch, fields)):
+        if fields and all(map(NUMBER.fullmatch, fields)):
             lines[number] = line
         elif fields and (lines or _DAMAGED_ROW.fullmatch(line)):
             raise ValueError(
@@ -142,23 +141,6 @@ def _is_count(first: str, rest: Array) -> bool:
     return not np.isclose(rest[0] - int(first), rest[1] - rest[0], rtol=0.2)
 
 
-def _read_mdoc(path: Path, text: str) -> Array:
-    """Return the tilt of each section of SerialEM's description, in the order of the stack."""
-    parts, tilts = _SECTION.split(text), {}
-    for number, section in zip(parts[1::2], parts[2::2], strict=True):
-        found = re.search(r"(?i)(?<!\w)TiltAngle\s*=[ \t]*(\S*)", section)
-        if not (
-            found and _NUMBER.fullmatch(tilt := found[1].replace(",", ".").replace("\u2212", "-"))
-        ):
-            raise ValueError(f"Section {number} of {path} has no TiltAngle. Use --angles.")
-        tilts[int(number)] = float(tilt)
-    if sorted(tilts) != list(range(len(parts) // 2)):
-        raise ValueError(
-            f"The sections of {path} are not numbered from 0 without a gap. Use --angles."
-        )
-    return np.array([tilts[number] for number in sorted(tilts)])
-
-
 def _read_npy(path: Path) -> Array:
     with reading(path):
         angles = npy.mapped(path)
@@ -177,8 +159,9 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
     if path.suffix.lower() in npy.SUFFIXES:
         return _read_npy(path), None
     text = read_text(path, "a list of angles")
-    if _SECTION.search(text):
-        return _read_mdoc(path, text), "degrees"
+    if mdoc.SECTION.search(text):
+        return mdoc.tilts_in(path, text), "degrees"
+    check_words(path, text)
     unit = unit_named_in(text) or (
         "degrees" if path.suffix.lower().endswith(("tlt", "ang")) else None
     )
@@ -187,10 +170,8 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
         raise ValueError(
             f"{path} holds no angles. Give a text file with a single column of numbers."
         )
-    if (
-        all(re.fullmatch(r"\d+ *[,;\t]", text.splitlines()[number - 1]) for number in lines)
-        and header[1:]
-    ):
+    raw = text.splitlines()
+    if header[1:] and all(re.fullmatch(r"\d+ *[,;\t]", raw[number - 1]) for number in lines):
         raise ValueError(f"The column of angles in {path} is empty. Fill it, or use --angle-range.")
     columns = len(header) > 1 and all(line.count(",") == len(header) - 1 for line in lines.values())
     rows = {number: fields_of(line, len(lines) == 1 or columns) for number, line in lines.items()}
@@ -205,4 +186,11 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
             "Keep one column, with decimal points."
         )
     angles = np.array([float(field) for row in rows.values() for field in row])
+    titles = [cell for line in raw[: min(lines) - 1] for cell in _cells(line)]
+    is_index = any(map(_INDEX_WORD.fullmatch, titles)) and (np.diff(angles) == 1).all()
+    if is_index and not (unit or any(map(_ANGLE_WORD.search, titles))):
+        raise ValueError(
+            f"The only numbers in {path} are an index, as its header says. Add a column of angles, "
+            "or use --angle-range."
+        )
     return angles[_is_count(first[0], angles[1:]) :], unit

@@ -15,6 +15,16 @@ class Description(NamedTuple):
 
     Attributes
     ----------
+    pixel_size, sample_pixel
+        The pitch of the detector, and the size of a pixel at the axis. The second prevails.
+    behind_optics
+        Whether a lens may lie before that pitch, so that it says nothing of a parallel beam.
+    propagation, energy
+        The way from the object to the detector in an equivalent parallel beam, and the keV.
+    dark
+        The reading without a beam, if there are no images of that.
+    axis_angle
+        Degrees by which the axis is turned from rising rows toward falling columns.
     aspect
         The pitch of rows over that of columns.
     facing
@@ -38,6 +48,10 @@ class Description(NamedTuple):
     tilt_series
         Whether the format is that of electron microscopes. Their views span no known range, and
         their vacuum need not read 0.
+    in_degrees
+        Whether the format's angles are degrees, if neither the file nor their values say.
+    is_our_volume
+        Whether the file holds the record of a reconstruction.
     any_way_up
         Whether the format leaves it open if the axis runs along the images' columns or their rows.
     any_order
@@ -48,6 +62,12 @@ class Description(NamedTuple):
     source_distance: float | None = None
     detector_distance: float | None = None
     pixel_size: float | None = None
+    sample_pixel: float | None = None
+    behind_optics: bool = False
+    propagation: float | None = None
+    energy: float | None = None
+    dark: float | None = None
+    axis_angle: float | None = None
     background: float | None = None
     centre: float | None = None
     centre_row: float | None = None
@@ -63,6 +83,8 @@ class Description(NamedTuple):
     hardening: tuple[float, ...] = ()
     unapplied: str = ""
     tilt_series: bool = False
+    in_degrees: bool = False
+    is_our_volume: bool = False
     any_way_up: bool = False
     any_order: bool = False
 
@@ -87,6 +109,8 @@ class RawScan:
         Those that belong to the scan and hold none of its frames.
     numbers
         The running numbers of a series of files.
+    bursts
+        For each image, a number that it shares with those that may have been taken at one angle.
     flat_times
         For each flat, how many views were taken before it.
     """
@@ -102,6 +126,7 @@ class RawScan:
     setup: Description = field(default_factory=Description)
     other_files: tuple[Path, ...] = ()
     numbers: Array | None = None
+    bursts: Array | None = None
     flat_times: Array | None = None
 
     @property

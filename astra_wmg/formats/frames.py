@@ -47,6 +47,11 @@ class Frames:
                 "slice. The file is damaged, or needs binning."
             )
 
+    @classmethod
+    def of(cls, images: Array, *files: Path) -> "Frames":
+        """Return the frames of an array in the memory."""
+        return cls(images.shape, partial(np.ndarray.__getitem__, images), files)
+
     def read(self, frames: slice = EVERYTHING, rows: slice = EVERYTHING) -> Array:
         """Return some rows of some images, in float32."""
         return np.asarray(self.load((frames, rows, EVERYTHING)), np.float32)
@@ -72,12 +77,21 @@ class Frames:
         load = partial(_load_cropped, self.load, columns)
         return replace(self, shape=(*self.shape[:2], len(columns)), load=load)
 
+    def flipped(self, axis: int) -> "Frames":
+        """Return the same data with one axis reversed."""
+        return replace(self, load=partial(_load_flipped, self.load, axis, self.shape[axis]))
+
+    def averaged(self, bounds: Array) -> "Frames":
+        """Return the mean of the images from each of some rising numbers up to the next."""
+        load = partial(_load_averaged, self, bounds)
+        return replace(self, shape=(len(bounds) - 1, *self.shape[1:]), load=load, packed=True)
+
     def peeked(self, frames: slice) -> tuple[Array, "Frames"]:
-        """Return some images, and the same frames. Packed ones hand them on to the next read."""
+        """Return some images as stored, and the same frames. Packed ones keep them at hand."""
         images = self.load((frames, EVERYTHING, EVERYTHING))
-        kept = dict(zip(range(self.shape[0])[frames], images, strict=True))
+        kept = _Kept(zip(range(self.shape[0])[frames], images, strict=True))
         again = replace(self, load=partial(_load_kept, self, kept)) if self.packed else self
-        return np.asarray(images, np.float32), again
+        return images, again
 
     def binned(self, factor: int) -> "Frames":
         """Return the means of `factor` columns and, if there are that many, of `factor` rows."""
@@ -102,16 +116,21 @@ def _load_binned(frames: Frames, tall: int, wide: int, index: Index) -> Array:
     return binned[..., index[2]]
 
 
-def _load_kept(frames: Frames, kept: dict[int, Array], index: Index) -> Array:
-    def one(number: int) -> Array:
-        if (image := kept.pop(number, None)) is not None:
-            return image[index[1:]]
-        return frames.load((slice(number, number + 1), *index[1:]))[0]
+class _Kept(dict[int, Array]):
+    """Decoded images, which do not travel to another process."""
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return dict, ()
+
+
+def _load_kept(frames: Frames, kept: dict[int, Array], index: Index) -> Array:
     numbers = range(frames.shape[0])[index[0]]
-    if kept.keys().isdisjoint(numbers):
+    if not (others := [number for number in numbers if number not in kept]):
+        return np.stack([kept[number][index[1:]] for number in numbers])
+    if len(others) == len(numbers):
         return frames.load(index)
-    return np.stack([one(number) for number in numbers])
+    fresh = iter(_load_picked(frames.load, np.array(others), (EVERYTHING, *index[1:])))
+    return np.stack([kept[k][index[1:]] if k in kept else next(fresh) for k in numbers])
 
 
 def _load_picked(load: Callable[[Index], Array], images: Array, index: Index) -> Array:
@@ -124,6 +143,17 @@ def _load_picked(load: Callable[[Index], Array], images: Array, index: Index) ->
 def _load_cropped(load: Callable[[Index], Array], columns: range, index: Index) -> Array:
     chosen = columns[index[2]]
     return load((*index[:2], slice(chosen.start, chosen.stop, chosen.step)))
+
+
+def _load_flipped(load: Callable[[Index], Array], axis: int, size: int, index: Index) -> Array:
+    chosen, parts = range(size)[index[axis]], list(index)
+    parts[axis] = slice(size - 1 - chosen[-1], size - chosen[0], chosen.step)
+    return np.flip(load((parts[0], parts[1], parts[2])), axis)
+
+
+def _load_averaged(frames: Frames, bounds: Array, index: Index) -> Array:
+    spans = zip(bounds[:-1][index[0]], bounds[1:][index[0]], strict=True)
+    return np.stack([frames[slice(*span), *index[1:]].mean(0, np.float32) for span in spans])
 
 
 def _load_swapped(load: Callable[[Index], Array], order: list[int], index: Index) -> Array:
@@ -171,5 +201,5 @@ def joined(parts: Sequence[Frames]) -> Frames:
         first,
         shape=(len(places), *first.shape[1:]),
         load=partial(_load_joined, places),
-        files=tuple(path for each in parts for path in each.files),
+        files=tuple(dict.fromkeys(path for each in parts for path in each.files)),
     )

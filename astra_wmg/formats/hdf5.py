@@ -7,27 +7,36 @@ from pathlib import Path
 import numpy as np
 
 from ..runtime.vectors import Array
-from .base import VOXEL_TYPE, Layout, ReadRequest, Record, Writer
+from .base import RECORD, Layout, ReadRequest, Record, Writer
 from .datasets import angle_names, choose_dataset
 from .description import Description, RawScan
-from .hdf5_files import angles_in, frames_of, linked_files, names_in, open_hdf5
+from .hdf5_files import angles_in, frames_of, linked_files, member_of, names_in, open_hdf5
 from .messages import reading
 
 _PLAIN_SUFFIXES = (".h5", ".hdf5", ".hdf")
 SUFFIXES = (*_PLAIN_SUFFIXES, ".nxs", ".nx")
 # The dataset that holds the volume of an output.
 _VOLUME = "reconstruction"
+# MATLAB stores these classes as integers.
+_NO_NUMBERS = (b"char", b"logical", b"canonical empty")
 
 
 def read(path: Path, request: ReadRequest) -> RawScan:
     """Read the array that the user names, or the only one, with a list named like its angles."""
+    return read_named(path, request)[0]
+
+
+def read_named(path: Path, request: ReadRequest) -> tuple[RawScan, str]:
+    """Return that scan, and the name of its array."""
     with reading(path), open_hdf5(path) as file:
         names = list(names_in(file))
-        members = ((name, file.get(name)) for name in names)
+        wanted = [f"/{request.dataset.strip('/')}"] if request.dataset else []  # It may be a link.
+        members = ((name, member_of(file, name)) for name in names + wanted)
         shapes = {
             name: each.shape or ()
             for name, each in members
             if getattr(each, "dtype", np.dtype("O")).kind in "uif"
+            and each.attrs.get("MATLAB_class") not in _NO_NUMBERS
         }
         name = choose_dataset(path, shapes, request.dataset)
         images = frames_of(path, file, name)
@@ -39,8 +48,8 @@ def read(path: Path, request: ReadRequest) -> RawScan:
             angles, unit = angles_in(file, listed)
             if np.ptp(angles) > 0:
                 words = f"{scan.read_as}, angles in {listed}"
-                return replace(scan, read_as=words, angles=angles, angle_unit=unit)
-        return scan
+                return replace(scan, read_as=words, angles=angles, angle_unit=unit), name
+        return scan, name
 
 
 def _lay_out(path: Path, layout: Layout) -> int:
@@ -50,7 +59,7 @@ def _lay_out(path: Path, layout: Layout) -> int:
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     with h5py.File(path, "w") as file:
-        dataset = file.create_dataset(_VOLUME, layout.stored_shape, VOXEL_TYPE, dcpl=properties)
+        dataset = file.create_dataset(_VOLUME, layout.stored_shape, layout.dtype, dcpl=properties)
         return int(dataset.id.get_offset())
 
 
@@ -58,7 +67,7 @@ def _describe(path: Path, layout: Layout, values: Array, record: Record) -> None
     import h5py
 
     with h5py.File(path, "r+") as file:
-        file[_VOLUME].attrs["astra_wmg"] = json.dumps(record)
+        file[_VOLUME].attrs[RECORD] = json.dumps(record)
         if layout.millimetres:
             file[_VOLUME].attrs["element_size_um"] = layout.sizes("um")
 

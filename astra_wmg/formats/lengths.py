@@ -7,6 +7,7 @@ MILLIMETRES = {
     "um": 1e-3,
     "nm": 1e-6,
     "angstrom": 1e-7,
+    "pm": 1e-9,
     "inch": 25.4,
 }
 _SPELLINGS = {
@@ -15,6 +16,8 @@ _SPELLINGS = {
     **dict.fromkeys(("millimeter", "millimetre"), "mm"),
     **dict.fromkeys(("\xb5m", "\u03bcm", "micron", "micrometer", "micrometre"), "um"),
     **dict.fromkeys(("nanometer", "nanometre"), "nm"),
+    **dict.fromkeys(("\xe5", "\xe5ngstr\xf6m"), "angstrom"),
+    **dict.fromkeys(("in", "inche"), "inch"),
 }
 
 

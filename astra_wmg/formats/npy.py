@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..runtime.vectors import Array
-from .base import VOXEL_TYPE, Layout, ReadRequest, Writer
+from .base import Layout, ReadRequest, Writer
 from .description import Description, RawScan
 from .frames import mapped_frames
 
@@ -25,7 +25,7 @@ def read(path: Path, request: ReadRequest) -> RawScan:
 
 def _lay_out(path: Path, layout: Layout) -> int:
     with path.open("wb") as file:
-        header = {"descr": VOXEL_TYPE.str, "fortran_order": False, "shape": layout.stored_shape}
+        header = {"descr": layout.dtype.str, "fortran_order": False, "shape": layout.stored_shape}
         np.lib.format.write_array_header_1_0(file, header)
         return file.tell()
 

@@ -17,6 +17,10 @@ _UNBROKEN = 0.85
 # A step of this many usual ones is a gap, so the names on its sides are not one series.
 _GAP = 1.9
 
+# These words before a number, and these after it, say that it is an angle.
+_ANGLE_BEFORE = re.compile(r"(?<![a-z])(angle|ang|theta|tilt|rot|rotation|omega|phi|deg)[\W_]*$")
+_ANGLE_AFTER = re.compile(r"[_ ]?(deg(rees?)?(?![a-z])|\xb0)")
+
 Written = tuple[str, str, str]
 Value = tuple[float, ...]
 
@@ -77,8 +81,9 @@ def series(paths: Iterable[Path]) -> list[list[Path]]:
         written = zip(*(_NUMBER.findall(path.stem) for path in members), strict=True)
         places = [_values(place) for place in written]
         counts = [len(set(place)) for place in places]
-        # Where no number is unique, the others than the running one tell the series apart.
-        apart = [k for k, count in enumerate(counts) if count < max(counts) < len(members)]
+        # Where no number is unique, those before the running one tell the series apart.
+        is_shared = 0 < (most := max(counts, default=0)) < len(members)
+        apart = range(counts.index(most) if is_shared else 0)
         groups = defaultdict(list)
         for index in sorted(range(len(members)), key=lambda i: [place[i] for place in places]):
             groups[tuple(places[k][index] for k in apart)].append(members[index])
@@ -86,15 +91,57 @@ def series(paths: Iterable[Path]) -> list[list[Path]]:
     return sorted(found, key=len, reverse=True)
 
 
-def running_numbers(paths: Sequence[Path]) -> Array | None:
-    """Return the numbers that count the files of a series, if they rise evenly but for gaps."""
+def _changing(paths: Sequence[Path]) -> dict[int, list[Value]]:
+    """Return the values of each number that changes within a series, by its place in the names."""
     written = zip(*(_NUMBER.findall(path.stem) for path in paths), strict=False)
-    changing = [values for place in written if len(set(values := _values(place))) > 1]
-    if len(changing) != 1 or len(changing[0][0]) != 1 or len(paths) < 3:
-        return None
-    steps = np.diff(numbers := np.ravel(changing[0]))
-    if (numbers % 1).any() or (step := steps.min()) <= 0 or (steps % step).any():
+    places = enumerate(map(_values, written))
+    return {place: values for place, values in places if len(set(values)) > 1}
+
+
+def if_running(numbers: Array) -> Array | None:
+    """Return some numbers as integers, if they rise evenly but for gaps."""
+    steps = np.diff(numbers)
+    if (
+        len(numbers) < 3
+        or (numbers % 1).any()
+        or (step := steps.min()) <= 0
+        or (steps % step).any()
+    ):
         return None
     # Rounded angles and times step unevenly throughout, whereas gaps are rare.
-    is_series = np.mean(steps == step) >= _UNBROKEN and steps.sum() <= 2 * step * len(paths)
+    is_series = np.mean(steps == step) >= _UNBROKEN and steps.sum() <= 2 * step * len(numbers)
     return numbers.astype(int) if is_series else None
+
+
+def running_numbers(paths: Sequence[Path]) -> Array | None:
+    """Return the numbers that count the files of a series, if they rise evenly but for gaps."""
+    changing = list(_changing(paths).values())
+    return if_running(np.ravel(changing)) if len(changing) == 1 == len(changing[0][0]) else None
+
+
+def bursts(paths: Sequence[Path]) -> Array | None:
+    """Return the first number that changes within a series, if several files share each value."""
+    values = next(iter(_changing(paths).values()), [])
+    return np.array(values)[:, 0] if len(set(values)) < len(values) else None
+
+
+def angles_in_names(paths: Sequence[Path]) -> Array | None:
+    """Return the degrees in the names of a series, if one of their numbers is that.
+
+    It is if a word says so, or if it is negative in some names, as no counter and no time is. A
+    number after a word like 'tilt' that only counts the files is none.
+    """
+    name = paths[0].stem.lower()
+    matches = list(_NUMBER.finditer(name))
+    for place, values in _changing(paths).items():
+        angles, match = np.array(values)[:, 0], matches[place]
+        # The digits after a mark that stands for the point would come again and again.
+        if len(values[0]) > 1 or np.count_nonzero(np.diff(angles)) > len(set(values)):
+            continue
+        counts = (
+            angles.min() >= 0 and not (angles % 1).any() and np.diff(np.unique(angles)).min() == 1
+        )
+        is_named = _ANGLE_BEFORE.search(name[: match.start(2)]) and not counts
+        if _ANGLE_AFTER.match(name, match.end()) or is_named or angles.min() < 0 < angles.max():
+            return angles
+    return None

@@ -8,57 +8,81 @@ import math
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..runtime import memory
+from ..runtime.cache import digest
 from ..runtime.vectors import Array
-from .base import METADATA_BYTES, VOXEL_TYPE, Layout, Record, Writer
+from .base import METADATA_BYTES, Layout, Record, Writer
+
+# This many digits of a hash tell the outputs in a folder apart.
+_DIGITS = 12
+
+
+def followed(path: Path) -> Path:
+    """Return the place that a name stands for, behind any links."""
+    return Path(os.path.realpath(path))
 
 
 def check_target(path: Path, force: bool) -> None:
     """Refuse a name that cannot or may not be written."""
-    if path.is_dir() or not path.resolve().parent.is_dir():
+    if path.is_dir() or not followed(path).parent.is_dir() or followed(path).is_symlink():
         raise ValueError(f"Cannot write {path}. Give a file name in a folder that exists.")
-    if os.path.lexists(path) and not force:
+    if path.exists() and not force:
         raise FileExistsError(f"{path} exists. Choose another name, or pass --force to replace it.")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is no ordinary file. Choose another name.")
 
 
-def protect(targets: Iterable[Path | None], inputs: Sequence[Path | None]) -> None:
+def protect(targets: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
     """Refuse to write to any of the inputs, under whichever name, and whatever `--force` says."""
-    for target in targets:
-        there = (path for path in inputs if path and path.exists())
-        if target and target.exists() and any(map(target.samefile, there)):
-            raise ValueError(f"{target} is part of the scan. Choose another name for the output.")
+
+    def places(paths: Iterable[Path | None]) -> dict[tuple[int, int], Path]:
+        states = ((path.stat(), path) for path in paths if path and path.exists())
+        return {(state.st_dev, state.st_ino): path for state, path in states}
+
+    if (written := places(targets)) and (both := written.keys() & places(inputs).keys()):
+        raise ValueError(
+            f"{written[both.pop()]} is part of the scan. Choose another name for the output."
+        )
+
+
+def hidden_beside(path: Path, suffix: str) -> Path:
+    """Return the one hidden name with this suffix that belongs to an output."""
+    return path.with_name(f".{digest(os.fsencode(path.name))[:_DIGITS]}{suffix}")
 
 
 def scratch_beside(path: Path) -> Path:
-    """Return a new hidden name in the same folder."""
-    return path.with_name(f".{secrets.token_hex(6)}.partial")
+    """Return a new hidden name that belongs to an output."""
+    return hidden_beside(path, f"{secrets.token_hex(_DIGITS // 2)}.partial")
 
 
-def publish(scratch: Path, path: Path, force: bool) -> None:
-    """Give a finished file its name."""
+def publish(scratch: Path, path: Path, force: bool) -> Path:
+    """Give a finished file its name, and return its place."""
     with scratch.open("r+b") as file:
         os.fsync(file.fileno())
     check_target(path, force)
-    scratch.replace(path)
+    return scratch.replace(followed(path))
 
 
 @contextmanager
 def atomic(path: Path, force: bool) -> Iterator[Path]:
     """Yield a scratch name, which becomes `path` if the block ends well and is removed if not."""
     check_target(path, force)
-    scratch = scratch_beside(path)
+    scratch = hidden_beside(followed(path), ".partial")
     try:
         yield scratch
         publish(scratch, path, force)
+    except PermissionError as error:
+        raise OSError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
 
 
 @contextmanager
@@ -78,12 +102,10 @@ def _as_disk_error(path: Path) -> Iterator[None]:
 class VolumeFile:
     """Takes slabs. With an `offset` the file is laid out already, and its values start there."""
 
-    dtype = VOXEL_TYPE
-
     def __init__(
         self, path: Path, writer: Writer, layout: Layout, offset: int | None = None
     ) -> None:
-        self.path, self.shape = path, layout.shape
+        self.path, self.shape, self.dtype = path, layout.shape, layout.dtype
         self._writer, self._layout = writer, layout
         self.offset = offset or self._lay_out()
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..runtime.threads import parallel_map
 from ..runtime.vectors import Array
 from .base import ReadRequest, Series
 from .description import Description, RawScan
@@ -13,11 +14,29 @@ from .frames import Frames, Index
 from .messages import ScanError, reading
 
 SUFFIXES = (".png", ".jpg", ".jpeg")
+# The orientations whose stored rows are columns, and those that then begin below or on the right.
+ON_ITS_SIDE = (5, 6, 7, 8)
+_BOTTOM_FIRST = (3, 4, 7, 8)
+_RIGHT_FIRST = (2, 3, 6, 7)
 
 
 def grey(image: Array) -> Array:
     """Return the mean of the colours along the last axis, without any alpha."""
     return image[..., : 3 if image.shape[-1] > 2 else 1].mean(axis=-1, dtype=np.float32)
+
+
+def upright(frames: Frames, orientation: int) -> Frames:
+    """Return images as they are to be shown, by the code of TIFF's and EXIF's tag Orientation."""
+    frames = frames.swapped(1, 2) if orientation in ON_ITS_SIDE else frames
+    frames = frames.flipped(1) if orientation in _BOTTOM_FIRST else frames
+    return frames.flipped(2) if orientation in _RIGHT_FIRST else frames
+
+
+def _orientation(path: Path) -> int:
+    from PIL import ExifTags, Image
+
+    with reading(path), Image.open(path) as picture:
+        return int(picture.getexif().get(ExifTags.Base.Orientation, 1))
 
 
 def _decode(path: Path) -> Array:
@@ -31,22 +50,23 @@ def _decode(path: Path) -> Array:
 
 
 def _load(paths: Sequence[Path], shape: tuple[int, ...], index: Index) -> Array:
-    images = []
-    for path in paths[index[0]]:
+    def part(path: Path) -> Array:
         if (image := _decode(path)).shape != shape:
             raise ScanError(
                 f"{path} has shape {image.shape}, but {paths[0].name} has {shape}. Move files "
                 "that are not part of the scan out of the folder."
             )
-        images.append(image[index[1:]].copy())
-    return np.stack(images)
+        return image[index[1:]].copy()
+
+    return np.stack(parallel_map(part, paths[index[0]]))
 
 
 def _frames(paths: Sequence[Path]) -> Frames:
-    """Return some files as one stack."""
+    """Return some files as one stack, the way up that the first states. A camera stands still."""
     rows, columns = _decode(paths[0]).shape
     load = partial(_load, [path.resolve() for path in paths], (rows, columns))
-    return Frames((len(paths), rows, columns), load, tuple(paths), packed=True)
+    frames = Frames((len(paths), rows, columns), load, tuple(paths), packed=True)
+    return upright(frames, _orientation(paths[0]))
 
 
 def _describe(path: Path) -> Description:

@@ -6,6 +6,7 @@ images' first, as in TomoJAX; TIGRE puts it on the other side of the middle.
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,16 +23,27 @@ _TO_OBJECT = "Object to Source (mm)"
 _TO_CAMERA = "Camera to Source (mm)"
 
 
-def _pitch(text: Entries) -> float | None:
-    """Return the detector's pitch in mm. The stated image pixel is that at the object."""
-    pixel, near, far = map(text.length, ("Image Pixel Size (um)", _TO_OBJECT, _TO_CAMERA))
-    if pixel and near and far:
-        return pixel * MILLIMETRES["um"] * far / near
+def _lengths(text: Entries) -> dict[str, Any]:
+    """Return the distances and the pixel in mm. The stated image pixel is that at the object.
+
+    So the camera's distance cancels, and the logs of older scanners leave it out.
+    """
+    near, far = map(text.length, (_TO_OBJECT, _TO_CAMERA))
+    lengths = {"source_distance": near, "detector_distance": near and (far or near) - near}
+    if pixel := text.length("Image Pixel Size (um)") or text.length("Scaled Image Pixel Size (um)"):
+        pixel *= MILLIMETRES["um"]
+        return lengths | (
+            {"pixel_size": pixel * far / near} if near and far else {"sample_pixel": pixel}
+        )
     camera, binning = (
         text.length("Camera Pixel Size (um)"),
         re.match(r"\d+", text.text("Camera binning")),
     )
-    return camera and camera * MILLIMETRES["um"] * (int(binning[0]) if binning else 1)
+    pitch = camera and camera * MILLIMETRES["um"] * (int(binning[0]) if binning else 1)
+    return lengths | {
+        "pixel_size": pitch,
+        "detector_distance": text.beyond_object(_TO_OBJECT, _TO_CAMERA),
+    }
 
 
 def _views(text: Entries) -> dict[int, Path]:
@@ -104,9 +116,7 @@ def read(path: Path, request: ReadRequest) -> RawScan:
     direction = text.text("Rotation Direction") or text.text("Gantry direction")
     setup = Description(
         geometry="cone",
-        source_distance=text.length(_TO_OBJECT),
-        detector_distance=text.beyond_object(_TO_OBJECT, _TO_CAMERA),
-        pixel_size=_pitch(text),
+        **_lengths(text),
         centre_row=text.length("Optical Axis (line)"),
         background=text.length("Reference Intensity"),
         reversed=direction.upper() != "CW",

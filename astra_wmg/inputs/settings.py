@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analytic.filters import FILTERS
 from ..geometry import Geometry
 from ..geometry.extent import Widths, lacks_views, per_axis
 from ..multigrid.cycles.choice import CYCLES, NONSYMMETRIC_CYCLES
@@ -217,6 +218,8 @@ def _checked(name: str, value: Any, label: str) -> Any:
         return tuple(checks.number(label, each, 1e-35 * (name == "edge_scale")) for each in value)
     if name in WORDS:
         return checks.one_of(label, value, WORDS[name])
+    if name == "filter":
+        return checks.one_of(label, value, FILTERS)
     if name == "regularization":
         return None if checks.is_auto(value) else checks.number(label, value, 0, " or 'auto'")
     if name == "levels":

@@ -7,7 +7,7 @@ from ..formats.description import Description, RawScan
 from ..geometry import likely_unit
 from ..runtime.notes import say
 from ..runtime.vectors import Array
-from .options import Stated
+from .options import ReadOptions
 from .refusing import refuse
 
 # Steps of one degree look like an index. Up to this many of them are taken for angles.
@@ -16,7 +16,7 @@ _MOST_DEGREES = 361
 _STILL = 1e-4
 
 
-def check_unit(angles: Array, unit: str, source: str, options: Stated) -> None:
+def check_unit(angles: Array, unit: str, source: str, options: ReadOptions) -> None:
     """Refuse a unit that the numbers contradict."""
     if likely_unit(angles) not in (None, unit) and np.ptp(angles) > 1:
         refuse(
@@ -42,7 +42,7 @@ def guess_unit(angles: Array) -> str:
     )
 
 
-def listed_angles(scan: RawScan, options: Stated) -> Array | None:
+def listed_angles(scan: RawScan, options: ReadOptions) -> Array | None:
     """Return the angles in radians, if a file lists them.
 
     Their unit is the one that the user gives, or else the one that the file names, or else the one
@@ -69,11 +69,16 @@ def listed_angles(scan: RawScan, options: Stated) -> Array | None:
             "Give the angles with --angles or --angle-range, or --angle-unit if these are they.",
             options,
         )
-    why = "as they are labelled" if unit else "to judge by their range and steps"
+    why = "as they are labelled" if unit else "to judge by their format, range and steps"
     why = "as --angle-unit says" if options.angle_unit else why
-    if unit and not options.angle_unit and (path or not scan.setup.geometry):
+    if (
+        unit
+        and not options.angle_unit
+        and (path or not (scan.setup.geometry or scan.setup.any_way_up))
+    ):
         check_unit(angles, unit, source, options)
-    unit = options.angle_unit or unit or guess_unit(angles)
+    is_usual = scan.setup.in_degrees and not (path or likely_unit(angles))
+    unit = options.angle_unit or unit or ("degrees" if is_usual else guess_unit(angles))
     say(
         "angles",
         f"The {angles.size} angles in {source} run from {angles[0]:g} to {angles[-1]:g} {unit}. "
@@ -84,7 +89,7 @@ def listed_angles(scan: RawScan, options: Stated) -> Array | None:
 
 
 def view_angles(
-    angles: Array | None, views: int, setup: Description, options: Stated
+    angles: Array | None, views: int, setup: Description, options: ReadOptions
 ) -> Array | None:
     """Return one angle for each view, or None if only the data can tell."""
     if options.angle_range:

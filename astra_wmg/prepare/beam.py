@@ -185,6 +185,8 @@ def make_beam(
     kind = options.geometry
     given = options.source_distance, options.detector_distance
     distances = tuple(each for each in given if each is not None)
+    if kind == "parallel" and options.phase and not options.source_distance:
+        distances = ()  # The detector's is then only that of the propagation.
     if options.unknown_distance:
         distances = _USUAL_DISTANCE * columns * options.pixel_size, 0.0
     if kind != "parallel" and (len(distances) < 2 or distances[1] < 0):
@@ -193,7 +195,9 @@ def make_beam(
             "neither in order to have the distance found."
         )
     if kind == "parallel" and distances:
-        raise ValueError("Distances belong to --geometry fan or cone. Add that flag.")
+        raise ValueError(
+            "Distances belong to --geometry fan or cone, or to --phase. Add that flag."
+        )
     if kind != "cone" and options.centre_row is not None:
         raise ValueError("--centre-row belongs to --geometry cone. Leave it out.")
     if options.centre is not None and not -0.5 <= options.centre <= columns - 0.5:
@@ -216,6 +220,8 @@ def make_beam(
         first(options.centre, setup.centre, setup.facing, (columns - 1) / 2),
         first(options.centre_row, setup.centre_row, (rows - 1) / 2),
         setup.facing,
-        math.radians(first(options.roll, setup.roll if kind == "cone" else None, 0.0)),
+        math.radians(
+            first(options.roll, setup.roll if kind == "cone" or setup.tilt_series else None, 0.0)
+        ),
         *(setup.shifts or ()),
     )

@@ -93,7 +93,7 @@ def chosen_columns(frames: Arranged, options: Stated) -> range:
         if len(columns := every[options.columns]) < 2 or (options.columns.stop or 0) > len(every):
             raise ValueError(f"--columns must select two or more of the columns 0:{len(every)}.")
         return columns
-    if options.log is False:
+    if options.log is False or frames.lit is not None:
         return every
     columns = lit_columns(levels.sample(frames.flats or frames.views), frames.flats is not None)
     if columns != every:

@@ -7,65 +7,88 @@ from ..formats.lengths import millimetres_in
 from ..runtime.notes import say
 from .options import ReadOptions, Stated
 
-
-def _for_beam(setup: Description, geometry: str) -> Description:
-    """Return what applies to a kind of beam. A parallel one has the pixel's size at the axis."""
-    if geometry != "parallel":
-        return setup
-    pitch, near, beyond = setup.pixel_size, setup.source_distance, setup.detector_distance
-    if pitch and near and beyond:
-        pitch *= near / (near + beyond)
-    return setup._replace(pixel_size=pitch, source_distance=None, detector_distance=None)
+_DISTANCES = ("source_distance", "detector_distance")
 
 
-def _from_file(options: ReadOptions, setup: Description, unit: float | None) -> dict[str, float]:
-    """Return the numbers that the file states and the user does not, in a `unit` of so many mm."""
-    names = ["pixel_size", "background", "source_distance", "detector_distance"]
-    if options.log is False:
-        names.remove("background")
-    lengths = (
-        options.pixel_size,
-        options.voxel_size,
-        options.source_distance,
-        options.detector_distance,
+def _magnification(near: float | None, beyond: float | None) -> float:
+    return 1 + (beyond or 0) / near if near else 1
+
+
+def _lengths(
+    options: ReadOptions, setup: Description, geometry: str, unit: float
+) -> dict[str, Any]:
+    """Return those of the file's lengths that apply to a kind of beam, in a `unit` of so many mm.
+
+    A parallel beam has the pixel's size at the axis, and a distance only for the phase.
+    """
+    pitch, at_axis, near, beyond, way = (
+        None if (value := getattr(setup, name)) is None else value / unit
+        for name in ("pixel_size", "sample_pixel", *_DISTANCES, "propagation")
     )
-    if not (setup.geometry or unit) and any(each is not None for each in lengths):
-        names.remove("pixel_size")
+    if geometry == "parallel":
+        times = _magnification(near, beyond)
+        pitch = None if setup.behind_optics else pitch and pitch / (times if setup.geometry else 1)
+        way = (way or (beyond and beyond / times)) if options.phase else None
+        return {"pixel_size": at_axis or pitch, "detector_distance": way}
+    near = options.source_distance or near
+    beyond = beyond if options.detector_distance is None else options.detector_distance
+    if not setup.geometry and None in (near, beyond):  # One distance alone describes no beam.
+        near = beyond = None
+    pitch = at_axis * _magnification(near, beyond) if at_axis else pitch
+    return {"pixel_size": pitch, "source_distance": near, "detector_distance": beyond}
+
+
+def _from_file(
+    options: ReadOptions, setup: Description, geometry: str, unit: float | None
+) -> dict[str, float]:
+    """Return the numbers that the file states and the user does not."""
+    stated = {
+        "background": None if options.log is False else setup.background,
+        "energy": setup.energy if options.phase else None,
+    }
+    own = options.pixel_size, options.voxel_size, options.source_distance, options.detector_distance
+    if setup.geometry or unit or own == (None,) * len(own):
+        stated = _lengths(options, setup, geometry, unit or 1) | stated
     taken = {
         name: value
-        for name in names
-        if getattr(options, name) is None and (value := getattr(setup, name)) is not None
+        for name, value in stated.items()
+        if value is not None and getattr(options, name) is None
     }
     if taken:
         words = (f"--{name.replace('_', '-')} {value:.7g}" for name, value in taken.items())
-        say("file", f"The file states {' '.join(words)}, with lengths in mm.")
-    return {
-        name: value if name == "background" else value / (unit or 1)
-        for name, value in taken.items()
-    }
+        say("file", f"The file states {' '.join(words)}, with lengths in {options.unit or 'mm'}.")
+    return taken
 
 
 def completed(options: ReadOptions, setup: Description) -> Stated:
     """Return the options, with what the file records wherever the user has stated nothing.
 
     Lengths are in the unit that the user names, and else in mm if the file gives a geometry. If
-    neither is so, any length of the user's is in an unknown unit, and the file's pixel size is
-    left out. A lab scanner's own images are upright projections that need the logarithm.
+    neither is so, any length of the user's is in an unknown unit, and the file's lengths are left
+    out. A lab scanner's own images, and those for a phase, need the logarithm.
     """
-    geometry = options.geometry or setup.geometry or "parallel"
-    setup, unit = _for_beam(setup, geometry), millimetres_in(options.unit or "")
-    given: dict[str, Any] = vars(options) | _from_file(options, setup, unit)
-    if setup.geometry and setup.raw:
-        given |= {"log": options.log is not False, "order": options.order or "projections"}
-    pixel_size = given["pixel_size"] or 1.0
-    recorded = None if options.pixel_size else setup.pixel_size or setup.header_size
-    in_millimetres = setup.geometry and setup.pixel_size
-    distances = given["source_distance"], given["detector_distance"]
-    in_pixels = given["pixel_size"] is None
+    if options.energy and not options.phase:
+        raise ValueError("--energy belongs to --phase. Add that flag.")
+    geometry, unit = (
+        options.geometry or setup.geometry or "parallel",
+        millimetres_in(options.unit or ""),
+    )
+    taken = _from_file(options, setup, geometry, unit)
+    given: dict[str, Any] = vars(options) | taken
+    if (setup.geometry and setup.raw) or options.phase:
+        given["log"] = options.log is not False
+    pixel_size, in_pixels = given["pixel_size"] or 1.0, given["pixel_size"] is None
+    millimetres = unit or (
+        1.0 if setup.geometry and (setup.pixel_size or setup.sample_pixel) else None
+    )
+    if not millimetres and not options.pixel_size:
+        # The unit is then the file's pixel, or its mm.
+        recorded = _lengths(ReadOptions(), setup, geometry, 1)["pixel_size"] or setup.header_size
+        millimetres = 1.0 if "pixel_size" in taken else recorded
     given.update(geometry=geometry, pixel_size=pixel_size)
     return Stated(
         **given,
-        millimetres=unit or (1.0 if in_millimetres else recorded and recorded / pixel_size),
+        millimetres=millimetres,
         in_pixels=in_pixels,
-        unknown_distance=geometry != "parallel" and distances == (None, None),
+        unknown_distance=geometry != "parallel" and all(given[name] is None for name in _DISTANCES),
     )

@@ -1,24 +1,23 @@
 """`--vectors`: a scan whose geometry the user states view by view, so that none of it is sought."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..formats.description import RawScan
+from ..formats.description import Description, RawScan
 from ..formats.vector_files import read_vectors
 from ..geometry import from_astra
 from ..geometry.dicts import volume_dict
 from ..runtime.notes import say
 from ..runtime.vectors import Array
 from ..scan.lazy import LazyScan
-from . import units
+from .box import boxed
 from .choosing import binned_rows, chosen_columns, chosen_rows, unskipped
 from .completing import completed
-from .layout import arranged
 from .options import ReadOptions, Stated
-from .spooling import spooled
+from .spooling import Spool
+from .staging import reader, views_of
 
 # The vectors state all that these options would.
 _REPLACED = (
@@ -45,9 +44,16 @@ class FreeOrbit(NamedTuple):
     flat: bool
     spacing: tuple[float, float, float]
 
+    def one_slice(self) -> "FreeOrbit":
+        """Return the middle slice of a stack. Any slice of a 3D scan needs all the others."""
+        if "DetectorCount" not in self.proj_geom:
+            return self
+        own = slice(middle := len(self.rows) // 2, middle + 1)
+        return self._replace(rows=self.rows[own], sinogram=self.sinogram.part(own))
+
     def geometries(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return ASTRA's projection and volume geometry."""
-        return self.proj_geom, self.vol_geom
+        return self.proj_geom, boxed(self.vol_geom, self.options.box)
 
 
 def _type_of(options: ReadOptions, width: int) -> str:
@@ -86,14 +92,19 @@ def _grid(proj_geom: dict[str, Any], vectors: Array, options: Stated) -> tuple[A
     return np.array([height, side, side][-ndim:]), voxel
 
 
-def settle_vectors(scan: RawScan, given: ReadOptions, spool: Path | None) -> FreeOrbit:
+def settle_vectors(scan: RawScan, given: ReadOptions, spool: Spool) -> FreeOrbit:
     """Return the scan on the user's vectors, which refer to the images as the file holds them."""
     assert given.vectors is not None
     table = read_vectors(given.vectors)
     kind, ndim = _type_of(given, table.shape[1]), 2 + (table.shape[1] == 12)
-    setup = scan.setup._replace(pixel_size=None, header_size=None)
-    options = completed(replace(given, tilt_axis=given.tilt_axis or "vertical"), setup)
-    frames = arranged(scan, table[:, 0], options)
+    if given.phase:
+        raise ValueError("--phase needs the distances of a circular scan. Leave out --vectors.")
+    setup = scan.setup._replace(
+        pixel_size=None, sample_pixel=None, header_size=None, axis_angle=None
+    )
+    given = replace(given, tilt_axis=given.tilt_axis or "vertical")
+    scan, frames = views_of(replace(scan, setup=setup), table[:, 0], given)
+    options = completed(given, scan.setup if setup.geometry else Description())
     views, height, width = frames.views.shape
     if len(table) != views:
         raise ValueError(
@@ -117,8 +128,8 @@ def settle_vectors(scan: RawScan, given: ReadOptions, spool: Path | None) -> Fre
     half = dims[::-1] * voxel / 2
 
     slices = len(rows) if ndim == 2 else dims[0]
-    plain = spooled(frames.views, spool, ndim == 3, len(rows), 4 * slices * dims[-1] * dims[-2])
-    sinogram = units.line_integrals(frames._replace(views=plain), setup, options)
+    wanted, volume = None if ndim == 3 else len(rows), 4 * slices * dims[-1] * dims[-2]
+    sinogram = reader(scan, frames, options, spool, wanted, volume)[1](options)
     rows = range(dims[0]) if ndim == 3 else binned_rows(rows, height, options.bin)
     say(
         "geometry",

@@ -1,18 +1,19 @@
 """Which axis of a file's images counts the views, and which way the rotation axis runs."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.description import RawScan
+from ..formats.description import Description, RawScan
 from ..formats.frames import Frames
+from ..formats.messages import listing
 from ..runtime.notes import counted, say
 from ..runtime.vectors import Array
 from . import levels
-from .options import Stated
+from .options import ReadOptions
 
-# The direction of the axis shows only in images with this many rows and columns.
-_FEWEST_LINES = 16
 # The axis is taken for horizontal if the mass of columns is this many times as steady as of rows.
 _CLEARLY = 3
 # In a tilt series, whose axis is often horizontal, they need only vary by this share as much.
@@ -24,20 +25,27 @@ _DARKEST = 0.01
 class Arranged(NamedTuple):
     """A scan's frames as (image, row, column), with the rotation axis along the columns.
 
-    `flat_times` gives, for each flat, how many views were taken before it.
+    `flat_times` gives, for each flat, how many views were taken before it. `lit` says which
+    pixels lie within a round field, if the views show one.
     """
 
     views: Frames
     flats: Frames | None
     darks: Frames | None
     flat_times: Array | None
+    lit: Array | None = None
+
+    def each(self, change: Callable[[Frames], Frames]) -> "Arranged":
+        """Return the views, the flats and the darks after the same change."""
+        flats, darks = (each and change(each) for each in (self.flats, self.darks))
+        return self._replace(views=change(self.views), flats=flats, darks=darks)
 
     def cropped(self, columns: range) -> "Arranged":
         """Return some columns of all frames."""
         if len(columns) == self.views.shape[2]:
             return self
-        flats, darks = (each and each.cropped(columns) for each in (self.flats, self.darks))
-        return Arranged(self.views.cropped(columns), flats, darks, self.flat_times)
+        lit = None if self.lit is None else self.lit[:, columns.start : columns.stop]
+        return self.each(lambda frames: frames.cropped(columns))._replace(lit=lit)
 
 
 def _tilt_axis_is_horizontal(images: Array) -> bool:
@@ -54,7 +62,7 @@ def _shadows_move_vertically(images: Array) -> bool:
     That holds for line integrals, and it is not yet known whether the images are those. So they
     are tried with and without the logarithm, and the clearer verdict counts.
     """
-    if min(images.shape[1:]) < _FEWEST_LINES or len(images) < 4:
+    if min(images.shape[1:]) < levels.FEWEST_LINES or len(images) < 4:
         return False
     images, verdicts = np.nan_to_num(images, posinf=0, neginf=0), [0.0]
     with np.errstate(all="ignore"):  # Images that never change give NaN, which is no verdict.
@@ -83,43 +91,104 @@ def _ordered(scan: RawScan, angles: Array | None, order: str | None) -> tuple[Fr
     return (images.swapped(0, 1) if order == "sinograms" else images), order
 
 
-def _like_views(name: str, given: Frames | None, views: Frames, transposed: bool) -> Frames | None:
-    """Return the flats or the darks in the layout of the views."""
-    if given is None:
-        return None
-    frames = given
-    if views.shape[1] == 1 == frames.shape[0]:  # The lines of an image, for a sinogram.
-        frames = frames.swapped(0, 1)
-    frames = frames.swapped(1, 2) if transposed else frames
-    if frames.shape[1:] != views.shape[1:]:
-        raise ValueError(
-            f"The {name} have shape {frames.shape[1:]}, but the projections have "
-            f"{views.shape[1:]}. Give matching ones with --{name}."
+def may_lie_in_columns(scan: RawScan) -> bool:
+    """Say whether a lone image looks like a sinogram with a view in each column.
+
+    All views have about the same mass, whereas the detector's pixels differ in theirs. And one end
+    of the detector sees air, which changes little from view to view.
+    """
+    if scan.images.shape[0] > 1 or min(scan.images.shape[1:]) < levels.FEWEST_LINES:
+        return False
+    image = np.nan_to_num(scan.images.read()[0], posinf=0, neginf=0)
+    changes = image.std(axis=1)
+    sees_air = 2 * changes[[0, -1]].min() < np.quantile(changes, _LIKELY)
+    return bool(sees_air and image.mean(axis=0).std() < image.mean(axis=1).std())
+
+
+def _turned(frames: Frames, quarters: int | None) -> Frames:
+    """Undo so many quarter turns of the axis. With None it is horizontal, either way round."""
+    if quarters is None or quarters % 2:  # A few columns then cost as much as the whole image.
+        frames = replace(frames.swapped(1, 2), packed=True)
+    frames = frames.flipped(1) if quarters in (1, 2) else frames
+    return frames.flipped(2) if quarters in (2, 3) else frames
+
+
+def _quarter_turns(
+    sample: Array | None, setup: Description, tilt_axis: str | None
+) -> tuple[int | None, Description]:
+    """Return how the axis lies in the images, and their description once they are upright."""
+    quarters = None if setup.axis_angle is None else round(setup.axis_angle / 90)
+    if quarters is not None and tilt_axis in (None, ("vertical", "horizontal")[quarters % 2]):
+        assert setup.axis_angle is not None
+        say(
+            "tilt axis",
+            f"The file turns it by {setup.axis_angle:g} degrees, which is undone. See --roll.",
         )
-    say(name, detail=f"The mean of {counted(frames.shape[0], 'image')} is used.")
+        quarters, setup = (
+            quarters % 4,
+            setup._replace(roll=setup.axis_angle - 90 * quarters or None),
+        )
+    elif tilt_axis is None and setup.any_way_up and sample is not None:
+        test = _tilt_axis_is_horizontal if setup.tilt_series else _shadows_move_vertically
+        step = max(min(sample.shape[1:]) // (2 * levels.SMALL), 1)
+        quarters = None if test(Frames.of(sample).binned(step).read()) else 0
+    else:
+        quarters = None if tilt_axis == "horizontal" else 0
+    if quarters is None or quarters % 2:
+        pitch, at_axis = (
+            each and each * setup.aspect for each in (setup.pixel_size, setup.sample_pixel)
+        )
+        setup = setup._replace(pixel_size=pitch, sample_pixel=at_axis, aspect=1 / setup.aspect)
+    return quarters, setup
+
+
+def _like_views(
+    name: str, frames: Frames | None, views: Frames, quarters: int | None
+) -> Frames | None:
+    """Return the flats or the darks in the layout of the views."""
+    if frames is None:
+        return None
+    if views.shape[1] == 1 == frames.shape[0]:  # The lines of an image, for a sinogram.
+        frames = frames.swapped(0, 1 if frames.shape[2] == views.shape[2] else 2)
+        frames = frames if frames.shape[1] == 1 else frames.swapped(1, 2)
+    if (frames := _turned(frames, quarters)).shape[1:] != views.shape[1:]:
+        raise ValueError(
+            f"The {name} in {frames.files[0]} have shape {frames.shape[1:]}, but the projections "
+            f"have {views.shape[1:]}. Give matching ones with --{name}."
+        )
+    count, files = counted(frames.shape[0], "image"), listing(frames.files)
+    say(name, f"The mean of {count} is used, from {files}. Give --{name} for others.")
     return frames
 
 
-def arranged(scan: RawScan, angles: Array | None, options: Stated) -> Arranged:
-    """Return the frames in one layout, whichever the file has.
+def arranged(scan: RawScan, angles: Array | None, options: ReadOptions) -> tuple[RawScan, Arranged]:
+    """Return the scan with its description, and its frames, in one layout whichever the file has.
 
-    The rotation axis is vertical, unless the user says otherwise, or the format leaves that open
-    and a sample of the projections shows a horizontal one.
+    The rotation axis is vertical, unless the user or the file says otherwise, or the format leaves
+    that open and a sample of the projections shows a horizontal one. A lab scanner's own images are
+    projections. In a lone sinogram a horizontal axis means that each column is a view.
     """
-    images, order = _ordered(scan, angles, options.order)
-    horizontal = options.tilt_axis == "horizontal"
-    if order == "projections" and options.tilt_axis is None and scan.setup.any_way_up:
+    setup, axis, order = scan.setup, options.tilt_axis, options.order
+    order = order or ("projections" if setup.geometry and setup.raw else None)
+    if in_columns := scan.images.shape[0] == 1 and order != "projections" and axis == "horizontal":
+        scan, axis = replace(scan, images=scan.images.swapped(1, 2)), "vertical"
+    images, order = _ordered(scan, angles, order)
+    sample = None
+    if order == "projections":
         sample, images = images.peeked(levels.sampled(images))
-        test = _tilt_axis_is_horizontal if scan.setup.tilt_series else _shadows_move_vertically
-        horizontal = test(sample)
-    images = images.swapped(1, 2) if horizontal else images
+    elif setup.any_way_up:  # The file's height is then that of the list of views.
+        setup = setup._replace(aspect=1.0)
+    quarters, setup = _quarter_turns(sample, setup, axis)
+    images = _turned(images, quarters)
     views, slices, columns = images.shape
-    axis = "horizontal" if horizontal else "vertical"
+    how = f"a {'vertical' if quarters in (0, 2) else 'horizontal'} axis"
     say(
         "layout",
         f"The scan has {counted(views, 'view')}, {counted(slices, 'slice')} and {columns} columns, "
-        f"read as {order} with a {axis} axis. See --order and --tilt-axis.",
+        f"read as {order} with {'a view in each column' if in_columns else how}. See --order and "
+        "--tilt-axis.",
     )
-    flats = _like_views("flats", scan.flats, images, horizontal)
-    darks = _like_views("darks", scan.darks, images, horizontal)
-    return Arranged(images, flats, darks, scan.flat_times)
+    flats, darks = (
+        _like_views(name, getattr(scan, name), images, quarters) for name in ("flats", "darks")
+    )
+    return replace(scan, setup=setup), Arranged(images, flats, darks, scan.flat_times)

@@ -8,7 +8,12 @@ from ..formats.frames import Frames
 from ..runtime.vectors import Array
 
 # A guess looks at this many images.
-_SAMPLES = 12
+SAMPLES = 12
+# The direction of the axis and the shape of the beam show only in images with this many lines.
+FEWEST_LINES = 16
+# The beam's shape is sought in images of about this many columns, in so many rounds of a fit.
+SMALL = 128
+ROUNDS = 8
 # An edge of the detector, which is taken to see air, is one part in this many of its width.
 _EDGE = 50
 # The low and the high level leave out the few readings of faulty pixels.
@@ -25,7 +30,7 @@ _NEAR_ZERO = 0.02
 
 def sampled(images: Frames) -> slice:
     """Return the numbers of a few images, spread over the scan."""
-    return slice(None, None, -(-images.shape[0] // _SAMPLES))
+    return slice(None, None, -(-images.shape[0] // SAMPLES))
 
 
 def sample(images: Frames) -> Array:
@@ -64,6 +69,7 @@ def levels(images: Array, bright: bool | None = None) -> tuple[float, float, flo
     cover the edges in most views, and the open beam is then the brightest that they read.
     """
     margin = edge_width(images.shape[-1])
+    images = images[:, :: max(images.shape[1] // SMALL, 1)]
     images = np.where(np.isfinite(images), images, np.nan)
     sides = [images[..., :margin], images[..., -margin:]]
     sides = [side for side in sides if not np.isnan(side).all()]

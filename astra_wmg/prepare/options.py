@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..formats.raw import RawLayout
 from ..runtime import checks
 from . import values
 
@@ -82,6 +83,9 @@ class ReadOptions:
     dataset: str | None = _option(
         _READING, values.text, "PATH", "the images, in a file with several arrays"
     )
+    raw: RawLayout | None = _option(
+        _READING, RawLayout.parsed, "ROWSxCOLUMNS:TYPE", "images without a header; :BYTES skips one"
+    )
     angles: Path | None = _option(
         _READING, values.path, "FILE", "text, .mdoc or .npy, one angle per view"
     )
@@ -98,13 +102,22 @@ class ReadOptions:
     flats: tuple[Path, ...] = _option(
         _READING, values.path, "FILE", "open-beam images", several="+", default=()
     )
-    darks: tuple[Path, ...] = _option(
-        _READING, values.path, "FILE", "images without beam", several="+", default=()
+    darks: tuple[Path | float, ...] = _option(
+        _READING,
+        values.file_or_level,
+        "FILE|LEVEL",
+        "images without beam, or their level",
+        several="+",
+        default=(),
     )
     log: bool | None = _switch(_READING, "whether the data are transmission and need the logarithm")
     background: float | None = _option(
         _READING, values.finite, "LEVEL", "reading without object, if no flats"
     )
+    phase: float | None = _option(
+        _READING, values.positive, "RATIO", "Paganin's filter, with this delta over beta"
+    )
+    energy: float | None = _option(_READING, values.positive, "KEV", "of the beam, for --phase")
     order: str | None = _choice(
         _READING, ("projections", "sinograms"), "what a stack is a stack of"
     )
@@ -156,6 +169,9 @@ class ReadOptions:
     size: int | tuple[int, ...] | None = _option(
         _GEOMETRY, values.shape, "N", "image side, or with --vectors SLICES,ROWS,COLUMNS"
     )
+    box: tuple[slice, slice] | None = _option(
+        _GEOMETRY, values.box, "ROW0:ROW1,COLUMN0:COLUMN1", "only this part of each slice"
+    )
 
     @property
     def side(self) -> int | None:
@@ -200,3 +216,14 @@ class Stated(ReadOptions):
     millimetres: float | None = None
     in_pixels: bool = True
     unknown_distance: bool = False
+
+    @property
+    def magnification(self) -> float:
+        """How many times larger the object is on the detector."""
+        near, beyond = self.source_distance, self.detector_distance
+        return 1 + beyond / near if near and beyond else 1.0
+
+    @property
+    def propagation(self) -> float | None:
+        """The distance at which a parallel beam would draw the same fringes."""
+        return self.detector_distance and self.detector_distance / self.magnification

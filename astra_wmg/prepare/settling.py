@@ -1,14 +1,14 @@
 """The stages from an opened scan to its line integrals and its geometry."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..alignment.judging import CONTRADICTED
+from ..alignment.judging import CONTRADICTED, clearly_below
 from ..formats.description import RawScan
 from ..runtime.notes import say
 from ..scan.lazy import LazyScan
@@ -17,17 +17,19 @@ from ..survey.trial import FAR_BETTER
 from . import units
 from .angles import listed_angles
 from .beam import Beam, make_beam
+from .box import boxed
 from .calibrating import can_judge
 from .choosing import ViewSeries, chosen_columns, chosen_rows, chosen_views
 from .completing import completed
 from .free_orbit import FreeOrbit, settle_vectors
-from .layout import arranged
+from .layout import may_lie_in_columns
 from .options import ReadOptions, Stated
 from .orienting import Oriented, orient
 from .refusing import RefutedError, refusal
 from .rivals import rivals_of, unheard
 from .sizing import Demand, binned_scan, check_memory
-from .spooling import spooled
+from .spooling import Spool
+from .staging import reader, views_of
 from .turning import UNKNOWN_RANGE
 
 
@@ -90,16 +92,28 @@ class Settled(NamedTuple):
             self.voxel,
         )
 
+    def one_slice(self) -> "Settled":
+        """Return the scan with only the middle one of its slices."""
+        return self._replace(rows=self.rows[len(self.rows) // 2 :][:1])
+
     def geometries(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return ASTRA's projection and volume geometry."""
         proj_geom, vol_geom = self.beam.geometries(self.rows, self.size, self.voxel, self.seen)
         for axis, sign in enumerate(self.mirror):
             proj_geom["Vectors"][:, axis :: 3 if self.beam.kind == "cone" else 2] *= sign
-        return proj_geom, vol_geom
+        return proj_geom, boxed(vol_geom, self.options.box)
+
+
+def _misfit(scan: RawScan, options: ReadOptions) -> float:
+    """Return the share of the detail that no image explains if a scan is read in some way."""
+    with suppress(ValueError):
+        quick = replace(options, check_data=False, align=False)
+        return unheard(partial(_settled, scan, quick, None, None))[0].misfit
+    return math.inf
 
 
 def settle(
-    scan: RawScan, given: ReadOptions, demand: Demand | None = None, spool: Path | None = None
+    scan: RawScan, given: ReadOptions, demand: Demand | None = None, spool: Spool = None
 ) -> Settled | FreeOrbit:
     """Decide all that the solver needs to know of a scan.
 
@@ -114,6 +128,10 @@ def settle(
         return settle_vectors(scan, given, spool)
     if isinstance(given.size, tuple):
         raise ValueError("--size is one number, unless there are --vectors. Give only the side.")
+    if given.tilt_axis is None and may_lie_in_columns(scan):
+        ways = [replace(given, tilt_axis=axis) for axis in ("vertical", "horizontal")]
+        in_rows, in_columns = (_misfit(scan, each) for each in ways)
+        given = ways[1] if clearly_below(in_columns, in_rows) else given
     try:
         return _settled(scan, given, demand, spool)
     except RefutedError as error:
@@ -134,13 +152,10 @@ def settle(
         raise refusal(error.trouble, min(cures)[-1]) from None
 
 
-def _settled(
-    scan: RawScan, given: ReadOptions, demand: Demand | None, spool: Path | None
-) -> Settled:
-    setup = scan.setup
-    options = completed(given, setup)
-    listed = listed_angles(scan, options)
-    frames = arranged(scan, listed, options)
+def _settled(scan: RawScan, given: ReadOptions, demand: Demand | None, spool: Spool) -> Settled:
+    listed = listed_angles(scan, given)
+    scan, frames = views_of(scan, listed, given)
+    options = completed(given, setup := scan.setup)
 
     series = chosen_views(scan, frames.views.shape[0], listed, options)
     frames = frames._replace(views=series.frames(frames.views))
@@ -151,15 +166,15 @@ def _settled(
     if demand:
         check_memory(beam, rows, demand, options)
     volume = 4 * len(rows) * (beam.columns // options.bin) ** 2
-    plain = spooled(frames.views, spool, beam.kind == "cone", len(rows), volume)
-    frames = frames._replace(views=plain)
+    wanted = None if beam.kind == "cone" else len(rows)
+    frames, line_integrals = reader(scan, frames, options, spool, wanted, volume)
 
     beam, rows = binned_scan(beam, rows, options.bin)
     _say_binning(beam)
     states_beam = bool(given.geometry) or given.centre is not None
 
     def oriented(flags: Stated) -> Oriented:
-        corrected = units.line_integrals(frames, setup, flags)
+        corrected = line_integrals(flags)
         return orient(corrected, beam, rows, series.kept, setup, flags, series.stated, states_beam)
 
     if can_judge(beam) and units.in_doubt(frames, options):

@@ -28,7 +28,7 @@ _COVERED = 0.02
 # The fringe of an edge may move by this many columns between views.
 _MOVE = 2
 # With fewer rows than this, a spot cannot be told from a crack that is brighter than all else.
-_FEWEST_ROWS = 4
+FEWEST_ROWS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ def _spots_in(
 def find_spots(images: Frames, flat: Array | None, binning: int) -> Spots | None:
     """Return the step that takes the spots out of the binned images, if there are any."""
     count, rows, columns = images.shape
-    if count < 3 or (flat is None and rows < _FEWEST_ROWS):
+    if count < 3 or (flat is None and rows < FEWEST_ROWS):
         return None
     sample = np.nan_to_num(levels.sample(images), posinf=0, neginf=0)
     ceiling = float(np.quantile(sample, 1 - _COVERED))

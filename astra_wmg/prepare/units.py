@@ -21,9 +21,11 @@ from ..survey.trial import FAR_BETTER, Hearing, unexplained
 from . import levels
 from .beam import Beam
 from .exposure import relative_exposure
+from .hot_pixels import without_hot_pixels
 from .layout import Arranged
 from .options import Stated
 from .references import flat_images, reference_image, warn_of_saturation
+from .shading import estimated_flat, is_shaded_beam
 from .spots import find_spots
 
 # Line integrals have an offset if their edges differ from 0 by this share of their range.
@@ -31,7 +33,7 @@ _OFF_ZERO = 0.05
 
 
 def _binned_images(images: Array, factor: int) -> Array:
-    return Frames(images.shape, images.__getitem__).binned(factor).read()
+    return Frames.of(images).binned(factor).read()
 
 
 def _transmission(
@@ -63,34 +65,68 @@ def _with_flats(
     return _transmission(images, flat_field, whole, options)
 
 
+def _open_beam(
+    sample: Array, dark: Array | float, lit: Array | None, options: Stated
+) -> tuple[Array | float, str]:
+    """Return the reading without an object, and words for it.
+
+    It is one level, unless the air in the views is shaded. A level that was stated stands, but in a
+    round field it is that of the brightest part.
+    """
+    level, offset, inside = options.background, float(np.mean(dark)), np.ones((), np.float32)
+    if lit is not None:
+        lit = _binned_images(lit[None], options.bin)[0] == 1
+        inside = np.where(lit, inside, np.nan)
+    flat = estimated_flat(sample - dark, lit) if level is None or lit is not None else None
+    if flat is not None:
+        flat *= inside
+        flat = dark + flat * float(1 if level is None else (level - offset) / np.nanmax(flat))
+        span = f"{np.nanmin(flat):.4g} to {np.nanmax(flat):.4g}"
+        return flat, f"the flat field of {span} that the air in the views shows,"
+    if level is None and lit is not None:
+        level = float(np.nanmedian(sample.max(axis=0)[lit]))
+    if (level := levels.levels(sample, True)[0] if level is None else level) <= offset:
+        raise ValueError(
+            f"The open beam reads {level:g}, which is not above the dark. Use --no-log, --flats "
+            "or --darks."
+        )
+    return level if lit is None else level * inside, f"the open beam's level of {level:g}"
+
+
 def _without_flats(
-    whole: Frames, dark: Array | None, setup: Description, options: Stated
+    frames: Arranged, dark: Array | float | None, setup: Description, options: Stated
 ) -> LazyScan:
     """Tell counts from line integrals by the detector's edges, which see no object.
 
     The images are counts if they are not negative and their edges are nearer to the high level
-    than to the low one. The edges then give the open beam. Otherwise the images are line
-    integrals. The level of their edges is subtracted in a tilt series, or if it is well below 0,
-    unless there are darks.
+    than to the low one. So are those of a round or a shaded field.
+    Otherwise the images are line integrals. The level of their edges is subtracted in a tilt
+    series, or if it is well below 0, unless there are darks.
     """
-    images, offset = whole.binned(options.bin), 0.0 if dark is None else dark
+    whole, offset = frames.views, 0.0 if dark is None else dark
+    images = whole.binned(options.bin)
     edge, low, high = levels.levels(sample := levels.sample(images), options.log)
     evidence = f"The detector's edges read {edge:g}, and the images range from {low:g} to {high:g}."
-    logarithm = (low >= 0 and edge - low > high - edge) if options.log is None else options.log
-    if logarithm:
-        level = levels.levels(sample, True)[0] if options.background is None else options.background
-        if level <= 0:
-            raise ValueError(
-                f"The open beam reads {level:g}, which has no logarithm. Use --no-log or --flats."
+    are_counts = frames.lit is not None or (low >= 0 and edge - low > high - edge)
+    if options.log is None and not (are_counts or setup.tilt_series):
+        are_counts = edge > _OFF_ZERO * (high - low) and is_shaded_beam(levels.sample(whole))
+    if are_counts if options.log is None else options.log:
+        if frames.lit is not None:
+            say(
+                "field",
+                f"Only a round field of {frames.lit.mean():.0%} of the detector is lit, so the "
+                "rest is left out. If the camera reads above 0 without a beam, give --darks LEVEL.",
             )
+        beam, words = _open_beam(sample, offset, frames.lit, options)
         say(
             "units",
-            f"The images are taken as counts, so they are divided by the open beam's level of "
-            f"{level:g} and their logarithm is taken. See --background, --flats and --no-log.",
+            f"The images are taken as counts, so they are divided by {words} and their logarithm "
+            "is taken. See --background, --flats and --no-log.",
             evidence,
         )
         warn_of_saturation(levels.sample(whole), "views")
-        return _transmission(whole, FlatField(level, offset), None, options)
+        whole = whole if frames.darks else without_hot_pixels(whole)
+        return _transmission(whole, FlatField(beam, offset), None, options)
     has_offset = dark is None and (setup.tilt_series or edge < -_OFF_ZERO * (high - low))
     level = (edge if has_offset else 0.0) if options.background is None else options.background
     subtracted = f", and a background of {level:g} is subtracted" if level else ""
@@ -109,7 +145,7 @@ def in_doubt(frames: Arranged, options: Stated) -> bool:
     They do if they are neither far nearer to the high level than to the low one, as in counts, nor
     about 0, as in line integrals.
     """
-    if options.log is not None or frames.flats:
+    if options.log is not None or frames.flats or frames.lit is not None:
         return False
     edge, low, high = levels.levels(levels.sample(frames.views.binned(options.bin)))
     return low > 0 and high - edge > FAR_BETTER * (edge - low) and edge > _OFF_ZERO * (high - low)
@@ -177,12 +213,14 @@ def _with_hardening(corrected: LazyScan, setup: Description) -> LazyScan:
 
 def line_integrals(frames: Arranged, setup: Description, options: Stated) -> LazyScan:
     """Return the binned views, with the steps that turn their readings into line integrals."""
-    dark = None
+    dark: Array | float | None = setup.dark
     if frames.darks:
         dark = _binned_images(reference_image(frames.darks, "darks")[None], options.bin)[0]
+    elif dark:
+        say("darks", f"A level of {dark:g} is subtracted. Give --darks for another, or for images.")
     if frames.flats:
         offset = 0.0 if dark is None else dark
         corrected = _with_flats(frames.views, frames.flats, frames.flat_times, offset, options)
     else:
-        corrected = _without_flats(frames.views, dark, setup, options)
+        corrected = _without_flats(frames, dark, setup, options)
     return _with_hardening(corrected, setup) if options.beam_hardening else corrected

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..formats.lengths import millimetres_in
+from ..formats.text import NUMBER
 
 Check = Callable[[Any], Any]
 
@@ -93,6 +94,21 @@ def path(value: Any) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"{type(value).__name__} is no file name. Save an array with numpy.save")
     return Path(value)
+
+
+def file_or_level(value: Any) -> Path | float:
+    """Check a file name, or a number that is none."""
+    is_text = (
+        isinstance(value, str) and NUMBER.fullmatch(value.strip()) and not os.path.exists(value)
+    )
+    return finite(value) if is_text or isinstance(value, numbers.Real) else path(value)
+
+
+def box(value: Any) -> tuple[slice, ...]:
+    """Check a range of rows and one of columns."""
+    if len(parts := spans(value)) != 2 or all(map(_is_whole, items_of(value))):
+        raise ValueError(f"{value!a} is no box; write ROW0:ROW1,COLUMN0:COLUMN1")
+    return parts
 
 
 def length_unit(value: Any) -> str:

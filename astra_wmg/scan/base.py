@@ -18,6 +18,7 @@ ORDER = (
     "frames",
     "level",
     "outliers",
+    "vignette",
     "stripes",
     "seam",
 )

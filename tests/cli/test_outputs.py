@@ -12,7 +12,8 @@ import tifffile
 
 from astra_wmg import read
 from astra_wmg.cli.locking import locked
-from astra_wmg.cli.resuming import resumable
+from astra_wmg.cli.resuming import resumable, swept
+from astra_wmg.cli.target import Target
 from astra_wmg.formats import tiff
 from astra_wmg.formats.base import Layout
 from astra_wmg.formats.table import writer_for
@@ -22,7 +23,8 @@ SLABS = np.random.default_rng(2).random((9, 4, 5), np.float32)
 
 
 def write_slabs(path, until):
-    with resumable(path, False, "run", writer_for(path), Layout(SLABS.shape)) as volume:
+    layout = Layout(SLABS.shape)
+    with swept(path), resumable(path, "run", writer_for(path), layout) as volume:
         begun = volume.finished
         volume.begin()
         for first in range(begun, until, 3):
@@ -30,7 +32,7 @@ def write_slabs(path, until):
             volume.finish(first + 3, True, False)
         if until < len(SLABS):
             raise KeyboardInterrupt
-        volume.describe({})
+        Target(path).receive(volume, layout, {}, path)
     return begun
 
 
@@ -65,7 +67,7 @@ def test_damaged_slabs_of_a_partial_file_are_done_again(tmp_path, kind, suffix, 
 
 def test_a_second_run_is_refused_while_the_first_lives_but_not_after_its_death(run, tmp_path):
     words = saved("."), "-o", "x.npy", "--slices", "0:1"
-    with locked(tmp_path / "x.npy"):
+    with locked(tmp_path / "x.npy", "x.npy"):
         assert "Another run is writing" in run(*words, status=1)
         (lock,) = tmp_path.glob(".*.lock")
     lock.touch()  # This is what a killed run leaves.
@@ -116,6 +118,6 @@ def test_no_lock_is_left_where_an_open_file_cannot_be_removed(tmp_path, monkeypa
         unlink(path)
 
     monkeypatch.setattr(os, "unlink", unlink_as_on_windows)
-    with locked(tmp_path / "x.npy"):
+    with locked(tmp_path / "x.npy", "x.npy"):
         assert len(list(tmp_path.iterdir())) == 1
     assert list(tmp_path.iterdir()) == []

@@ -14,7 +14,16 @@ from tests.builders import misaligned, orbits, scans, scripts
 from tests.builders.raw_foam import saved
 from tests.builders.scans import error
 
-REPORTS = ("scan", "version", "converged", "doubts", "degrees", "aligned")
+REPORTS = (
+    "scan",
+    "version",
+    "converged",
+    "doubts",
+    "degrees",
+    "aligned",
+    "flat_files",
+    "dark_files",
+)
 SWITCHES = ("log", "reverse", "align", "calibrate", "check-data")
 
 

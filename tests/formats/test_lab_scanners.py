@@ -268,7 +268,9 @@ def test_real_nikon_description(tmp_path):
         name = tmp_path / f"SNO20160626_R20_00_025Cu_{index:04}.tif"
         tifffile.imwrite(name, np.zeros((2000, 1500), "u2"), compression="zlib")
     scan = open_scan(tmp_path / "scan.xtekct")
-    assert scan.setup[1:5] == pytest.approx((76.7512, 1127.464 - 76.7512, 0.2, 60000))
+    assert (*scan.setup[1:4], scan.setup.background) == pytest.approx(
+        (76.7512, 1127.464 - 76.7512, 0.2, 60000)
+    )
     assert scan.setup.centre is None
     assert scan.angles == pytest.approx([3.365, 3.365 + 360 / 3142])
 

@@ -125,13 +125,14 @@ def test_dxchange_axes(tmp_path, order):
     np.testing.assert_array_equal(scan.flats.read(), VIEWS[:2])
 
 
-@pytest.mark.parametrize(("flags", "kind"), [(0, "u1"), (1, "i1")])
-def test_imods_bytes(tmp_path, flags, kind):
-    mrcfile.write(tmp_path / "a.mrc", VIEWS.astype("i1"))
+@pytest.mark.parametrize("flags", [0, 1])
+def test_imods_bytes(tmp_path, flags):
+    """IMOD writes signed bytes as the level less 128."""
+    mrcfile.write(tmp_path / "a.mrc", (VIEWS - 128 * flags).astype("i1"))
     with open(tmp_path / "a.mrc", "r+b") as file:
         file.seek(152)
         file.write(struct.pack("<ii", 1146047817, flags))
-    np.testing.assert_array_equal(open_scan(tmp_path / "a.mrc").images.read(), VIEWS.astype(kind))
+    np.testing.assert_array_equal(open_scan(tmp_path / "a.mrc").images.read(), VIEWS)
 
 
 def test_nexus_entries_control_keys_and_keys_outside_the_instrument(tmp_path):

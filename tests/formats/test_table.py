@@ -106,7 +106,7 @@ def nodes_outside(folder):
 
 
 def test_nothing_else_knows_a_format_by_its_name_or_extension():
-    readers = {row.read.__module__.rpartition(".")[2] for row in table.FORMATS}
+    readers = {row.read.__module__.rpartition(".")[2] for row in table.FORMATS if row.read}
     suffixes = {suffix for row in table.FORMATS for suffix in row.suffixes} - {FOLDER}
     # Arrays are NumPy's throughout, so that word does not stand for a file.
     words = {row.name.lower() for row in table.FORMATS} - {"numpy"} | readers | suffixes

@@ -28,6 +28,7 @@ from astra_wmg.survey.faults.outliers import Outliers
 from astra_wmg.survey.faults.seam import Seam
 from astra_wmg.survey.faults.search import repaired_slices
 from astra_wmg.survey.faults.stripes import Stripes
+from astra_wmg.survey.faults.vignette import Vignette
 from astra_wmg.survey.samples import take_sample
 from astra_wmg.survey.views import bridged
 from tests.builders import mbir, scans, troubles, volumes
@@ -50,6 +51,7 @@ STEPS = {
         BadViews(np.arange(VIEWS)[None] == 4),
         BeamLevel(*RNG.normal(0, 0.1, (2, ROWS, VIEWS))),
         Outliers(PLACES, RNG.random(50)),
+        Vignette(np.random.default_rng(1).normal(0, 0.1, (ROWS, COLUMNS))),
         Stripes(RNG.normal(0, 0.1, (ROWS, COLUMNS)), np.ones(ROWS)),
         Seam(RNG.normal(0, 0.1, (ROWS, COLUMNS))),
     )
@@ -83,7 +85,7 @@ def test_any_block_is_corrected_as_the_whole(kinds, first, count, views):
 
 
 def test_the_steps_apply_in_their_stated_order_and_give_their_formulas():
-    _, flat, _, _, _, _, dead, bad, beam, outliers, stripes, seam = STEPS.values()
+    _, flat, _, _, _, _, dead, bad, beam, outliers, shade, stripes, seam = STEPS.values()
     counts = COUNTS.copy()
     counts[tuple(PLACES.T)] -= 20
     counts[tuple(PLACES[:5].T)] -= 20
@@ -96,7 +98,7 @@ def test_the_steps_apply_in_their_stated_order_and_give_their_formulas():
     expected[tuple(PLACES.T)] = outliers.values
     steps = [step for step in STEPS.values() if not step.reach][::-1]
     np.testing.assert_allclose(
-        part(steps), expected - (stripes.offsets + seam.offsets)[:, None], atol=1e-6
+        part(steps), expected - (shade.offsets + stripes.offsets + seam.offsets)[:, None], atol=1e-6
     )
 
 

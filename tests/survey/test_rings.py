@@ -133,3 +133,32 @@ def test_a_broad_offset_runs_through_the_columns_that_get_no_sharp_one():
     assert np.vdot(offsets.remove(one.copy()), other) == pytest.approx(
         np.vdot(one, offsets.remove(other.copy(), transpose=True))
     )
+
+
+def behind_a_lens(tube, views=48, columns=256):
+    """Return a small grid's scan with a wide detector, on which a tube has this outer radius."""
+    beam = astra.create_proj_geom("parallel", 1, columns, np.arange(views) * 2 * np.pi / views)
+    shapes = np.array([[0.012, 14, 14, 0, 0, 0], [0.03, 3, 3, 5, -4, 0]])
+    walls = np.array([[0.02, tube, tube, 0, 0, 0], [-0.02, tube - 6, tube - 6, 0, 0, 0]])
+    data = phantoms.line_integrals(np.vstack([shapes, walls]) if tube else shapes, 1, beam)
+    truth = phantoms.pixel_means(shapes, 1, 40)
+    return Scan(scans.add_noise(data, 0.005), beam, astra.create_vol_geom(40), truth)
+
+
+def test_air_that_darkens_toward_the_sides_draws_no_blotches():
+    scan, u = behind_a_lens(0), np.linspace(-1, 1, 256)
+    shade = 0.2 * u**4 + 1.5 / (1 + np.exp((0.95 - np.abs(u - 0.02)) * 120))
+    result = reconstruct(scan.sinogram + shade, *scan.arguments[1:])
+    assert "darkens" in note(result, "vignette")
+    assert error(result.image, scan.truth) < 1.2 * error(
+        reconstruct(*scan.arguments).image, scan.truth
+    )
+
+
+@pytest.mark.parametrize("tube", [100, 124, 130])
+def test_a_tube_that_reaches_the_sides_of_the_detector_is_no_vignette(tube):
+    scan = behind_a_lens(tube, 200)
+    result = reconstruct(*scan.arguments[:2], astra.create_vol_geom(280))
+    radii = np.hypot(*np.indices((280, 280)) - 139.5)
+    assert not any(each.startswith("vignette") for each in result.notes)
+    assert result.image[np.abs(radii - tube + 4) < 1].mean() == pytest.approx(0.02, rel=0.25)

@@ -24,6 +24,7 @@ from .outliers import find_outliers
 from .seam import find_seam
 from .stripes import find_stripes
 from .verdicts import Docket
+from .vignette import find_vignette
 
 # Each gets the scan as the ones before it have left it, and the typical signal of each row. Where
 # it returns several repairs, they are rivals.
@@ -32,6 +33,7 @@ FINDERS: tuple[Callable[[Evidence, Array], tuple[Correction | Kept, ...]], ...] 
     find_bad_views,
     find_beam_levels,
     find_outliers,
+    find_vignette,
     find_stripes,
     find_seam,
 )
