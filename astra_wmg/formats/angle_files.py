@@ -17,6 +17,8 @@ _ANGLE_WORD = re.compile(r"(?i)angle|theta|tilt|omega|winkel")
 _INDEX_WORD = re.compile(r"(?i)\W*(index|idx|i|n|no|nr|num|number|id|view|frame|image|proj\w*)\W*")
 # What is no header, though it is not all numbers: a misspelt number, or an index and something.
 _DAMAGED_ROW = re.compile(r"(?i)[+-]?(nan|inf|[\d.,]++[^\s_]{0,2}[\d.,]*+)|\d+\s*[,;:\t].*")
+# A row that a spreadsheet adds below a table.
+_SUMMARY = re.compile(r"(?i)((grand |sub)?total|sum|average|mean|count|min|max)\b")
 # It would pass for a comment, and its row would lose its angle.
 _BROKEN_CELL = re.compile(r"[^#]*(#(DIV/0!|N/A\b|VALUE!|REF!|NUM!|NULL!|NAME\?))")
 # A name, such as that of the image, and one number.
@@ -79,7 +81,7 @@ def _without_words(lines: list[str], header: list[str]) -> list[str]:
 
 def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
     """Return the lines that hold the table, without units and names, and its header's fields."""
-    raw_lines = text.translate(TYPOGRAPHY).splitlines()
+    raw_lines = re.sub(" +", " ", text.translate(TYPOGRAPHY)).splitlines()
     for number, raw in enumerate(raw_lines, 1):
         if broken := _BROKEN_CELL.match(raw):
             raise ValueError(
@@ -88,6 +90,7 @@ def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
     cleaned = [
         _UNIT_AFTER.sub("", re.split(r"#|%|//|```", raw)[0]).strip(" \t,;") for raw in raw_lines
     ]
+    cleaned = ["" if _SUMMARY.match(line) else line for line in cleaned]
     headers = [
         k
         for k, line in enumerate(cleaned)
@@ -95,7 +98,7 @@ def _numeric_lines(path: Path, text: str) -> tuple[dict[int, str], list[str]]:
     ]
     # Nikon's _ctdata.txt has other numbers above the header of its table.
     first = headers[-1] if headers and re.search(r"(?i)proj", cleaned[headers[-1]]) else 0
-    title = re.sub(r"\s*\(.*?\)", "", cleaned[headers[-1]]) if headers else ""
+    title = re.sub(r" ?\([^()]*\)", "", cleaned[headers[-1]]) if headers else ""
     header = re.split(r"\s*[\t,;|]\s*" if re.search(r"[\t,;|]", title) else r"\s+", title)
     cleaned[first:] = _without_words(cleaned[first:], header)
     named = sum(bool(_NAMED.fullmatch(line)) for line in cleaned) > sum(map(bool, cleaned)) / 2 > 1

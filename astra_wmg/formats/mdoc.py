@@ -14,7 +14,7 @@ _ROUNDING = 0.11
 
 
 def _number(key: str, text: str) -> float | None:
-    found = re.search(rf"(?i)(?<!\w){key}\s*=[ \t]*(\S*)", text)
+    found = re.search(rf"(?i)(?<!\w){key}\s*=[^\S\n]*(\S*)", text)
     value = found[1].rstrip(",]").replace(",", ".").replace("\u2212", "-") if found else ""
     return float(value) if NUMBER.fullmatch(value) else None
 
@@ -35,7 +35,7 @@ def tilts_in(path: Path, text: str) -> Array:
 
 def axis_in_titles(text: str) -> float | None:
     """Return the angle of the tilt axis from the vertical, as SerialEM and IMOD title it."""
-    return _number("Tilt axis (?:rotation )?angle", text)
+    return _number(r"Tilt\saxis\s(?:rotation\s)?angle", text)
 
 
 def axis_in(path: Path) -> float | None:

@@ -27,8 +27,11 @@ def read_text(path: Path, kind: str) -> str:
         raise ValueError(
             f"{path} has over {_LARGEST_FILE >> 20} MiB, too much for {kind}. Give that text file."
         )
-    # Numbers and degree signs look like no language, so no reading may be rejected as a mess.
-    found = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=math.inf)
+    # Numbers, minus signs and degree signs look like no language, so the library is kept from
+    # judging a reading by its looks. It then takes the first encoding that is valid.
+    found = charset_normalizer.from_path(
+        path, cp_isolation=_ENCODINGS, threshold=math.inf, steps=1, chunk_size=1
+    )
     # UTF-16 without a byte order mark reads as the same text with a zero beside each character.
     return str(found.best() or "").replace("\0", "")
 

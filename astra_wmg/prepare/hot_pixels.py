@@ -50,9 +50,9 @@ def find_hot_pixels(sample: Array) -> Array:
 def _load_mended(frames: Frames, places: Array, index: Index) -> Array:
     rows = range(frames.shape[1])[index[1]]
     first, stop = max(rows[0] - 1, 0), min(rows[-1] + 2, frames.shape[1])
-    images = np.array(frames[index[0], slice(first, stop), slice(None)], np.float32)
+    images = np.array(frames[index[0], slice(first, stop), slice(None)])
     own = places[slice(*np.searchsorted(places[:, 0], [rows[0], rows[-1] + 1]))] - [first, 0]
-    images[:, *own.T] = np.median(_around(images, own), axis=-1)
+    images[:, *own.T] = np.sort(_around(images, own))[..., len(_AROUND) // 2]
     return images[:, rows[0] - first : rows[-1] + 1 - first : rows.step, index[2]]
 
 

@@ -40,7 +40,8 @@ def find_gaps(images: Array) -> Array | None:
     full, is_live = (images == top).all(axis=0), images.max(axis=0) < _FAR_BELOW * top
     rows = full.all(axis=1, keepdims=True)
     live_rows = (is_live | full).all(axis=1, keepdims=True) & ~rows
-    gaps = _enclosed(full, is_live) | _enclosed(rows.T, live_rows.T).T
+    lines = scipy.ndimage.minimum_filter1d(full, levels.FEWEST_LINES, axis=0)  # No hot pixels.
+    gaps = _enclosed(full, is_live) & lines | _enclosed(rows.T, live_rows.T).T
     return scipy.ndimage.binary_propagation(gaps, mask=full) if gaps.any() else None
 
 

@@ -2,7 +2,7 @@
 
 What stands still on the detector, where no object is, is the flat field. A turning object keeps to
 the middle of each row, so air is what lies between either end of a row and the first pixel that
-changes or grows darker. A polynomial continues the logarithm of that air behind the object.
+is never clear or grows darker. A polynomial continues the logarithm of that air behind the object.
 """
 
 import numpy as np
@@ -51,10 +51,13 @@ def _log_flat(logs: Array, lit: Array) -> Array | None:
     """Return the logarithm of the flat field, given those of some small views."""
     ends = lit & ~scipy.ndimage.minimum_filter1d(lit, 2 * _FRINGE + 1, mode="constant")
     logs = logs - np.median((logs - np.median(logs, axis=0))[:, ends], axis=1)[:, None, None]
-    still, changes = np.median(logs, axis=0), logs - logs.mean(axis=0)
-    noise = spread(np.diff(changes)[:, ends[:, 1:] & lit[:, :-1]].ravel()) / 2**0.5
-    moving = changes.std(axis=0) > NOISES / 2 * noise + _SHADOWED / 3
-    drop, fit = _SHADOWED + NOISES * noise / len(logs) ** 0.5, np.zeros_like(still)
+    changes = np.diff(logs - logs.mean(axis=0))
+    noise = spread(changes[:, ends[:, 1:] & lit[:, :-1]].ravel()) / 2**0.5
+    # A pixel also shows the beam if something passes it in only some views.
+    brightest = np.sort(logs, axis=0)[-max(len(logs) // 3, 2) :]
+    still = brightest.mean(axis=0) - noise
+    moving = np.ptp(brightest, axis=0) > NOISES / 2 * noise + _SHADOWED
+    drop, fit = _SHADOWED + NOISES * noise / 2, np.zeros_like(still)
     for count in range(levels.ROUNDS):
         runs = _outer_runs(still - fit, moving, lit, drop)
         air = runs & (still > fit - drop) if count else runs  # A base may cover whole rows.
@@ -83,7 +86,7 @@ def estimated_flat(counts: Array, lit: Array | None) -> Array | None:
     """Return the open beam of some views that are less their dark, if it is uneven and shows."""
     if min(counts.shape[1:]) < levels.FEWEST_LINES or len(counts) < 3:
         return None
-    factor = max(1, min(max(counts.shape[1:]) // levels.SMALL, counts.shape[1] // _DEGREE**2))
+    factor = max(1, min(-(-max(counts.shape[1:]) // levels.SMALL), counts.shape[1] // _DEGREE**2))
     small = Frames.of(counts).binned(factor).read()
     known = small.min(axis=0) > 0
     if lit is not None:
@@ -93,9 +96,8 @@ def estimated_flat(counts: Array, lit: Array | None) -> Array | None:
     logs = np.log(np.where(known, small, 1))
     if (flat := _log_flat(logs, known)) is None:
         return None
-    if lit is None and np.ptp(flat[known]) < max(
-        _SHADOWED, _SLIGHT * (flat - logs)[:, known].max()
-    ):
+    least = max(2 * _SHADOWED, _SLIGHT * (flat - logs)[:, known].max())
+    if lit is None and np.ptp(flat[known]) < least:
         return None
     return np.exp(_resampled(flat, counts.shape[1:], factor).astype(np.float32))
 

@@ -118,3 +118,16 @@ def test_an_index_beside_an_empty_column_is_not_taken_for_angles(tmp_path):
 def test_any_code_page_keeps_its_digits(tmp_path, header, encoding):
     text = "1\n2\n" if header else "1\xb0\n2\xb0\n"
     assert read(tmp_path, f"{header}\n{text}", encoding)[0].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("ending", ["", "Total,,12.00\n"])
+@pytest.mark.parametrize("rows", [1, 3, 12, 90])
+def test_one_typographic_minus_and_a_row_of_totals(tmp_path, rows, ending):
+    table = "".join(f"{k},p_{k}.tif,{7.5 * k}\n" for k in range(1, rows + 1))
+    text = f"index,file,angle\n0,p_0.tif,\u221240.25\n{table}{ending}"
+    assert read(tmp_path, text)[0].tolist() == [-40.25, *(7.5 * k for k in range(1, rows + 1))]
+
+
+def test_an_index_beside_names_is_not_taken_for_angles(tmp_path):
+    with pytest.raises(ValueError, match="are an index"):
+        read(tmp_path, "index,file\n" + "".join(f"{k},p_{k}.tif\n" for k in range(90)))

@@ -5,6 +5,7 @@ import pytest
 import scipy
 
 from astra_wmg import read
+from tests.builders import camera
 from tests.builders.harness import note
 from tests.builders.raw_foam import DARKS, FLATS, LINES, VIEWS
 from tests.builders.scans import error
@@ -56,6 +57,23 @@ def test_air_reads_zero_and_the_object_stays(saved, kind, radius, peak, binning)
         each.startswith("roll") and abs(float(each.split(" by ")[1].split()[0])) > 0.1
         for each in scan.notes
     )
+
+
+def test_a_folder_of_photographs_needs_only_its_kind_of_beam(tmp_path):
+    scan = read(camera.write_pictures(tmp_path / "scan", 96, 72, 96), geometry="cone")
+    air, middle = scan.sinogram[20:76, :, 14:26], scan.sinogram[48, :, 48]
+    assert np.quantile(np.abs(air[8:-8].mean(axis=1)), 0.98) < middle.mean() / 20
+    assert np.abs(scan.proj_geom["Vectors"][:, 8]).max() < np.radians(0.1)  # No roll.
+
+
+def test_the_air_of_a_measured_scan_without_flats_reads_zero(data):
+    known = {"source_distance": 308.7, "detector_distance": 149, "pixel_size": 127 / 343}
+    scan = read(
+        data / "lab_cylinder", geometry="cone", angle_range=(0, -359), bin=2, centre=176.7, **known
+    )
+    first = scan.sinogram[:, 0]
+    for air in (first[70:110, 146:160], first[20:60, 2:12], first[125:150, 3:14]):
+        assert abs(air.mean()) < first[60:160, 87].mean() / 20
 
 
 @pytest.mark.parametrize("shape", ["wide rod", "faint rod", "rod on a base", "cut off"])
