@@ -89,7 +89,7 @@ class Frames:
     def peeked(self, frames: slice) -> tuple[Array, "Frames"]:
         """Return some images as stored, and the same frames. Packed ones keep them at hand."""
         images = self.load((frames, EVERYTHING, EVERYTHING))
-        kept = _Kept(zip(range(self.shape[0])[frames], images, strict=True))
+        kept = _Decoded(zip(range(self.shape[0])[frames], images, strict=True))
         again = replace(self, load=partial(_load_kept, self, kept)) if self.packed else self
         return images, again
 
@@ -116,7 +116,7 @@ def _load_binned(frames: Frames, tall: int, wide: int, index: Index) -> Array:
     return binned[..., index[2]]
 
 
-class _Kept(dict[int, Array]):
+class _Decoded(dict[int, Array]):
     """Decoded images, which do not travel to another process."""
 
     def __reduce__(self) -> tuple[type, tuple[()]]:

@@ -182,7 +182,7 @@ def test_the_journal_knows_that_a_slab_has_not_converged(run, scan, extra, monke
 
     with monkeypatch.context() as patch:
         patch.setattr(VolumeFile, "__setitem__", stopping)
-        patch.setattr("astra_wmg.cli.command.CORES", 2)
+        patch.setattr("astra_wmg.cli.solving.CORES", 2)
         assert main(["reconstruct", *words]) == 130
     (journal,) = Path().glob(".*resume")
     assert json.loads(journal.read_text())["state"][:2] == [64, False]
