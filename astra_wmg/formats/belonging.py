@@ -45,14 +45,14 @@ def role_of(path: Path, loosely: bool = False) -> str | None:
     return _role_among(words_of(path), loosely)
 
 
-class Subject(NamedTuple):
+class Namesake(NamedTuple):
     """The words of a scan's views, and the tokens of its folder's name and of the one above."""
 
     words: set[str]
     folders: tuple[list[str], list[str]]
 
     @classmethod
-    def of(cls, view: Path) -> "Subject":
+    def of(cls, view: Path) -> "Namesake":
         """Return the names that go with one of the views."""
         own = view.parent.resolve()
         return cls(words_of(view), (_tokens(own), _tokens(own.parent)))

@@ -10,7 +10,7 @@ import numpy as np
 from ..runtime.vectors import Array
 from . import numbering
 from .base import ReadRequest, Series
-from .belonging import AFTER, Subject, role_of, words_of
+from .belonging import AFTER, Namesake, role_of, words_of
 from .description import RawScan
 from .frames import Frames
 from .image_files import files_in, folders_in
@@ -97,7 +97,7 @@ def _find_projections(folder: Path, request: ReadRequest) -> list[Path]:
     unnamed = [each for each in found if each[0].parent == folder or not role_of(each[0].parent)]
     plain = [each for each in unnamed if not role_of(each[0], loosely=True)]
     largest = (plain if plain and len(plain[0]) >= _RIVAL * len(unnamed[0]) else unnamed)[0]
-    sample = Subject.of(largest[0])
+    sample = Namesake.of(largest[0])
     for other in found:
         if other is not largest and len(other) >= _RIVAL * len(largest):
             name = other[0] if other[0].parent == folder else other[0].parent
@@ -119,7 +119,7 @@ def _references_in(place: Path, views: list[Path], request: ReadRequest) -> Refe
 
     A name that may be another sample's counts only for a few files that lie among the views.
     """
-    sample, is_own = Subject.of(views[0]), place == views[0].parent
+    sample, is_own = Namesake.of(views[0]), place == views[0].parent
     found, strangers, used = defaultdict(list), [], set(views)
     for path in _untaken(place, request):
         role = None if path in used else sample.role_of(path)
@@ -145,7 +145,7 @@ def _shared_above(folder: Path, views: list[Path], request: ReadRequest) -> Refe
 
     It is if the user named it, or if it has references and no projections itself.
     """
-    own, sample = views[0].parent, Subject.of(views[0])
+    own, sample = views[0].parent, Namesake.of(views[0])
     if own != folder:
         return _references_in(folder, views, request)
     with suppress(ScanError, PermissionError):  # What the user did not name cannot stop the run.
