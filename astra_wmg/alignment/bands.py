@@ -56,6 +56,10 @@ def _bridge(data: Array) -> None:
 
 def _bridged(data: Array) -> Array:
     """Fill in lost readings from their row, and lost lines from the views around them."""
+    lost = ~np.isfinite(data)
+    # A wide gap may be the shadow of metal, whose rim reads anything from view to view.
+    wide = lost[..., :-2] & lost[..., 1:-1] & lost[..., 2:]
+    data[..., :-3][wide[..., 1:]] = data[..., 3:][wide[..., :-1]] = np.nan
     _bridge(data)
     if not (whole := np.isfinite(data[..., 0])).all():
         _bridge(data.swapaxes(1, 2))

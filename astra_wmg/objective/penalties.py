@@ -8,6 +8,7 @@ which go into the matrix of the normal equations. A smooth one has a `smooth_ter
 and a quadratic model of its curvature. Any other has a `proximal_map` on the image's gradient.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
@@ -51,6 +52,14 @@ class Scales(NamedTuple):
     slope: float
     edges: float = 1.0
     blind: bool = False
+
+    @property
+    def blur(self) -> float:
+        """The width in pixels of the finest detail that the noise leaves, and at least 1.
+
+        `W^T W` falls as 1 / k and the penalty grows as k^2, so they cross at a cube root.
+        """
+        return max(self.linear / (self.diagonal or math.inf), 1.0) ** (1 / 3)
 
 
 @dataclass(frozen=True)
@@ -181,9 +190,13 @@ class HuberPenalty(Penalty):
     """The edge-preserving penalty, `R(x) = sum delta^2 (sqrt(1 + |grad x|^2 / delta^2) - 1)`.
 
     It is the gradient penalty for steps well below delta, and total variation of the strength
-    `lambda delta` above. With the noise's slope s, the diagonal d and the share of edges u,
+    `lambda delta` above. With the noise's slope s, the diagonal d, the share of edges u and the
+    blur b,
 
-        delta = s / (20 d u^2),        lambda = the linear filter's lambda + u s / delta.
+        delta = s / (20 d u^2 b^2),     lambda = the linear filter's lambda + u s sqrt(b) / delta.
+
+    At low dose an edge is spread over b pixels, so its steps are smaller, and the noise that has
+    to go is that of patches so wide.
     """
 
     name, smooth, has_edge_scale = "huber", True, True
@@ -199,15 +212,16 @@ class HuberPenalty(Penalty):
         return kind(system, self.stiffness, self.edge_scale or 1.0)
 
     def suited_to(self, scales: Scales, bounded: bool) -> Self:
-        flat = _FLAT_LAMBDA * scales.diagonal
+        slope = scales.slope * scales.blur**0.5
+        flat = _FLAT_LAMBDA * scales.diagonal * scales.blur**2.5
         if scales.blind:
-            scales = scales._replace(slope=scales.slope / (4 if bounded else 2))
+            slope = scales.slope / (4 if bounded else 2)
             flat = (BLIND_LAMBDA - 1) * self._suitable_strength(scales, bounded)
-        sharpest = scales.slope / flat
+        sharpest = slope / flat
         delta = self.edge_scale or sharpest / max(scales.edges, _FEWEST_EDGES) ** 2
         # The share follows from delta, so that passing delta back in gives the same lambda.
         edges = min(1, sharpest / delta) ** 0.5
-        strength = self._suitable_strength(scales, bounded) + edges * scales.slope / delta
+        strength = self._suitable_strength(scales, bounded) + edges * slope / delta
         return replace(
             self, strength=strength if self.strength is None else self.strength, edge_scale=delta
         )

@@ -12,10 +12,10 @@ from ..inputs.problem import Problem
 from ..objective.system import Tally
 from ..runtime.notes import say, warn
 from ..runtime.vectors import Array
-from ..scan.base import Correction
+from ..scan.base import Block
 from ..scan.flat_field import FlatField
 from ..scan.hardening import Hardening
-from ..scan.lazy import ALL, LazyScan
+from ..scan.lazy import ALL, LazyScan, corrected
 from ..scan.logarithm import Logarithm
 from ..survey.trial import FAR_BETTER, Hearing, unexplained
 from . import levels
@@ -27,6 +27,7 @@ from .options import Stated
 from .references import flat_images, reference_image, warn_of_saturation
 from .shading import estimated_flat, is_shaded_beam
 from .spots import find_spots
+from .starved import noise_floor
 
 # Line integrals have an offset if their edges differ from 0 by this share of their range.
 _OFF_ZERO = 0.05
@@ -37,16 +38,18 @@ def _binned_images(images: Array, factor: int) -> Array:
 
 
 def _transmission(
-    images: Frames, flat_field: FlatField, flat: Array | None, options: Stated
+    images: Frames, sample: Array, flat_field: FlatField, flat: Array | None, options: Stated
 ) -> LazyScan:
-    """Return the binned images with the steps from counts to line integrals."""
+    """Return the binned images with the steps from counts to line integrals.
+
+    `sample` is that of the binned images.
+    """
     spots = find_spots(images, flat, options.bin)
-    steps: tuple[Correction | None, ...] = (
-        spots,
-        flat_field,
-        Logarithm() if options.log is not False else None,
-    )
-    return LazyScan.of(images.binned(options.bin).swapped(0, 1), *filter(None, steps))
+    scan = LazyScan.of(images.binned(options.bin).swapped(0, 1), *filter(None, (spots, flat_field)))
+    if options.log is False:
+        return scan
+    some = Block(sample.swapaxes(0, 1), scan.rows, scan.views[levels.sampled(images)])
+    return scan.then(Logarithm(noise_floor(corrected(some, [flat_field]).values)))
 
 
 def _with_flats(
@@ -62,7 +65,7 @@ def _with_flats(
     logarithm = "as asked get no logarithm" if options.log is False else "their logarithm is taken"
     say("units", detail=f"The views are divided by the flats, and {logarithm}.")
     flat_field = FlatField(flat[0] if shares is None else flat, dark, shares)
-    return _transmission(images, flat_field, whole, options)
+    return _transmission(images, sample, flat_field, whole, options)
 
 
 def _open_beam(
@@ -126,7 +129,7 @@ def _without_flats(
         )
         warn_of_saturation(levels.sample(whole), "views")
         whole = whole if frames.darks else without_hot_pixels(whole)
-        return _transmission(whole, FlatField(beam, offset), None, options)
+        return _transmission(whole, sample, FlatField(beam, offset), None, options)
     has_offset = dark is None and (setup.tilt_series or edge < -_OFF_ZERO * (high - low))
     level = (edge if has_offset else 0.0) if options.background is None else options.background
     subtracted = f", and a background of {level:g} is subtracted" if level else ""
@@ -193,22 +196,22 @@ def verdict(as_counts: float, as_integrals: float, look: bool) -> bool | None:
     return None
 
 
-def _with_hardening(corrected: LazyScan, setup: Description) -> LazyScan:
+def _with_hardening(scan: LazyScan, setup: Description) -> LazyScan:
     """Add the file's curve against beam hardening, or say that it cannot be applied."""
     if setup.unapplied:
         say(
             "unapplied",
             f"The file names {setup.unapplied}, which is not applied. See --beam-hardening.",
         )
-    if not (setup.hardening and corrected.step(Logarithm)):
-        return corrected
+    if not (setup.hardening and scan.step(Logarithm)):
+        return scan
     listed = ",".join(f"{each:g}" for each in setup.hardening)
     say(
         "hardening",
         f"Beam hardening is corrected with the file's coefficients, {listed}. Give "
         "--beam-hardening to change that.",
     )
-    return corrected.then(Hardening(setup.hardening))
+    return scan.then(Hardening(setup.hardening))
 
 
 def line_integrals(frames: Arranged, setup: Description, options: Stated) -> LazyScan:
@@ -220,7 +223,7 @@ def line_integrals(frames: Arranged, setup: Description, options: Stated) -> Laz
         say("darks", f"A level of {dark:g} is subtracted. Give --darks for another, or for images.")
     if frames.flats:
         offset = 0.0 if dark is None else dark
-        corrected = _with_flats(frames.views, frames.flats, frames.flat_times, offset, options)
+        scan = _with_flats(frames.views, frames.flats, frames.flat_times, offset, options)
     else:
-        corrected = _without_flats(frames, dark, setup, options)
-    return _with_hardening(corrected, setup) if options.beam_hardening else corrected
+        scan = _without_flats(frames, dark, setup, options)
+    return _with_hardening(scan, setup) if options.beam_hardening else scan

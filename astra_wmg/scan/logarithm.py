@@ -9,12 +9,17 @@ from .base import Block, Correction
 
 @dataclass(frozen=True)
 class Logarithm(Correction):
-    """Replaces a transmission T by `-log(T)`, after the law of Beer and Lambert."""
+    """Replaces a transmission T by `-log(T)`, after the law of Beer and Lambert.
+
+    One that is not above `floor` has no signal, and cannot be used.
+    """
+
+    floor: float = 0.0
 
     topic = "logarithm"
     leaves_out = True
 
     def apply(self, block: Block) -> Block:
-        values = -np.log(block.values)
+        values = -np.log(np.where(block.values > self.floor, block.values, np.nan))
         values[np.isinf(values)] = np.nan
         return block._replace(values=values)
