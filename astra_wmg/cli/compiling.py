@@ -106,6 +106,7 @@ def _trial_runs() -> Iterator[tuple[str, Callable[[], None]]]:
     yield "stacks", partial(_solve, _slice(), slices=_SIZE)
     for penalty in PENALTIES:
         yield f"the penalty {penalty}", partial(_solve, _slice(), slices=4, penalty=penalty)
+        yield f"the penalty {penalty} in 3D", partial(_solve, _cone(0), penalty=penalty)
     yield "masks", partial(_solve, _slice(), masked=True)
     yield "the other cycles", partial(_solve, _slice(), cycle="hybrid", levels=3)
     yield "cone beams", partial(_solve, _cone(0))

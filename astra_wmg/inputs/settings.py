@@ -11,7 +11,8 @@ from ..geometry import Geometry
 from ..geometry.extent import Widths, lacks_views, per_axis
 from ..multigrid.cycles.choice import CYCLES, NONSYMMETRIC_CYCLES
 from ..multigrid.transfers import WAVELETS
-from ..objective.penalties import PENALTIES, Penalty
+from ..objective.penalties import PENALTIES
+from ..objective.penalty import Penalty
 from ..projectors.choice import BACKENDS
 from ..runtime import checks
 
@@ -155,10 +156,9 @@ class Settings:
 
     def with_penalty(self, penalty: Penalty) -> "Settings":
         """Return the settings with a penalty, and with what goes with it."""
-        # Both make the image depend on the data in a way that is not linear, as this penalty does.
-        is_mbir = penalty.name == PRESETS["WMG-MBIR"]["penalty"]
-        weighs = is_mbir and penalty.strength is None
-        return replace(self, penalty=penalty, solves_offsets=is_mbir, weighs_unasked=weighs)
+        # Both make the image depend on the data in a way that is not linear, as it does itself.
+        weighs = penalty.smooth and penalty.strength is None
+        return replace(self, penalty=penalty, solves_offsets=penalty.smooth, weighs_unasked=weighs)
 
     def suited_to(self, geometry: Geometry, has_lower_bound: bool) -> "Settings":
         """Return the settings with the penalty that 'auto' stands for.
@@ -259,6 +259,10 @@ def _penalties(values: dict[str, Any]) -> tuple[Penalty, ...]:
     return penalties
 
 
+def _those_that(trait: str) -> str:
+    return " or ".join(f"'{name}'" for name, kind in PENALTIES.items() if getattr(kind, trait))
+
+
 def make_settings(
     given: Mapping[str, Any],
     preset: str = "WMG",
@@ -294,7 +298,8 @@ def make_settings(
         )
     if penalty.edge_scale and not penalty.has_edge_scale:
         raise ValueError(
-            f"An edge scale belongs to the penalty 'huber', not to '{penalty.name}'. Choose "
-            "that penalty or the type 'WMG-MBIR', or leave the edge scale out."
+            f"An edge scale belongs to the penalty {_those_that('has_edge_scale')}, not to "
+            f"'{penalty.name}'. Choose such a penalty or the type 'WMG-MBIR', or leave the edge "
+            "scale out."
         )
     return settings.with_penalty(penalty)

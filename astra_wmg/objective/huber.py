@@ -11,10 +11,11 @@ from ..runtime.arrays import copy
 from ..runtime.devices import namespace
 from ..runtime.vectors import Array, add_scaled, dot
 from .differences import gradient_transpose
+from .penalty import Curvature, SmoothTerm
 from .system import System
 
 
-class Huber:
+class Huber(SmoothTerm):
     """`regularization * R` for the batches of a system, with `edge_scale` as delta."""
 
     def __init__(self, system: System, regularization: float, edge_scale: float) -> None:
@@ -37,12 +38,18 @@ class Huber:
         flow = diffusivity * self._system.gradient(images)
         target += sign * self.regularization * gradient_transpose(flow, self._system.slice_gain)
 
-    def in_plane(self, images: Array, one: Array, other: Array, place: Array, unit: float) -> Array:
-        """Return the quadratic that lies above the penalty around a point in a plane.
+    def descend(self, residual: Array, images: Array) -> Curvature:
+        diffusivity = self.diffusivity(images)
+        self.add_diffusion(residual, -1, images, diffusivity)
+        return Curvature(
+            self.regularization,
+            diffusivity,
+            4 * len(self._system.dims),
+            lambda laplacian: laplacian,
+            lambda target, steps: self.add_diffusion(target, 1, steps, diffusivity),
+        )
 
-        The point is `images + place[0] * one + place[1] * other`, and `unit` the size of a pixel's
-        value. The rows are the two slopes and the three curvatures, per problem.
-        """
+    def in_plane(self, images: Array, one: Array, other: Array, place: Array, unit: float) -> Array:
         point = copy(images)
         add_scaled(point, place[0], one)
         add_scaled(point, place[1], other)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..geometry import Geometry
 from ..geometry.extent import Widths
 from ..multigrid.binning import Binning
-from ..objective.penalties import Penalty
+from ..objective.penalty import Penalty
 from ..projectors.base import Projector
 from ..projectors.choice import regridded
 from ..projectors.native.choice import joseph
@@ -76,14 +76,14 @@ class Iteration:
 class Stage:
     """One level of a solve.
 
-    `binning` leads to it from the next finer one, if there is one. `opening` is a solve with a
-    quadratic penalty that comes first, where the level's own solver would be slow from its start.
+    `binning` leads to it from the next finer one, if there is one. `openings` are solves with
+    simpler penalties that come first, where the level's own would be slow or go astray.
     """
 
     projector: ProjectorChoice
     iteration: Iteration
     binning: Binning | None = None
-    opening: Iteration | None = None
+    openings: tuple[Iteration, ...] = ()
 
 
 class Handover(NamedTuple):

@@ -31,6 +31,8 @@ def _obstacle(problem: Problem, settings: Settings, preference: Preference) -> s
         return "ASTRA links 2D arrays on a device only from version 2.5"
     if settings.names_cycle or settings.solver != "cg" or settings.nested is False:
         return "only the default cycle, solver and nesting run there"
+    if not settings.penalty.portable:
+        return f"the penalty '{settings.penalty.name}' runs on the CPU"
     return ""
 
 

@@ -11,7 +11,7 @@ from ..geometry.extent import Widths, rays_through
 from ..inputs.problem import Problem
 from ..inputs.settings import Settings
 from ..multigrid.binning import Binning
-from ..objective.penalties import Penalty
+from ..objective.penalty import Penalty
 from ..projectors.base import Projector
 from ..runtime.devices import HOST, Resident
 from ..runtime.memory import Machine

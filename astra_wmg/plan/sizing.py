@@ -45,6 +45,7 @@ def working_bytes(
     if smooth and bounded and geometry.blind_axis is not None:  # It opens with ADMM.
         images, data = SOLVERS["admm"].VECTORS
     images += _SMOOTH_WEDGE * (smooth and geometry.limited_angle)
+    images += settings.penalty.more_images
     if on_device:
         images += _DEVICE_VECTORS[0] + _SMOOTH_ON_DEVICE * smooth
         data += _DEVICE_VECTORS[1]

@@ -10,7 +10,8 @@ from ..geometry.extent import DENSE, FieldOfView, Widths, field_of_view
 from ..inputs.settings import TOLERANCE, Settings
 from ..multigrid.binning import Binning, binnings
 from ..multigrid.cycles.filtered import WEAK_PENALTY
-from ..objective.penalties import BLIND_LAMBDA, GradientPenalty, Penalty
+from ..objective.penalty import Penalty
+from ..objective.pixelwise import BLIND_LAMBDA, GradientPenalty
 from ..projectors.base import Projector
 from ..projectors.fourier_merits import is_quicker
 from ..projectors.toolbox.cpu import AstraCpu
@@ -44,9 +45,10 @@ _STIFFER = 5
 _FEW_ITERATIONS = 8
 # Nonlinear CG needs only a rough start, which this many linear iterations give.
 _OPENING_ITERATIONS = 4
-# With a missing wedge, the steps of nonlinear CG shrink by no more than this near the minimiser.
-_WEDGE_RATE = 0.9
-# Only the penalty and the bounds fill that wedge, which takes hundreds of steps. The binned levels
+# With a missing wedge, or a penalty that is not convex, the steps of nonlinear CG shrink by no more
+# than this near the minimiser.
+_SLOW_RATE = 0.9
+# Only the penalty and the bounds fill a wedge, which takes hundreds of steps. The binned levels
 # may do this many, the finest first, which costs a few pairs at full size.
 _WEDGE_ITERATIONS = (32, 200, 400)
 # Those steps are short, so the levels need this tolerance in order to go on.
@@ -176,7 +178,8 @@ class Demands:
                 stopping = stopping._replace(quickest=SETTLED_RATE, slowest=_SEEN_RATE)
         if penalty.smooth:
             waits = geometry.limited_angle and not self.settings.is_rough
-            stopping = stopping._replace(quickest=_WEDGE_RATE if waits else SETTLED_RATE)
+            is_slow = waits or penalty.forerunner is not None
+            stopping = stopping._replace(quickest=_SLOW_RATE if is_slow else SETTLED_RATE)
         if geometry.blind_axis is not None and not self.settings.states_tolerance:
             stopping = Stopping(_BLIND * stopping.tolerance, SETTLED_RATE, _SEEN_RATE)
         if self.offsets and stopping.field:
@@ -258,13 +261,17 @@ def _stages(
 ) -> tuple[Stage, ...]:
     """Return the levels of a solve, with the linear ones from which a smooth penalty goes on."""
     finest, penalty = Stage(projector, demands.iteration(geometry)), demands.penalty
+    if forerunner := penalty.forerunner:
+        first = replace(demands, penalty=forerunner, most=BINNED_ITERATIONS)
+        before, *binned = _stages(geometry, projector, first, nested)
+        return replace(finest, openings=(*before.openings, before.iteration)), *binned
     on_gpu = demands.exact.on_gpu and projector.kind is Kind.EXACT
     if blind := penalty.smooth and geometry.blind_axis is not None:
         # Only the pruned cycle is quick on the layers, so the whole quadratic solve comes first.
         linear = GradientPenalty(penalty.stiffness / BLIND_LAMBDA)
         settings = replace(demands.settings, penalty=linear)
         demands = replace(demands, settings=settings, penalty=linear, most=BINNED_ITERATIONS)
-        finest = replace(finest, opening=demands.iteration(geometry))
+        finest = replace(finest, openings=(demands.iteration(geometry),))
     stages = [finest, *(_binned_stages(projector.geometry, demands, on_gpu) if nested else ())]
     if penalty.smooth and nested and not blind:
         # A cycle that is not symmetric needs BiCGStab, and only the finest level can have one.
@@ -275,7 +282,7 @@ def _stages(
             Stopping(TOLERANCE),
             _OPENING_ITERATIONS,
         )
-        stages[-1] = replace(stages[-1], opening=opening)
+        stages[-1] = replace(stages[-1], openings=(opening,))
     return tuple(stages)
 
 

@@ -10,7 +10,7 @@ from ..runtime.notes import say
 from ..runtime.vectors import Array
 
 # Noise alone is at or below the dark half of the time. A beam that is still seen is so more seldom.
-_UNLIT = 0.4
+_UNLIT = 0.25
 # This many readings fix the noise well enough.
 _FEWEST = 20
 # The quantile of a normal distribution at one standard deviation.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from ..multigrid.hierarchy import Level
 from ..objective.batch import Batch
 from ..objective.bounds import Bounds
-from ..objective.penalties import Penalty
-from ..plan.method import Iteration, Method
+from ..objective.penalty import Penalty
+from ..plan.method import Method, Stage
 from ..runtime import status
 from ..runtime.arrays import copy
 from ..runtime.vectors import Array, dot
@@ -22,19 +22,23 @@ class Start(NamedTuple):
     is_ours: Array | bool = True
 
 
-def _opened(level: Level, opening: Iteration | None, start: Array | None) -> Array | None:
-    """Return the image of a level's opening, or the start if it has none."""
-    if opening is None:
-        return start
-    batch = level.batch
-    if batch.geometry.blind_axis is None:  # It is then only a rough image without bounds.
-        # The lambda of an edge-preserving penalty would blur the image if it held at edges too.
-        strength = min(opening.penalty.stiffness, level.cycle.data_diagonal())
-        opening = replace(opening, penalty=replace(opening.penalty, strength=strength))
-        batch = replace(batch, bounds=Bounds())
-    start = None if start is None else batch.system.confine(start)
-    solver = make_solver(replace(level, batch=batch), opening)
-    return solver.solve(batch.data, opening.most or 0, start)
+def _opened(
+    level: Level, stage: Stage, image: Array | None, multiplier: Array | None
+) -> tuple[Array | None, Array | None]:
+    """Return the image after a level's openings, and the multiplier of its bounds."""
+    for opening in stage.openings:
+        batch, is_linear = level.batch, opening.penalty.quadratic
+        if is_linear and batch.geometry.blind_axis is None:
+            # It is then only a rough image without bounds. The lambda of an edge-preserving
+            # penalty would blur that if it held at edges too.
+            strength = min(opening.penalty.stiffness, level.cycle.data_diagonal())
+            opening = replace(opening, penalty=replace(opening.penalty, strength=strength))
+            batch = replace(batch, bounds=Bounds())
+        start = None if image is None else batch.system.confine(image)
+        solver = make_solver(replace(level, batch=batch), opening, multiplier=multiplier)
+        image = solver.solve(batch.data, opening.most or 0, start)
+        multiplier = multiplier if is_linear else solver.multiplier
+    return image, multiplier
 
 
 def ascend(
@@ -49,7 +53,7 @@ def ascend(
         level, iteration = levels[depth], method.stages[depth].iteration
         status.stage(f"solving binned by {2**depth}")
         batch, put = level.batch, levels[depth - 1].batch.system.device.put
-        image = _opened(level, method.stages[depth].opening, image)
+        image, multiplier = _opened(level, method.stages[depth], image, multiplier)
         start = batch.start if image is None else batch.system.confine(image)
         solver = make_solver(level, iteration, contrast, multiplier)
         image, multiplier = solver.solve(batch.data, iteration.most or 0, start), solver.multiplier
@@ -59,7 +63,7 @@ def ascend(
         if multiplier is not None:
             # It is a force over the diagonal of W^T W, and that ratio doubles as pixels halve.
             multiplier = 2 * level.binning.interpolate(put(multiplier))
-    return _opened(levels[0], method.stages[0].opening, image), multiplier
+    return _opened(levels[0], method.stages[0], image, multiplier)
 
 
 def _start_at(batch: Batch, image: Array) -> Start:

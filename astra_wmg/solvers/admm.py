@@ -15,7 +15,7 @@ import numpy as np
 from ..multigrid.cycles.base import Cycle
 from ..objective.bounds import Bounds
 from ..objective.differences import gradient_transpose
-from ..objective.penalties import Penalty
+from ..objective.penalty import Penalty
 from ..runtime.arrays import any_of, copy
 from ..runtime.vectors import Array, add_scaled, dot, ratio
 from .base import LeastSquares, SearchLine

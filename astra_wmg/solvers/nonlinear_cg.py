@@ -1,4 +1,4 @@
-"""The Huber penalty by nonlinear conjugate gradients, at one pair of projections a step.
+"""A smooth penalty by nonlinear conjugate gradients, at one pair of projections a step.
 
 Each step minimises the objective in the plane of the preconditioned gradient and the last move
 (Chouzenoux, Idier and Moussaoui 2011, doi:10.1109/TIP.2010.2103083), which needs no projection.
@@ -12,15 +12,13 @@ import numpy as np
 from ..multigrid.cycles.base import Cycle
 from ..multigrid.cycles.model import ModelSolve
 from ..objective.bounds import Bounds
-from ..objective.huber import Huber
 from ..objective.offsets import Offsets
+from ..objective.penalty import SmoothTerm
 from ..runtime.arrays import as_factor, copy
 from ..runtime.vectors import Array, add_scaled, dot, norm, ratio
 from .base import LeastSquares
 from .stopping import Stopping
 
-# Each search minimises a quadratic that lies above the objective; a third gained next to nothing.
-_SEARCHES = 2
 # Mu is this many diagonals of W^T W, and the multiplier u moves once in that many steps. With less
 # of both, wedges oscillate.
 _MU, _ROUND = 8, 4
@@ -39,7 +37,7 @@ class NonlinearCG(LeastSquares):
         self,
         cycle: Cycle,
         stopping: Stopping,
-        penalty: Huber,
+        penalty: SmoothTerm,
         bounds: Bounds,
         offsets: Offsets | None,
         multiplier: Array | None = None,
@@ -47,7 +45,8 @@ class NonlinearCG(LeastSquares):
     ) -> None:
         super().__init__(cycle, stopping)
         self._penalty, self._bounds, self._offsets = penalty, bounds, offsets
-        self._model, self._searches = ModelSolve(cycle, is_rough), 1 if is_rough else _SEARCHES
+        self._model = ModelSolve(cycle, is_rough)
+        self._searches = 1 if is_rough else penalty.searches
         self._mu, self.multiplier = _MU * (cycle.data_diagonal() or 1.0), multiplier
 
     @property
@@ -81,24 +80,17 @@ class NonlinearCG(LeastSquares):
         residual = self.system.back(
             self._offsets.remove(copy(misfit), transpose=True) if self._offsets else misfit
         )
-        diffusivity, stiffness = self._penalty.diffusivity(self._x), None
-        self._penalty.add_diffusion(residual, -1, self._x, diffusivity)
+        curvature, stiffness = self._penalty.descend(residual, self._x), None
         if self._bounds:
             excess = self._excess(self._x)
             add_scaled(residual, -self._mu, excess)
             stiffness = self._mu * self.system.device.xp.astype(excess != 0, excess.dtype)
-
-        def add_penalty(target: Array, images: Array) -> None:
-            self._penalty.add_diffusion(target, 1, images, diffusivity)
-            if stiffness is not None:
-                target += stiffness * images
-
-        strength = self._penalty.regularization
         correct, mean = None, self.system.device.xp.mean
         if self._corrects:  # This comes first, since the model overwrites the residual.
             identity = 0.0 if stiffness is None else float(mean(stiffness))
-            correct = self.cycle.correction(residual, identity, strength * float(mean(diffusivity)))
-        direction = self._model.apply(residual, strength, diffusivity, stiffness, add_penalty)
+            smoothing = curvature.regularization * float(mean(curvature.diffusivity))
+            correct = self.cycle.correction(residual, identity, smoothing)
+        direction = self._model.apply(residual, curvature, stiffness)
         if correct:
             correct(direction)
         return direction

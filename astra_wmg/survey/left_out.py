@@ -13,7 +13,7 @@ from ..geometry import Geometry
 from ..geometry.axis import is_orderly
 from ..geometry.extent import Widths
 from ..inputs.rows import Rows, read_rows
-from ..objective.penalties import Penalty, Scales
+from ..objective.penalty import Penalty, Scales
 from ..objective.system import Tally
 from ..runtime.vectors import Array
 from .miniature import Miniature

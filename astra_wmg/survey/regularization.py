@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..objective.penalties import Penalty, Scales
+from ..objective.penalty import Penalty, Scales
 from ..runtime.vectors import Array
 from .aperture import point_sampling
 from .spectra import Spectra

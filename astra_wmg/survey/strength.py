@@ -11,7 +11,7 @@ from ..geometry.extent import Widths, is_sparse
 from ..inputs.problem import Problem
 from ..inputs.settings import Settings
 from ..objective.batch import Batch
-from ..objective.penalties import Penalty
+from ..objective.penalty import Penalty
 from ..objective.system import Tally
 from ..projectors.base import Projector
 from ..projectors.choice import regridded

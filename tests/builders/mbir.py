@@ -19,6 +19,19 @@ def noisy_scan(name, size, views, kind="parallel", noise=0.01, how="white") -> S
     return replace(clean, sinogram=objects.noisy(clean.sinogram, noise, how))
 
 
+def counted_scan(name, size, views, photons, kind="parallel") -> Scan:
+    """Return a scan whose darkest ray keeps a seventh of its photons."""
+    clean = objects.noiseless(name, size, views, kind)
+    unit = clean.sinogram.max() / 2
+    counts = np.random.default_rng(0).poisson(photons * np.exp(-clean.sinogram / unit))
+    return replace(clean, sinogram=(-unit * np.log(np.maximum(counts, 0.5) / photons)).astype("f4"))
+
+
+def gain(image: np.ndarray, other: np.ndarray, truth: np.ndarray) -> float:
+    """Return by how many dB an image is better than another."""
+    return 20 * np.log10(error(other, truth) / error(image, truth))
+
+
 def against_linear(scan: Scan) -> tuple[float, float, float]:
     """Return the errors of WMG-MBIR and of WMG, and the former's pairs."""
     ours, linear = mbir(scan), solve(scan)

@@ -17,6 +17,8 @@ HELD_OUT = ("Beads", "Coins", "Brick", "Tube", "Moon")
 TUNED_SOLIDS, HELD_OUT_SOLIDS = ("Head", "Sponge"), ("Grains", "Cloud")
 # The held-out objects were watched while the rule for lambda took shape. These had no part in it.
 BLIND, BLIND_SOLIDS = ("Fibres", "Cell", "Grass", "Page", "Clock"), ("Gyroid", "Rods")
+# The penalty 'patches' was tuned on other photographs than these.
+PHOTOGRAPHS = ("Coins", "Brick", "Moon", "Cell", "Grass", "Page", "Clock")
 NOISES = ("white", "Poisson", "correlated")
 
 

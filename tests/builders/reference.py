@@ -3,6 +3,7 @@
 import astra
 import numpy as np
 import pylops
+import scipy.fft
 
 from tests.builders import scans
 
@@ -117,3 +118,24 @@ def minimiser(matrix, data, shape, penalty, strength, weights=None, mask=None):
     image = np.zeros(used.size)
     image[used] = np.linalg.solve(normal[np.ix_(used, used)], (weighted @ data.ravel())[used])
     return image.reshape(shape)
+
+
+def patch_penalty(x: np.ndarray, delta: float, mask: np.ndarray | None = None) -> float:
+    """Return R of the penalty 'patches' as the manual states it, one patch at a time."""
+    side, of_waves, of_steps = (3, 1.5, 0.7) if x.ndim == 3 <= min(x.shape) else (5, 2.3, 0.35)
+    mask, sides = np.ones(x.shape, bool) if mask is None else mask, np.minimum(side, x.shape)
+    if x.ndim == 3 and side == 5:
+        sides[np.argmin(x.shape)] = 1
+    places = (tuple(map(slice, k, k + sides)) for k in np.ndindex(*(x.shape - sides + 1)))
+    patches, counts = [each for each in places if mask[each].all()], np.zeros(x.shape)
+    for each in patches:
+        counts[each] += 1
+    values = np.array([x[each] for each in patches], float)
+    z = scipy.fft.dctn(values, axes=range(1, x.ndim + 1), norm="ortho").reshape(len(values), -1)
+    costs = 2.5 * np.log((2.5 + np.hypot(1, z[:, 1:] / delta)) / 3.5).sum(axis=1)
+    waves = costs @ [np.mean(1 / counts[each]) for each in patches]
+    squares = sum(
+        np.diff(x, axis=k, append=x.take([-1], k)) ** 2 * (mask & np.roll(mask, -1, k))
+        for k in range(x.ndim)
+    )
+    return delta**2 * (of_waves * waves + of_steps * (np.sqrt(1 + squares / delta**2) - 1).sum())

@@ -6,16 +6,19 @@ import pytest
 
 from astra_wmg.geometry import from_astra
 from astra_wmg.multigrid.binning import Binning
-from astra_wmg.objective.penalties import PENALTIES, Scales
+from astra_wmg.objective.penalties import PENALTIES
+from astra_wmg.objective.penalty import Scales
 from astra_wmg.objective.system import System
 from astra_wmg.projectors.native.choice import joseph
 from tests.builders import scans
+from tests.builders.reference import patch_penalty
 
 FORMULAS = {
     "identity": lambda x, steps: (x**2).sum() / 2,
     "gradient": lambda x, steps: (steps**2).sum() / 2,
     "huber": lambda x, steps: (0.01**2 * (np.sqrt(1 + steps**2 / 0.01**2) - 1)).sum(),
     "tv": lambda x, steps: steps.sum(),
+    "patches": lambda x, steps: patch_penalty(x, 0.01),
 }
 GEOMETRY = from_astra(*scans.realistic("Foam", 64, 96).arguments[1:])
 BUMP = np.exp(-np.square(np.indices((64, 64)) - 30).sum(axis=0) / 200)[..., None].astype("f4")
@@ -42,6 +45,7 @@ def test_the_value_is_the_stated_formula(name):
 def test_a_binned_penalty_stands_for_the_fine_one(name):
     fine, binning = penalty_named(name), Binning(GEOMETRY)
     coarse = fine.binned(2, binning.rays).value(system_of(binning.coarse), binning.restrict(BUMP))
+    fine = fine.forerunner or fine  # Binned levels only give that its start.
     assert binning.rays * coarse == pytest.approx(fine.value(system_of(GEOMETRY), BUMP), 0.03)
 
 

@@ -4,7 +4,7 @@ import pytest
 import scipy.optimize
 
 from astra_wmg import reconstruct
-from astra_wmg.objective.penalties import TotalVariation
+from astra_wmg.objective.pixelwise import TotalVariation
 from tests.builders import quality, reference, scans
 from tests.builders.harness import algorithm, solve
 from tests.builders.scans import error

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from astra_wmg import read, reconstruct
-from tests.builders import objects, phantoms
+from tests.builders import mbir, objects, phantoms
 from tests.builders.scans import error
 
 BODY = np.array([[0.02, 0.8, 0.8, 0, 0, 0], [0.012, 0.2, 0.2, 0.3, 0.2, 0]])
@@ -15,10 +15,8 @@ PINS = np.array([[2, 0.085, 0.085, -0.33, -0.3, 0], [2, 0.085, 0.085, 0.42, -0.1
 
 @pytest.mark.parametrize("name", ["Tube", "Fibres", "Clock"])
 def test_at_50_photons_no_other_numbers_are_a_tenth_better(name):
-    scan = objects.noiseless(name, 128, 128, "parallel")
-    scale = 2 / scan.sinogram.max()
-    counts = np.random.default_rng(0).poisson(50 * np.exp(-scale * scan.sinogram))
-    arguments = -np.log(np.maximum(counts, 0.5) / 50), scan.proj_geom, scan.vol_geom
+    scan = mbir.counted_scan(name, 128, 128, 50)
+    arguments = scan.arguments
     own = reconstruct(*arguments, penalty="huber")
     others = (
         reconstruct(
@@ -30,8 +28,8 @@ def test_at_50_photons_no_other_numbers_are_a_tenth_better(name):
         for stronger in (0.7, 1, 1.4)
         for sharper in (0.2, 1, 10)
     )
-    best = min(error(each, scale * scan.truth) for each in others)
-    assert error(own.image, scale * scan.truth) < 1.1 * best
+    best = min(error(each, scan.truth) for each in others)
+    assert error(own.image, scan.truth) < 1.1 * best
 
 
 @pytest.mark.parametrize("peak", [1, 3])
@@ -66,7 +64,13 @@ def test_readings_behind_metal_that_are_the_darks_noise_are_left_out(tmp_path):
     scan, beam = scanned(tmp_path, np.vstack([BODY, PINS]))
     lost = np.isnan(scan.sinogram[0])
     assert lost[beam < 1e-4].mean() > 0.999 and not lost[beam > 4e-3].any()
-    image = reconstruct(scan.sinogram, scan.proj_geom, scan.vol_geom, penalty="huber").image[0]
+    image = reconstruct(
+        scan.sinogram,
+        scan.proj_geom,
+        scan.vol_geom,
+        sinogram_mask=scan.sinogram_mask,
+        penalty="huber",
+    ).image[0]
     near = phantoms.pixel_means(PINS * (1, 1.8, 1.8, 1, 1, 1), 48, 96) > 0
     truth = phantoms.pixel_means(BODY, 48, 96)
     assert error(image[~near], truth[~near]) < 0.3

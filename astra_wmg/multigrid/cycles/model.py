@@ -3,8 +3,7 @@
 No filter inverts that sum, but a few steps of conjugate gradients do, and need no projection.
 """
 
-from collections.abc import Callable
-
+from ...objective.penalty import Curvature
 from ...runtime.vectors import Array, add_scaled, dot, ratio
 from .base import Cycle
 from .detail import Convolution, for_batch, inverse, untapered
@@ -19,7 +18,7 @@ _POWER = 1 / 3
 
 
 class ModelSolve:
-    """An approximate inverse of `W^T diag(weights) W + lambda grad^T w grad + diag(stiffness)`."""
+    """An approximate inverse of `W^T diag(weights) W + a penalty's curvature + diag(stiffness)`."""
 
     def __init__(self, cycle: Cycle, is_rough: bool = False) -> None:
         system, geometry = cycle.system, cycle.system.projector.plane.geometry
@@ -44,33 +43,29 @@ class ModelSolve:
         filtered *= scale
         return filtered
 
-    def apply(
-        self,
-        residual: Array,
-        regularization: float,
-        diffusivity: Array,
-        stiffness: Array | None,
-        add_penalty: Callable[[Array, Array], None],
-    ) -> Array:
-        """Return the step for a residual, which is overwritten.
-
-        `add_penalty(target, images)` adds all of the matrix but the data term.
-        """
-        neighbours, xp = 4 * len(self._system.dims), self._system.device.xp
+    def apply(self, residual: Array, curvature: Curvature, stiffness: Array | None) -> Array:
+        """Return the step for a residual, which is overwritten."""
+        regularization, diffusivity, neighbours, symbol, add_penalty = curvature
+        xp = self._system.device.xp
         smoothing = regularization * float(xp.mean(diffusivity))
         identity = 0 if stiffness is None else float(xp.mean(stiffness))
-        gain = inverse(self._symbol + identity + smoothing * self._whole.laplacian)
+        gain = inverse(self._symbol + identity + smoothing * symbol(self._whole.laplacian))
         usual = self._diagonal + neighbours * smoothing + identity or 1
         local = diffusivity * (neighbours * regularization / usual)
         local += self._diagonal / usual * (1 if self._root is None else self._root**2)
         if stiffness is not None:
             local += stiffness / usual
         scale = self._system.confine((local + 1e-6) ** -_POWER)
-        step, direction = xp.zeros_like(residual), self._filtered(residual, scale, gain)
+        direction = self._filtered(residual, scale, gain)
+        if add_penalty is None:
+            return direction
+        step = xp.zeros_like(residual)
         size = first = dot(residual, direction)
         for _ in range(self._steps - 1):
             product = self._data_term(direction)
             add_penalty(product, direction)
+            if stiffness is not None:
+                product += stiffness * direction
             length = ratio(size, dot(direction, product))
             add_scaled(step, length, direction)
             add_scaled(residual, -length, product)
