@@ -29,7 +29,7 @@ PAGES = [Path(__file__).parents[1] / name for name in ("docs/benchmarks.md", "RE
 # The tables of docs/benchmarks.md.
 PUBLISHED = (
     *(speed.swap, speed.synchrotron, volumes.rtk, filtered.fbp_errors, measured.measured_speed),
-    *(mbir.mbir_quality, mbir.mbir_speed),
+    *(mbir.mbir_quality, mbir.mbir_speed, mbir.patches, mbir.metal_pins),
     *(
         quality.best_lambda,
         quality.hard,

@@ -4,10 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from tests.builders import objects, quality, scans
+from tests.builders import metal, objects, quality, scans
 from tests.builders.harness import best_times, in_new_process, race, solve
 from tests.builders.mbir import (
     against_linear,
+    counted_scan,
+    gain,
     mbir,
     metal_scan,
     noise_and_steepness,
@@ -82,6 +84,57 @@ def mbir_metal():
         images = mbir(scan).image, mbir(scan, NoiseWeights=False).image, solve(scan).image
         images += (quality.sirt(scan.operator(), scan.sinogram, 150),)
         yield f"{photons:g}", *(f"{error(x[beside], scan.truth[beside]):.3f}" for x in images)
+
+
+def patches():
+    yield "Objects", "Scan", "Gain in dB: mean", "Least, most", "Time over Huber's: mean", "Most"
+    flat, solids = ("Shepp-Logan", "Foam", "Beads"), objects.HELD_OUT_SOLIDS + objects.BLIND_SOLIDS
+    for label, names, size, views, photons, kind in (
+        ("Photographs", objects.PHOTOGRAPHS, 256, 64, 1e5, "parallel"),
+        ("Photographs", objects.PHOTOGRAPHS, 256, 64, 1e4, "parallel"),
+        ("Photographs", objects.PHOTOGRAPHS, 256, 256, 1e3, "parallel"),
+        ("Photographs", objects.PHOTOGRAPHS, 256, 384, 3e3, "fan"),
+        ("Photographs", objects.PHOTOGRAPHS, 512, 96, 1e5, "parallel"),
+        ("Flat shapes", flat, 256, 64, 1e5, "parallel"),
+        ("Flat shapes", flat, 256, 256, 1e3, "parallel"),
+        ("Solids", solids, 64, 24, 1e4, "cone"),
+        ("Solids", solids, 64, 96, 1e3, "cone"),
+    ):
+        gains, costs = [], []
+        for scan in (counted_scan(name, size, views, photons, kind) for name in names):
+            runs = partial(mbir, scan, Penalty="patches"), partial(mbir, scan)
+            gains.append(gain(*(run().image for run in runs), scan.truth))
+            costs.append(np.divide(*best_times(*runs, repeats=2)))
+        yield (
+            label,
+            f"{size}, {kind}, {views} views, {photons:,.0f} photons",
+            f"{np.mean(gains):.2f}",
+            f"{min(gains):.1f}, {max(gains):.1f}",
+            *(f"{each(costs):.1f}" for each in (np.mean, max)),
+        )
+
+
+def metal_pins():
+    yield "Scan", "Dark band", "Error beside the pins", "The pins keep", "Pairs"
+    for size, kind, pin, photons, scatter, radius, width in (
+        (256, "fan", "titanium", 1e6, 0.01, 0.06, 6),
+        (256, "fan", "steel", 1e4, 0.03, 0.06, 6),
+        (256, "fan", "steel", 300, 0.002, 0.06, 10),
+        (256, "fan", "steel", 1e5, 0.002, 0.06, 24),
+        (256, "parallel", "steel", 1e5, 0.05, 0.1, 24),
+        (96, "cone", "titanium", 1e5, 0.03, 0.06, 8),
+        (96, "cone", "steel", 1e3, 0.01, 0.06, 8),
+    ):
+        pins = metal.pins(size, kind, pin, photons, scatter, radius, width)
+        bare, runs = mbir(pins.bare).image, [mbir(pins.scan, Metal=each) for each in (False, True)]
+        scores = np.transpose([pins.scores(each.image, bare) for each in runs])
+        before, after = (each.image[pins.cores].mean() for each in runs)
+        yield (
+            f"{kind.title()}, {width} cm, {pin}, {photons:,.0f} photons, {scatter:.1%} scatter",
+            *(f"{one:.2f} to {other:.2f}" for one, other in scores),
+            f"{after / before:.2f}",
+            " to ".join(f"{each.projections / 2:g}" for each in runs),
+        )
 
 
 def mbir_speed():

@@ -39,8 +39,8 @@ LAYERS = {
         strength whole""",
     "plan": """__init__ slabs method stages surroundings plan analytic sizing placement words
         planning""",
-    "reconstruction": """__init__ result ledger levels start surroundings solve tasks runners
-        executor run api fbp""",
+    "reconstruction": """__init__ result ledger levels start surroundings metal solve tasks
+        runners executor run api fbp""",
 }
 
 
@@ -74,6 +74,11 @@ def test_the_penalties_show_what_the_manual_claims(example):
     assert 2 * max(huber, tv) < min(identity, gradient) < 0.2
     identity, gradient, huber, tv = list(errors.values())[4:]
     assert max(gradient, huber) < 0.8 * identity and huber < 1.1 * gradient
+
+
+def test_patches_are_better_on_tissue_and_not_on_flat_discs(example):
+    huber, patches, flat_huber, flat_patches = example("tissue.py", 1)[1].values()
+    assert patches < 0.9 * huber and flat_patches > 0.95 * flat_huber
 
 
 @pytest.mark.slow
@@ -232,7 +237,7 @@ def test_one_name_is_one_class():
 
 
 def test_only_the_objective_and_the_options_know_a_penalty_by_name():
-    names = {"identity", "gradient", "huber", "tv"}
+    names = {"identity", "gradient", "huber", "tv", "patches"}
     parsers = {"settings.py", "wmg.py"}
     found = [
         path.name

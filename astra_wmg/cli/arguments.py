@@ -40,7 +40,7 @@ _SAME_IMAGE = (
 _NOT_TRIED = ("command", "scan", "dry_run", "tried", "dtype", "angle_range", "check_data")
 _WORD_HELP = {
     "device": "where the solver keeps its vectors; default: on the host",
-    "penalty": "on roughness; huber keeps edges (WMG-MBIR); default: auto",
+    "penalty": "on roughness; huber keeps edges (WMG-MBIR), patches suits tissue; default: auto",
     "cycle": "the preconditioner; default: auto, which is pruned below binned levels",
     "solver": "default: cg",
     "wavelet": "of the cycle; default: haar",
@@ -290,7 +290,12 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="proven|auto|false|C1,C2,..",
         help="default: the file's curve, or else proven",
     )
-    add("--edge-scale", type=_numbers_or_auto, metavar="DELTA", help="of huber; default: auto")
+    add(
+        "--edge-scale",
+        type=_numbers_or_auto,
+        metavar="DELTA",
+        help="of huber and patches; default: auto",
+    )
     for name, text in _WORD_HELP.items():
         add(f"--{name}", choices=WORDS[name], help=text)
     add("--min-value", type=_for_argparse(finite), metavar="VALUE", help="lower bound")
@@ -305,7 +310,12 @@ def make_parser() -> argparse.ArgumentParser:
         help="solve on a wider grid; default: auto",
     )
     add("--rings", **three_way, help="repair the scanner's faults; default: auto")
-    add("--noise-weights", **three_way, help="weigh rays by their noise; default: with huber")
+    add("--noise-weights", **three_way, help="weigh rays by their noise; default: with mbir")
+    add(
+        "--metal",
+        action=argparse.BooleanOptionalAction,
+        help="do without the rays that metal spoils; default: off",
+    )
     add(
         "--check-data",
         action=argparse.BooleanOptionalAction,

@@ -17,7 +17,7 @@ from ..scan.steadying import Steadying
 from .job import Job
 
 _FOUND = ("regularization", "margin", "rings", "edge_scale", "noise_weights")
-_SOLVER = ("solver", "levels", "wavelet", "nested")
+_SOLVER = ("solver", "levels", "wavelet", "nested", "metal")
 _LENGTHS = ("pixel_size", "source_distance", "detector_distance")
 # These are recorded as the user or the file gave them, since reading finds the same again.
 _READING = ("entry", "dataset", "order", "tilt_axis", "background", "check_data", "phase", "energy")

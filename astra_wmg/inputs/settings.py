@@ -73,6 +73,8 @@ class Settings:
         The penalty of each slice of a stack, if the user gave their numbers one by one.
     prior
         Whether the penalty acts on the change from the 'start', or on the image ('none').
+    metal
+        Whether rays through metal are left out where they break the model.
     momentum
         Whether SIRT is accelerated, and then takes fewer steps than it is asked for.
     beam_hardening
@@ -113,6 +115,7 @@ class Settings:
     beam_hardening: tuple[float, ...] | str | bool | None = "proven"
     check_data: bool = True
     prior: str = "auto"
+    metal: bool = False
     relaxation: float = 1.0
     momentum: bool = False
     chooses_penalty: bool = False
@@ -226,7 +229,7 @@ def _checked(name: str, value: Any, label: str) -> Any:
         return None if checks.is_auto(value) else checks.count(label, value, 1, " or 'auto'")
     if name in ("tolerance", "relaxation"):
         return checks.number(label, value, 0, " or 'auto'" * (name == "tolerance"))
-    if name in ("progress", "check_data"):
+    if name in ("progress", "check_data", "metal"):
         return checks.flag(label, value)
     if name == "rings":  # Only what the data show is corrected, so 'auto' is all there is to do.
         return checks.is_auto(value) or checks.flag(label, value, " or 'auto'")
@@ -280,6 +283,8 @@ def make_settings(
         values.get(name) is not None for name in (*_NUMBERS, "cycle", "levels", "solver", "filter")
     )
     penalty = max(penalties := _penalties(values), key=lambda each: each.strength or 0)
+    if values.get("metal") and values.get("prior") != "start":
+        values["prior"] = "none"  # Metal is sought in the image, and not in a change.
     names_cycle = "cycle" in values or bool(values.get("levels"))
     values.update(names_cycle=names_cycle, states_tolerance="tolerance" in values)
     values.update(chooses_penalty=is_open, by_slice=penalties if len(penalties) > 1 else ())
@@ -301,5 +306,11 @@ def make_settings(
             f"An edge scale belongs to the penalty {_those_that('has_edge_scale')}, not to "
             f"'{penalty.name}'. Choose such a penalty or the type 'WMG-MBIR', or leave the edge "
             "scale out."
+        )
+    if settings.metal and (settings.filter or not penalty.smooth or settings.prior == "start"):
+        raise ValueError(
+            f"{settings.option('metal')} needs the penalty {_those_that('smooth')} on the image "
+            "itself, which fills in what the metal hides. Choose such a penalty, the type "
+            "'WMG-MBIR' or --method mbir, and no start as a prior."
         )
     return settings.with_penalty(penalty)

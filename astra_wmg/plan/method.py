@@ -125,6 +125,8 @@ class Method:
         If the filter has no binned level to learn its response from, the one on which to measure.
     from_start
         Whether the penalty acts on the change from the start.
+    metal
+        The solve in whose image metal is sought. If there is any, all is solved without its rays.
     """
 
     margin: Widths
@@ -133,3 +135,4 @@ class Method:
     handover: Handover | None = None
     probe: tuple[Binning, ProjectorChoice] | None = None
     from_start: bool = False
+    metal: Iteration | None = None

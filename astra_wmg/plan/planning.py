@@ -25,7 +25,14 @@ from .analytic import back_projections
 from .plan import Bin, Correct, KeepStart, Loading, Plan, Solve, Step
 from .sizing import SCRATCH_SHARE, Sizing, affordable, fit_into_memory, with_room
 from .slabs import INDEPENDENT_SLICES, Slab, cover, stack_slabs
-from .stages import Demands, begun_in_fourier_space, fourier_pays, nested_method, surrounded_method
+from .stages import (
+    Demands,
+    begun_in_fourier_space,
+    fourier_pays,
+    nested_method,
+    seeking_metal,
+    surrounded_method,
+)
 from .surroundings import around_grid, around_slab, split_margin
 
 # With a lambda below this share of the diagonal of W^T W, the minimiser of the Fourier projector
@@ -149,11 +156,12 @@ def _may_begin_in_fourier_space(problem: Problem, survey: Survey, warm: bool) ->
     return min(each.penalty.stiffness for each in strengths) >= _LEAST_FOURIER * diagonal
 
 
-def _for_the_user(step: Step, survey: Survey) -> Step:
+def _for_the_user(step: Step, survey: Survey, settings: Settings) -> Step:
     """Return a step with its prior and with what its image is checked against, if that is kept."""
     if not (isinstance(step, Solve) and step.scan == 0):
         return step
     method = replace(step.method, from_start=survey.from_start)
+    method = seeking_metal(method) if settings.metal else method
     step = replace(step, method=method, found_bound=None if survey.from_start else survey.bound)
     _, _, spectra, misfit = survey.strength_at(step.slab.kept.start)
     if not spectra:
@@ -195,7 +203,9 @@ def _solves(
         _Subject(problem, margin, demands, loading, machine, penalties=penalties),
         fourier=_may_begin_in_fourier_space(problem, survey, warm),
     )
-    plan = Plan(tuple(_for_the_user(step, survey) for step in steps), exact, together, margin)
+    plan = Plan(
+        tuple(_for_the_user(step, survey, settings) for step in steps), exact, together, margin
+    )
     return plan, words.note_on_solves(plan, settings, machine, vectors)
 
 

@@ -34,6 +34,9 @@ _SMOOTH_BOUNDS = 4
 # With a missing wedge, a smooth penalty filters on a wider grid, which takes this many more images.
 _SMOOTH_WEDGE = 3
 
+# The search for metal adds this many images, and as many sinograms.
+_METAL = 2
+
 
 def working_bytes(
     settings: Settings, bounded: bool, geometry: Geometry, on_device: bool = False
@@ -45,7 +48,8 @@ def working_bytes(
     if smooth and bounded and geometry.blind_axis is not None:  # It opens with ADMM.
         images, data = SOLVERS["admm"].VECTORS
     images += _SMOOTH_WEDGE * (smooth and geometry.limited_angle)
-    images += settings.penalty.more_images
+    images += settings.penalty.more_images + _METAL * settings.metal
+    data += _METAL * settings.metal
     if on_device:
         images += _DEVICE_VECTORS[0] + _SMOOTH_ON_DEVICE * smooth
         data += _DEVICE_VECTORS[1]

@@ -313,6 +313,15 @@ def surrounded_method(geometry: Geometry, margin: Widths, demands: Demands) -> M
     return Method(margin, stages, demands.cycle(None), probe=probe)
 
 
+def seeking_metal(method: Method) -> Method:
+    """Return a method that first looks for metal, in an image of the usual accuracy."""
+    own = method.stages[0].iteration
+    stopping = own.stopping._replace(tolerance=max(own.stopping.tolerance, TOLERANCE))
+    # A forerunner has solved that far already.
+    most = 0 if own.penalty.forerunner else BINNED_ITERATIONS
+    return replace(method, metal=replace(own, stopping=stopping, most=most))
+
+
 def begun_in_fourier_space(method: Method, exact: Projector) -> Method:
     """Return a method whose finest level begins with the Fourier form of its projector."""
     finest, *binned = method.stages

@@ -15,6 +15,17 @@ from .method import Method, ProjectorChoice
 from .plan import Bin, Plan, Solve
 
 
+def metal_note(share: float) -> Note:
+    """Return the note on the largest share of any slab's rays that was left out."""
+    if not share:
+        return Note("metal", "All rays are used, since no dense insert makes them read too low.")
+    return Note(
+        "metal",
+        f"Up to {share:.0%} of the rays cross metal and are left out. The metal keeps its values "
+        "from a first solve with all rays.",
+    )
+
+
 def fault_notes(
     findings: Mapping[str, str], kept: Sequence[str], settings: Settings
 ) -> Iterator[Note]:

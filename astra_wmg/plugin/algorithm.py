@@ -26,10 +26,11 @@ The count given to astra.algorithm.run is a cap. astra_wmg.result(id) reports on
 
 Options, in cfg['option']:
   Regularization        lambda >= 0, or 'auto'
-  Penalty               'auto', 'gradient', 'huber', 'identity' or 'tv'
+  Penalty               'auto', 'gradient', 'huber', 'patches', 'identity' or 'tv'
   Prior                 'auto', 'start' or 'none': penalise the change from the volume's values
-  EdgeScale             'auto' or delta > 0: the step between pixels that 'huber' takes for an edge
+  EdgeScale             'auto' or delta > 0: the step between pixels that counts as an edge
   NoiseWeights          'auto', True or False: weigh rays by a variance fitted to the data
+  Metal                 True or False: do without the rays that metal spoils
   BeamHardening         'proven', 'auto', False, or (c1, c2, ...) for the curve c1 p + c2 p^2 + ...
   CheckData             True or False: stop if the data refute the angles, axes or units
   Tolerance             'auto', or the distance from the minimiser at which to stop; 0 never stops

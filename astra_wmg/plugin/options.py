@@ -33,6 +33,15 @@ BOUND_OPTIONS = tuple(
 # astra.create_reconstruction sends ProjectionOrder to every algorithm.
 WITHOUT_EFFECT = ("ProjectionOrder", "ProjectionOrderList")
 OPTIONS = (*_LABELS.values(), *ID_OPTIONS, *_CUDA_DEFAULTS, *BOUND_OPTIONS, *WITHOUT_EFFECT)
+_SWITCHES = (
+    "progress",
+    "nested",
+    "rings",
+    "noise_weights",
+    "beam_hardening",
+    "check_data",
+    "metal",
+)
 _TRUTH = {
     **dict.fromkeys(("1", "yes", "true", "on"), True),
     **dict.fromkeys(("0", "no", "false", "off"), False),
@@ -114,7 +123,7 @@ def parse(config: Mapping[str, Any], preset: str) -> Request:
         if name not in config:
             raise ValueError(f"The config needs {name}, the id of an ASTRA data object.")
     given = {name: options[label] for name, label in _LABELS.items() if label in options}
-    for name in ("progress", "nested", "rings", "noise_weights", "beam_hardening", "check_data"):
+    for name in _SWITCHES:
         if str(given.get(name)).lower() in _TRUTH:
             given[name] = flag(_LABELS[name], given[name])
     if finds_bound := checks.is_auto(options.get("MaxConstraint")):

@@ -54,12 +54,13 @@ def reconstruct(
         A floating-point array that receives the image, slab by slab for a stack.
     regularization : float, sequence of float or 'auto', default 'auto'
         Lambda, or one for each slice of a stack. 'auto' chooses it from the data.
-    penalty : {'auto', 'gradient', 'huber', 'identity', 'tv'}
+    penalty : {'auto', 'gradient', 'huber', 'patches', 'identity', 'tv'}
         R: half the squared norm of the gradient; the edge-preserving penalty of the type
-        ``WMG-MBIR``, ``sum(delta**2 * (sqrt(1 + |grad x|**2 / delta**2) - 1))``; half the
-        squared norm of the image; or isotropic total variation. 'auto' is 'gradient', but 'huber'
-        if an edge scale is given, or if lambda is automatic, views are missing and there is a
-        lower bound.
+        ``WMG-MBIR``, ``sum(delta**2 * (sqrt(1 + |grad x|**2 / delta**2) - 1))``; that with a
+        penalty on the cosine waves in small patches, for tissue and textures; half the squared
+        norm of the image; or isotropic total variation. 'auto' is 'gradient', but 'huber' if an
+        edge scale is given, or if lambda is automatic, views are missing and there is a lower
+        bound.
     prior : {'auto', 'start', 'none'}
         With 'start', R acts on the change from `x0`. 'auto' does that where the start knows more
         than the data, as an earlier scan does, and is 'none' if lambda is given.
@@ -67,7 +68,10 @@ def reconstruct(
         Delta, in the image's unit: larger steps between pixels count as edges.
     noise_weights : bool or 'auto', default 'auto'
         Weigh rays by a variance that is fitted to the data. 'auto' does so where that matters,
-        with 'huber', an automatic lambda and no `weights`.
+        with 'huber' or 'patches', an automatic lambda and no `weights`.
+    metal : bool, default False
+        Solve once more without the rays through metal, if they break the model. The metal keeps
+        the values of the first image. It needs the penalty 'huber' or 'patches'.
     beam_hardening : 'proven', 'auto', False or sequence of float, default 'proven'
         Coefficients (c1, c2, ...) replace each line integral p by ``c1 p + c2 p**2 + ...``. 'auto'
         fits the curve that makes the materials most uniform, and keeps the image's mean value.
@@ -99,7 +103,7 @@ def reconstruct(
         Solve on a grid with this many more pixels at each side, and return the part asked for.
     rings : bool or 'auto', default 'auto'
         Repair stripes, outliers, dead columns, bad frames and a beam whose level changes.
-        With 'huber', the offsets of columns and views are also solved for.
+        With 'huber' or 'patches', the offsets of columns and views are also solved for.
     wavelet : {'haar', 'db2'}
         That of the cycle. 'db2' needs PyWavelets.
     backend : {'auto', 'astra', 'joseph', 'fourier'}

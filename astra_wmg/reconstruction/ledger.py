@@ -38,6 +38,8 @@ class Report:
         An automatic upper bound that clips part of its image, and how high that part would go.
     is_stuck
         Whether it has not converged only because a GPU's back projection allows no more.
+    metal
+        The share of its rays that were left out since they cross metal.
     """
 
     converged: bool = True
@@ -51,6 +53,7 @@ class Report:
     kept: Sequence[str] = ()
     clipped: tuple[float, float] | None = None
     is_stuck: bool = False
+    metal: float = 0.0
 
     def warn_of_clipping(self) -> bool:
         """Warn if the automatic upper bound clips something, and say whether it does."""
@@ -101,6 +104,7 @@ class Ledger:
         self.kept: Sequence[str] = ()
         self.missed: Report | None = None
         self.repaired = self._clips = False
+        self.metal = 0.0
 
     @property
     def projections(self) -> int:
@@ -119,6 +123,7 @@ class Ledger:
         self.findings = {**report.findings, **self.findings}
         self.is_stuck = report.is_stuck if not report.converged else self.is_stuck
         self.kept = self.kept or report.kept
+        self.metal = max(self.metal, report.metal)
         self.repaired |= bool(report.findings)
         self.missed = self.missed or (report if report.misses_the_data else None)
         self._clips = self._clips or report.warn_of_clipping()

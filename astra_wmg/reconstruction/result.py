@@ -39,13 +39,15 @@ class Result:
     penalty : str
         The penalty used.
     edge_scale : float, tuple of float or None
-        The delta used by the penalty 'huber'; None for the others.
+        The delta used by the penalties 'huber' and 'patches'; None for the others.
     prior : {'start', 'none'}
         Whether the penalty acted on the change from the start, or on the image.
     tolerance : float or 'auto'
         The tolerance that was given, or that came with an automatic penalty.
     noise_weights : bool
         Whether rays were weighed by a variance fitted to the data.
+    metal : bool
+        Whether rays through metal were left out. The residuals are those of the other rays.
     beam_hardening : False or tuple of float
         The coefficients that were applied to the data. The residuals are those of the result.
     max_value : float, array or None
@@ -85,6 +87,7 @@ class Result:
     prior: str = field(default="none", kw_only=True)
     tolerance: float | str = field(default="auto", kw_only=True)
     noise_weights: bool = field(default=False, kw_only=True)
+    metal: bool = field(default=False, kw_only=True)
     beam_hardening: tuple[float, ...] | bool = field(default=False, kw_only=True)
     max_value: Any = field(default=None, kw_only=True)
     doubts: tuple[str, ...] = field(default=(), kw_only=True)

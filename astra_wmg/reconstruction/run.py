@@ -13,7 +13,7 @@ from ..plan.placement import place
 from ..plan.plan import Correct, Plan
 from ..plan.planning import make_plan, start_plan
 from ..plan.sizing import survey_allowance
-from ..plan.words import fault_notes
+from ..plan.words import fault_notes, metal_note
 from ..projectors.base import Projector
 from ..projectors.choice import Preference, exact_projector
 from ..projectors.toolbox import astra_calls
@@ -92,6 +92,8 @@ class Reconstruction:
             is_warned = bool(executor.ledger.missed)
             image = executor.run(plan, pyramid, iterations, out, observers)
             self._tell(fault_notes(executor.ledger.findings, executor.ledger.kept, settings))
+            if settings.metal and executor.ledger.residuals:
+                self._tell([metal_note(executor.ledger.metal)])
             if (missed := executor.ledger.missed) and not is_warned:
                 scan = self._corrected(plan)
                 warn(
@@ -220,6 +222,7 @@ class Reconstruction:
             prior="start" if (survey and survey.from_start) or settings.momentum else "none",
             tolerance=settings.tolerance if settings.states_tolerance else "auto",
             noise_weights=bool(survey and survey.noise_model),
+            metal=bool(ledger.metal),
             beam_hardening=survey.curve.reported if survey else False,
             max_value=bound if bound is None or bound.shape else float(np.asarray(bound)),
             doubts=(*self._doubts.values(), *filter(None, [self.shortfall])),

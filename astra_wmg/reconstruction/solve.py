@@ -6,14 +6,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..multigrid.hierarchy import Level
 from ..objective.batch import Batch
 from ..plan.method import Kind, Method, ProjectorChoice
 from ..plan.surroundings import Surroundings
 from ..projectors.toolbox.cpu import AstraCpu
 from ..projectors.toolbox.rounding import drifts, misfit_factor
 from ..runtime import status
+from ..runtime.arrays import copy
 from ..runtime.vectors import Array
 from .levels import Build, build_levels, make_solver, on_finest_grid, rough_contrast
+from .metal import Metal, find_metal
 from .start import ascend, best_start
 from .surroundings import CoarseImage, subtract
 
@@ -73,7 +76,17 @@ class Solving:
             batch, image = subtract(batch, around, coarse, build(around.projector))
         if self._origin is not None and is_slab:
             batch, image = batch.as_change(), None
-        levels, iteration = build_levels(batch, method, build), method.stages[0].iteration
+        self.metal, self._handover = None, method.handover
+        self._begin(batch, image)
+        if method.metal and (metal := self._find_metal()):
+            del self.solver  # Frees its levels before others are built.
+            self.metal = metal
+            self._begin(metal.left_out_of(batch), image)
+
+    def _begin(self, batch: Batch, image: Array | None) -> None:
+        """Solve the binned levels, and make the solver that goes on from them."""
+        method = self._method
+        levels, iteration = build_levels(batch, method, self._build), method.stages[0].iteration
         splits = not (iteration.penalty.quadratic or iteration.penalty.smooth)
         contrast = rough_contrast(levels[-1]) if splits else 0.0
         image, multiplier = ascend(levels, method, contrast, image)
@@ -82,7 +95,19 @@ class Solving:
             multiplier = batch.system.device.xp.where(is_ours, multiplier, 0.0)
         self.batch, self.solver = batch, make_solver(levels[0], iteration, contrast, multiplier)
         self._setup: dict[str, Any] | None = {"x0": start, "misfit": misfit}
-        self._handover = method.handover
+
+    def _find_metal(self) -> Metal | None:
+        """Solve from a copy of the start, so that a scan without metal is solved as ever."""
+        assert self._method.metal and self._setup
+        status.stage("looking for metal")
+        level, first = Level(self.batch, self.solver.cycle), self._method.metal
+        solver = make_solver(level, first, multiplier=self.solver.multiplier)
+        solver.setup(
+            self.batch.data, *(None if x is None else copy(x) for x in self._setup.values())
+        )
+        for _ in solver.turns(first.most or 0):
+            solver.step()
+        return find_metal(self.batch, solver.image, solver.misfit)
 
     @property
     def has_begun(self) -> bool:
@@ -92,7 +117,10 @@ class Solving:
     @property
     def images(self) -> Array:
         """The iterate on the user's grid."""
-        images = self.batch.finished(self.solver.image)
+        images = self.solver.image
+        if self.metal:
+            images = self.batch.system.device.xp.maximum(images, self.metal.values)
+        images = self.batch.finished(images)
         return self._bounds.clip(images if self._origin is None else images + self._origin)
 
     @property

@@ -176,4 +176,5 @@ class _SlabSolve(Work):
             self._faults.kept,
             clipped,
             is_stuck,
+            float(solving.metal.rays.mean()) if solving.metal else 0.0,
         )
