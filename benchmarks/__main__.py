@@ -28,7 +28,14 @@ from tests.builders.harness import solve
 PAGES = [Path(__file__).parents[1] / name for name in ("docs/benchmarks.md", "README.md")]
 # The tables of docs/benchmarks.md.
 PUBLISHED = (
-    *(speed.swap, speed.synchrotron, volumes.rtk, filtered.fbp_errors, measured.measured_speed),
+    *(
+        speed.swap,
+        speed.oblong,
+        speed.synchrotron,
+        volumes.rtk,
+        filtered.fbp_errors,
+        measured.measured_speed,
+    ),
     *(mbir.mbir_quality, mbir.mbir_speed, mbir.patches, mbir.metal_pins),
     *(
         quality.best_lambda,

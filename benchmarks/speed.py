@@ -50,6 +50,16 @@ def swap():
         yield f"`{kernel}`", *times, f"{cgls / ours:.0f}x", f"{sirt / ours:.0f}x", errors
 
 
+def oblong():
+    yield "Kernel", "Pairs", "WMG", "Against CGLS(20)", "Errors: WMG, CGLS"
+    for kernel in ("linear", "line", "distance_driven", "line_fanflat"):
+        scan = scans.oblong(700, kernel)
+        result, (ours,) = solve(scan), best_times(partial(solve, scan))
+        errors = (f"{scans.error(x, scan.truth):.3f}" for x in (result.image, habits(scan)[0]))
+        gain = f"{_astra_time(scan, 'CGLS', 20) / ours:.0f}x"
+        yield f"`{kernel}`", f"{result.projections / 2:g}", f"{ours:.2f} s", gain, ", ".join(errors)
+
+
 AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+sse4.2,+popcnt,+lzcnt,+f16c,+movbe",

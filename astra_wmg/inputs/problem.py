@@ -16,6 +16,7 @@ from ..runtime.devices import HOST, Device, namespace
 from ..runtime.vectors import Array
 from ..scan.base import Block, Correction
 from ..scan.lazy import ALL, LazyScan, corrected, window_on
+from ..scan.lengths import Lengths
 from .arrays import LABELS, RAY_ARRAYS, Arrays
 
 # Products of smaller data would vanish in float32.
@@ -153,6 +154,13 @@ class Problem:
         steps = tuple(step for step in scan.steps if step in steps)  # They must be in order.
         held = self.held and self._corrected(steps, self.held[0].copy(), self.held[1])
         return replace(self, arrays=replace(self.arrays, sinogram=scan), held=held)
+
+    def divided_by(self, factors: Array) -> "Problem":
+        """Return the same objective for a projector whose rays of a slice lack these factors."""
+        weights, squares = self.arrays.weights, np.square(factors)
+        weights = squares if weights is None else np.asarray(weights[...]) * squares
+        weighted = replace(self, arrays=replace(self.arrays, weights=weights), held=None)
+        return weighted.corrected_by(Lengths(factors))
 
     def _corrected(self, steps: tuple[Correction, ...], data: Array, weights: Array | None) -> Rays:
         """Correct data, which may be overwritten. A reading that is left out gets the weight 0."""

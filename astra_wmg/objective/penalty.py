@@ -8,7 +8,6 @@ which go into the matrix of the normal equations. A smooth one has a `smooth_ter
 and a quadratic model of its curvature. Any other has a `proximal_map` on the image's gradient.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -41,14 +40,6 @@ class Scales(NamedTuple):
     slope: float
     edges: float = 1.0
     blind: bool = False
-
-    @property
-    def blur(self) -> float:
-        """The width in pixels of the finest detail that the noise leaves, and at least 1.
-
-        `W^T W` falls as 1 / k and the penalty grows as k^2, so they cross at a cube root.
-        """
-        return max(self.linear / (self.diagonal or math.inf), 1.0) ** (1 / 3)
 
 
 class Curvature(NamedTuple):

@@ -1,5 +1,6 @@
 """The penalties on single pixels, and on the differences between neighbours."""
 
+import math
 from dataclasses import replace
 from typing import Self
 
@@ -58,7 +59,7 @@ class HuberPenalty(Penalty):
 
     It is the gradient penalty for steps well below delta, and total variation of the strength
     `lambda delta` above. With the noise's slope s, the diagonal d, the share of edges u and the
-    blur b,
+    width b in pixels of the finest detail that the noise leaves,
 
         delta = s / (20 d u^2 b^2),     lambda = the linear filter's lambda + u s sqrt(b) / delta.
 
@@ -79,16 +80,18 @@ class HuberPenalty(Penalty):
         return kind(system, self.stiffness, self.edge_scale or 1.0)
 
     def suited_to(self, scales: Scales, bounded: bool) -> Self:
-        slope = scales.slope * scales.blur**0.5
-        flat = _FLAT_LAMBDA * scales.diagonal * scales.blur**2.5
+        # W^T W falls as 1 / k and the penalty grows as k^2, so they cross at a cube root.
+        linear = self._suitable_strength(scales, bounded)
+        blur = max(linear / (scales.diagonal or math.inf), 1.0) ** (1 / 3)
+        slope, flat = scales.slope * blur**0.5, _FLAT_LAMBDA * scales.diagonal * blur**2.5
         if scales.blind:
             slope = scales.slope / (4 if bounded else 2)
-            flat = (BLIND_LAMBDA - 1) * self._suitable_strength(scales, bounded)
+            flat = (BLIND_LAMBDA - 1) * linear
         sharpest = slope / flat
         delta = self.edge_scale or sharpest / max(scales.edges, _FEWEST_EDGES) ** 2
         # The share follows from delta, so that passing delta back in gives the same lambda.
         edges = min(1, sharpest / delta) ** 0.5
-        strength = self._suitable_strength(scales, bounded) + edges * slope / delta
+        strength = linear + edges * slope / delta
         return replace(
             self, strength=strength if self.strength is None else self.strength, edge_scale=delta
         )

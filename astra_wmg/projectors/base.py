@@ -28,6 +28,8 @@ class Projector(ABC):
         The scan, if known.
     on_gpu
         Whether it runs there. Its back projection then only approximates the transpose.
+    aspect
+        It is 1, unless the kernel steps through oblong pixels as ASTRA's does. See `Planar`.
     deviation
         For a projector that only stands in for an exact one, this is how far their minimisers may
         lie apart, relative to the norm of the image's Laplacian.
@@ -42,6 +44,7 @@ class Projector(ABC):
     geometry: Geometry | None = None
     on_gpu = False
     deviation = 0.0
+    aspect = 1.0
 
     @abstractmethod
     def forward(self, images: Array) -> Array:

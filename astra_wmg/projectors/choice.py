@@ -14,6 +14,7 @@ from .fourier import KERNELS, Fourier
 from .native.choice import joseph
 from .native.footprints import FOOTPRINTS
 from .native.planar import Planar
+from .oblong import Mismeasured
 from .toolbox import astra_calls
 from .toolbox.cpu import AstraCpu
 from .toolbox.cuda import AstraCuda
@@ -119,7 +120,7 @@ def _cpu_projector(
             return ours
         warn(
             f"astra_wmg has no equal of this projector ({kernel or 'an unknown kernel'}) on this "
-            "scan, so ASTRA projects, which is many times slower. Use square pixels and the kernel "
+            "scan, so ASTRA projects, which is many times slower. Use the kernel "
             "'linear', 'line' or 'line_fanflat', or set Backend to 'joseph'; 'astra' keeps this."
         )
     return AstraCpu(geometry, dtype, kernel, projector_id)
@@ -161,6 +162,8 @@ def regridded(projector: Projector, geometry: Geometry) -> Projector:
     if geometry.ndim == 3 or projector.kernel is None:
         return joseph(geometry, projector.dtype)
     ours = not isinstance(projector, AstraCpu) and native_kernel(
-        geometry, projector.dtype, projector.kernel
+        geometry, projector.dtype, projector.kernel, projector.aspect
     )
+    if ours and isinstance(projector, Mismeasured):
+        return Mismeasured(ours)
     return ours or AstraCpu(geometry, projector.dtype, projector.kernel)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, diags_array, vstack
 
 from ..geometry import Geometry, from_astra
 from ..runtime.cache import digest
@@ -13,6 +13,7 @@ from ..runtime.vectors import Array
 from .base import Projector
 from .native.planar import Planar
 from .native.tables2d import WIDEST
+from .oblong import as_in_astra, aspect_of, wrong_lengths
 from .toolbox import astra_calls
 from .toolbox.probe import Probe
 
@@ -30,7 +31,7 @@ class Patched(Projector):
         self._plain, self._rays, self._matrix = plain, rays, matrix
         self.name, self.kernel, self.geometry = plain.name, plain.kernel, plain.geometry
         self.dims, self.dimsd, self.dtype = plain.dims, plain.dimsd, plain.dtype
-        self.key = digest(plain.key, rays, matrix.indices, matrix.data)
+        self.key, self.aspect = digest(plain.key, rays, matrix.indices, matrix.data), plain.aspect
 
     def forward(self, images: Array) -> Array:
         data, batch = self._plain.forward(images), images.shape[-1]
@@ -79,15 +80,12 @@ def _with_astras_ties(plain: Planar) -> Projector:
         scan = geometry.view_subset(np.array([view, view])), geometry.vol_geom
         with astra_calls.temporary_projector(plain.kernel, *scan) as projector_id:
             blocks.append(astra_calls.matrix_of(projector_id)[columns[views == view]])
-    return Patched(plain, rays, vstack(blocks, "csr").astype(plain.dtype))
+    matrix = diags_array(1 / wrong_lengths(plain).ravel()[rays]) @ vstack(blocks, "csr")
+    return Patched(plain, rays, matrix.astype(plain.dtype))
 
 
 def _has_counterpart(geometry: Geometry, kernel: str) -> bool:
     """Say whether our kernel is meant to equal ASTRA's in all views, not just those probed."""
-    if kernel in ("linear", "strip"):
-        square = True  # `strip` takes any pixel, and every oblique view shows how `linear` errs.
-    else:
-        square = math.isclose(*geometry.spacing[1:], rel_tol=1e-5)
     source, first, across = geometry.vectors[:, :3, 1:].transpose(1, 0, 2)
     pitch = np.linalg.norm(across, axis=1)
     if kernel == "strip_fanflat":
@@ -96,15 +94,18 @@ def _has_counterpart(geometry: Geometry, kernel: str) -> bool:
         radius, length = math.hypot(*geometry.dims) / 2, np.linalg.norm(first - source, axis=1)
         narrow = (rays[:, 0] * rays[:, 1]).sum(axis=1) > math.cos(2 * _WIDEST_FAN)
         widths = 6 * pitch * (distance + radius) / length
+        square = math.isclose(*geometry.spacing[1:], rel_tol=1e-5)
         return square and bool((narrow & (distance > 1.45 * radius) & (widths < WIDEST)).all())
-    return square and (kernel.startswith("line") or bool((2**0.5 * pitch < WIDEST).all()))
+    return kernel.startswith("line") or bool((2**0.5 * pitch < WIDEST).all())
 
 
-def native_kernel(geometry: Geometry, dtype: np.dtype[Any], kernel: str) -> Projector | None:
+def native_kernel(
+    geometry: Geometry, dtype: np.dtype[Any], kernel: str, aspect: float = 1.0
+) -> Projector | None:
     """Return our form of a kernel that has passed the probe, unless this grid rules it out."""
     if not _has_counterpart(geometry, kernel):
         return None
-    plain = Planar(geometry, dtype, kernel)
+    plain = Planar(geometry, dtype, kernel, aspect)
     return _with_astras_ties(plain) if kernel in ("line", "line_fanflat") else plain
 
 
@@ -112,7 +113,9 @@ def equivalent(
     geometry: Geometry, dtype: np.dtype[Any], kernel: str, probe: Probe
 ) -> Projector | None:
     """Return our form of a kernel if it gives what the probe of ASTRA's gave."""
-    sample = native_kernel(from_astra(probe.views, geometry.vol_geom), np.dtype(np.float32), kernel)
-    if sample is None or not probe.agrees_with(sample):
+    views, aspect = from_astra(probe.views, geometry.vol_geom), aspect_of(geometry, kernel)
+    sample = native_kernel(views, np.dtype(np.float32), kernel, aspect)
+    if sample is None or not probe.agrees_with(as_in_astra(sample)):
         return None
-    return native_kernel(geometry, dtype, kernel)
+    whole = native_kernel(geometry, dtype, kernel, aspect)
+    return whole and as_in_astra(whole)

@@ -16,6 +16,7 @@ from ..plan.sizing import survey_allowance
 from ..plan.words import fault_notes, metal_note
 from ..projectors.base import Projector
 from ..projectors.choice import Preference, exact_projector
+from ..projectors.oblong import Mismeasured
 from ..projectors.toolbox import astra_calls
 from ..runtime import status
 from ..runtime.notes import Note, counted, doubting, say, warn
@@ -52,7 +53,7 @@ class Reconstruction:
                 f"the scan is no stack of as many. Give one number, or one for each slice."
             )
         settings = settings.suited_to(problem.geometry, problem.arrays.min_value is not None)
-        self.problem, self._settings = problem, settings
+        self._settings, self._lengths = settings, None
         self._doubts: dict[str, str] = {}
         with doubting(self._doubts):
             check_geometry(problem.geometry, settings)
@@ -63,10 +64,23 @@ class Reconstruction:
             with status.showing(settings.progress and None), doubting(self._doubts):
                 status.stage("choosing the projector")
                 self.projector = exact_projector(problem.geometry, preference, settings.backend)
+        if isinstance(self.projector, Mismeasured):
+            # The survey and the binned levels need data that are line integrals.
+            self._lengths, self.projector = self.projector.factors, self.projector.true
+        self.problem = problem
         self._executor = Executor(runner or InProcess(self._machine.device))
         self.plan: Plan | None = None
         self._survey: Survey | None = None
         self._notes, self._warnings = dict[str, str](), set[str]()
+
+    @property
+    def problem(self) -> Problem:
+        """What the next run solves."""
+        return self._problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        self._problem = problem if self._lengths is None else problem.divided_by(self._lengths)
 
     def run(self, iterations: int, out: Any, observers: Observers = NOBODY) -> Any:
         """Survey the data, make a plan, and run it for up to `iterations`. Return the image.

@@ -13,6 +13,7 @@ ORDER = (
     "logarithm",
     "hardening",
     "steadying",
+    "lengths",
     "unmeasured",
     "dead",
     "frames",

@@ -270,3 +270,17 @@ def zoomed(size, views, zoom=4):
     truth = realistic("Foam", size * zoom, 2, 0).truth[first : first + side, first : first + side]
     window = astra.create_vol_geom(side, side, low, high, -high, -low)
     return plain, replace(plain, vol_geom=window, truth=truth)
+
+
+def oblong(size: int, kernel: str, height: float = 1.5, noise: float = 0.01) -> Scan:
+    """Return a scan that an ASTRA kernel made of pixels that are `height` times as high as wide."""
+    rows = round(size / height)
+    vol_geom = astra.create_vol_geom(
+        rows, size, -size / 2, size / 2, -rows * height / 2, rows * height / 2
+    )
+    proj_geom = projection_geometry("fan" if "fan" in kernel else "parallel", size, size)
+    truth = astra.data2d.shepp_logan(astra.create_vol_geom(rows, size))[1]
+    projector = astra.create_projector(kernel, proj_geom, vol_geom)
+    data_id, data = astra.create_sino(truth, projector)
+    astra.data2d.delete(data_id), astra.projector.delete(projector)
+    return Scan(add_noise(data, noise), proj_geom, vol_geom, truth, kernel)

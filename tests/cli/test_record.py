@@ -24,7 +24,7 @@ REPORTS = (
     "flat_files",
     "dark_files",
 )
-SWITCHES = ("log", "reverse", "align", "calibrate", "check-data")
+SWITCHES = ("log", "reverse", "align", "calibrate", "check-data", "metal")
 
 
 def record_in(path):

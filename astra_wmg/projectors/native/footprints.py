@@ -67,6 +67,12 @@ def is_wide(footprint: Any) -> bool:
 
 
 @inline
+def slant_of(footprint: Any, lines: Any, ray: int) -> Any:
+    """Return the slant that sets the `blur` of a packed line. See `Planar` on oblong pixels."""
+    return 1 / lines.steep[ray] if class_code(footprint) == LINE else abs(lines.slope[ray])
+
+
+@inline
 def blur(footprint: Any, slant: Any) -> Any:
     """Return the width over which a line passes from one pixel to the next."""
     if class_code(footprint) == LINEAR:

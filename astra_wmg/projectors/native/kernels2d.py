@@ -36,6 +36,7 @@ from .footprints import (
     reach_of,
     right_share,
     shortfall,
+    slant_of,
 )
 from .rays import POINT, fixed
 from .single_rays import pixel_range, weight_of
@@ -298,10 +299,8 @@ def back(
         for index in range(len(runs)):
             offset, count = runs[index, 0], runs[index, 1]
             last, n2, d2 = offset + count - 1 + wide, maps[index, 2], maps[index, 5]
-            slant, steep = (
-                max(abs(lines.slope[offset]), abs(lines.slope[last])),
-                lines.steep[offset],
-            )
+            slant = max(slant_of(footprint, lines, offset), slant_of(footprint, lines, last))
+            steep = lines.steep[offset]
             extent = 0.5 + 0.5 * blur(footprint, slant)  # Of a line, in columns.
             if firsts is not None and is_linear(footprint):
                 _scale(packed, offset, count, n2, d2, scratch)

@@ -26,22 +26,32 @@ _STACK_STRIP = 16
 
 
 class Planar(Projector):
-    """One of ASTRA's CPU kernels, by name. Projects images one by one, or in groups."""
+    """One of ASTRA's CPU kernels, by name. Projects images one by one, or in groups.
+
+    On oblong pixels, ASTRA judges a ray's slope in lengths and not in pixels. So does this, if it
+    gets the pixels' width over their height as `aspect`.
+    """
 
     geometry: Geometry
     kernel: str
 
-    def __init__(self, geometry: Geometry, dtype: np.dtype[Any], kernel: str = "linear") -> None:
+    def __init__(
+        self, geometry: Geometry, dtype: np.dtype[Any], kernel: str = "linear", aspect: float = 1.0
+    ) -> None:
         self.geometry, self.dtype, self.kernel = geometry, dtype, kernel
         self.dims, self.dimsd = geometry.dims, geometry.dimsd
-        self.name = "joseph" if kernel == "linear" else kernel
-        self.key, self._footprint = digest(self.name, geometry.key, dtype), FOOTPRINTS[kernel]
+        self.name = "joseph" if kernel == "linear" and aspect == 1 else kernel
+        self.key, self._footprint = (
+            digest(self.name, geometry.key, dtype, aspect),
+            FOOTPRINTS[kernel],
+        )
+        self.aspect = aspect
         self._work = self.dimsd[0] * self.dimsd[1] * max(self.dims)
 
     @cached_property
     def tables(self) -> RayTables:
         """The rays, traced when they are first needed."""
-        build = partial(build_tables, self.geometry, self._footprint, self.dtype)
+        build = partial(build_tables, self.geometry, self._footprint, self.dtype, self.aspect)
         return SETUP_CACHE.get((self.key, "rays"), build)
 
     @cached_property

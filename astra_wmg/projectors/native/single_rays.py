@@ -7,7 +7,7 @@ import numpy as np
 
 from ...runtime.jit import inline, kernel
 from ...runtime.vectors import Array
-from .footprints import blur, cover, dimmed, falls_short, is_wide, shortfall
+from .footprints import blur, cover, dimmed, falls_short, is_wide, shortfall, slant_of
 from .tables2d import Lines, RayTables
 
 
@@ -17,7 +17,9 @@ def pixel_range(footprint: Any, lines: Lines, ray: int, row: int, size: int) -> 
     low = high = lines.start[ray] + row * float(lines.slope[ray])
     if is_wide(footprint):
         high += lines.breadth[ray] + row * lines.spread[ray]
-    slant = max(abs(lines.slope[ray]), abs(lines.slope[ray + is_wide(footprint)]))
+    slant = max(
+        slant_of(footprint, lines, ray), slant_of(footprint, lines, ray + is_wide(footprint))
+    )
     extent = 0.5 + 0.5 * blur(footprint, slant)
     low, high = min(max(low - extent, -1.0), size), max(min(high + extent, size), -1.0)
     return math.floor(low) + 1, math.ceil(high)

@@ -101,23 +101,23 @@ def _line(vectors: Array, divergent: bool, view: int, column: float, flat: bool)
 
 
 @lean_kernel
-def _directions(vectors: Array, divergent: bool, majors: Array) -> None:
-    """Write the axis along which each ray steps, 1 or 2, with the sign of its direction."""
+def _directions(vectors: Array, divergent: bool, aspect: float, majors: Array) -> None:
     for view in range(len(vectors)):
         for column in range(majors.shape[1]):
             _, _, dy, dx = _ray(vectors, divergent, view, column)
-            flat = abs(dx) > TIE_MARGIN * abs(dy)
+            flat = aspect * abs(dx) > TIE_MARGIN * abs(dy)
             majors[view, column] = (1 + flat) * (1 if (dx if flat else dy) > 0 else -1)
 
 
 @lean_kernel
 def _pack(scan: Any, runs: Array, code: int, lines: Lines, out: Any) -> None:
     """Fill the tables. `order` gets, per run, its first column and the step to the next."""
-    vectors, spacing, divergent, dims, columns, lanes = scan
+    vectors, spacing, aspect, divergent, dims, columns, lanes = scan
     wide, (position, gain, order) = code >= DISTANCE_DRIVEN, out
     for run in range(len(runs)):
         offset, count, head, flat = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3] == 2
         view, first, step, middle = head // columns, head % columns, 1, dims[int(flat)] / 2
+        stretch = 1 / aspect if flat else aspect
         start, slope = _line(vectors, divergent, view, first, flat)
         other, other_slope = _line(vectors, divergent, view, first + 1, flat)
         if wide and other + middle * other_slope < start + middle * slope:
@@ -128,7 +128,7 @@ def _pack(scan: Any, runs: Array, code: int, lines: Lines, out: Any) -> None:
             start, slope = _line(vectors, divergent, view, column - 0.5 * step * wide, flat)
             lines.start[at], lines.slope[at] = start, slope
             if code != LINEAR:
-                lines.steep[at] = min(1 / abs(slope), _STEEPEST)
+                lines.steep[at] = min(1 / abs(stretch * slope), _STEEPEST)
             if index >= count:
                 continue
             _, _, dy, dx = _ray(vectors, divergent, view, column)
@@ -222,11 +222,25 @@ def _axes_by_view(geometry: Geometry) -> Array:
     return np.where(angles < pi / 4, 1, 2)
 
 
-def build_tables(geometry: Geometry, footprint: Footprint, dtype: np.dtype[Any]) -> RayTables:
-    """Trace every ray of a 2D scan and pack the results."""
+def directions(geometry: Geometry, aspect: float) -> Array:
+    """Return the axis along which each ray steps, 1 or 2, with the sign of its direction."""
+    majors = np.empty(geometry.dimsd, np.int8)
+    _directions(geometry.vectors, geometry.divergent, aspect, majors)
+    if aspect != 1 and not geometry.divergent:  # On a diagonal, ASTRA's rounding then matters.
+        given = geometry.proj_geom
+        angles = np.asarray(given.get("ProjectionAngles", 0), np.float32).astype(float).ravel()
+        rays = given["Vectors"][:, :2].T if "Vectors" in given else (np.sin(angles), np.cos(angles))
+        dx, dy = np.abs(np.array(rays, np.float32))
+        majors[:] = np.where(dx < dy, 1, 2)[:, None]
+    return majors
+
+
+def build_tables(
+    geometry: Geometry, footprint: Footprint, dtype: np.dtype[Any], aspect: float
+) -> RayTables:
+    """Trace every ray of a 2D scan and pack the results. `aspect` is as for `Planar`."""
     vectors, detectors, code = geometry.vectors, geometry.dimsd[1], footprint.code
-    lanes, majors = REGISTER_BYTES // dtype.itemsize, np.empty(geometry.dimsd, np.int8)
-    _directions(vectors, geometry.divergent, majors)
+    lanes, majors = REGISTER_BYTES // dtype.itemsize, directions(geometry, aspect)
     if code == FAN_STRIP:
         majors[:] = _axes_by_view(geometry)[:, None]
     opens_run = np.ones(majors.shape, bool)
@@ -239,7 +253,7 @@ def build_tables(geometry: Geometry, footprint: Footprint, dtype: np.dtype[Any])
     lines = Lines(*arrays, *arrays[-1:] * (5 - len(arrays)))
     position, gain = np.empty(majors.size, np.int64), np.empty(majors.size, dtype)
     runs = np.stack([edges[:-1], counts, heads, axes], axis=1)
-    scan = vectors, geometry.spacing, geometry.divergent, geometry.dims, detectors, lanes
+    scan = vectors, geometry.spacing, aspect, geometry.divergent, geometry.dims, detectors, lanes
     order = np.empty((len(runs), 2), np.int64)
     _pack(scan, runs, code, lines, (position, gain, order))
 
