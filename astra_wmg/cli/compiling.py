@@ -65,13 +65,14 @@ def _solve(
     kernel: str | None = None,
     slices: int = 0,
     masked: bool = False,
+    started: bool = False,
     **options: Any,
 ) -> None:
     data = _data(geometry)
     mask = np.indices(geometry.dims).sum(axis=0) > _SIZE / 3 if masked else None
-    problem = make_problem(
-        geometry, Arrays(np.stack([data] * slices) if slices else data, volume_mask=mask)
-    )
+    start = np.ones(geometry.dims, _FLOAT) if started else None  # It is judged by its penalty.
+    data = np.stack([data] * slices) if slices else data
+    problem = make_problem(geometry, Arrays(data, volume_mask=mask, x0=start))
     image = np.empty((slices, *geometry.dims) if slices else geometry.dims, _FLOAT)
     Reconstruction(problem, make_settings(options), Preference(kernel)).run(2, image)
 
@@ -105,8 +106,9 @@ def _trial_runs() -> Iterator[tuple[str, Callable[[], None]]]:
     yield "the Fourier projector", partial(_project_stack, fourier_form(_slice(True), _FLOAT))
     yield "stacks", partial(_solve, _slice(), slices=_SIZE)
     for penalty in PENALTIES:
-        yield f"the penalty {penalty}", partial(_solve, _slice(), slices=4, penalty=penalty)
-        yield f"the penalty {penalty} in 3D", partial(_solve, _cone(0), penalty=penalty)
+        run = partial(_solve, started=True, penalty=penalty, prior="none")
+        yield f"the penalty {penalty}", partial(run, _slice(), slices=4)
+        yield f"the penalty {penalty} in 3D", partial(run, _cone(0))
     yield "masks", partial(_solve, _slice(), masked=True)
     yield "the other cycles", partial(_solve, _slice(), cycle="hybrid", levels=3)
     yield "cone beams", partial(_solve, _cone(0))

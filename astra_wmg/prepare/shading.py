@@ -23,6 +23,8 @@ _DEGREE = 4
 _HELD_BACK = 0.01
 # Air must make up this share of the lit pixels.
 _LEAST_AIR = 0.05
+# A fit that rises to this many times the brightest reading has followed the object and not the air.
+_MOST_ABOVE = 2
 # Shading of less than this share of the darkest shadow is left alone.
 _SLIGHT = 0.025
 
@@ -67,6 +69,8 @@ def _log_flat(logs: Array, lit: Array) -> Array | None:
     # A lens or a beam is brightest in the middle. The reverse is an object wider than the detector.
     middle = fit[len(fit) // 2, lit[len(fit) // 2]]
     if middle.size and middle[len(middle) // 2] < middle[[0, -1]].mean() - drop:
+        return None
+    if (fit[lit] > still[lit].max() + np.log(_MOST_ABOVE)).any():
         return None
     runs &= air.any(axis=1, keepdims=True)
     rest, weight = (scipy.ndimage.gaussian_filter(runs * each, 1) for each in (still - fit, 1.0))

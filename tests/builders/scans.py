@@ -254,7 +254,8 @@ def _cylinder(binning: int) -> Scan:
         source_distance=308.7, detector_distance=149, pixel_size=127 / 343, angle_range=(0, -359),
         bin=binning,
     )  # fmt: skip
-    return Scan(scan.sinogram, scan.proj_geom, scan.vol_geom)
+    # The unlit corners are masked. They lie beside the object, so they can stand as air.
+    return Scan(np.nan_to_num(scan.sinogram), scan.proj_geom, scan.vol_geom)
 
 
 def cylinder(binning: int = 5, step: int = 3, degrees: int = 360) -> Scan:

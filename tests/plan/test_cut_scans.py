@@ -249,7 +249,8 @@ def test_another_run_starts_anew(run, flags, change, monkeypatch, tmp_path):
         next(tmp_path.glob(".*partial")).unlink()
         (journal,) = tmp_path.glob(".*resume")
         journal.write_text(journal.read_text().replace('"file": "', '"file": "scan/view0.tif'))
-    assert "resumed" not in run(*words, *("--rings",) * (change == "flag"))
+    words += ("--rings",) * (change == "flag") + ("--force",) * (change != "journal")
+    assert "resumed" not in run(*words)
     assert written[3].start == 0 and not list(tmp_path.glob(".*"))
 
 
