@@ -59,12 +59,12 @@ class HuberPenalty(Penalty):
 
     It is the gradient penalty for steps well below delta, and total variation of the strength
     `lambda delta` above. With the noise's slope s, the diagonal d, the share of edges u and the
-    width b in pixels of the finest detail that the noise leaves,
+    blur b,
 
         delta = s / (20 d u^2 b^2),     lambda = the linear filter's lambda + u s sqrt(b) / delta.
 
-    At low dose an edge is spread over b pixels, so its steps are smaller, and the noise that has
-    to go is that of patches so wide.
+    At low dose the noise leaves no detail finer than w pixels. An edge is spread over as many, so
+    its steps are smaller. A smooth object has none to spread, so b^2 = 1 + u^2 (w^2 - 1).
     """
 
     name, smooth, has_edge_scale = "huber", True, True
@@ -80,18 +80,18 @@ class HuberPenalty(Penalty):
         return kind(system, self.stiffness, self.edge_scale or 1.0)
 
     def suited_to(self, scales: Scales, bounded: bool) -> Self:
+        linear, slope = self._suitable_strength(scales, bounded), scales.slope
+        flat = _FLAT_LAMBDA * scales.diagonal
         # W^T W falls as 1 / k and the penalty grows as k^2, so they cross at a cube root.
-        linear = self._suitable_strength(scales, bounded)
-        blur = max(linear / (scales.diagonal or math.inf), 1.0) ** (1 / 3)
-        slope, flat = scales.slope * blur**0.5, _FLAT_LAMBDA * scales.diagonal * blur**2.5
+        spread = max(linear / (scales.diagonal or math.inf), 1.0) ** (2 / 3) - 1
         if scales.blind:
-            slope = scales.slope / (4 if bounded else 2)
-            flat = (BLIND_LAMBDA - 1) * linear
-        sharpest = slope / flat
-        delta = self.edge_scale or sharpest / max(scales.edges, _FEWEST_EDGES) ** 2
+            slope, flat, spread = slope / (4 if bounded else 2), (BLIND_LAMBDA - 1) * linear, 0.0
+        squared = max(scales.edges, _FEWEST_EDGES) ** 2
+        delta = self.edge_scale or slope / flat / (squared * (1 + spread * squared))
         # The share follows from delta, so that passing delta back in gives the same lambda.
-        edges = min(1, sharpest / delta) ** 0.5
-        strength = linear + edges * slope / delta
+        sharpness = slope / flat / delta
+        squared = min(1, 2 * sharpness / (1 + (1 + 4 * spread * sharpness) ** 0.5))
+        strength = linear + squared**0.5 * (1 + spread * squared) ** 0.25 * slope / delta
         return replace(
             self, strength=strength if self.strength is None else self.strength, edge_scale=delta
         )
