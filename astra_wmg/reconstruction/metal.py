@@ -26,6 +26,8 @@ _CERTAIN = 5
 _MOST_HIDDEN = 0.6
 # That shadow is where the line integrals pass this share of their high ones.
 _SHADOW = 0.05
+# Metal stops the beam if less than this share of its rays has a reading.
+_FEWEST_LEFT = 0.5
 # A ray grazes the metal if it crosses less than this share of the longest path through it.
 _GRAZING = 0.01
 
@@ -54,20 +56,28 @@ def _bends(paths: Array, misfit: Array) -> bool:
     return bool(overlap > size * max(_LEAST_BEND * size, _CERTAIN * misfit.std()))
 
 
+def _dense_parts(images: Array, plane: tuple[int, ...]) -> Array:
+    """Return the pixels that may be metal. The axes in `plane` are those across the scan's own."""
+
+    def neighbours(axes: tuple[int, ...]) -> Array:
+        others = tuple(axis for axis in range(images.ndim) if axis not in axes)
+        return np.expand_dims(scipy.ndimage.generate_binary_structure(len(axes), 1), others)
+
+    spatial = tuple(range(images.ndim - 1))
+    highest = images.max(axis=spatial)
+    dense = images > _DENSE * np.where(highest > 0, highest, np.inf)
+    # Matter outside the grid piles up at its sides, where it is no metal.
+    sides = ~scipy.ndimage.binary_erosion(np.ones_like(dense), neighbours(plane))
+    dense &= ~scipy.ndimage.binary_propagation(dense & sides, neighbours(spatial), dense)
+    # Thick metal comes out hollow, and its rim is spread over a pixel.
+    dense = scipy.ndimage.binary_fill_holes(dense, neighbours(plane))
+    return scipy.ndimage.binary_dilation(dense, neighbours(spatial))
+
+
 def find_metal(batch: Batch, images: Array, misfit: Array) -> Metal | None:
     """Return the metal in the images of a batch, unless none of them has any that draws streaks."""
     system, images, misfit, data = batch.system, *map(HOST.put, (images, misfit, batch.data))
-    spatial = tuple(range(images.ndim - 1))
-    highest = scipy.ndimage.uniform_filter(images, 2, axes=spatial).max(axis=spatial)
-    dense = images > _DENSE * np.where(highest > 0, highest, np.inf)
-    # Thick metal comes out hollow, and its rim is spread over a pixel.
-    cross = scipy.ndimage.generate_binary_structure
-    for axes, grow in (
-        (tuple(in_plane(batch.geometry)), scipy.ndimage.binary_fill_holes),
-        (spatial, scipy.ndimage.binary_dilation),
-    ):
-        others = tuple(axis for axis in range(images.ndim) if axis not in axes)
-        dense = grow(dense, np.expand_dims(cross(len(axes), 1), others))
+    dense = _dense_parts(images, tuple(in_plane(batch.geometry)))
     paths = HOST.put(system.forward(system.device.put(dense * images.clip(0))))
     rays = paths > _GRAZING * paths.max(axis=tuple(range(paths.ndim - 1)))
     used = np.broadcast_to(
@@ -77,6 +87,8 @@ def find_metal(batch: Batch, images: Array, misfit: Array) -> Metal | None:
         own, readings = rays[..., k] & used[..., k], data[..., k]
         shadow = used[..., k] & (readings > _SHADOW * np.quantile(readings, 0.99))
         is_insert = own.sum() <= _MOST_HIDDEN * shadow.sum()
-        if not (is_insert and _bends(paths[..., k][own], misfit[..., k][own])):
+        # If most of its rays were lost in the dark, those that graze it are no better.
+        is_opaque = own.sum() < _FEWEST_LEFT * used[..., k].mean() * rays[..., k].sum()
+        if not (is_insert and (is_opaque or _bends(paths[..., k][own], misfit[..., k][own]))):
             rays[..., k] = dense[..., k] = False
     return Metal(rays, system.device.put(np.where(dense, images, -np.inf))) if rays.any() else None

@@ -14,7 +14,7 @@ from astra_wmg.plan import stages
 from astra_wmg.projectors.toolbox import astra_calls
 from astra_wmg.runtime import devices
 from astra_wmg.runtime.devices import HOST, device_of
-from tests.builders import mbir, scans, stand_in, troubles, wedges
+from tests.builders import mbir, metal, scans, stand_in, troubles, wedges
 from tests.builders.harness import note, solve
 from tests.builders.scans import error
 
@@ -216,3 +216,12 @@ def test_a_wedge_with_an_automatic_bound(device):
     expected = reconstruct(*scan.arguments, backend="joseph", **options)
     assert result.max_value == expected.max_value
     assert error(result.image, scan.truth) < 1.2 * error(expected.image, scan.truth)
+
+
+def test_metal_runs_on_a_device_and_patches_are_refused_there(device):
+    pins = metal.pins(96, "parallel", "steel", 1e4, 0.03, width=6)
+    bare = reconstruct(*pins.bare.arguments, penalty="huber", device="cpu").image
+    result = reconstruct(*pins.scan.arguments, penalty="huber", metal=True, device="gpu")
+    assert result.metal and abs(pins.scores(result.image, bare)[0]) < 0.1
+    with pytest.raises(ValueError, match="the penalty 'patches' runs on the CPU"):
+        reconstruct(*pins.scan.arguments, penalty="patches", device="gpu")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from astra_wmg import reconstruct
-from tests.builders import mbir, metal, phantoms
+from tests.builders import mbir, metal, phantoms, scans
 from tests.builders.harness import solve
 from tests.builders.scans import error
 
@@ -55,6 +55,15 @@ def test_dense_parts_that_keep_the_model_change_nothing(name, photons):
     assert not asked.metal and np.array_equal(asked.image, plain.image)
     assert asked.projections <= 2 * plain.projections
     assert any(note.startswith("metal: All rays") for note in asked.notes)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("data")
+def test_the_bright_rim_of_a_measured_scan_is_no_metal():
+    scan = scans.cylinder(3, 2)
+    plain, asked = (solved(scan, metal=each).image for each in (False, True))
+    below_the_beads = np.s_[46:]
+    assert error(asked[below_the_beads], plain[below_the_beads]) < 0.03
 
 
 def test_a_real_dark_spot_between_the_pins_stays(steel):

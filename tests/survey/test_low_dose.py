@@ -77,6 +77,16 @@ def test_readings_behind_metal_that_are_the_darks_noise_are_left_out(tmp_path):
     assert np.median(image[phantoms.pixel_means(PINS, 48, 96) > 1.9]) > 20 * truth.max()
 
 
+def test_metal_takes_out_the_streaks_of_the_rays_that_graze_opaque_pins(tmp_path):
+    scan, _ = scanned(tmp_path, np.vstack([BODY, PINS]))
+    arguments, mask = (scan.sinogram, scan.proj_geom, scan.vol_geom), scan.sinogram_mask
+    result = reconstruct(*arguments, sinogram_mask=mask, penalty="huber", metal=True)
+    far = phantoms.pixel_means(PINS * (1, 1.8, 1.8, 1, 1, 1), 48, 96) == 0
+    assert (
+        result.metal and error(result.image[0][far], phantoms.pixel_means(BODY, 48, 96)[far]) < 0.08
+    )
+
+
 def test_rays_that_are_dark_but_seen_all_stay(tmp_path):
     scan, beam = scanned(tmp_path, BODY * (3.5, 1, 1, 1, 1, 1))
     assert 1e4 * beam.min() < 25 and np.isnan(scan.sinogram).mean() < 1e-4
