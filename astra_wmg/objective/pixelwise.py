@@ -19,6 +19,8 @@ _FLAT_LAMBDA = 20
 BLIND_LAMBDA = 3
 # An object with a smaller share of edges than this gets the image of the linear filter anyway.
 _FEWEST_EDGES = 0.01
+# A texture has about this share.
+_TEXTURE = 0.6
 
 
 def _squared_steps(system: System, images: Array) -> Array:
@@ -64,7 +66,8 @@ class HuberPenalty(Penalty):
         delta = s / (20 d u^2 b^2),     lambda = the linear filter's lambda + u s sqrt(b) / delta.
 
     At low dose the noise leaves no detail finer than w pixels. An edge is spread over as many, so
-    its steps are smaller. A smooth object has none to spread, so b^2 = 1 + u^2 (w^2 - 1).
+    its steps are smaller. A smooth object has none to spread, so
+    b^2 = 1 + min(u / 0.6, 1)^2 (w^2 - 1).
     """
 
     name, smooth, has_edge_scale = "huber", True, True
@@ -86,12 +89,19 @@ class HuberPenalty(Penalty):
         spread = max(linear / (scales.diagonal or math.inf), 1.0) ** (2 / 3) - 1
         if scales.blind:
             slope, flat, spread = slope / (4 if bounded else 2), (BLIND_LAMBDA - 1) * linear, 0.0
-        squared = max(scales.edges, _FEWEST_EDGES) ** 2
-        delta = self.edge_scale or slope / flat / (squared * (1 + spread * squared))
+
+        def blur_squared(edges: float) -> float:
+            return 1 + spread * min(edges / _TEXTURE, 1) ** 2
+
+        def delta_for(edges: float) -> float:
+            return slope / flat / (edges**2 * blur_squared(edges))
+
+        delta = self.edge_scale or delta_for(max(scales.edges, _FEWEST_EDGES))
         # The share follows from delta, so that passing delta back in gives the same lambda.
         sharpness = slope / flat / delta
-        squared = min(1, 2 * sharpness / (1 + (1 + 4 * spread * sharpness) ** 0.5))
-        strength = linear + squared**0.5 * (1 + spread * squared) ** 0.25 * slope / delta
+        few = 2 * sharpness / (1 + (1 + 4 * spread * sharpness / _TEXTURE**2) ** 0.5)
+        edges = min(1, max(few, sharpness / (1 + spread))) ** 0.5
+        strength = linear + edges * blur_squared(edges) ** 0.25 * slope / delta
         return replace(
             self, strength=strength if self.strength is None else self.strength, edge_scale=delta
         )

@@ -96,11 +96,11 @@ def test_the_users_kernel_is_kept(kind, kernel):
     assert error(operator.H @ scan.sinogram, matrix.T @ scan.sinogram.ravel()) < 1e-4
 
 
-def test_linear_on_tall_pixels_stays_with_astra():
+def test_strip_on_tall_pixels_stays_with_astra():
     proj_geom = astra.create_proj_geom("parallel", 1.0, 30, reference.ANGLES)
     vol_geom = astra.create_vol_geom(8, 16, -8, 8, -8, 8)
     with pytest.warns(UserWarning, match="ASTRA projects.*Backend"):
-        assert Projection(proj_geom, vol_geom, "linear")._projector.name == "astra linear"
+        assert Projection(proj_geom, vol_geom, "strip")._projector.name == "astra strip"
 
 
 @pytest.mark.parametrize("kernel", ["linear", "line", "strip"])

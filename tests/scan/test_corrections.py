@@ -19,6 +19,7 @@ from astra_wmg.scan.base import ORDER
 from astra_wmg.scan.flat_field import FlatField
 from astra_wmg.scan.hardening import Hardening
 from astra_wmg.scan.lazy import LazyScan
+from astra_wmg.scan.lengths import Lengths
 from astra_wmg.scan.logarithm import Logarithm
 from astra_wmg.scan.steadying import Steadying
 from astra_wmg.survey.copies import Unmeasured
@@ -54,6 +55,7 @@ STEPS = {
         Vignette(np.random.default_rng(1).normal(0, 0.1, (ROWS, COLUMNS))),
         Stripes(RNG.normal(0, 0.1, (ROWS, COLUMNS)), np.ones(ROWS)),
         Seam(RNG.normal(0, 0.1, (ROWS, COLUMNS))),
+        Lengths(np.random.default_rng(2).choice([0.5, 2], (VIEWS, COLUMNS)).astype("f4")),
     )
 }
 
