@@ -87,13 +87,13 @@ def test_any_block_is_corrected_as_the_whole(kinds, first, count, views):
 
 
 def test_the_steps_apply_in_their_stated_order_and_give_their_formulas():
-    _, flat, _, _, _, _, dead, bad, beam, outliers, shade, stripes, seam = STEPS.values()
+    _, flat, _, _, _, _, dead, bad, beam, outliers, shade, stripes, seam, lengths = STEPS.values()
     counts = COUNTS.copy()
     counts[tuple(PLACES.T)] -= 20
     counts[tuple(PLACES[:5].T)] -= 20
     with np.errstate(invalid="ignore"):
         expected = -np.log((counts - 10) / (flat.flat[:, None] - 10))
-    expected = 0.9 * expected + 0.01 * expected**2
+    expected = (0.9 * expected + 0.01 * expected**2) / lengths.factors
     expected[np.broadcast_to(dead.dead[:, None] | bad.bad[..., None], SHAPE)] = np.nan
     expected[:, 7] = expected[..., :2] = np.nan
     expected -= beam.level[..., None] + beam.tilt[..., None] * np.linspace(-1, 1, COLUMNS)
