@@ -129,35 +129,48 @@ def forward(
 
 
 @inline
+def _columns_hit(image: Array, lines: Lines, first: int, last: int, row: int) -> tuple[int, int]:
+    """Return the range of a row's pixels between two lines, from the start of a vector on."""
+    one = lines.start[first] + row * lines.slope[first]
+    other = lines.start[last] + row * lines.slope[last]
+    low = max(min(one, other) - 1, 0.0)
+    high = min(max(one, other) + 3, float(image.shape[1] - 2 * PADDING))
+    lanes = width(zeros(image, 0))
+    return int(low) // lanes * lanes, int(high) * (low < high)
+
+
+@inline
 def _gather_parallel(
-    footprint: Any, image: Array, place: Any, packed: Array, rays: Any, taps: int, windows: int
+    footprint: Any, image: Array, rows: Any, tables: Any, rays: Any, taps: int, windows: int
 ) -> None:
-    """Back-project along one row, for rays at even distances."""
+    """Back-project along some rows, for rays at even distances."""
     like = zeros(image, 0)
-    origin, left, right = place
-    offset, ray_at_zero, rate, reach, slant, steep = rays
+    packed, lines, offset, last = tables
+    ray_at_zero, down, rate, reach, slant, steep = rays
     pitch, slants, steeps = like + 1 / abs(rate), like + slant, like + steep
     lead = min(0.0, rate * (width(like) - 1))
     ramp = maximum(lane_numbers(like) * rate - lead, 0)  # Rounding could leave it just below.
-    position = fixed(ray_at_zero + left * rate + lead + 1 - reach)
-    step = fixed(rate * width(like))
+    step, shift = fixed(rate * width(like)), ray_at_zero + lead + 1 - reach
     nearest = pitch * (reach - (0.5 if is_wide(footprint) else 1))
-    for index in range(origin + left, origin + right, width(like)):
-        base = offset + (position >> POINT)
-        offsets = ramp + (like + (position & (2**POINT - 1))) * 2.0**-POINT
-        gap, sums = (offsets - floor(offsets)) * pitch + nearest, load(image, index, like)
-        before = like + 1  # The pixel lies wholly beyond the first ray's first line.
-        for tap in range(taps):
-            if is_wide(footprint):
-                gap -= pitch
-                after = cover(footprint, gap, slants, steeps) if tap < taps - 1 else like
-                weight, before = before - after, after
-            else:
-                weight = cover(footprint, gap, slants, steeps)
-                gap -= pitch
-            sums += weight * lookup(packed, base + tap, offsets, windows)
-        store(image, index, sums)
-        position += step
+    for row in range(rows[0], rows[1]):
+        left, right = _columns_hit(image, lines, offset, last, row)
+        origin, position = row * image.shape[1] + PADDING, fixed(shift + row * down + left * rate)
+        for index in range(origin + left, origin + right, width(like)):
+            base = offset + (position >> POINT)
+            offsets = ramp + (like + (position & (2**POINT - 1))) * 2.0**-POINT
+            gap, sums = (offsets - floor(offsets)) * pitch + nearest, load(image, index, like)
+            before = like + 1  # The pixel lies wholly beyond the first ray's first line.
+            for tap in range(taps):
+                if is_wide(footprint):
+                    gap -= pitch
+                    after = cover(footprint, gap, slants, steeps) if tap < taps - 1 else like
+                    weight, before = before - after, after
+                else:
+                    weight = cover(footprint, gap, slants, steeps)
+                    gap -= pitch
+                sums += weight * lookup(packed, base + tap, offsets, windows)
+            store(image, index, sums)
+            position += step
 
 
 @inline
@@ -294,48 +307,48 @@ def back(
     `firsts` is as long as a row. It is None for even rays, so that only their loops are compiled.
     """
     like, runs, maps = zeros(image, 0), sweep.runs, sweep.maps
-    lanes, size, wide = width(like), image.shape[1] - 2 * PADDING, is_wide(footprint)
+    lanes, wide = width(like), is_wide(footprint)
     for top in range(part[0], part[1], STRIP):
+        rows = top, min(top + STRIP, part[1])
         for index in range(len(runs)):
             offset, count = runs[index, 0], runs[index, 1]
             last, n2, d2 = offset + count - 1 + wide, maps[index, 2], maps[index, 5]
             slant = max(slant_of(footprint, lines, offset), slant_of(footprint, lines, last))
-            steep = lines.steep[offset]
             extent = 0.5 + 0.5 * blur(footprint, slant)  # Of a line, in columns.
-            if firsts is not None and is_linear(footprint):
-                _scale(packed, offset, count, n2, d2, scratch)
-            for row in range(top, min(top + STRIP, part[1])):
-                one = lines.start[offset] + row * lines.slope[offset]
-                other = lines.start[last] + row * lines.slope[last]
-                low, high = max(min(one, other) - 1, 0.0), min(max(one, other) + 3, float(size))
-                if low >= high:
-                    continue
-                left, right = int(low) // lanes * lanes, int(high)
-                place = row * image.shape[1] + PADDING, left, right
-                source = row - sweep.sources[index, 0], sweep.sources[index, 1]
-                n0 = maps[index, 0] + row * maps[index, 1]
-                d0 = maps[index, 3] + row * maps[index, 4]
-                near, far = d0 + (left - extent) * d2, d0 + (right + lanes + extent) * d2
-                # At most this many rays a column.
-                density = abs(n2 * d0 - n0 * d2) / min(near * near, far * far)
-                reach = reach_of(footprint, extent * density)
-                taps, span = math.ceil(min(2 * reach, PADDING) - 1e-7), (lanes - 1) * density
-                if firsts is None:
-                    even = offset, n0 / d0, n2 / d0, reach, slant, steep
-                    if span > lanes - 1.0001:
-                        _gather_parallel(footprint, image, place, packed, even, taps, np.int64(2))
-                    elif taps == 2 + wide:
-                        _gather_parallel(
-                            footprint, image, place, packed, even, 2 + wide, np.int64(1)
-                        )
-                    else:
-                        _gather_parallel(footprint, image, place, packed, even, taps, np.int64(1))
-                elif near * far <= 0 or not 2 * reach <= _MAX_TAPS:
-                    _scatter(footprint, image, row, lines, packed, (offset, count), source)
+            if firsts is None:
+                d0, run = maps[index, 3], (packed, lines, offset, last)
+                reach = reach_of(footprint, extent * abs(n2 / d0))
+                taps = math.ceil(min(2 * reach, PADDING) - 1e-7)
+                first, down = maps[index, 0] / d0, maps[index, 1] / d0
+                even = first, down, n2 / d0, reach, slant, lines.steep[offset]
+                if (lanes - 1) * abs(n2 / d0) > lanes - 1.0001:
+                    _gather_parallel(footprint, image, rows, run, even, taps, np.int64(2))
+                elif taps == 2 + wide:
+                    _gather_parallel(footprint, image, rows, run, even, 2 + wide, np.int64(1))
                 else:
+                    _gather_parallel(footprint, image, rows, run, even, taps, np.int64(1))
+            else:
+                if is_linear(footprint):
+                    _scale(packed, offset, count, n2, d2, scratch)
+                for row in range(rows[0], rows[1]):
+                    left, right = _columns_hit(image, lines, offset, last, row)
+                    if left >= right:
+                        continue
+                    place = row * image.shape[1] + PADDING, left, right
+                    source = row - sweep.sources[index, 0], sweep.sources[index, 1]
+                    n0 = maps[index, 0] + row * maps[index, 1]
+                    d0 = maps[index, 3] + row * maps[index, 4]
+                    near, far = d0 + (left - extent) * d2, d0 + (right + lanes + extent) * d2
+                    # At most this many rays a column.
+                    density = abs(n2 * d0 - n0 * d2) / min(near * near, far * far)
+                    reach = reach_of(footprint, extent * density)
+                    if near * far <= 0 or not 2 * reach <= _MAX_TAPS:
+                        _scatter(footprint, image, row, lines, packed, (offset, count), source)
+                        continue
                     if not is_linear(footprint):
                         _prepare(footprint, lines, offset, count, row, scratch)
                     tables = packed, scratch, firsts, lines, offset, slant > 1, source
                     rays = count, n0, n2, d0, d2, reach
                     _first_rays(rays, left, right, firsts)
-                    _gather_any(footprint, image, place, tables, rays, taps, span + 1 + _SLACK)
+                    taps, span = math.ceil(2 * reach - 1e-7), (lanes - 1) * density + 1 + _SLACK
+                    _gather_any(footprint, image, place, tables, rays, taps, span)

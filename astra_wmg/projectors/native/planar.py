@@ -23,6 +23,8 @@ from .tables2d import PADDING, RayTables, Sweep, build_tables
 # With fewer images than this, a group padded with zeros is slower than one image at a time.
 _MIN_GROUP = 16
 _STACK_STRIP = 16
+# This many rows are transposed at a time. More would evict each other from the cache.
+_TRANSPOSED = 16
 
 
 class Planar(Projector):
@@ -92,13 +94,18 @@ class Planar(Projector):
             first += count
 
     def _sweeps(self, images: Array) -> Iterator[tuple[Sweep, Array]]:
-        for sweep, part in zip(self.tables.sweeps, (images, images.swapaxes(0, 1)), strict=True):
+        """Yield each sweep with the images as it sees them. The transposed one comes first."""
+        straight, across = self.tables.sweeps
+        for sweep, part in ((across, images.swapaxes(0, 1)), (straight, images)):
             if len(sweep.runs):
                 yield sweep, part
 
     def _forward_one(self, sweep: Sweep, image: Array, packed: Array) -> None:
         padded = np.zeros((image.shape[0], image.shape[1] + 2 * PADDING), self.dtype)
-        padded[:, PADDING:-PADDING] = image[..., 0]
+        pixels, is_across = padded[:, PADDING:-PADDING], sweep is self.tables.sweeps[1]
+        step = _TRANSPOSED if is_across else image.shape[1]
+        for left in range(0, image.shape[1], step):
+            pixels[:, left : left + step] = image[:, left : left + step, 0]
 
         def project(first: int, stop: int) -> None:
             kernels2d.forward(
@@ -115,7 +122,10 @@ class Planar(Projector):
             scratch = aligned_zeros((self.dimsd[1] + 3 * PADDING,), self.dtype)
             firsts = None if self._even else aligned_zeros(padded.shape[1:], self.dtype)
             kernels2d.back(self._footprint, padded, *rays, (first, stop), scratch, firsts)
-            image[first:stop, :, 0] += padded[first:stop, PADDING:-PADDING]
+            if sweep is self.tables.sweeps[1]:  # NumPy adds to a transpose many times as slowly.
+                image[first:stop, :, 0] = padded[first:stop, PADDING:-PADDING]
+            else:
+                image[first:stop, :, 0] += padded[first:stop, PADDING:-PADDING]
 
         parallel_ranges(project, len(padded), self._work / 8)
 
