@@ -115,9 +115,11 @@ def _on_images(parts: Composition, wishes: Wishes) -> Found | None:
         lines = ["filter over time and space", _remarks(parts)]
         lines.append(f"memory: {memory.readable(series.nbytes)}")
         return Found(series, dims, systems[0].dtype, lines)
+    identity, gradient = wishes.coefficients
+    if probed and (own := probed.as_coefficients()):  # Our stencil is many times as quick.
+        identity, gradient, probed = identity + own[0], gradient + own[1], None
     if probed and wishes.cycle != "pruned":
         return None
-    identity, gradient = wishes.coefficients
     # Of the differences between blocks, each block's own cycle can hold only the diagonal.
     identity += min(2, len(systems) - 1) * gradient
     share, cycles = wishes.allowed / len(systems), []

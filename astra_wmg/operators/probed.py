@@ -1,6 +1,7 @@
 """What a preconditioner needs to know of cheap penalty blocks, found from a few products."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -9,12 +10,16 @@ import numpy as np
 import scipy
 from scipy.sparse import csr_array
 
+from ..objective.differences import apply_penalty
 from ..runtime.vectors import Array
+from .chains import agree, noise
 
 # A penalty is taken to reach no further than this many pixels.
 _REACH = 4
 # Blocks of a leaf this many apart are probed together, since a penalty ties only neighbours.
 _APART = 3
+# A kernel is known to this share of its diagonal, in float32.
+_ROUNDING = 1e-6
 
 
 class Probed:
@@ -52,6 +57,15 @@ class Probed:
     def diagonal(self) -> float:
         """Its mean diagonal entry."""
         return float(self.kernel.flat[self.kernel.size // 2])
+
+    def as_coefficients(self) -> tuple[float, float] | None:
+        """Return its factors on `I` and on `grad^T grad`, if it is no more than their sum."""
+        gradient = max(-float(self.kernel.flat[max(self.kernel.size // 2 - 1, 0)]), 0.0)
+        identity = max(self.diagonal - 2 * len(self._dims) * gradient, 0.0)
+        identity *= identity > _ROUNDING * self.diagonal
+        probe = noise(math.prod(self._dims)).reshape(*self._dims, 1)
+        is_sum = agree(apply_penalty(probe, identity, gradient, None), self.apply(probe))
+        return (identity, gradient) if is_sum else None
 
     def symbol(self, frequencies: Sequence[Array]) -> Array:
         """Return its gain at the frequencies of a grid, in cycles per pixel along each axis."""

@@ -10,6 +10,7 @@ from pylops.optimization.leastsquares import preconditioned_inversion
 from scipy.sparse.linalg import cg
 
 from astra_wmg import WMG, Projection
+from astra_wmg.operators.probed import Probed
 from tests.builders.compositions import KINDS, problem, time_series
 
 
@@ -133,3 +134,23 @@ def test_an_unknown_operator_keeps_the_filter_only_where_it_helps():
     assert "won a trial" in str(M) and steps(helped, M, 2) < steps(helped, None, 2)
     M = WMG(scrambled, 2, dims=(48, 48))
     assert "lost a trial" in str(M) and steps(scrambled, M, 2) <= steps(scrambled, None, 2)
+
+
+@pytest.mark.parametrize("cycle", ["pruned", "additive"])
+def test_a_gradient_and_damping_in_a_stack_count_as_if_they_were_stated(cycle):
+    W = scan(16, 24)
+    steps_of = pylops.Gradient(W.dims, kind="forward", dtype="f4")
+    for block, penalty in (
+        (steps_of, "gradient"),
+        (pylops.Identity(16**2, dtype="f4"), "identity"),
+    ):
+        found = dense(WMG(pylops.VStack([W, 3 * block], dtype="f4"), cycle=cycle, levels=2))
+        stated = dense(WMG(W, 9, penalty, cycle, levels=2))
+        np.testing.assert_allclose(found, stated, atol=1e-4 * np.abs(stated).max())
+
+
+def test_a_gradient_with_uneven_weights_is_not_taken_for_the_plain_one():
+    W = scan(16, 24)
+    weights = np.random.default_rng(0).uniform(0.9, 1.1, 2 * 16**2).astype("f4")
+    block = pylops.Diagonal(weights, dtype="f4") @ pylops.Gradient(W.dims, kind="forward")
+    assert Probed([block], None, W.dims).as_coefficients() is None
