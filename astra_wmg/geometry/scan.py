@@ -1,6 +1,7 @@
 """ASTRA's geometry dicts as one frozen, hashable vector form."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -88,6 +89,11 @@ class Geometry:
         """Detector rows, views and detector columns."""
         return np.array((1, *self.dimsd)[-3:], np.int64)
 
+    @property
+    def has_square_pixels(self) -> bool:
+        """Whether the pixels of a slice are as high as wide."""
+        return math.isclose(*self.spacing[1:], rel_tol=1e-5)
+
     @cached_property
     def radii(self) -> Array | None:
         """Per view, the radius of a curved detector, in world units."""
@@ -134,7 +140,8 @@ class Geometry:
     def shadow(self) -> tuple[float, float]:
         """The detector rows and columns that the shadow of a voxel at the grid's centre spans."""
         centre = (self.grid - 1) / 2
-        moves = [self.pixels_of(centre + step) - self.pixels_of(centre) for step in np.eye(3)]
+        moves = np.array([self.pixels_of(centre + step) for step in np.eye(3)])
+        moves -= self.pixels_of(centre)
         rows, columns = np.median(np.nan_to_num(np.linalg.norm(moves, axis=0), nan=1), axis=0)
         return float(rows), float(columns)
 

@@ -58,7 +58,16 @@ def split_axis(size: int, wavelet: str) -> tuple[csr_array, csr_array]:
 
 
 def _kron(factors: list[Any]) -> csr_array:
-    return csr_array(reduce(lambda left, right: scipy.sparse.kron(left, right, "csr"), factors))
+    """Return the Kronecker product. SciPy's spends most of its time converting small factors."""
+    places = [each.nonzero() for each in factors]
+    shapes = np.array([each.shape for each in factors]).T
+    rows, columns = (
+        np.ravel_multi_index(np.ix_(*own), shape).ravel()
+        for own, shape in zip(zip(*places, strict=True), shapes, strict=True)
+    )
+    entries: list[Array] = [each[own] for each, own in zip(factors, places, strict=True)]
+    values = reduce(np.multiply.outer, entries)
+    return csr_array((values.ravel(), (rows, columns)), shape=tuple(shapes.prod(axis=1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,10 +142,11 @@ class Transfer:
             matrix = self.matrix(mask)
             steps = gradient_matrix(self.fine, mask) @ matrix
             return csr_array(matrix.T @ matrix), csr_array(steps.T @ steps)
-        masses = [axis.T @ axis for axis in self.axes]
+        axes = [axis.toarray() for axis in self.axes]
+        masses = [axis.T @ axis for axis in axes]
         terms = []
-        for index, axis in enumerate(self.axes):
-            steps = gradient_matrix(axis.shape[:1]) @ axis
+        for index, axis in enumerate(axes):
+            steps = np.diff(axis.astype(float), axis=0)
             terms.append(_kron([*masses[:index], steps.T @ steps, *masses[index + 1 :]]))
         return _kron(masses), sum(terms[1:], terms[0])
 

@@ -103,12 +103,14 @@ class CycleChoice(NamedTuple):
 
     `name` and `levels` describe that of the finest level. Without a name, that level gets the
     Fourier filter. The coarsest of any binned levels gets the pruned cycle, unless it is rough.
+    It `is_brief` if it should need only a few iterations.
     """
 
     name: str | None
     levels: int | None
     wavelet: str
     allowed: float
+    is_brief: bool = False
 
 
 @dataclass(frozen=True)

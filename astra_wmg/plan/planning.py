@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 
-import numpy as np
-
 from ..geometry.extent import Widths, rays_through
 from ..inputs.problem import Problem
 from ..inputs.settings import Settings
@@ -17,7 +15,7 @@ from ..runtime.devices import HOST, Resident
 from ..runtime.memory import Machine
 from ..runtime.notes import Note
 from ..runtime.threads import CORES
-from ..survey.coverage import coverage, in_order
+from ..survey.coverage import data_diagonal
 from ..survey.regularization import unresolved_misfit
 from ..survey.whole import Survey, couples_slices
 from . import words
@@ -150,8 +148,7 @@ def _may_begin_in_fourier_space(problem: Problem, survey: Survey, warm: bool) ->
     # A start that holds an image is judged, and continued, on the exact projector.
     if warm or (geometry := problem.geometry).ndim == 3:
         return False
-    views = in_order(geometry, np.arange(geometry.dimsd[0]))
-    diagonal = survey.weight * coverage(geometry, *views).diagonal
+    diagonal = survey.weight * data_diagonal(geometry)
     strengths = survey.by_slice or (survey.strength,)
     return min(each.penalty.stiffness for each in strengths) >= _LEAST_FOURIER * diagonal
 

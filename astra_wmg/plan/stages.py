@@ -3,10 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ..geometry import Geometry
-from ..geometry.extent import DENSE, FieldOfView, Widths, field_of_view
+from ..geometry.extent import DENSE, FieldOfView, Widths, field_of_view, lacks_views
 from ..inputs.settings import TOLERANCE, Settings
 from ..multigrid.binning import Binning, binnings
 from ..multigrid.cycles.filtered import WEAK_PENALTY
@@ -16,7 +14,7 @@ from ..projectors.base import Projector
 from ..projectors.fourier_merits import is_quicker
 from ..projectors.toolbox.cpu import AstraCpu
 from ..solvers.stopping import SETTLED_RATE, Stopping
-from ..survey.coverage import coverage, in_order
+from ..survey.coverage import data_diagonal
 from .method import CycleChoice, Handover, Iteration, Kind, Method, ProjectorChoice, Stage
 
 # The pruned cycle takes on at most this many rays times steps, in 2D and 3D, and larger scans are
@@ -101,14 +99,15 @@ def nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
     return is_large(geometry, _SLOW_FILTER if rough else 1)
 
 
+def _is_weak(penalty: Penalty, geometry: Geometry) -> bool:
+    return penalty.quadratic and penalty.stiffness < WEAK_PENALTY * data_diagonal(geometry)
+
+
 def _judged_field(geometry: Geometry, settings: Settings, penalty: Penalty) -> FieldOfView | None:
     """Return the field of view of a cone beam that is too large to wait for its corners."""
     if not is_large(geometry) or settings.names_cycle or not (field := field_of_view(geometry)):
         return None
-    diagonal = coverage(geometry, *in_order(geometry, np.arange(geometry.dimsd[1]))).diagonal
-    return (
-        None if penalty.quadratic and (penalty.strength or 0) < WEAK_PENALTY * diagonal else field
-    )
+    return None if _is_weak(penalty, geometry) else field
 
 
 def solver_for(penalty: Penalty, bounded: bool, linear_solver: str) -> str:
@@ -197,9 +196,21 @@ class Demands:
         settings = replace(self.settings, solver="cg", tolerance=tolerance)
         return replace(self, settings=settings, penalty=penalty, most=BINNED_ITERATIONS)
 
-    def cycle(self, name: str | None) -> CycleChoice:
+    def cycle(self, name: str | None, geometry: Geometry) -> CycleChoice:
         """Return the cycles, where the finest level has the named one or else the filter."""
-        return CycleChoice(name, self.settings.levels, self.settings.wavelet, self.allowed)
+        settings, penalty = self.settings, self.penalty
+        # Each of these makes for many iterations, or for many problems that share the set-up.
+        is_long = (
+            self.stacked
+            or self.bounded
+            or settings.names_cycle
+            or settings.tolerance < _BINNED_TOLERANCE
+            or not (penalty.smooth or (penalty.quadratic and penalty.on_differences))
+            or lacks_views(geometry)
+            or not geometry.has_square_pixels
+            or _is_weak(penalty, geometry)
+        )
+        return CycleChoice(name, settings.levels, settings.wavelet, self.allowed, not is_long)
 
 
 def _for_a_cone(binned: Iteration, coarsest: bool) -> Iteration:
@@ -290,7 +301,9 @@ def nested_method(geometry: Geometry, margin: Widths, demands: Demands) -> Metho
     """Return the method for a grid that holds all that its rays see, once it has its margin."""
     stages = _stages(geometry, ProjectorChoice(Kind.EXACT, geometry.widened(margin)), demands)
     is_own = demands.settings.names_cycle or len(stages) == 1
-    return Method(margin, stages, demands.cycle(demands.settings.cycle if is_own else None))
+    return Method(
+        margin, stages, demands.cycle(demands.settings.cycle if is_own else None, geometry)
+    )
 
 
 def rough_method(geometry: Geometry, margin: Widths, demands: Demands) -> Method:
@@ -299,7 +312,7 @@ def rough_method(geometry: Geometry, margin: Widths, demands: Demands) -> Method
     finest, *binned = _stages(geometry, rough_choice(grid, demands.exact.on_gpu), demands)
     if not binned:
         finest = replace(finest, projector=ProjectorChoice(Kind.JOSEPH, grid))
-    return Method(margin, (finest, *binned), demands.cycle(None if binned else "pruned"))
+    return Method(margin, (finest, *binned), demands.cycle(None if binned else "pruned", geometry))
 
 
 def surrounded_method(geometry: Geometry, margin: Widths, demands: Demands) -> Method:
@@ -307,10 +320,10 @@ def surrounded_method(geometry: Geometry, margin: Widths, demands: Demands) -> M
     grid, settings = geometry.widened(margin), demands.settings
     stages = _stages(geometry, ProjectorChoice(Kind.EXACT, grid), demands, nested=False)
     if settings.names_cycle:
-        return Method(margin, stages, demands.cycle(settings.cycle))
+        return Method(margin, stages, demands.cycle(settings.cycle, geometry))
     binning = Binning(grid)
     probe = binning, rough_choice(binning.coarse, demands.exact.on_gpu)
-    return Method(margin, stages, demands.cycle(None), probe=probe)
+    return Method(margin, stages, demands.cycle(None, geometry), probe=probe)
 
 
 def seeking_metal(method: Method) -> Method:

@@ -94,8 +94,8 @@ def _has_counterpart(geometry: Geometry, kernel: str) -> bool:
         radius, length = math.hypot(*geometry.dims) / 2, np.linalg.norm(first - source, axis=1)
         narrow = (rays[:, 0] * rays[:, 1]).sum(axis=1) > math.cos(2 * _WIDEST_FAN)
         widths = 6 * pitch * (distance + radius) / length
-        square = math.isclose(*geometry.spacing[1:], rel_tol=1e-5)
-        return square and bool((narrow & (distance > 1.45 * radius) & (widths < WIDEST)).all())
+        fits = narrow & (distance > 1.45 * radius) & (widths < WIDEST)
+        return geometry.has_square_pixels and bool(fits.all())
     return kernel.startswith("line") or bool((2**0.5 * pitch < WIDEST).all())
 
 

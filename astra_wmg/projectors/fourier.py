@@ -201,7 +201,7 @@ class Fourier(Projector):
         )
         self.deviation = _DEVIATION[kernel] * (_DENSE_SHARE if dense else 1)
         # ASTRA's kernels are not all right on oblong pixels, and their Fourier forms are.
-        if not math.isclose(*geometry.spacing[1:], rel_tol=1e-5):
+        if not geometry.has_square_pixels:
             self.deviation = math.inf
 
     @property

@@ -1,6 +1,5 @@
 """ASTRA's thin kernels on oblong pixels, which give each ray the length of the wrong side."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,8 +17,7 @@ _THIN = ("linear", "line", "line_fanflat")
 def aspect_of(geometry: Geometry, kernel: str) -> float:
     """Return the `aspect` with which our form of a kernel steps as ASTRA's does."""
     height, width = geometry.spacing[1:]
-    is_oblong = not math.isclose(width, height, rel_tol=1e-5)
-    return float(width / height) if is_oblong and kernel != "strip" else 1.0
+    return 1.0 if geometry.has_square_pixels or kernel == "strip" else float(width / height)
 
 
 def wrong_lengths(projector: Projector) -> Array:

@@ -39,8 +39,8 @@ def build_levels(batch: Batch, method: Method, build: Build) -> list[Level]:
     status.stage("setting up")
     if method.probe:
         return [filtered(batch, BinnedScan(method.probe[0], build(method.probe[1])))]
-    name, depth, wavelet, allowed = method.cycle
-    cycle = build_cycle(batch.system, name, depth, wavelet, allowed) if name else None
+    name, depth, wavelet, allowed, is_brief = method.cycle
+    cycle = build_cycle(batch.system, name, depth, wavelet, allowed, is_brief) if name else None
     scans = [
         BinnedScan(each.binning, build(each.projector)) for each in method.stages if each.binning
     ]
@@ -50,7 +50,7 @@ def build_levels(batch: Batch, method: Method, build: Build) -> list[Level]:
     if last.is_rough and last.solver == "nonlinear cg":  # A leaf would serve only its opening.
         return nest(batch, scans, cycle, Filtered)
     left = allowed - (cycle.nbytes if cycle else 0)
-    return nest(batch, scans, cycle, lambda system: Pruned(system, None, wavelet, left))
+    return nest(batch, scans, cycle, lambda system: Pruned(system, None, wavelet, left, is_brief))
 
 
 def rough_contrast(level: Level) -> float:

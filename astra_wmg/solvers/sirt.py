@@ -6,10 +6,11 @@ R and C are the inverse row and column sums of W. See Cools et al., in CITATION.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..multigrid.cycles.base import Cycle
+from ..multigrid.cycles.base import Cycle, cached
 from ..objective.bounds import Bounds
 from ..runtime.vectors import Array, ratio
 from .base import LeastSquares
@@ -19,6 +20,15 @@ from .stopping import Stopping
 def steps_with_momentum(plain: int) -> int:
     """Return the steps with momentum that match so many without: n go n (n + 7) / 8 far."""
     return round((math.sqrt(49 + 32 * max(plain, 0)) - 7) / 2)
+
+
+class _InverseSums(NamedTuple):
+    rows: Array
+    columns: Array
+
+    @property
+    def nbytes(self) -> int:
+        return self.rows.nbytes + self.columns.nbytes
 
 
 class SIRT(LeastSquares):
@@ -46,16 +56,22 @@ class SIRT(LeastSquares):
             )
 
     def _begin(self) -> None:
-        row_sums = self.system.forward(self.system.confine(np.ones_like(self._x)))
-        column_sums = self.system.back(np.ones_like(self.y))
-        self._rows = ratio(np.ones_like(row_sums), row_sums)
-        self._columns = ratio(np.full_like(column_sums, self._relaxation), column_sums)
+        # The steps of a script's own loop come back to the same scans.
+        details = "sums", self.y.shape[-1], self._relaxation
+        self._rows, self._columns = cached(self.system.key, *details, build=self._inverse_sums)
         self._before = self._x, self._misfit
+
+    def _inverse_sums(self) -> _InverseSums:
+        rows = self.system.forward(self.system.confine(np.ones_like(self._x)))
+        columns = self.system.back(np.ones_like(self.y))
+        return _InverseSums(
+            ratio(np.ones_like(rows), rows), ratio(np.full_like(columns, self._relaxation), columns)
+        )
 
     def _advance(self) -> Array:
         before = ahead = self._x
         misfit = self._misfit
-        if self._momentum:
+        if self._momentum and self.iiter:
             share, last = self.iiter / (self.iiter + 3), self._before
             self._before = ahead, misfit
             ahead, misfit = ahead + share * (ahead - last[0]), misfit + share * (misfit - last[1])

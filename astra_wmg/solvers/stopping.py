@@ -51,7 +51,7 @@ class Stopping(NamedTuple):
 
 def series_tail(length: Array, rate: Array, steps: int, quickest: float = _QUICKEST_RATE) -> Array:
     """Sum the moves to come, if each is `rate` times the last; a move is `steps` iterations."""
-    rate = np.clip(rate, quickest**steps, _SLOWEST_RATE**steps)
+    rate = np.minimum(np.maximum(rate, quickest**steps), _SLOWEST_RATE**steps)
     return length * rate / (1 - rate)
 
 
@@ -72,7 +72,9 @@ class DistanceEstimate:
         steps, period = np.array(self._steps), self._period
         if len(steps) <= period:
             return np.where(steps.any(axis=0), np.inf, 0.0)
-        sums = np.lib.stride_tricks.sliding_window_view(steps, period, axis=0).sum(axis=-1)
+        sums = [
+            steps[first : first + period].sum(axis=0) for first in range(len(steps) - period + 1)
+        ]
         overall = ratio(sums[-1], sums[0]) ** (1 / (len(sums) - 1))
         rate = np.maximum(overall, ratio(sums[-1], sums[-2]))
         rate = np.minimum(rate, self._stopping.slowest) ** period

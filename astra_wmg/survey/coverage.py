@@ -4,6 +4,7 @@ By the Fourier slice theorem each view holds a plane through that spectrum; in 2
 a cone is taken for the parallel beam that it is at the grid's centre.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -144,3 +145,9 @@ def coverage(geometry: Geometry, views: Array, angles: Array, extent: float = 1.
         depth=extent / float(np.mean(np.abs(rays) @ (1 / geometry.grid))),
         density=float(np.median(density * np.square(rays * geometry.spacing).sum(axis=1))),
     )
+
+
+@lru_cache(maxsize=4)
+def data_diagonal(geometry: Geometry) -> float:
+    """Return the diagonal of `W^T W`, without a projection."""
+    return coverage(geometry, *in_order(geometry, np.arange(geometry.dimsd[-2]))).diagonal

@@ -51,7 +51,7 @@ def _by_misfit(batch: Batch, half: Array, allowed: float) -> Decision[float | No
     own, misfits = batch.system.projector.model, []
     for projector in (own, regridded(own, _resized(batch.geometry, half, half))):
         system = System(projector, batch.system.weights, tally=batch.system.tally)
-        cycle = Pruned(system, None, "haar", allowed)
+        cycle = Pruned(system, None, "haar", allowed, is_brief=True)
         solver = CG(cycle.penalised(0, _LAMBDA * cycle.data_diagonal()))
         solver.solve(batch.data, ROUGH_ITERATIONS)
         misfits.append(solver.cost[-1] ** 2)

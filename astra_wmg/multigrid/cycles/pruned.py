@@ -33,6 +33,8 @@ from .detail import DetailSolve, wants_filter
 
 # An automatic leaf may always have this many unknowns, and never has more than that many.
 _CHEAP_LEAF, _LARGEST_LEAF = 1700, 4096
+# For a solve of a few iterations, only one of this many is cheap.
+_BRIEF_LEAF = 450
 # A step along a ray takes about this much longer in 3D than in 2D.
 _COST_OF_3D = 16
 # A larger W P than this is not stored, even if the budget allows it.
@@ -49,11 +51,11 @@ def _leaf_bytes(size: int, itemsize: int) -> int:
     return size**2 * (8 + 2 * itemsize)
 
 
-def _choose_leaf(plane: System, allowed: float) -> tuple[int, int | None]:
+def _choose_leaf(plane: System, allowed: float, cheap: int) -> tuple[int, int | None]:
     """Return the number of levels, and an axis that is not to be coarsened."""
     steps = plane.shape[0] * max(plane.dims) * (1 if len(plane.dims) == 2 else _COST_OF_3D)
     # A larger leaf saves iterations, as long as its factorisation costs only a few pairs.
-    largest = min(max(_CHEAP_LEAF, (12 * steps) ** (1 / 3)), _LARGEST_LEAF)
+    largest = min(max(cheap, (12 * steps) ** (1 / 3)), _LARGEST_LEAF)
     largest = max(
         1, min(largest, (max(allowed, 0) / 2 / _leaf_bytes(1, plane.dtype.itemsize)) ** 0.5)
     )
@@ -72,14 +74,25 @@ def _choose_leaf(plane: System, allowed: float) -> tuple[int, int | None]:
 
 
 class Pruned(Cycle):
-    """The cycle, which is symmetric positive definite. It may take `allowed` bytes."""
+    """The cycle, which is symmetric positive definite. It may take `allowed` bytes.
+
+    If it `is_brief`, it will serve only a few iterations, which repay little set-up.
+    """
 
     name = "pruned cycle"
 
-    def __init__(self, system: System, levels: int | None, wavelet: str, allowed: float) -> None:
+    def __init__(
+        self,
+        system: System,
+        levels: int | None,
+        wavelet: str,
+        allowed: float,
+        is_brief: bool = False,
+    ) -> None:
         super().__init__(system)
         self._plane = plane = system.planar()
-        levels, axis = (levels, None) if levels else _choose_leaf(plane, allowed)
+        cheap = _BRIEF_LEAF if is_brief else _CHEAP_LEAF
+        levels, axis = (levels, None) if levels else _choose_leaf(plane, allowed, cheap)
         self.shapes = [leaf_shape(plane.dims, level + 1, axis) for level in range(levels)]
         self._transfer = low_band(plane.dims, levels, wavelet, plane.dtype, axis)
         self._band_key = levels, axis, wavelet

@@ -51,14 +51,19 @@ def multiply_transpose(bundles: Bundles, data: Array, size: int) -> Array:
     """Return these rows' share of the transposed product with one vector."""
     rays, pointers, columns, values = bundles
     like = zeros(values, LANES)
-    gathered, out = np.zeros(LANES, values.dtype), np.zeros(size)
+    # Each lane has its own sums, since adding across lanes would cost most of the time.
+    gathered, out = np.zeros(LANES, values.dtype), np.zeros((size, LANES), values.dtype)
     for bundle in range(len(rays)):
         for index in range(LANES):
             gathered[index] = data[max(rays[bundle, index], 0)]
         vector = load(gathered, 0, like)
         for entry in range(pointers[bundle], pointers[bundle + 1]):
-            out[columns[entry]] += total(load(values, entry * LANES, like) * vector)
-    return out
+            place = columns[entry] * LANES
+            store(out, place, load(out, place, like) + load(values, entry * LANES, like) * vector)
+    sums = np.empty(size)
+    for column in range(size):
+        sums[column] = total(load(out, column * LANES, like))
+    return sums
 
 
 @kernel

@@ -20,6 +20,8 @@ from .bundles import LANES, Bundles
 
 _EMPTY, _CUT, _FULL = 0, 1, 2
 _RAYS_PER_PIECE = 2**17
+# A piece of fewer rays is multiplied sooner than it is handed to a thread.
+_FEWEST_RAYS = 2**14
 
 
 @lean_kernel
@@ -222,6 +224,6 @@ def piece_builders(
         return bundles
 
     rays, views = int(geometry.detector.prod()), int(geometry.detector[1])
-    pieces = min(views, max(min(4, rays // 8192 + 1), rays // _RAYS_PER_PIECE))
+    pieces = min(views, max(min(4, rays // _FEWEST_RAYS + 1), rays // _RAYS_PER_PIECE))
     edges = [views * piece // pieces for piece in range(pieces + 1)]
     return [partial(build, *edges[piece : piece + 2]) for piece in range(pieces)]

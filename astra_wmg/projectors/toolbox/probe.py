@@ -10,30 +10,34 @@ from . import astra_calls
 _PARALLEL_KERNELS = ("linear", "line", "strip", "distance_driven")
 _FAN_KERNELS = ("line_fanflat", "strip_fanflat")
 _VIEWS = 3
+# At least this many rays of each are traced, spread over the detector.
+_RAYS = 32
 
 
 class Probe:
-    """A few views of a random image. A mask makes ASTRA skip the others, so this is cheap."""
+    """A few rays through a random image. A mask makes ASTRA skip the others, so this is cheap."""
 
     def __init__(self, geometry: Geometry, projector_id: int) -> None:
-        self._geometry = geometry
+        self._geometry, (count, columns) = geometry, geometry.dimsd
         # Kernels differ most where rays are oblique to the grid.
         across = np.abs(geometry.vectors[:, 2, 1:])
         by_slant = np.argsort(across.min(axis=1) / across.max(axis=1))
-        ranks = np.linspace(0.4, 0.9, _VIEWS) * len(by_slant)
+        few = np.unique(by_slant[(np.linspace(0.4, 0.9, _VIEWS) * count).astype(int)])
         self._image = np.random.default_rng(0).random(geometry.dims, np.float32) - 0.5
-        # If these views miss the image, they say nothing: take all.
-        for views in (np.unique(by_slant[ranks.astype(int)]), np.arange(len(by_slant))):
+        # If most of these rays miss the image, they say little: take all.
+        for views, step in ((few, max(columns // _RAYS, 1)), (few, 1), (np.arange(count), 1)):
             mask = np.zeros(geometry.dimsd, np.float32)
-            mask[views] = 1
+            mask[views, step // 2 :: step] = 1
             scan = geometry.proj_geom, geometry.vol_geom
             data = astra_calls.project(self._image, False, *scan, projector_id, ray_mask=mask)
-            self._data, self.views = data[views], geometry.view_subset(views)
-            if self._data.any():
+            self._data, self._mask = data[views], mask[views]
+            if np.count_nonzero(self._data) > _RAYS * (step > 1):
                 break
+        self.views = geometry.view_subset(views)
 
     def _matches(self, data: Array, tolerance: float) -> bool:
-        return bool(np.linalg.norm(data - self._data) <= tolerance * np.linalg.norm(self._data))
+        gap = np.linalg.norm(data * self._mask - self._data)
+        return bool(gap <= tolerance * np.linalg.norm(self._data))
 
     def kernel(self) -> str | None:
         """Return the name of the kernel that reproduces the probe, if any does."""
@@ -41,10 +45,11 @@ class Probe:
         for name in _FAN_KERNELS if self._geometry.divergent else _PARALLEL_KERNELS:
             try:
                 with astra_calls.temporary_projector(name, *scan) as projector:
-                    if self._matches(
-                        astra_calls.project(self._image, False, *scan, projector), 1e-5
-                    ):
-                        return name
+                    data = astra_calls.project(
+                        self._image, False, *scan, projector, None, self._mask
+                    )
+                if self._matches(data, 1e-5):
+                    return name
             except ValueError:  # This kernel does not exist for the geometry.
                 continue
         return None
