@@ -31,7 +31,7 @@ LAYERS = {
         survey plan reconstruction alignment operators plugin cuda_on_cpu formats prepare cli
         __init__""",
     "projectors": """__init__ base stack joined supersampled native toolbox fourier rebinned
-        fourier_merits oblong equivalent choice""",
+        fourier_merits stand_ins oblong equivalent choice""",
     "multigrid": "__init__ transfers binning galerkin cycles hierarchy",
     "survey": """__init__ coverage views padding noise copies pyramid miniature trial faults
         variance aperture spectra regularization length margin edges pixels intensities masses

@@ -11,17 +11,17 @@ from ..objective.penalty import Penalty
 from ..projectors.base import Projector
 from ..projectors.choice import regridded
 from ..projectors.native.choice import joseph
-from ..projectors.rebinned import fourier_form
+from ..projectors.stand_ins import stand_in
 from ..solvers.stopping import Stopping
 
 
 class Kind(Enum):
-    """The user's exact projector or Joseph's, each as it is or in Fourier space."""
+    """The user's exact projector or Joseph's, each as it is or by its quicker stand-in."""
 
     EXACT = auto()
     JOSEPH = auto()
-    EXACT_FOURIER = auto()
-    JOSEPH_FOURIER = auto()
+    EXACT_STAND_IN = auto()
+    JOSEPH_STAND_IN = auto()
 
 
 class ProjectorChoice(NamedTuple):
@@ -34,12 +34,12 @@ class ProjectorChoice(NamedTuple):
         """Return the projector. `exact` is that of the user's own grid."""
         if self.kind is Kind.JOSEPH:
             return joseph(self.geometry, exact.dtype)
-        if self.kind is Kind.JOSEPH_FOURIER:
-            return fourier_form(self.geometry, exact.dtype)
+        if self.kind is Kind.JOSEPH_STAND_IN:
+            return stand_in(self.geometry, exact.dtype)
         own = exact if self.geometry == exact.geometry else regridded(exact, self.geometry)
         if self.kind is Kind.EXACT:
             return own
-        return fourier_form(self.geometry, own.dtype, own.kernel or "linear", own.model)
+        return stand_in(self.geometry, own.dtype, own.kernel or "linear", own.model)
 
 
 @dataclass(frozen=True)
@@ -87,10 +87,10 @@ class Stage:
 
 
 class Handover(NamedTuple):
-    """The exact projector that goes on from the Fourier one, if the image is `rougher` than this.
+    """The exact projector that goes on from its stand-in, if the image is `rougher` than this.
 
     The roughness is the norm of the image's Laplacian, relative to its own. It is judged when the
-    image seems to be `within` this relative distance of the Fourier projector's minimiser.
+    image seems to be `within` this relative distance of the stand-in's minimiser.
     """
 
     projector: ProjectorChoice

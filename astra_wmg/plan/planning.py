@@ -20,22 +20,23 @@ from ..survey.regularization import unresolved_misfit
 from ..survey.whole import Survey, couples_slices
 from . import words
 from .analytic import back_projections
+from .method import Method
 from .plan import Bin, Correct, KeepStart, Loading, Plan, Solve, Step
 from .sizing import SCRATCH_SHARE, Sizing, affordable, fit_into_memory, with_room
 from .slabs import INDEPENDENT_SLICES, Slab, cover, stack_slabs
 from .stages import (
     Demands,
-    begun_in_fourier_space,
-    fourier_pays,
+    begun_by_stand_in,
     nested_method,
     seeking_metal,
+    stand_in_pays,
     surrounded_method,
 )
 from .surroundings import around_grid, around_slab, split_margin
 
-# With a lambda below this share of the diagonal of W^T W, the minimiser of the Fourier projector
+# With a lambda below this share of the diagonal of W^T W, the minimiser of a projector's stand-in
 # lies further from the exact one than its known bound.
-_LEAST_FOURIER = 0.04
+_LEAST_FOR_STAND_IN = 0.04
 # A projection of a binned volume has an eighth of the voxels, and half of the views.
 _BINNED_VIEWS = 1 / 2
 
@@ -52,6 +53,16 @@ class _Subject:
     number: int = 0
     cost: float = 1.0
     penalties: tuple[Penalty, ...] = ()  # One for each slice, if they differ.
+    may_use_stand_in: bool = False
+
+    def sped_up(self, method: Method) -> Method:
+        """Return a method that begins with the stand-in of its projector, where that pays."""
+        exact, settings = self.demands.exact, self.demands.settings
+        if self.may_use_stand_in and stand_in_pays(
+            method.stages[0].projector.build(exact), settings, self.demands.stacked
+        ):
+            return begun_by_stand_in(method, exact)
+        return method
 
     def solve(self, slab: Slab, **how: object) -> Solve:
         length, rays = self.problem.dims[0], math.prod(self.problem.geometry.dimsd)
@@ -80,12 +91,11 @@ class _Subject:
             self.machine._replace(budget=int((1 - SCRATCH_SHARE) * self.machine.budget)),
             self.number + 1,
             self.cost * _BINNED_VIEWS * math.prod(grid.dims) / math.prod(self.problem.dims),
+            may_use_stand_in=self.may_use_stand_in,
         )
 
 
-def _in_one_piece(
-    scan: _Subject, fit: Sizing, slabs: tuple[Slab, ...], fourier: bool
-) -> Iterator[Solve]:
+def _in_one_piece(scan: _Subject, fit: Sizing, slabs: tuple[Slab, ...]) -> Iterator[Solve]:
     """Yield the steps for slabs that share no rays: those of a stack, or one for the whole grid."""
     geometry, demands, around = scan.problem.geometry, scan.demands, None
     if fit.binnings:
@@ -94,10 +104,7 @@ def _in_one_piece(
         method = surrounded_method(geometry, near, demands)
     else:
         method = nested_method(geometry, scan.margin, demands)
-    if fourier and fourier_pays(
-        method.stages[0].projector.build(demands.exact), demands.settings, demands.stacked
-    ):
-        method = begun_in_fourier_space(method, demands.exact)
+    method = scan.sped_up(method)
     return (scan.solve(slab, method=method, surroundings=around) for slab in slabs)
 
 
@@ -106,16 +113,16 @@ def _cut_into_slabs(scan: _Subject, fit: Sizing) -> Iterator[Step]:
     geometry = scan.problem.geometry
     far, near = split_margin(geometry, scan.margin, 1)
     yield (step := Bin(Binning(geometry), far))
-    yield from _steps(scan.binned(step), fourier=False)[0]
+    yield from _steps(scan.binned(step))[0]
     for slab in fit.cuts:
         rays = rays_through(geometry, slab.solved, near)
         part = geometry.cropped(slab.solved, *rays)
-        method = surrounded_method(part, near, scan.demands)
+        method = scan.sped_up(surrounded_method(part, near, scan.demands))
         around = around_slab(part, slab.solved, step.binning, scan.margin, scan.demands)
         yield scan.solve(slab, method=method, rays=rays, surroundings=around)
 
 
-def _steps(scan: _Subject, fourier: bool) -> tuple[list[Step], int, float]:
+def _steps(scan: _Subject) -> tuple[list[Step], int, float]:
     """Return the steps that solve a scan, how many run side by side, and the bytes of those."""
     problem, settings, exact = scan.problem, scan.demands.settings, scan.demands.exact
     fit = fit_into_memory(problem, settings, scan.machine, scan.margin)
@@ -124,7 +131,7 @@ def _steps(scan: _Subject, fourier: bool) -> tuple[list[Step], int, float]:
     if problem.slices:
         fitting, coupled = fit.slices, scan.loading.coupled
         # Slices share no work in Fourier space, so each is solved while it fits in the cache.
-        if not coupled and fourier_pays(exact, settings, stacked=False):
+        if not coupled and stand_in_pays(exact, settings, stacked=False):
             fitting, together = 1, min(fitting, problem.slices, settings.threads or CORES)
         runs, first = [], 0
         for penalty, same in groupby(scan.penalties or [scan.demands.penalty] * problem.slices):
@@ -140,17 +147,17 @@ def _steps(scan: _Subject, fourier: bool) -> tuple[list[Step], int, float]:
     steps = list[Step]()
     for penalty, slabs in runs:
         own = replace(scan, demands=replace(scan.demands, penalty=penalty))
-        steps += _in_one_piece(own, fit, slabs, fourier)
+        steps += _in_one_piece(own, fit, slabs)
     return steps, together, vectors
 
 
-def _may_begin_in_fourier_space(problem: Problem, survey: Survey, warm: bool) -> bool:
+def _may_use_stand_in(problem: Problem, survey: Survey, warm: bool) -> bool:
     # A start that holds an image is judged, and continued, on the exact projector.
-    if warm or (geometry := problem.geometry).ndim == 3:
+    if warm:
         return False
-    diagonal = survey.weight * data_diagonal(geometry)
+    diagonal = survey.weight * data_diagonal(problem.geometry)
     strengths = survey.by_slice or (survey.strength,)
-    return min(each.penalty.stiffness for each in strengths) >= _LEAST_FOURIER * diagonal
+    return min(each.penalty.stiffness for each in strengths) >= _LEAST_FOR_STAND_IN * diagonal
 
 
 def _for_the_user(step: Step, survey: Survey, settings: Settings) -> Step:
@@ -196,10 +203,9 @@ def _solves(
     demands = Demands(settings, survey.strength.penalty, problem.bounded, exact, False, 0.0)
     demands = replace(demands, offsets=loading.freedom is not None)
     penalties = tuple(each.penalty for each in survey.by_slice)
-    steps, together, vectors = _steps(
-        _Subject(problem, margin, demands, loading, machine, penalties=penalties),
-        fourier=_may_begin_in_fourier_space(problem, survey, warm),
-    )
+    scan = _Subject(problem, margin, demands, loading, machine, penalties=penalties)
+    scan = replace(scan, may_use_stand_in=_may_use_stand_in(problem, survey, warm))
+    steps, together, vectors = _steps(scan)
     plan = Plan(
         tuple(_for_the_user(step, survey, settings) for step in steps), exact, together, margin
     )

@@ -11,7 +11,7 @@ from ..multigrid.cycles.filtered import WEAK_PENALTY
 from ..objective.penalty import Penalty
 from ..objective.pixelwise import BLIND_LAMBDA, GradientPenalty
 from ..projectors.base import Projector
-from ..projectors.fourier_merits import is_quicker
+from ..projectors.stand_ins import has_stand_in
 from ..projectors.toolbox.cpu import AstraCpu
 from ..solvers.stopping import SETTLED_RATE, Stopping
 from ..survey.coverage import data_diagonal
@@ -61,8 +61,8 @@ _OFFSETS_RATE = 0.84
 # Along a blind axis the minimiser itself is a fifth or more off, so the default tolerance is this
 # many times as large.
 _BLIND = 3
-# The Fourier projector may take this share of the tolerance, since the errors add up in squares.
-_FOURIER_SHARE = 0.6
+# A projector's stand-in may take this share of the tolerance, since the errors add up in squares.
+_STAND_IN_SHARE = 0.6
 
 
 def _work(geometry: Geometry) -> int:
@@ -125,8 +125,8 @@ def rough_choice(geometry: Geometry, on_gpu: bool) -> ProjectorChoice:
     return ProjectorChoice(Kind.EXACT if stays else Kind.JOSEPH, geometry)
 
 
-def fourier_pays(exact: Projector, settings: Settings, stacked: bool) -> bool:
-    """Say whether full size is quicker if it begins with the Fourier form of a projector."""
+def stand_in_pays(exact: Projector, settings: Settings, stacked: bool) -> bool:
+    """Say whether full size is quicker if it begins with the stand-in of a projector."""
     geometry, kernel = exact.geometry, exact.kernel
     assert geometry is not None
     if settings.backend != "auto":
@@ -134,8 +134,8 @@ def fourier_pays(exact: Projector, settings: Settings, stacked: bool) -> bool:
     # The pruned cycle needs the projector whose W P it holds, and the footprint of `line` has
     # edges so sharp that its Fourier form is hardly ever accurate enough.
     filtered = nests(geometry, settings, exact.on_gpu) and not settings.names_cycle
-    suits = kernel != "line" and not isinstance(exact, AstraCpu)
-    return filtered and suits and is_quicker(geometry, kernel, stacked)
+    suits = kernel != "line" and not (isinstance(exact, AstraCpu) or exact.on_gpu)
+    return filtered and suits and has_stand_in(geometry, kernel, stacked)
 
 
 @dataclass(frozen=True)
@@ -250,11 +250,9 @@ def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[S
         iteration, projector = demands.iteration(coarse), ProjectorChoice(Kind.JOSEPH, coarse)
         if step is not steps[-1]:
             projector = rough_choice(coarse, on_gpu)
-            may_transform = (
-                settings.backend in ("auto", "fourier") and projector.kind is Kind.JOSEPH
-            )
-            if may_transform and is_quicker(coarse, "linear", demands.stacked):
-                projector = ProjectorChoice(Kind.JOSEPH_FOURIER, coarse)
+            is_free = settings.backend in ("auto", "fourier") and projector.kind is Kind.JOSEPH
+            if is_free and has_stand_in(coarse, "linear", demands.stacked):
+                projector = ProjectorChoice(Kind.JOSEPH_STAND_IN, coarse)
             if iteration.solver == "admm":
                 iteration = replace(iteration, most=_FEW_ITERATIONS)
         if settings.is_rough and demands.penalty.smooth:
@@ -335,11 +333,11 @@ def seeking_metal(method: Method) -> Method:
     return replace(method, metal=replace(own, stopping=stopping, most=most))
 
 
-def begun_in_fourier_space(method: Method, exact: Projector) -> Method:
-    """Return a method whose finest level begins with the Fourier form of its projector."""
+def begun_by_stand_in(method: Method, exact: Projector) -> Method:
+    """Return a method whose finest level begins with the stand-in of its projector."""
     finest, *binned = method.stages
-    quick = finest.projector._replace(kind=Kind.EXACT_FOURIER)
+    quick = finest.projector._replace(kind=Kind.EXACT_STAND_IN)
     tolerance = finest.iteration.stopping.tolerance
-    rougher = _FOURIER_SHARE * tolerance / quick.build(exact).deviation if tolerance else -math.inf
+    rougher = _STAND_IN_SHARE * tolerance / quick.build(exact).deviation if tolerance else -math.inf
     handover = Handover(finest.projector, TOLERANCE, rougher)
     return replace(method, stages=(replace(finest, projector=quick), *binned), handover=handover)

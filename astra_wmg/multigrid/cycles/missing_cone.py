@@ -25,7 +25,8 @@ from ...runtime.vectors import Array, ratio
 _WAVES = 7
 # The model has this many voxels, detector columns and views to a wave. With one voxel it aliases.
 _VOXELS, _COLUMNS, _VIEWS = 2, 2, 3
-_STEPS = 30
+# More steps on the model cost more time than they save.
+_STEPS = 20
 # The source of a circular orbit stays within this share of the grid's height.
 _LEVEL_ORBIT = 0.25
 # The model's lambda is at least this share of the diagonal, or it would magnify its own errors.

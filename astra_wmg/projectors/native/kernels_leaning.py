@@ -38,7 +38,7 @@ _SLACK = 0.01
 
 
 @inline
-def _planes(path: Any, top: int, shape: Any) -> tuple[int, int]:
+def planes_touched(path: Any, top: int, shape: Any) -> tuple[int, int]:
     """Return the planes of a strip that a path may touch."""
     depth, breadth, size = shape
     sway = math.ceil(abs(path[6]) * (size + 1))
@@ -48,7 +48,7 @@ def _planes(path: Any, top: int, shape: Any) -> tuple[int, int]:
 
 
 @inline
-def _line(path: Any, plane: int) -> Any:
+def terms_in_plane(path: Any, plane: int) -> Any:
     """Return a path's position at the height 0 in a padded plane, and the terms of its heights."""
     return path[0] + plane * path[1] + 1, path[2] + plane * path[3], path[4] + plane * path[5]
 
@@ -114,10 +114,10 @@ def forward(strip: Array, top: int, paths: Array, numbers: Array, packed: Array,
     lanes, tables = width(like), np.empty((3, length), strip.dtype)
     for index in range(len(paths)):
         path = paths[index]
-        first, stop = _planes(path, top, (*strip.shape[:2], size))
+        first, stop = planes_touched(path, top, (*strip.shape[:2], size))
         if first >= stop:
             continue
-        (_, lowest, rise), bend = _line(path, top), path[7]
+        (_, lowest, rise), bend = terms_in_plane(path, top), path[7]
         for row in range(0, rows, lanes):
             each = lane_numbers(like) + row
             inverse = 1 / (each * bend + 1)
@@ -125,7 +125,7 @@ def forward(strip: Array, top: int, paths: Array, numbers: Array, packed: Array,
             store(tables, length + row, (each * path[5] + path[3]) * inverse)
             store(tables, 2 * length + row, like)
         for plane in range(first, stop):
-            position, lowest, rise = _line(path, top + plane)
+            position, lowest, rise = terms_in_plane(path, top + plane)
             low, high = -(1 + lowest) / (rise + bend), (size - lowest) / (rise - size * bend)
             seen = max(int(low), 0) // lanes * lanes, min(int(high) + 1, rows)
             step = (rise - lowest * bend) / min(1, 1 + length * bend) ** 2
@@ -184,7 +184,7 @@ def back(strip: Array, top: int, paths: Array, numbers: Array, packed: Array, ro
     lanes, tables, number = width(like), (values, firsts), strip.dtype.type
     for index in range(len(paths)):
         path = paths[index]
-        first, stop = _planes(path, top, strip.shape)
+        first, stop = planes_touched(path, top, strip.shape)
         if first >= stop:
             continue
         own, out, bend = packed[numbers[index]], values[PAD:], path[7]
@@ -193,7 +193,7 @@ def back(strip: Array, top: int, paths: Array, numbers: Array, packed: Array, ro
             out[row] = own[row] / (radius * radius)
         out[: int(path[8])], out[int(path[9]) : rows] = 0, 0
         for plane in range(first, stop):
-            position, lowest, rise = _line(path, top + plane)
+            position, lowest, rise = terms_in_plane(path, top + plane)
             highest = (lowest + rows * rise) / (1 + rows * bend)
             voxels = max(int(lowest), 0) // lanes * lanes, min(int(highest) + 2, size)
             for z in range(voxels[0], voxels[1], lanes):

@@ -46,7 +46,7 @@ def windows_for(step: float, lanes: int) -> int:
 
 
 @inline
-def _window(like: Any, ramp: Any, first: int, size: int, windows: int) -> Any:
+def window(like: Any, ramp: Any, first: int, size: int, windows: int) -> Any:
     """Return where in a padded line to look up `first + ramp`, the offsets and their fractions.
 
     `first` is in fixed point, which keeps the address clear of slow conversions.
@@ -66,7 +66,7 @@ def _at_heights(lines: Array, size: int, heights: Any, planes: Any, row: int, wi
     for plane in range(np.uint64(planes[0]), np.uint64(planes[1])):
         first = places[plane, 0] + row * places[plane, 1]
         ramp = load(ramps, np.int64(plane) * width(like), like)
-        base, offsets, fractions = _window(like, ramp, first, size, windows)
+        base, offsets, fractions = window(like, ramp, first, size, windows)
         base += np.int64(plane) * lines.shape[1]
         low = lookup(lines, base, offsets, windows)
         sums += low + (lookup(lines, base + 1, offsets, windows) - low) * fractions
@@ -126,7 +126,7 @@ def _spread(strip: Array, place: Any, line: Array, rays: Any, taps: int, windows
     bottom, ramp = max(int(lowest), 0) // lanes * lanes, lane_numbers(like) * rate
     first, advance = fixed((bottom - 1 - lowest) * rate + 1), fixed(lanes * rate)
     for z in range(bottom, min(int(lowest + rows * step) + 2, size), lanes):
-        base, offsets, fractions = _window(like, ramp, first, rows, windows)
+        base, offsets, fractions = window(like, ramp, first, rows, windows)
         gap, sums, first = fractions * steps + (1 - step), like, first + advance
         for tap in range(taps):
             sums += maximum(1 - absolute(gap), 0) * lookup(line, base + tap, offsets, windows)

@@ -36,7 +36,7 @@ class _Columns(NamedTuple):
     numbers: Array
 
 
-class _Kernels(NamedTuple):
+class Kernels(NamedTuple):
     """A pair of kernels, with the zeros that they need below and beside the columns of a strip."""
 
     forward: Callable[..., None]
@@ -47,6 +47,11 @@ class _Kernels(NamedTuple):
 
 def _sway(geometry: Geometry) -> float:
     return float(np.abs(geometry.vectors[:, 3, 1:]).max()) * geometry.dimsd[0]
+
+
+def leans(geometry: Geometry) -> bool:
+    """Say whether the detector's columns lean from z by more than rounding."""
+    return _sway(geometry) > _UPRIGHT
 
 
 def is_upright(geometry: Geometry) -> bool:
@@ -125,15 +130,15 @@ class Upright(Joseph3D):
     # With 16 lanes a permutation is as cheap as a load, and a vector spans too many slices.
     shifts_loads = REGISTER_BYTES == 32
 
-    @cached_property
-    def _leans(self) -> bool:
-        return _sway(self.geometry) > _UPRIGHT
+    def _extremes(self) -> tuple[Array, float, float]:
+        """Return the rises from row to row, and the largest lean and bend of any column."""
+        sweeps = self._rays[0]
+        lean, bend = np.concatenate([np.abs(each.paths[:, 6:8]) for each in sweeps]).max(axis=0)
+        return np.concatenate([_row_steps(each, self.dims) for each in sweeps]), lean, bend
 
     @cached_property
-    def _kernels(self) -> _Kernels:
-        lanes, sweeps = REGISTER_BYTES // self.dtype.itemsize, self._rays[0]
-        steps = np.concatenate([_row_steps(each, self.dims) for each in sweeps])
-        lean, bend = np.concatenate([np.abs(each.paths[:, 6:8]) for each in sweeps]).max(axis=0)
+    def _kernels(self) -> Kernels:
+        lanes, (steps, lean, bend) = REGISTER_BYTES // self.dtype.itemsize, self._extremes()
         spread = (lanes - 1) * np.abs(steps - 1).max(initial=0)
         straight = (
             2 * lanes * lean < 1
@@ -142,7 +147,7 @@ class Upright(Joseph3D):
         if self.shifts_loads and straight and spread <= kernels_matched.MOST_SPREAD:
             kind = (
                 kernels_matched.LeaningColumns()
-                if self._leans
+                if leans(self.geometry)
                 else kernels_matched.UprightColumns()
             )
             side = kernels_matched.side_for(lean, self.dims[0])
@@ -150,9 +155,9 @@ class Upright(Joseph3D):
                 partial(each, kind, side)
                 for each in (kernels_matched.forward, kernels_matched.back)
             )
-            return _Kernels(next(pair), next(pair), kernels_matched.HEAD, side)
-        own = kernels_leaning if self._leans else kernels_upright
-        return _Kernels(own.forward, own.back, own.HEAD)
+            return Kernels(next(pair), next(pair), kernels_matched.HEAD, side)
+        own = kernels_leaning if leans(self.geometry) else kernels_upright
+        return Kernels(own.forward, own.back, own.HEAD)
 
     @cached_property
     def _rays(self) -> tuple[list[_Columns], Array, int]:
@@ -161,7 +166,7 @@ class Upright(Joseph3D):
         source, _, _, up = geometry.vectors.transpose(1, 0, 2)
         order = 1 if up[0, 0] > 0 else -1
         source, up = source.repeat(columns, axis=0), order * up.repeat(columns, axis=0)
-        if not self._leans:
+        if not leans(self.geometry):
             up[:, 1:] = 0
         points = geometry.points((order < 0) * (rows - 1), np.arange(columns)).reshape(-1, 3)
         rays, turn = (points - source, up) if geometry.divergent else (source, 0 * up)
