@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime import memory
+from ..runtime.threads import row_by_row
 from ..runtime.vectors import Array
 from ..scan.lazy import ALL
 
@@ -103,18 +104,21 @@ def _binned_blocks(
     step = max(1, _READINGS_AT_ONCE // (len(rows) * sinogram.shape[-1]))
 
     def means(values: Array) -> Any:
-        values = values.reshape(-1, tall, *values.shape[1:]).mean(axis=1, dtype=np.float32)
+        values = values.mean(axis=1, dtype=np.float32)
         return sum(values[..., k : columns * wide : wide] for k in range(wide)) / wide
+
+    def known_means(blocks: Array) -> Array:
+        if (known := np.isfinite(blocks)).all():
+            return means(blocks)
+        with np.errstate(invalid="ignore"):
+            return means(np.where(known, blocks, 0)) / means(known)
 
     for first in range(0, len(numbers), step):
         some = numbers[first : first + step]
         index = slice(rows.start, rows.stop), slice(some.start, some.stop, some.step), slice(None)
         part = np.array(sinogram[index[-len(sinogram.shape) :]], np.float32, copy=None, ndmin=3)
-        with np.errstate(invalid="ignore"):
-            if not np.isfinite(block := means(part)).all():
-                known = np.isfinite(part)
-                block = means(np.where(known, part, 0)) / means(known)
-        yield slice(first, first + step), block
+        blocks = part.reshape(-1, tall, *part.shape[1:])
+        yield slice(first, first + step), row_by_row(known_means, blocks)
 
 
 def binned_views(

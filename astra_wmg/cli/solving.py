@@ -37,7 +37,7 @@ def problem_of(job: Job, scan: Settled | FreeOrbit) -> Problem:
     geometry = from_astra(*scan.geometries())
     check_geometry(geometry, job.demand.settings)
     mask = replace(scan.sinogram, is_mask=True) if has_unusable(scan.sinogram) else None
-    return make_problem(geometry, job.demand.arrays(scan.sinogram, mask))
+    return replace(make_problem(geometry, job.demand.arrays(scan.sinogram, mask)), is_checked=True)
 
 
 @contextmanager

@@ -63,6 +63,8 @@ class Problem:
         The corrected data and their weights, if they have been read and are kept in memory.
     skips_nan
         Whether a reading that is NaN is left out, and not refused.
+    is_checked
+        Whether all readings have been read before, and are known to be finite or masked.
     """
 
     geometry: Geometry
@@ -71,6 +73,7 @@ class Problem:
     from_3d: bool = False
     held: Rays | None = field(default=None, repr=False)
     skips_nan: bool = False
+    is_checked: bool = False
 
     @property
     def readings(self) -> LazyScan:

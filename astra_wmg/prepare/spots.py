@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ..formats.frames import Frames, batches
+from ..formats.frames import EVERYTHING, Frames, batches
 from ..runtime import status
 from ..runtime.notes import counted, say
 from ..runtime.vectors import Array
@@ -29,6 +29,8 @@ _COVERED = 0.02
 _MOVE = 2
 # With fewer rows than this, a spot cannot be told from a crack that is brighter than all else.
 FEWEST_ROWS = 4
+# This many readings tell the open beam and the noise.
+_ENOUGH = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,21 +61,37 @@ class Spots(Correction):
         return block._replace(values=values)
 
 
+def _patch_sizes(pixels: Array, columns: int) -> Array:
+    """Return the size of the connected patch of each of some pixels, given by rising numbers."""
+    beside = np.array([np.where((pixels + 1) % columns, pixels + 1, -1), pixels + columns])
+    others = np.searchsorted(pixels, beside).clip(0, len(pixels) - 1)
+    touch = pixels[others] == beside
+    links = np.ones(touch.sum(), bool), (np.nonzero(touch)[1], others[touch])
+    graph = scipy.sparse.coo_array(links, shape=(len(pixels),) * 2)
+    labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    return np.bincount(labels)[labels]
+
+
 def _spots_in(
     image: Array, others: list[Array], ceiling: float, step: float
 ) -> tuple[Array, Array]:
     """Return the (row, column) of a view's spots, and their excess over the views beside it."""
-    if not (bright := image > ceiling + step).any():
-        return np.empty((0, 2), int), np.empty(0, np.float32)
-    labels, _ = scipy.ndimage.label(bright)
+
+    def finite(values: Array) -> Array:
+        return np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
+
+    bright = np.flatnonzero(image > np.float32(ceiling + step))
+    bright = bright[np.isfinite(image.flat[bright])]
+    if bright.size:
+        bright = bright[_patch_sizes(bright, image.shape[1]) <= _LARGEST]
+    rows, columns = np.divmod(bright, image.shape[1])
+    near = (columns + np.arange(-_MOVE, _MOVE + 1)[:, None]).clip(0, image.shape[1] - 1)
+    own, around = finite(image[rows, columns]), finite(np.array([x[rows, near] for x in others]))
     # A real fringe shows in the views on both sides, and another spot in at most one.
-    repeated = np.logical_and.reduce(
-        [scipy.ndimage.maximum_filter1d(each, 2 * _MOVE + 1) > image - step for each in others]
-    )
-    spots = bright & (np.bincount(labels.ravel()) <= _LARGEST)[labels] & ~repeated
-    beside = np.array([each[spots] for each in others])
+    spots = ~(around.max(axis=1) > own - step).all(axis=0)
+    beside = around[:, _MOVE, spots]
     usual = np.where(np.ptp(beside, axis=0) > step, beside.min(axis=0), beside.mean(axis=0))
-    return np.argwhere(spots), image[spots] - usual
+    return np.column_stack([rows, columns])[spots], own[spots] - usual
 
 
 def find_spots(images: Frames, flat: Array | None, binning: int) -> Spots | None:
@@ -81,19 +99,23 @@ def find_spots(images: Frames, flat: Array | None, binning: int) -> Spots | None
     count, rows, columns = images.shape
     if count < 3 or (flat is None and rows < FEWEST_ROWS):
         return None
-    sample = np.nan_to_num(levels.sample(images), posinf=0, neginf=0)
-    ceiling = float(np.quantile(sample, 1 - _COVERED))
+    sample = levels.sample(images)
+    if not np.isfinite(sample).all():
+        sample = np.nan_to_num(sample, posinf=0, neginf=0)
+    lines = sample[:, :: 1 + sample.size // _ENOUGH]
+    ceiling = float(np.quantile(lines, 1 - _COVERED))
     ceiling = ceiling if flat is None else max(ceiling, float(np.nanmedian(flat)))
-    step = max(_BRIGHTER * ceiling, NOISES * spread(np.diff(sample, 2)) / 6**0.5)
+    step = max(_BRIGHTER * ceiling, NOISES * spread(np.diff(lines, 2)) / 6**0.5)
     # A hot pixel or a fringe is bright in most views, and need not be looked for in the others.
-    if not ((sample > ceiling + step) & (np.median(sample, axis=0) < ceiling + step)).any():
+    bright = sample[:, (sample > ceiling + step).any(axis=0)]
+    if not (bright.size and (np.median(bright, axis=0) < ceiling + step).any()):
         return None
     status.stage("looking for spots")
-    del sample
+    del sample, lines
     places, excess = [], []
     for batch in batches(count, 4 * rows * columns):
         low = max(batch.start - 1, 0)
-        frames = np.nan_to_num(images.read(slice(low, batch.stop + 1)), posinf=0, neginf=0)
+        frames = images[slice(low, batch.stop + 1), EVERYTHING, EVERYTHING]
         for view in range(count)[batch]:
             others = [frames[k - low] for k in (view - 1, view + 1) if 0 <= k < count]
             found, sizes = _spots_in(frames[view - low], others, ceiling, step)

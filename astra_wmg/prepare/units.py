@@ -48,7 +48,7 @@ def _transmission(
     scan = LazyScan.of(images.binned(options.bin).swapped(0, 1), *filter(None, (spots, flat_field)))
     if options.log is False:
         return scan
-    some = Block(sample.swapaxes(0, 1), scan.rows, scan.views[levels.sampled(images)])
+    some = Block(sample.swapaxes(0, 1).copy(), scan.rows, scan.views[levels.sampled(images)])
     return scan.then(Logarithm(noise_floor(corrected(some, [flat_field]).values)))
 
 

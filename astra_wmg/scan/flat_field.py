@@ -35,9 +35,10 @@ class FlatField(Correction):
                 return block.own_rows(reference)[:, None]
             return self.shares[block.views] @ block.own_rows(reference.swapaxes(0, 1))
 
-        values = block.values - own(self.dark)
+        values = block.values
+        values -= own(self.dark)
         if self.flat is not None:
             open_beam = np.float32(own(self.flat) - own(self.dark))
             values /= np.where(open_beam > 0, open_beam, np.nan)
-        values[np.isinf(values)] = np.nan
-        return block._replace(values=values)
+        np.copyto(values, np.nan, where=np.isinf(values))
+        return block

@@ -8,12 +8,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..runtime.devices import Resident
+from ..runtime.threads import parallel_ranges
 from ..runtime.vectors import Array
 from .base import ORDER, Block, Correction
 from .mapped import by_name
 
 Step = TypeVar("Step", bound=Correction)
 ALL = slice(None)
+# Rows are corrected in pieces of about this many readings, which stay in the cache.
+_CACHED = 2**18
 
 
 def is_dask_array(value: object) -> bool:
@@ -126,9 +129,19 @@ class LazyScan:
         )
         values = self.source[_as_slice(wider, row), _as_slice(views, view), :]
         is_view = isinstance(self.source, np.ndarray)  # The source must stay as it is.
-        values = np.array(values, self._type, copy=is_view or None)
-        block = corrected(Block(values, wider, views), self.steps)
-        return block.values[_as_slice(rows, block.rows.start)]
+        if reach or not self.steps:
+            values = np.array(values, self._type, copy=is_view or None)
+            block = corrected(Block(values, wider, views), self.steps)
+            return block.values[_as_slice(rows, block.rows.start)]
+        values = np.asarray(values)
+        result = np.empty(values.shape, self._type)
+
+        def correct(first: int, stop: int) -> None:
+            piece = np.array(values[first:stop], self._type, order="C")
+            result[first:stop] = corrected(Block(piece, rows[first:stop], views), self.steps).values
+
+        parallel_ranges(correct, len(rows), result.size, parts=1 + result.size // _CACHED)
+        return result
 
     @property
     def _type(self) -> np.dtype:

@@ -20,6 +20,8 @@ class Logarithm(Correction):
     leaves_out = True
 
     def apply(self, block: Block) -> Block:
-        values = -np.log(np.where(block.values > self.floor, block.values, np.nan))
-        values[np.isinf(values)] = np.nan
-        return block._replace(values=values)
+        values = block.values
+        lost = (values <= self.floor) | (values == np.inf)
+        np.negative(np.log(values, out=values), out=values)
+        np.copyto(values, np.nan, where=lost)
+        return block

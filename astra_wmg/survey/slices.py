@@ -69,6 +69,15 @@ class Glimpse(NamedTuple):
         return run[int(self.energies[run].argmax())]
 
 
+def _noises(data: Array) -> Array:
+    """Return the noise of each slice of a batch, without the readings that are NaN."""
+    rough = np.abs(roughness(data.T.astype(float).swapaxes(1, 2))).reshape(data.shape[-1], -1)
+    rough[np.isnan(rough).all(axis=1)] = 0
+    return (
+        np.nanquantile(rough, _QUIET, axis=1) / _OF_NORMAL if rough.size else np.zeros(len(rough))
+    )
+
+
 def glimpse(stack: Problem, at_once: int, thorough: bool = False) -> Glimpse:
     """Look at a few views of each slice.
 
@@ -80,13 +89,12 @@ def glimpse(stack: Problem, at_once: int, thorough: bool = False) -> Glimpse:
         part = stack.part(slice(first, first + at_once))
         if thorough:
             part.read_volume()
-        data = part.read_data()[0][::step] if thorough else part.every(step).read_data()[0]
+        data, weights = (part if thorough else part.every(step)).read_data()
+        views = slice(None, None, step if thorough else 1)
+        data, used = data[views], True if weights is None else weights[views] > 0
         # In the product of neighbours, the noise of an empty slice cancels.
         energies = np.einsum("vcs,vcs->s", data, np.roll(data, 1, axis=1), dtype=float)
-        rough = roughness(data.T.astype(float).swapaxes(1, 2))
-        noises = (
-            np.quantile(np.abs(rough), _QUIET, (1, 2)) / _OF_NORMAL if rough.size else 0 * energies
-        )
+        noises = _noises(np.where(used, data, np.nan))
         found.append((energies, noises, data.mean(axis=0, dtype=float).T))
         peak = max(peak, float(np.abs(data).max()))
     check_scale(peak)

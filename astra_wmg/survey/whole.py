@@ -190,7 +190,8 @@ def survey_scan(
     indices, runs = [0], {}
     if problem.slices and (asks or is_here):
         # A stack is checked whole before a solve, so that nothing is written before an error.
-        seen = glimpse(problem, allowance.slices, is_here and bool(projector))
+        thorough = is_here and bool(projector) and not problem.is_checked
+        seen = glimpse(problem, allowance.slices, thorough)
         indices, runs = seen.telling(), {seen.fullest_of(run): run for run in seen.runs()}
     if is_here and problem.height == 1:
         problem = problem.in_memory()
