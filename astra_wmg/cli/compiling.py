@@ -19,6 +19,7 @@ from ..projectors.choice import Preference
 from ..projectors.native.choice import joseph
 from ..projectors.native.footprints import FOOTPRINTS
 from ..projectors.native.planar import Planar
+from ..projectors.native.sheared import Sheared
 from ..projectors.native.voxel_driven import VoxelDriven
 from ..projectors.rebinned import fourier_form
 from ..reconstruction.fbp import fbp
@@ -77,9 +78,9 @@ def _solve(
     Reconstruction(problem, make_settings(options), Preference(kernel)).run(2, image)
 
 
-def _project_stack(projector: Projector) -> None:
-    """Project a stack that is large enough for the kernels that take slices in groups."""
-    projector.back(projector.forward(np.ones((*projector.dims, _SIZE), _FLOAT)))
+def _project(projector: Projector, count: int = _SIZE) -> None:
+    """Project some images. By default they are enough for the kernels that take them in groups."""
+    projector.back(projector.forward(np.ones((*projector.dims, count), _FLOAT)))
 
 
 def _named_kernel(kernel: str) -> None:
@@ -88,7 +89,7 @@ def _named_kernel(kernel: str) -> None:
     # Rays that are finer than the pixels, or diverge, are back-projected by other loops.
     fine = Planar(geometry.on_grid((_SIZE // 4,) * 2, np.zeros(2), np.full(2, 4)), _FLOAT, kernel)
     fine.back(np.ones((*fine.dimsd, 1), _FLOAT))
-    _project_stack(Planar(geometry, _FLOAT, kernel))
+    _project(Planar(geometry, _FLOAT, kernel))
 
 
 def _filter_back(geometry: Geometry) -> None:
@@ -103,7 +104,7 @@ def _trial_runs() -> Iterator[tuple[str, Callable[[], None]]]:
     """Yield runs that between them call every kernel in float32, each with what it stands for."""
     for kernel in FOOTPRINTS:
         yield f"the projector {kernel}", partial(_named_kernel, kernel)
-    yield "the Fourier projector", partial(_project_stack, fourier_form(_slice(True), _FLOAT))
+    yield "the Fourier projector", partial(_project, fourier_form(_slice(True), _FLOAT))
     yield "stacks", partial(_solve, _slice(), slices=_SIZE)
     for penalty in PENALTIES:
         run = partial(_solve, started=True, penalty=penalty, prior="none")
@@ -115,6 +116,7 @@ def _trial_runs() -> Iterator[tuple[str, Callable[[], None]]]:
     yield "slightly rolled detectors", partial(_solve, _cone(_SLIGHT_ROLL))
     for roll in (0, _SLIGHT_ROLL):
         yield "finer detectors", partial(_solve, _cone(roll, 0.5))
+    yield "sheared columns", partial(_project, Sheared(_cone(_SLIGHT_ROLL, 0.75), _FLOAT), 1)
     yield "any other orbit", partial(_solve, _cone(_STEEP_ROLL), cycle="classical")
     yield "filtered back projection", partial(_filter_back, _slice(fan=True))
     for roll in (0, _SLIGHT_ROLL):

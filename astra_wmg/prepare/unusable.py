@@ -19,7 +19,10 @@ def has_unusable(sinogram: LazyScan) -> bool:
     pixels = unusable = 0
     for first in range(0, len(sinogram), _ROWS_AT_ONCE):
         bad = np.isnan(sinogram[first : first + _ROWS_AT_ONCE])
-        pixels, unusable = pixels + int(bad.all(axis=1).sum()), unusable + int(np.count_nonzero(bad))
+        pixels, unusable = (
+            pixels + int(bad.all(axis=1).sum()),
+            unusable + int(np.count_nonzero(bad)),
+        )
     if unusable == math.prod(sinogram.shape):
         raise ValueError("No reading is usable. Check that the flats and darks are not swapped.")
     if not unusable:

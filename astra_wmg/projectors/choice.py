@@ -19,6 +19,7 @@ from .toolbox import astra_calls
 from .toolbox.cpu import AstraCpu
 from .toolbox.cuda import AstraCuda
 from .toolbox.cuda_check import gpu_fault
+from .toolbox.cuda_views import is_off_level
 from .toolbox.probe import Probe
 
 BACKENDS = ("auto", "astra", "joseph", "fourier")
@@ -157,7 +158,7 @@ def exact_projector(geometry: Geometry, preference: Preference, backend: str) ->
 
 def regridded(projector: Projector, geometry: Geometry) -> Projector:
     """Return the same kind of projector for another grid, or for other rays."""
-    if isinstance(projector, AstraCuda):
+    if isinstance(projector, AstraCuda) and not is_off_level(geometry):
         return projector.on(geometry)
     if geometry.ndim == 3 or projector.kernel is None:
         return joseph(geometry, projector.dtype)

@@ -40,12 +40,38 @@ class Call(NamedTuple):
     seconds: float
 
 
-def _sees(geometry):
-    """Say which views have the shadow of the grid's box on their detector."""
+def _shadows(geometry):
+    """Return where ASTRA takes the corners of the grid's box to fall, in each view.
+
+    On a curved detector it counts lengths from the source's level, and not rows from the middle.
+    """
     corners = itertools.product(*((-1, size) for size in geometry.dims))
     shadows = np.array([geometry.pixels_of(np.array(corner)) for corner in corners])
-    low, high = shadows.min(axis=0), shadows.max(axis=0)
+    if curve := geometry.cylinder:
+        high = np.linalg.norm(curve.up, axis=1)
+        level = ((geometry.vectors[:, 0] * geometry.spacing - curve.middle) * curve.up).sum(axis=1)
+        shadows[..., 0] = shadows[..., 0] * high - level / high + (geometry.dimsd[0] - 1) / 2
+    return shadows
+
+
+def _sees(geometry):
+    """Say which views have the shadow of the grid's box on their detector."""
+    low, high = (shadows := _shadows(geometry)).min(axis=0), shadows.max(axis=0)
     return ((high > 0) & (low < geometry.detector[::2])).all(axis=1)
+
+
+def _without_unseen(source, geometry, back):
+    """Return an input without the rows or the slices that ASTRA takes for unseen."""
+    if back:
+        rows = _shadows(geometry)[..., 0]
+        kept = np.arange(len(source))
+        kept = (kept >= rows.min() - 2) & (kept <= rows.max() + 2)
+    else:
+        each = (geometry.cropped(slice(k, k + 1), ALL, ALL) for k in range(len(source)))
+        rows = np.array([_shadows(part)[..., 0] for part in each]).reshape(len(source), -1)
+        seen = (rows.max(axis=1) > -1) & (rows.min(axis=1) < geometry.dimsd[0])
+        kept = np.convolve(seen, [1, 1, 1])[1:-1] > 0
+    return source * kept[:, None, None]
 
 
 def _back_project(data, geometry, on_host, slabs):
@@ -92,6 +118,8 @@ def gpu(slabs: int = 1) -> Iterator[list[Call]]:
             assert (astra.projector if geometry.ndim == 2 else astra.projector3d).is_cuda(
                 projector_id
             )
+        if geometry.cylinder and device is HOST:
+            source = _without_unseen(source, geometry, back)
         if back:
             result = _back_project(source, geometry, device is HOST, slabs)
         else:

@@ -6,8 +6,10 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 from astra_wmg import read
+from astra_wmg.prepare.spots import _patch_sizes
 from tests.builders import phantoms
 from tests.builders.raw_foam import BEAM, DARKS, DEGREES, FLATS, LINES, TRUTH, VIEWS, saved
 from tests.builders.scans import error
@@ -148,3 +150,11 @@ def test_the_unit_applies_to_flags_and_to_what_a_file_states(run):
             assert image.attrs["element_size_um"][2] == pytest.approx(micrometres)
             side = json.loads(image.attrs["astra_wmg"])["voxel_size"]
             assert error(image[0] * side, TRUTH) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_patches_of_bright_pixels_are_those_of_scipy(seed):
+    bright = np.random.default_rng(seed).random((17, 9 + seed)) < 0.5
+    labels, _ = ndimage.label(bright)
+    sizes = _patch_sizes(np.flatnonzero(bright), bright.shape[1])
+    np.testing.assert_array_equal(sizes, np.bincount(labels.ravel())[labels][bright])

@@ -1,6 +1,7 @@
 """Curved detectors, and detectors whose columns lean."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import astra
 import numpy as np
@@ -13,10 +14,12 @@ from astra_wmg import Projection, align, reconstruct
 from astra_wmg.alignment.offsets import Shifts
 from astra_wmg.geometry import from_astra
 from astra_wmg.multigrid.binning import Binning
-from astra_wmg.projectors.native import kernels_matched
+from astra_wmg.projectors.native import kernels_matched, kernels_sheared
+from astra_wmg.projectors.native.sheared import Sheared
 from astra_wmg.projectors.native.upright import Upright
+from astra_wmg.solvers.cg import CG
 from tests.builders import phantoms, volumes
-from tests.builders.harness import solve
+from tests.builders.harness import note, solve
 from tests.builders.scans import error
 
 
@@ -75,6 +78,47 @@ def test_the_kernels_for_matched_rows_give_josephs_matrix(
     x, y = (rng.standard_normal((*each, 1), np.float32) for each in (ours.dims, ours.dimsd))
     np.testing.assert_allclose(ours.forward(x).ravel(), matrix @ x.ravel(), atol=2e-3)
     np.testing.assert_allclose(ours.back(y).ravel(), matrix.T @ y.ravel(), atol=2e-3)
+
+
+@settings(max_examples=40)
+@given(
+    orbit=st.sampled_from(volumes.ORBITS),
+    roll=st.sampled_from([0.05, 0.3, -1, 2]),
+    shape=st.tuples(st.integers(9, 70), st.integers(12, 30), st.integers(12, 30)),
+    voxel=st.floats(0.65, 1.6),
+    lift=st.floats(-20, 20),
+    upside_down=st.booleans(),
+)
+def test_the_sheared_kernels_are_within_the_lean_of_josephs_matrix(
+    orbit, roll, shape, voxel, lift, upside_down
+):
+    proj_geom = volumes.orbit_scan(orbit, (61, 20, 22), 7, roll=roll).proj_geom
+    proj_geom["Vectors"][:, 9:12] *= -1 if upside_down else 1
+    slices, rows, columns = shape
+    window = np.outer(shape[::-1], [-voxel / 2, voxel / 2]) + np.array([[0], [0], [lift]])
+    grid = astra.create_vol_geom(rows, columns, slices, *window.ravel())
+    ours = Sheared(from_astra(proj_geom, grid), np.dtype(np.float32))
+    ours.shifts_loads = False
+    assume(getattr(ours._kernels.back, "func", None) is kernels_sheared.back)
+    rng, matrix = np.random.default_rng(0), scipy.sparse.vstack(list(ours.rows()))
+    x, y = (rng.standard_normal((*each, 1), np.float32) for each in (ours.dims, ours.dimsd))
+    lean, (forward, back) = np.radians(abs(roll)), (ours.forward(x).ravel(), ours.back(y).ravel())
+    assert error(forward, matrix @ x.ravel()) < lean
+    assert error(back, matrix.T @ y.ravel()) < lean
+    gap = abs(forward @ y.ravel() - back @ x.ravel())
+    assert gap < 1e-4 * np.linalg.norm(forward) * np.linalg.norm(y)
+
+
+@pytest.mark.parametrize(("tolerance", "hands_over"), [(0.01, False), (0.001, True)])
+def test_a_rolled_detector_begins_sheared_and_ends_at_the_exact_minimiser(tolerance, hands_over):
+    scan = volumes.orbit_scan("circle", (48, 48, 48), 60, roll=1)
+    given = {"regularization": 20, "margin": 0, "rings": False, "beam_hardening": False}
+    exact = reconstruct(*scan.arguments, backend="joseph", tolerance=2e-4, **given)
+    with patch.object(CG, "continue_with", autospec=True, side_effect=CG.continue_with) as going_on:
+        ours = reconstruct(*scan.arguments, tolerance=tolerance, **given)
+    assert "sheared" in note(ours, "plan") and "sheared" not in note(exact, "plan")
+    assert going_on.called == hands_over
+    assert error(ours.image, exact.image) < 1.5 * tolerance
 
 
 @pytest.mark.parametrize("roll", [0, 20], ids=["along z", "general"])

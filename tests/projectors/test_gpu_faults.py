@@ -100,6 +100,31 @@ def test_views_that_miss_the_grid_or_a_slab_shift_no_others(orbit, slabs, lift):
     assert error(*images) < 1e-3
 
 
+@pytest.mark.parametrize("unit", [0.1, 3])
+def test_a_curved_detector_keeps_the_gpu_in_any_unit(unit):
+    scan = volumes.orbit_scan("curved", (28, 28, 28), 24)
+    proj_geom = {**scan.proj_geom, "Vectors": unit * scan.proj_geom["Vectors"]}
+    geometries = proj_geom, astra.create_vol_geom(28, 28, 28, *[-14 * unit, 14 * unit] * 3)
+    exact, image = Projection(*geometries), np.ones((28, 28, 28), "f4")
+    expected = exact @ image, exact.H @ scan.sinogram
+    with stand_in.gpu():
+        ours = Projection(*geometries, "cuda3d")
+        assert ours._projector.on_gpu
+        found = ours @ image, ours.H @ scan.sinogram
+        plain = [
+            astra_calls.project(source, back, *geometries, None, {})
+            for source, back in ((image, False), (scan.sinogram, True))
+        ]
+    assert max(map(error, found, expected)) < 0.05 < max(map(error, plain, expected))
+
+
+def test_a_curved_detector_that_is_not_level_with_the_source_is_left_to_the_cpu():
+    scan = volumes.orbit_scan("curved", (28, 28, 28), 24)
+    scan.proj_geom["Vectors"][:, 5] += 9
+    with stand_in.gpu(), pytest.warns(ReconstructionWarning, match="not level with the source"):
+        assert not Projection(*scan.arguments[1:], "cuda3d")._projector.on_gpu
+
+
 def test_a_helix_is_solved_as_well_as_on_the_cpu():
     scan = orbits.scan_of("helix", 24)
     half = astra.create_vol_geom(24, 24, 12, -12, 12, -12, 12, 0, 12)

@@ -54,6 +54,18 @@ def test_a_specimen_that_ends_in_air_has_one_lambda(noise):
     assert isinstance(reconstruct(data, proj_geom, grid, 1).regularization, float)
 
 
+@pytest.mark.parametrize(("last", "is_shared"), [(0.1, True), (1, False)])
+def test_a_round_field_does_not_make_slices_differ_in_their_noise(last, is_shared):
+    scan = scans.realistic("Foam", 64, 60, 0)
+    data = np.array(
+        [scans.add_noise(scan.sinogram, n, seed=k) for k, n in enumerate([0.1] * 5 + [last])]
+    )
+    lit = np.abs(np.arange(64) - 31.5) < np.array([12, 20, 32, 32, 28, 32])[:, None, None]
+    mask = np.broadcast_to(lit, data.shape)
+    found = reconstruct(data, *scan.arguments[1:], 1, sinogram_mask=mask, margin=0).regularization
+    assert isinstance(found, float) == is_shared
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -17,7 +17,7 @@ from ...runtime.vectors import Array, as_batch, one_by_one, sums
 from ..base import Projector
 from ..native.choice import joseph
 from . import astra_calls
-from .cuda_views import few_views, in_safe_views
+from .cuda_views import few_views, in_safe_views, safe_detector
 
 # ASTRA keeps the geometry in the GPU's constant memory, without a lock.
 _gpu_lock = threading.Lock()
@@ -119,7 +119,7 @@ class AstraCuda(Projector):
         with self._settings(scan, back) as (projector_id, options), _gpu_lock, device.current():
             if device is not HOST and device.index is not None:  # ASTRA does not ask the array.
                 options["GPUindex"] = device.index
-            geometries = scan.proj_geom, scan.vol_geom
+            geometries = safe_detector(scan) if device is HOST else scan.proj_geom, scan.vol_geom
             result = astra_calls.project(source, back, *geometries, projector_id, options)
         return result.astype(self.dtype, copy=False) if device is HOST else result
 

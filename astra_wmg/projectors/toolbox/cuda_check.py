@@ -11,7 +11,7 @@ from ..native.choice import joseph
 from ..native.voxel_driven import VoxelDriven, ray_densities
 from .astra_calls import keeping_a_link
 from .cuda import AstraCuda, slab_of
-from .cuda_views import few_views
+from .cuda_views import few_views, is_off_level
 
 # The check takes a copy of the scan that has at most this many pixels a side.
 _SIDE = 24
@@ -36,6 +36,8 @@ def _lopsided(shape: tuple[int, ...]) -> Array:
 @lru_cache(16)
 def gpu_fault(scan: Geometry, as_volume: bool, index: int | None, device: Device) -> str:
     """Return how the GPU with an `index` fails on this scan with a device's arrays, or nothing."""
+    if is_off_level(scan):
+        return "ASTRA cuts off a curved detector whose middle is not level with the source"
     small = _small_copy(scan)
     small = slab_of(small, 3) if as_volume and small.ndim == 2 else small
     ours, image, data = (

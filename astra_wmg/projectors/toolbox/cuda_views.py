@@ -1,6 +1,7 @@
-"""The views in which ASTRA's 3D back projection must be given its data, to come out right."""
+"""The form in which ASTRA's 3D projections must be given a scan, to come out right."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,33 @@ def few_views(scan: Geometry) -> Array:
     return np.unique(np.arange(_FEW) * len(scan.vectors) // _FEW)
 
 
+def is_off_level(scan: Geometry) -> bool:
+    """Say whether a curved detector's middle row is more than a row above or below the source.
+
+    ASTRA ignores that when it leaves out the slices and the rows that it takes for unseen.
+    """
+    if not (curve := scan.cylinder):
+        return False
+    to_source = scan.vectors[:, 0] * scan.spacing - curve.middle
+    rows = (to_source * curve.up).sum(axis=1) / np.square(curve.up).sum(axis=1)
+    return bool(np.abs(rows - (scan.dimsd[0] - 1) / 2).max() > 1)
+
+
+def safe_detector(scan: Geometry) -> dict[str, Any]:
+    """Return the projection geometry with the same rays that ASTRA is to get.
+
+    When it leaves out what is unseen, ASTRA takes a curved detector's rows to be 1 high. So such a
+    detector is moved along its rays until they are.
+    """
+    if not scan.cylinder:
+        return scan.proj_geom
+    vectors = scan.proj_geom["Vectors"].copy()
+    vectors[:, 3:6] -= vectors[:, :3]
+    vectors[:, 3:] /= np.linalg.norm(vectors[:, 9:12], axis=1, keepdims=True)
+    vectors[:, 3:6] += vectors[:, :3]
+    return {**scan.proj_geom, "Vectors": vectors}
+
+
 def _first_view_sees_every_slice(scan: Geometry) -> bool:
     middle = (scan.grid[1:] - 1) / 2
     ends = np.round([scan.pixels_of(np.array([z, *middle]))[0] for z in (0, scan.dims[0] - 1)], 3)
@@ -30,7 +58,7 @@ def _with_leading_view(scan: Geometry) -> Geometry:
     size, (rows, views, columns) = np.linalg.norm(scan.grid * scan.spacing), scan.dimsd
     up, across, ray = np.diag(3 * size / scan.spacing) / [[rows], [columns], [1]]
     centre = (scan.grid - 1) / 2
-    first = centre + ray - rows // 2 * up - columns // 2 * across
+    first = centre + ray - (rows - 1) / 2 * up - (columns - 1) / 2 * across
     vectors = np.vstack([[[centre * scan.divergent - ray, first, across, up]], scan.vectors])
     radii = None if scan.radii is None else np.append(6 * size, scan.radii)
     dimsd = rows, views + 1, columns
