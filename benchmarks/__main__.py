@@ -13,6 +13,7 @@ from benchmarks import (
     mbir,
     measured,
     neighbours,
+    overheads,
     quality,
     repairs,
     scripts,
@@ -58,6 +59,7 @@ PUBLISHED = (
     *(wedges.wedge_scores, wedges.wedge_pairs, hardening.hardening),
     *(alignment.centres, alignment.calibration),
     *(speed.scaling, slabs.slabs, slabs.on_disk, volumes.cone_projectors),
+    *(overheads.overheads, overheads.dry_run),
     *(speed.startup, speed.solver, least_squares.lsqr_gains),
 )
 # These check narrower claims, and are only printed.

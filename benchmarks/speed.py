@@ -21,7 +21,7 @@ from tests.builders.harness import (
 from tests.builders.quality import habits
 
 
-def _pair(operator, image):
+def pair(operator, image):
     return operator.H @ (operator @ image)
 
 
@@ -43,7 +43,7 @@ def swap():
         scan = _kernel_scan(kernel, 512)
         (ours,) = best_times(partial(solve, scan))
         # ASTRA's iterations all take the same time, and their images are those of our kernels.
-        cgls, sirt = _astra_time(scan, "CGLS", 20), _astra_time(scan, "SIRT", 150)
+        cgls, sirt = astra_time(scan, "CGLS", 20), astra_time(scan, "SIRT", 150)
         images = solve(scan).image, *habits(scan)
         errors = ", ".join(f"{scans.error(image, scan.truth):.3f}" for image in images)
         times = f"{ours:.2f} s", f"{cgls:.0f} s", f"{sirt:.0f} s"
@@ -56,7 +56,7 @@ def oblong():
         scan = scans.oblong(700, kernel)
         result, (ours,) = solve(scan), best_times(partial(solve, scan))
         errors = (f"{scans.error(x, scan.truth):.3f}" for x in (result.image, habits(scan)[0]))
-        gain = f"{_astra_time(scan, 'CGLS', 20) / ours:.0f}x"
+        gain = f"{astra_time(scan, 'CGLS', 20) / ours:.0f}x"
         yield f"`{kernel}`", f"{result.projections / 2:g}", f"{ours:.2f} s", gain, ", ".join(errors)
 
 
@@ -69,13 +69,13 @@ AVX2 = {
 def kernel_times(kernel):
     """Return the time of our pair with 720 views, and of a default run with 512."""
     scan, swapped = _kernel_scan(kernel, 720), _kernel_scan(kernel, 512)
-    (pair,) = best_times(partial(_pair, scan.operator(), scan.truth), repeats=15, cold=False)
-    return pair, *best_times(partial(solve, swapped), repeats=5)
+    (one,) = best_times(partial(pair, scan.operator(), scan.truth), repeats=15, cold=False)
+    return one, *best_times(partial(solve, swapped), repeats=5)
 
 
 def at_both_widths(call):
     """Return the value of a call as compiled for this CPU, and for AVX2 alone."""
-    code = f"from benchmarks import speed\nout['value'] = {call}"
+    code = f"from benchmarks import overheads, speed\nout['value'] = {call}"
     return [in_new_process(code, {**os.environ, **env})["value"] for env in ({}, AVX2)]
 
 
@@ -84,12 +84,12 @@ def projectors():
     for kernel in KERNELS:
         pairs, runs = zip(*at_both_widths(f"speed.kernel_times({kernel!r})"), strict=True)
         theirs = astra_pair_time(_kernel_scan(kernel, 720), 1)
-        cgls = _astra_time(_kernel_scan(kernel, 512), "CGLS", 20)
+        cgls = astra_time(_kernel_scan(kernel, 512), "CGLS", 20)
         ratios = *(theirs / each for each in pairs), *(cgls / each for each in runs)
         yield f"`{kernel}`", f"{theirs:.2f} s", *(f"{each:.0f}x" for each in ratios)
 
 
-def _astra_time(scan, kind, iterations):
+def astra_time(scan, kind, iterations):
     """Return the time of ASTRA's algorithm, from its first iteration and the two after it."""
     with algorithm(scan, kind) as running:
         first, later = best_times(partial(running.run, 1), partial(running.run, 2), repeats=1)
@@ -199,8 +199,8 @@ def default_cases(size):
 
 def _timed_in_pairs(scan, options, repeats):
     """Return a default run's result, its time, and that of a pair of our Joseph projector."""
-    results, pair = [], partial(_pair, scan.operator(backend="joseph"), scan.truth)
-    times = best_times(lambda: results.append(solve(scan, **options)), pair, repeats=repeats)
+    results, one = [], partial(pair, scan.operator(backend="joseph"), scan.truth)
+    times = best_times(lambda: results.append(solve(scan, **options)), one, repeats=repeats)
     return results[0], *times
 
 

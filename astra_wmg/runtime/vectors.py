@@ -124,8 +124,8 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
 @kernel
 def _transpose(source: Array, target: Array, first: int, stop: int) -> None:
     for top in range(first, stop, 64):  # A block of both arrays stays in cache.
-        for column in range(source.shape[1]):
-            for row in range(top, min(top + 64, stop)):
+        for column in range(np.uint64(source.shape[1])):
+            for row in range(np.uint64(top), np.uint64(min(top + 64, stop))):
                 target[column, row] = source[row, column]
 
 

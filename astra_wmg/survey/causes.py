@@ -84,6 +84,10 @@ def _gains(scan: Problem, margin: Widths) -> dict[str, float]:
     own = binned.widened(margin)
     fit = own.solve()
     plain = _power(fit.misfit)
+    limited = _cut_off(scan, pyramid.miniature(_COLUMNS[geometry.ndim])[0], own, fit.image)
+    limits = {"limits": (limited - plain) * (FAR_BETTER * limited > plain)}
+    if _NEARLY * limits["limits"] > plain:  # No other cause can explain nearly as much.
+        return limits
     model, scale = own.data - fit.misfit, np.abs(own.data).max() or 1
     slopes, unit = np.gradient(model, axis=-2), model / scale
     # Only the part of a change that no image explains can lower the misfit.
@@ -102,8 +106,7 @@ def _gains(scan: Problem, margin: Widths) -> dict[str, float]:
     powers = {name: _power(each) for name, each in left.items()}
     powers["margin"] *= PRICE_OF_ROOM
     gains = {name: (plain - each) * (CLEARLY * each < plain) for name, each in powers.items()}
-    limited = _cut_off(scan, pyramid.miniature(_COLUMNS[geometry.ndim])[0], own, fit.image)
-    return gains | {"limits": (limited - plain) * (FAR_BETTER * limited > plain)}
+    return gains | limits
 
 
 def misfit_warning(
@@ -117,7 +120,7 @@ def misfit_warning(
     scan = scan.part(slice(index, index + 1)) if scan.slices else scan
     gains = _gains(scan.in_memory() if scan.geometry.ndim == 2 else scan, margin)
     if settings.margin == "auto" and not any(margin):  # The survey has found none to be needed.
-        del gains["margin"]
+        gains.pop("margin", None)
     least = max(_NEARLY * max(gains.values()), _FAINTEST * misfit**2)
     names = {name: settings.option(name) for name in ("beam_hardening", "margin")}
     ranked = sorted(gains, key=gains.__getitem__, reverse=True)

@@ -18,6 +18,7 @@ import scipy
 from ...geometry import Geometry, from_index_space
 from ...objective.system import System
 from ...projectors.native.choice import joseph
+from ...projectors.native.upright import is_upright
 from ...runtime.threads import limit_blas
 from ...runtime.vectors import Array, ratio
 
@@ -25,6 +26,8 @@ from ...runtime.vectors import Array, ratio
 _WAVES = 7
 # The model has this many voxels, detector columns and views to a wave. With one voxel it aliases.
 _VOXELS, _COLUMNS, _VIEWS = 2, 2, 3
+# It gets up to this many voxels to a wave, if its rays then are flat enough for the quick kernels.
+_MOST_VOXELS = 6
 # More steps on the model cost more time than they save.
 _STEPS = 20
 # The source of a circular orbit stays within this share of the grid's height.
@@ -61,19 +64,26 @@ def _model_rays(system: System) -> tuple[Geometry, Array]:
     fine = system.projector.geometry
     assert fine is not None
     rows, views, columns = fine.dimsd
-    side, count = _VOXELS * _WAVES, min(views, _VIEWS * _WAVES)
+    count = min(views, _VIEWS * _WAVES)
     wanted = _COLUMNS * _WAVES * columns * fine.pitch / min(fine.dims[1:])
-    wide = int(np.clip(round(wanted), _WAVES, min(columns, 4 * side)))
+    wide = int(np.clip(round(wanted), _WAVES, min(columns, 4 * _VOXELS * _WAVES)))
     groups = np.array_split(np.argsort(np.unwrap(fine.view_angles) % (2 * np.pi)), count)
     chosen = np.array([group[len(group) // 2] for group in groups])
-    vectors, sides = fine.touching((columns - 1) / 2)[chosen], np.divide(fine.dims, side)
+    vectors = fine.touching((columns - 1) / 2)[chosen]
     vectors[:, 1] += (columns / wide - 1) / 2 * vectors[:, 2]
     vectors[:, 2] *= columns / wide
-    sides[0] = 1
-    vectors[:, :2] -= (sides - 1) / 2
     radii = None if fine.radii is None else fine.radii[chosen]
-    shapes = (fine.dims[0], side, side), (rows, count, wide)
-    model = from_index_space(*shapes, True, vectors / sides, fine.spacing * sides, radii)
+
+    def on_grid(voxels: int) -> Geometry:
+        dims = fine.dims[0], voxels * _WAVES, voxels * _WAVES
+        sides, moved = np.divide(fine.dims, dims), vectors.copy()
+        moved[:, :2] -= (sides - 1) / 2
+        return from_index_space(
+            dims, (rows, count, wide), True, moved / sides, fine.spacing * sides, radii
+        )
+
+    grids = map(on_grid, range(_VOXELS, _MOST_VOXELS + 1))
+    model = next(filter(is_upright, grids), None) or on_grid(_VOXELS)
     if system.weights is None:
         rays = np.array([len(group) * columns / wide for group in groups], np.float32)
         return model, rays[:, None, None]

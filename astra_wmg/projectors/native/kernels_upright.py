@@ -183,14 +183,17 @@ def scale(packed: Array, rows: int, rays: Array, spacing: Array) -> None:
 
 @kernel
 def _turn(by_z: Array, along_z: Array, add_back: bool) -> None:
-    for i in range(by_z.shape[1]):
+    # Unsigned indices spare a test for negative ones, which would take most of the time.
+    for i in range(np.uint64(by_z.shape[1])):
         for bottom in range(0, len(by_z), 8):  # More lines at once would evict each other.
-            stop = min(bottom + 8, len(by_z))
-            for j in range(by_z.shape[2]):
-                for z in range(bottom, stop):
-                    if add_back:
+            low, high = np.uint64(bottom), np.uint64(min(bottom + 8, len(by_z)))
+            if add_back:
+                for z in range(low, high):
+                    for j in range(np.uint64(by_z.shape[2])):
                         by_z[z, i, j] += along_z[i, j, z]
-                    else:
+            else:
+                for j in range(np.uint64(by_z.shape[2])):
+                    for z in range(low, high):
                         along_z[i, j, z] = by_z[z, i, j]
 
 
