@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..runtime.vectors import Array
-from .text import NUMBER, read_text
+from .text import NUMBER, TYPOGRAPHY, read_text
 
 SECTION = re.compile(r"(?i)\[\s*ZValue\s*=\s*(\d+)\s*\]")
 # Titles give their angle to a tenth of a degree.
@@ -15,7 +15,7 @@ _ROUNDING = 0.11
 
 def _number(key: str, text: str) -> float | None:
     found = re.search(rf"(?i)(?<!\w){key}\s*=[^\S\n]*(\S*)", text)
-    value = found[1].rstrip(",]").replace(",", ".").replace("\u2212", "-") if found else ""
+    value = found[1].rstrip(",]").replace(",", ".").translate(TYPOGRAPHY).strip() if found else ""
     return float(value) if NUMBER.fullmatch(value) else None
 
 

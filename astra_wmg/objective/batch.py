@@ -51,6 +51,12 @@ class Batch:
         needs_bound = self.geometry.limited_angle or is_sparse(self.geometry)
         return self if needs_bound else replace(self, bounds=Bounds())
 
+    def weighed(self, factors: Array) -> "Batch":
+        """Return the problems with the weight of each ray multiplied by a factor."""
+        weights = self.system.weigh(factors)
+        offsets = self.offsets and self.offsets.binned(self.geometry.dimsd, weights)
+        return replace(self, system=replace(self.system, weights=weights), offsets=offsets)
+
     def as_change(self) -> "Batch":
         """Return the problems whose solutions are the changes from the start."""
         if (start := self.start) is None:

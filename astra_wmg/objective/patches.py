@@ -16,7 +16,7 @@ pixel. They transform along the other axes first, and then along the last.
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import scipy
@@ -24,7 +24,7 @@ import scipy
 from ..runtime.jit import inline, kernel
 from ..runtime.threads import parallel_ranges
 from ..runtime.vectors import Array
-from .penalty import Curvature, Penalty, Scales, SmoothTerm
+from .penalty import Curvature, Penalty, SmoothTerm
 from .pixelwise import HuberPenalty
 from .system import System
 
@@ -295,6 +295,8 @@ class PatchPenalty(HuberPenalty):
 
     name, portable = "patches", False
     more_images = 6
+    # A smooth object is a sum of few waves too, so it needs no larger edge scale.
+    suits_edges = False
 
     @property
     def forerunner(self) -> Penalty:
@@ -306,10 +308,6 @@ class PatchPenalty(HuberPenalty):
 
     def smooth_term(self, system: System) -> Patches:
         return Patches(system, self.stiffness, self.edge_scale or 1.0)
-
-    def suited_to(self, scales: Scales, bounded: bool) -> Self:
-        # A smooth object is a sum of few waves too, so it needs no larger edge scale.
-        return super().suited_to(scales._replace(edges=1.0), bounded)
 
     def binned(self, ndim: int, rays: float) -> Penalty:
         return self.forerunner.binned(ndim, rays)

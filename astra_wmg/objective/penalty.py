@@ -98,6 +98,8 @@ class Penalty(ABC):
     quadratic, smooth
         Whether the solvers use `coefficients`, or `smooth_term`. With neither, they use
         `proximal_map`.
+    suits_edges
+        Whether an automatic edge scale depends on the object's share of edges.
     portable
         Whether it also takes the arrays of a GPU.
     more_images
@@ -116,6 +118,7 @@ class Penalty(ABC):
     quadratic: ClassVar[bool] = False
     smooth: ClassVar[bool] = False
     has_edge_scale: ClassVar[bool] = False
+    suits_edges: ClassVar[bool] = True
     portable: ClassVar[bool] = True
     more_images: ClassVar[int] = 0
     fringes: ClassVar[float] = 0.0

@@ -93,10 +93,8 @@ class HuberPenalty(Penalty):
         def blur_squared(edges: float) -> float:
             return 1 + spread * min(edges / _TEXTURE, 1) ** 2
 
-        def delta_for(edges: float) -> float:
-            return slope / flat / (edges**2 * blur_squared(edges))
-
-        delta = self.edge_scale or delta_for(max(scales.edges, _FEWEST_EDGES))
+        measured = max(scales.edges, _FEWEST_EDGES)
+        delta = self.edge_scale or slope / flat / (measured**2 * blur_squared(measured))
         # The share follows from delta, so that passing delta back in gives the same lambda.
         sharpness = slope / flat / delta
         few = 2 * sharpness / (1 + (1 + 4 * spread * sharpness / _TEXTURE**2) ** 0.5)

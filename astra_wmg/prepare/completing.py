@@ -5,13 +5,9 @@ from typing import Any
 from ..formats.description import Description
 from ..formats.lengths import millimetres_in
 from ..runtime.notes import say
-from .options import ReadOptions, Stated
+from .options import ReadOptions, Stated, magnification
 
 _DISTANCES = ("source_distance", "detector_distance")
-
-
-def _magnification(near: float | None, beyond: float | None) -> float:
-    return 1 + (beyond or 0) / near if near else 1
 
 
 def _lengths(
@@ -26,7 +22,7 @@ def _lengths(
         for name in ("pixel_size", "sample_pixel", *_DISTANCES, "propagation")
     )
     if geometry == "parallel":
-        times = _magnification(near, beyond)
+        times = magnification(near, beyond)
         pitch = None if setup.behind_optics else pitch and pitch / (times if setup.geometry else 1)
         way = (way or (beyond and beyond / times)) if options.phase else None
         return {"pixel_size": at_axis or pitch, "detector_distance": way}
@@ -34,7 +30,7 @@ def _lengths(
     beyond = beyond if options.detector_distance is None else options.detector_distance
     if not setup.geometry and None in (near, beyond):  # One distance alone describes no beam.
         near = beyond = None
-    pitch = at_axis * _magnification(near, beyond) if at_axis else pitch
+    pitch = at_axis * magnification(near, beyond) if at_axis else pitch
     return {"pixel_size": pitch, "source_distance": near, "detector_distance": beyond}
 
 

@@ -220,10 +220,14 @@ class Stated(ReadOptions):
     @property
     def magnification(self) -> float:
         """How many times larger the object is on the detector."""
-        near, beyond = self.source_distance, self.detector_distance
-        return 1 + beyond / near if near and beyond else 1.0
+        return magnification(self.source_distance, self.detector_distance)
 
     @property
     def propagation(self) -> float | None:
         """The distance at which a parallel beam would draw the same fringes."""
         return self.detector_distance and self.detector_distance / self.magnification
+
+
+def magnification(near: float | None, beyond: float | None) -> float:
+    """Return that of a beam whose source and detector are so far from the axis, if both are known."""
+    return 1 + beyond / near if near and beyond else 1.0

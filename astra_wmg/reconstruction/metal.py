@@ -5,7 +5,6 @@ No image explains that, so it stays in the misfit. A second solve does without t
 the penalty fill in what they hid. It cannot see the metal, which keeps its first values.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,10 +39,7 @@ class Metal(NamedTuple):
 
     def left_out_of(self, batch: Batch) -> Batch:
         """Return the problems without those rays."""
-        system = batch.system
-        weights = system.weigh(system.device.put((~self.rays).astype(np.float32)))
-        offsets = batch.offsets and batch.offsets.binned(batch.geometry.dimsd, weights)
-        return replace(batch, system=replace(system, weights=weights), offsets=offsets)
+        return batch.weighed(batch.system.device.put((~self.rays).astype(np.float32)))
 
 
 def _bends(paths: Array, misfit: Array) -> bool:

@@ -1,6 +1,7 @@
 """What every correction takes and returns, and the one order in which corrections apply."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from ..runtime.vectors import Array
@@ -91,3 +92,14 @@ class Correction(ABC):
 
         The result may lack those rows within `reach` of a cut, since they cannot be corrected.
         """
+
+
+@dataclass(frozen=True, eq=False)
+class StillPattern(Correction):
+    """Subtracts `offsets`, which are given by (row, column), from every view."""
+
+    offsets: Array
+
+    def apply(self, block: Block) -> Block:
+        block.values[...] -= block.own_rows(self.offsets)[:, None]
+        return block

@@ -206,7 +206,7 @@ class Weighing:
         if round(copies, 1) > 1:
             evidence.append(f"Only one view in {copies:.2g} is independent of the others.")
         scales = expected.scales._replace(blind=blind)
-        if penalty.lacks_edge_scale:
+        if penalty.lacks_edge_scale and penalty.suits_edges:
             # The host filters the data for this, which would take longer than a GPU's whole solve.
             specimen = _specimen(sample, self.projector, self.tally, not self.projector.on_gpu)
             scales = scales._replace(edges=_edges(specimen, settings, copies))
@@ -231,12 +231,13 @@ def _notes(
             f"edges. Set {option('penalty')} to choose another.",
         )
     if settings.penalty.lacks_edge_scale:
+        edges = expected.scales.edges
+        share = f"Of the object's steep gradients, {edges:.0%} are edges and not texture."
         yield Note(
             "edge scale",
             f"A step of more than {chosen.edge_scale:.3g} between pixels is kept as an edge. Set "
             f"{option('edge_scale')} to change that.",
-            f"Of the object's steep gradients, {expected.scales.edges:.0%} are edges and not "
-            "texture.",
+            share * chosen.suits_edges,
         )
     if settings.penalty.strength is None:
         headline = (

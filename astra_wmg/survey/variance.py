@@ -7,7 +7,6 @@ the noise of any rays that counted for much more than those.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,10 +60,7 @@ class NoiseModel(NamedTuple):
 
     def weigh(self, batch: Batch) -> Batch:
         """Return a batch with these weights, times any that it has."""
-        geometry = batch.geometry
-        weights = batch.system.weigh(self.weights(batch.data, geometry.ndim - 1))
-        offsets = batch.offsets and batch.offsets.binned(geometry.dimsd, weights)
-        return replace(batch, system=replace(batch.system, weights=weights), offsets=offsets)
+        return batch.weighed(self.weights(batch.data, batch.geometry.ndim - 1))
 
 
 def _readings(noise: Noise) -> Array:

@@ -13,7 +13,7 @@ import scipy
 
 from ...inputs.rows import Rows
 from ...runtime.vectors import Array
-from ...scan.base import Block, Correction
+from ...scan.base import StillPattern
 from ..views import Views
 from .evidence import Evidence
 from .mirrors import mirrored
@@ -31,16 +31,10 @@ _ROWS_ALIKE = 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
-class Seam(Correction):
-    """Subtracts `offsets`, which are given by (row, column), from every view."""
-
-    offsets: Array
+class Seam(StillPattern):
+    """Blends the two sides of an offset detector."""
 
     topic = "seam"
-
-    def apply(self, block: Block) -> Block:
-        block.values[...] -= block.own_rows(self.offsets)[:, None]
-        return block
 
     def describe(self) -> str:
         return (

@@ -14,7 +14,7 @@ import scipy
 from ...inputs.rows import Rows
 from ...runtime.threads import row_by_row
 from ...runtime.vectors import Array, ratio
-from ...scan.base import Block, Correction
+from ...scan.base import StillPattern
 from ..views import roughness, spread
 from .evidence import Evidence, Kept
 from .mirrors import RING_TAIL, mirrored, toward_axis
@@ -58,22 +58,17 @@ _QUIET_GAIN = 10.6
 
 
 @dataclass(frozen=True, eq=False)
-class Stripes(Correction):
+class Stripes(StillPattern):
     """Subtracts `offsets`, which are given by (row, column), from every view.
 
     `spread` is their typical size in each row, or zero where only lone columns are off.
     `row_spread` is that of the part which a whole row of a detector shares.
     """
 
-    offsets: Array
     spread: Array
     row_spread: Array | float = 0.0
 
     topic = "stripes"
-
-    def apply(self, block: Block) -> Block:
-        block.values[...] -= block.own_rows(self.offsets)[:, None]
-        return block
 
     def describe(self) -> str:
         return (

@@ -12,10 +12,10 @@ import scipy
 
 from ...inputs.rows import Rows
 from ...runtime.vectors import Array
+from ...scan.base import StillPattern
 from ..trial import ROUNDING
 from ..views import Views
 from .evidence import LEAST_STEP, Evidence
-from .seam import Seam
 
 # The mean view is smoothed over one part in this many of the detector.
 _SMOOTHING = 64
@@ -24,8 +24,8 @@ _STILL = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Vignette(Seam):
-    """Subtracts `offsets`, which are given by (row, column), from every view."""
+class Vignette(StillPattern):
+    """Takes the shade out of the air."""
 
     topic = "vignette"
 
