@@ -229,5 +229,5 @@ class Stated(ReadOptions):
 
 
 def magnification(near: float | None, beyond: float | None) -> float:
-    """Return that of a beam whose source and detector are so far from the axis, if both are known."""
+    """Return that of a beam whose source and detector are so far from the axis, if known."""
     return 1 + beyond / near if near and beyond else 1.0
