@@ -47,7 +47,7 @@ def _cones(size=144, views=180):
     others = rolled, volumes.truncated_cone(size, views)
     runs = (partial(reconstruct, *each.arguments) for each in (upright, *others))
     edges = partial(reconstruct, *upright.arguments, penalty="huber")
-    plain, leaning, wide, mbir = _run_times(*runs, edges, repeats=2)
+    plain, leaning, wide, mbir = _run_times(*runs, edges)
     one = _pair_time(upright)
     yield f"Time in pairs, a cone of {size} voxels", plain / one
     yield "The same with `WMG-MBIR`", mbir / one

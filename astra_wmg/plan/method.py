@@ -101,9 +101,9 @@ class Handover(NamedTuple):
 class CycleChoice(NamedTuple):
     """The wavelet cycles of a solve, which may take `allowed` bytes.
 
-    `name` and `levels` describe that of the finest level. Without a name, that level gets the
-    Fourier filter. The coarsest of any binned levels gets the pruned cycle, unless it is rough.
-    It `is_brief` if it should need only a few iterations.
+    `name` and `levels` describe that of the finest level, which `is_brief` if it should need only a
+    few iterations. Without a name, that level gets the Fourier filter. The coarsest of any binned
+    levels gets the pruned cycle, unless it is rough.
     """
 
     name: str | None

@@ -50,7 +50,7 @@ def build_levels(batch: Batch, method: Method, build: Build) -> list[Level]:
     if last.is_rough and last.solver == "nonlinear cg":  # A leaf would serve only its opening.
         return nest(batch, scans, cycle, Filtered)
     left = allowed - (cycle.nbytes if cycle else 0)
-    return nest(batch, scans, cycle, lambda system: Pruned(system, None, wavelet, left, is_brief))
+    return nest(batch, scans, cycle, lambda system: Pruned(system, None, wavelet, left))
 
 
 def rough_contrast(level: Level) -> float:

@@ -11,9 +11,8 @@ from scipy.sparse import csr_array
 from .devices import HOST, device_of, namespace
 from .threads import parallel_ranges, thread_count
 
-# The FFT of ducc0 takes two thirds of the time of SciPy's, which from this size repays its import.
-# Below that size, waking threads takes longer than they save.
-_WORTH_DUCC = 2**18
+# Below this size, waking threads for an FFT takes longer than they save.
+_WORTH_THREADS = 2**18
 
 
 def copy(array: Any) -> Any:
@@ -116,18 +115,21 @@ def correlated(values: Any, taps: Any, axis: int) -> Any:
     return contiguous(along(matrix, values, axis))
 
 
+def _fft_threads(array: Any) -> int:
+    return thread_count() if array.size >= _WORTH_THREADS else 1
+
+
 def rfftn(array: Any, grid: tuple[int, ...], axes: tuple[int, ...]) -> Any:
     """Return the half spectrum of an array, padded to `grid`."""
     if isinstance(array, np.ndarray):
-        workers = thread_count() if array.size >= _WORTH_DUCC else 1
-        return scipy.fft.rfftn(array, grid, axes, workers=workers)
+        return scipy.fft.rfftn(array, grid, axes, workers=_fft_threads(array))
     return namespace(array).fft.rfftn(array, s=grid, axes=axes)
 
 
 def _filtered_by_ducc(array: Any, gain: Any, grid: tuple[int, ...], axes: tuple[int, ...]) -> Any:
-    import ducc0
+    import ducc0  # Its FFT takes two thirds of the time of SciPy's.
 
-    sizes, threads = dict(zip(axes, grid, strict=True)), thread_count()
+    sizes, threads = dict(zip(axes, grid, strict=True)), _fft_threads(array)
     wider = np.zeros([sizes.get(*each) for each in enumerate(array.shape)], array.dtype)
     wider[tuple(map(slice, array.shape))] = array
     spectrum = ducc0.fft.r2c(wider, axes, nthreads=threads)
@@ -138,14 +140,11 @@ def _filtered_by_ducc(array: Any, gain: Any, grid: tuple[int, ...], axes: tuple[
 
 def filtered(array: Any, gain: Any, grid: tuple[int, ...], axes: tuple[int, ...]) -> Any:
     """Return an array whose half spectrum on the padded `grid` has been multiplied by `gain`."""
-    if isinstance(array, np.ndarray) and array.size >= _WORTH_DUCC:
+    if isinstance(array, np.ndarray):
         wider = _filtered_by_ducc(array, gain, grid, axes)
     else:
         spectrum = rfftn(array, grid, axes)
         spectrum *= gain
-        if isinstance(array, np.ndarray):
-            wider = scipy.fft.irfftn(spectrum, grid, axes, overwrite_x=True)
-        else:
-            wider = namespace(spectrum).fft.irfftn(spectrum, s=grid, axes=axes)
+        wider = namespace(spectrum).fft.irfftn(spectrum, s=grid, axes=axes)
         del spectrum  # Frees its memory first.
     return contiguous(wider[tuple(map(slice, array.shape))])

@@ -57,10 +57,13 @@ def edge_share(batch: Batch, copies: float) -> float:
     stride = max(1, int((plain.shape[1] / _PIXELS) ** (1 / geometry.ndim)))
     corners = tuple(slice(0, max(size - 1, 1), stride) for size in plain.dims)
 
+    scale = np.float32(geometry.spacing[-1])  # Squares must stay within float32 in any unit.
+
     def look(factors: Array) -> tuple[Array, Array]:
         image = plain.back(filtered * factors[..., None])[..., 0]
+        image /= scale
         steps = (np.roll(image, -1, axis)[corners] - image[corners] for axis in range(image.ndim))
-        return image[corners].astype(float), np.square([*steps], dtype=float).sum(axis=0)
+        return image[corners], np.square([*steps]).sum(axis=0)
 
     (values, whole), (_, noise) = look(np.abs(signs)), look(signs)
     values = scipy.ndimage.gaussian_filter(values, 3 / stride)
@@ -68,7 +71,8 @@ def edge_share(batch: Batch, copies: float) -> float:
     if system.mask is not None and system.mask[corners].any():
         allowed = system.mask[corners][..., 0]
         inside = inside & allowed if (inside & allowed).any() else allowed
-    whole, noise = (np.quantile(each[inside], _QUANTILES) for each in (whole, noise))
+    places = np.round(np.multiply(_QUANTILES, inside.sum() - 1)).astype(int)
+    whole, noise = (np.sort(each[inside])[places].astype(float) for each in (whole, noise))
     # A round object without noise leaves only rounding, whose quantiles mean nothing.
     least = -np.log1p(np.negative(_QUANTILES)) * _LEAST_NOISE * (whole[-1] or 1)
     small, *large = whole / np.maximum(noise, least) - 1

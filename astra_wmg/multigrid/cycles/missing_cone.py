@@ -28,8 +28,8 @@ _WAVES = 7
 _VOXELS, _COLUMNS, _VIEWS = 2, 2, 3
 # It gets up to this many voxels to a wave, if its rays then are flat enough for the quick kernels.
 _MOST_VOXELS = 6
-# More steps on the model cost more time than they save.
-_STEPS = 20
+# With fewer steps on the model, measured scans took more pairs.
+_STEPS = 30
 # The source of a circular orbit stays within this share of the grid's height.
 _LEVEL_ORBIT = 0.25
 # The model's lambda is at least this share of the diagonal, or it would magnify its own errors.

@@ -10,7 +10,9 @@ from .detail import Convolution, for_batch, inverse, untapered
 
 # There are at most this many steps. Once one gains less than that share of what the first did, the
 # next is the last.
-_STEPS, _ENOUGH = 4, 0.05
+_STEPS, _ENOUGH = 6, 0.05
+# With a missing wedge, more steps than these cost more time than they save.
+_WEDGE_STEPS = 4
 # The filter is scaled on both sides by this power of the diagonal; 0.25 to 0.4 do alike.
 _POWER = 1 / 3
 
@@ -25,7 +27,7 @@ class ModelSolve:
         self._system, self._diagonal = system, response.diagonal
         self._symbol = for_batch(untapered(response, system), system)
         self._plane, self._whole = (Convolution(system, response, each) for each in (False, True))
-        self._root, self._steps = None, 2 if is_rough else _STEPS
+        self._root, self._steps = None, 2 if is_rough else _WEDGE_STEPS if wedge else _STEPS
         if response.weight is not None:
             self._root = for_batch(response.weight**0.5, system)
 
