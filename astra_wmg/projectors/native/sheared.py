@@ -1,5 +1,6 @@
 """A quicker stand-in for Joseph's projector, where the detector is rolled by a few degrees."""
 
+import math
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from ...geometry import Geometry
 from ...runtime.cache import digest
 from ...runtime.simd import REGISTER_BYTES
 from ..base import Projector
-from . import kernels_leaning, kernels_matched, kernels_sheared
+from . import kernels_leaning, kernels_sheared
 from .upright import Kernels, Upright, is_upright, leans
 
 # Minimisers lay up to this many leans apart, relative to the norm of the image's Laplacian.
@@ -58,6 +59,6 @@ class Sheared(Upright):
             or bend**2 * height**3 > 4 * lean  # The rows would be too far from a parabola.
         ):
             return exact
-        side = kernels_matched.side_for(lean, self.dims[0])
+        side = 2 * math.ceil(lean * (self._whole_vectors(self.dims[0]) + 1)) + 4
         pair = (partial(each, side) for each in (kernels_sheared.forward, kernels_sheared.back))
         return Kernels(next(pair), next(pair), 0, side)
