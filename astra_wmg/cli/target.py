@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..formats import output, slice_folder, tiff
+from ..formats import output, slice_folder
 from ..formats.base import VOXEL_TYPE, Layout, Record, Writer
 from ..formats.output import VolumeFile
 from ..formats.table import SCRATCH_WRITER, writer_for
@@ -96,7 +96,7 @@ class Target:
     def suited_to(self, layout: Layout) -> "Target":
         """Return the target for a volume, which by default is a folder if the volume is large."""
         stored = layout._replace(dtype=np.dtype(self.dtype or VOXEL_TYPE))
-        if not (self.is_default and tiff.is_large(stored)):
+        if not (self.is_default and slice_folder.needs_a_folder(stored)):
             return self
         return replace(self, name=self.name.with_suffix(""), is_folder=True)
 

@@ -23,6 +23,11 @@ def slices_in(folder: Path) -> list[Path]:
     return sorted(path for path in names if _NAME.fullmatch(path.name))
 
 
+def needs_a_folder(layout: Layout) -> bool:
+    """Say whether one TIFF would be so large that some viewers see only its first slice."""
+    return tiff.is_large(layout)
+
+
 def write_slices(
     folder: Path, layout: Layout, values: Callable[[int], Array], record: Record
 ) -> None:
