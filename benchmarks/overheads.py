@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from contextlib import redirect_stdout
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import imagecodecs
@@ -28,10 +29,11 @@ def _run_times(*runs, repeats=3):
 
 
 def _small_scans():
-    for size in (120, 240):
-        scan = scans.realistic("Shepp-Logan", size, size, kernel="linear")
+    for size, kernel in product((120, 240), ("linear", "line", "strip")):
+        scan = scans.realistic("Shepp-Logan", size, size, kernel=kernel)
         (ours,) = _run_times(partial(solve, scan), repeats=9)
-        yield f"Times as quick as CGLS(20), {size} pixels", astra_time(scan, "CGLS", 20) / ours
+        name = f"Times as quick as CGLS(20), {size} pixels, `{kernel}`"
+        yield name, astra_time(scan, "CGLS", 20) / ours
     if scans.data_folder():
         scan = scans.tooth()
         cgls = partial(solve, scan, 20, Cycle="none", Nested=False, Tolerance=0, **_PLAIN)

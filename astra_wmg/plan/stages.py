@@ -23,6 +23,8 @@ _COARSEST_WORK = {2: 5e7, 3: 4e6}
 # The filter is slow on a missing wedge, and where no penalty smooths, so there the cycle serves
 # this many times as much.
 _SLOW_FILTER = 10
+# The W P of any kernel but Joseph's is made from its rows, which takes this many times as long.
+_BY_ROWS = 10
 # A binned level needs this many pixels along each axis.
 _SHORTEST_SIDE = 12
 # It needs this many slices. Thinner volumes are mostly their top and bottom, which binning
@@ -83,8 +85,8 @@ def is_large(geometry: Geometry, times: float = 1) -> bool:
     return can_bin(geometry) and _work(geometry) > times * _COARSEST_WORK[geometry.ndim]
 
 
-def nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
-    """Say whether the solve starts from a binned scan."""
+def nests(geometry: Geometry, settings: Settings, on_gpu: bool, by_rows: bool = False) -> bool:
+    """Say whether the solve starts from a binned scan. Its W P would be made `by_rows` or not."""
     if settings.nested is not None:
         return settings.nested
     if settings.names_cycle or settings.solver != "cg":
@@ -96,7 +98,14 @@ def nests(geometry: Geometry, settings: Settings, on_gpu: bool) -> bool:
         return max(geometry.dims) >= 2 * _SHORTEST_SIDE
     # A user's lambda for the identity may be low, and nothing then smooths what no ray sees.
     rough = penalty.strength == 0 or (penalty.strength is not None and not penalty.on_differences)
-    return is_large(geometry, _SLOW_FILTER if rough else 1)
+    if rough:
+        return is_large(geometry, _SLOW_FILTER)
+    # Where views are lacking, the cycle repays even a slow set-up.
+    return is_large(geometry, 1 / _BY_ROWS if by_rows and not lacks_views(geometry) else 1)
+
+
+def _is_by_rows(exact: Projector) -> bool:
+    return len(exact.dims) == 2 and exact.model.name != "joseph"
 
 
 def _is_weak(penalty: Penalty, geometry: Geometry) -> bool:
@@ -133,9 +142,11 @@ def stand_in_pays(exact: Projector, settings: Settings, stacked: bool) -> bool:
         return settings.backend == "fourier"
     # The pruned cycle needs the projector whose W P it holds, and the footprint of `line` has
     # edges so sharp that its Fourier form is hardly ever accurate enough.
-    filtered = nests(geometry, settings, exact.on_gpu) and not settings.names_cycle
+    filtered = nests(geometry, settings, exact.on_gpu, _is_by_rows(exact))
     suits = kernel != "line" and not (isinstance(exact, AstraCpu) or exact.on_gpu)
-    return filtered and suits and has_stand_in(geometry, kernel, stacked)
+    return (
+        filtered and not settings.names_cycle and suits and has_stand_in(geometry, kernel, stacked)
+    )
 
 
 @dataclass(frozen=True)
@@ -234,10 +245,12 @@ def _roughly(binned: Iteration, depth: int, tolerance: float) -> Iteration:
     return replace(binned, stopping=stopping, most=most, is_rough=True)
 
 
-def _binned_stages(geometry: Geometry, demands: Demands, on_gpu: bool) -> list[Stage]:
+def _binned_stages(finest: ProjectorChoice, demands: Demands) -> list[Stage]:
     """Bin until the pruned cycle is cheap, unless the solve is quicker without such a start."""
     settings, stages = demands.settings, []
-    if not nests(geometry, settings, on_gpu):
+    geometry, is_exact = finest.geometry, finest.kind is Kind.EXACT
+    on_gpu = is_exact and demands.exact.on_gpu
+    if not nests(geometry, settings, on_gpu, is_exact and _is_by_rows(demands.exact)):
         return []
     wedge = geometry.ndim == 2 and geometry.limited_angle and not on_gpu
     times: float = _SLOW_FILTER if wedge else 1
@@ -274,14 +287,13 @@ def _stages(
         first = replace(demands, penalty=forerunner, most=BINNED_ITERATIONS)
         before, *binned = _stages(geometry, projector, first, nested)
         return replace(finest, openings=(*before.openings, before.iteration)), *binned
-    on_gpu = demands.exact.on_gpu and projector.kind is Kind.EXACT
     if blind := penalty.smooth and geometry.blind_axis is not None:
         # Only the pruned cycle is quick on the layers, so the whole quadratic solve comes first.
         linear = GradientPenalty(penalty.stiffness / BLIND_LAMBDA)
         settings = replace(demands.settings, penalty=linear)
         demands = replace(demands, settings=settings, penalty=linear, most=BINNED_ITERATIONS)
         finest = replace(finest, openings=(demands.iteration(geometry),))
-    stages = [finest, *(_binned_stages(projector.geometry, demands, on_gpu) if nested else ())]
+    stages = [finest, *(_binned_stages(projector, demands) if nested else ())]
     if penalty.smooth and nested and not blind:
         # A cycle that is not symmetric needs BiCGStab, and only the finest level can have one.
         solver = demands.settings.solver if len(stages) == 1 else "cg"

@@ -189,6 +189,28 @@ def test_when_auto_nests(monkeypatch):
     assert coarse.batch.data.shape == (200, 200, 1) and coarse.batch.system.tally.share == 1 / 8
 
 
+@pytest.mark.parametrize(
+    "kernel, kind, views, is_nested",
+    [
+        ("linear", "parallel", 200, False),
+        ("strip", "parallel", 200, True),
+        ("line_fanflat", "fan", 300, True),
+        ("strip", "wedge", 140, False),
+    ],
+)
+def test_a_kernel_whose_cycle_is_slow_to_build_nests_sooner(
+    monkeypatch, kernel, kind, views, is_nested
+):
+    from astra_wmg.reconstruction import levels
+
+    built, nest = [], levels.nest
+    monkeypatch.setattr(levels, "nest", lambda *args: built.append(nest(*args)) or built[-1])
+    scan = scans.realistic("Foam", 200, views, kind=kind, kernel=kernel)
+    image = solve(scan).image
+    assert bool(built) == is_nested
+    assert error(image, solve(scan, 200, Tolerance=1e-3, Nested=False).image) < 0.01
+
+
 def test_binned_stacks_keep_their_coupling():
     """One iteration is enough only if the binned objective stands for the fine one."""
     proj_geom = scans.projection_geometry("wedge", 48, 40)
