@@ -19,7 +19,7 @@ from astra_wmg.survey.faults.frames import BadViews, BeamLevel, find_beam_levels
 from astra_wmg.survey.faults.search import repaired_slices
 from astra_wmg.survey.faults.stripes import Stripes
 from astra_wmg.survey.faults.verdicts import Docket
-from tests.builders import phantoms, scans, sweep, troubles
+from tests.builders import objects, phantoms, scans, sweep, troubles
 from tests.builders.harness import note
 from tests.builders.scans import Scan, error
 
@@ -111,6 +111,17 @@ def test_binning_does_not_hide_one_bad_view_or_column_of_a_large_scan():
     assert (
         "1 detector pixel" in faults.findings["dead"] and "(view 311)" in faults.findings["frames"]
     )
+
+
+@pytest.mark.parametrize("solid", ["Grains", "Cloud"])
+def test_a_drift_over_a_full_turn_costs_no_view_but_a_dark_one(solid):
+    clean = objects.noiseless(solid, 48, 72, "cone")
+    clean = replace(clean, sinogram=objects.noisy(clean.sinogram, 0.01))
+    scan = troubles.faulty(clean, "drift of 5%")
+    plain, levelled = (reconstruct(*each.arguments) for each in (clean, scan))
+    assert note(levelled, "level") and not any(n.startswith("frames") for n in levelled.notes)
+    assert error(levelled.image, clean.truth) < 1.03 * error(plain.image, clean.truth)
+    assert note(reconstruct(*troubles.faulty(scan, "dark frame").arguments, 1), "frames")
 
 
 def test_a_gross_fault_does_not_hide_a_lesser_one():

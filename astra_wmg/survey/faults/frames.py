@@ -139,9 +139,11 @@ def _bad_frames(profiles: Array, alike: bool) -> Array:
     )
     jumps = np.cumsum(steps * (np.abs(steps) > max(least, 3 * _CLEARLY * spread(steps))))
     bad = np.abs(jumps - np.quantile(jumps, 0.5, method="lower")) > least
-    if len(good := np.flatnonzero(~bad)) < 2:
+    if np.count_nonzero(~bad) < 2:
         return np.zeros_like(bad)
-    for view in np.flatnonzero(bad):
+    # Only near views resemble each other, so each one that is cleared vouches for the next.
+    for view in sorted(np.flatnonzero(bad), key=scipy.ndimage.distance_transform_cdt(bad).item):
+        good = np.flatnonzero(~bad)
         nearest = good[np.abs(good - view).argmin()]
         near, next_ = profiles[good[np.argsort(np.abs(good - nearest))[:2]]]
         is_blank = _CLEARLY * contrast[view] < near.std()
