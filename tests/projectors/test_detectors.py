@@ -54,6 +54,15 @@ def test_the_kernels_along_z_give_josephs_matrix(orbit, roll, pitch, size, upsid
     assert error(operator.H @ y, sum(b.T @ p for b, p in zip(blocks, parts, strict=True))) < 1e-4
 
 
+def _rolled(orbit, roll, shape, voxel, lift, upside_down):
+    proj_geom = volumes.orbit_scan(orbit, (61, 20, 22), 7, roll=roll).proj_geom
+    proj_geom["Vectors"][:, 9:12] *= -1 if upside_down else 1
+    slices, rows, columns = shape
+    window = np.outer(shape[::-1], [-voxel / 2, voxel / 2]) + np.array([[0], [0], [lift]])
+    grid = astra.create_vol_geom(rows, columns, slices, *window.ravel())
+    return from_astra(proj_geom, grid)
+
+
 @settings(max_examples=40)
 @given(
     orbit=st.sampled_from(volumes.ORBITS),
@@ -66,12 +75,8 @@ def test_the_kernels_along_z_give_josephs_matrix(orbit, roll, pitch, size, upsid
 def test_the_kernels_for_matched_rows_give_josephs_matrix(
     orbit, roll, shape, voxel, lift, upside_down
 ):
-    proj_geom = volumes.orbit_scan(orbit, (61, 20, 22), 7, roll=roll or 1e-12).proj_geom
-    proj_geom["Vectors"][:, 9:12] *= -1 if upside_down else 1
-    slices, rows, columns = shape
-    window = np.outer(shape[::-1], [-voxel / 2, voxel / 2]) + np.array([[0], [0], [lift]])
-    grid = astra.create_vol_geom(rows, columns, slices, *window.ravel())
-    ours = Upright(from_astra(proj_geom, grid), np.dtype(np.float32))
+    geometry = _rolled(orbit, roll or 1e-12, shape, voxel, lift, upside_down)
+    ours = Upright(geometry, np.dtype(np.float32))
     ours.shifts_loads = True
     assume(getattr(ours._kernels.back, "func", None) is kernels_matched.back)
     rng, matrix = np.random.default_rng(0), scipy.sparse.vstack(list(ours.rows()))
@@ -92,12 +97,8 @@ def test_the_kernels_for_matched_rows_give_josephs_matrix(
 def test_the_sheared_kernels_are_within_the_lean_of_josephs_matrix(
     orbit, roll, shape, voxel, lift, upside_down
 ):
-    proj_geom = volumes.orbit_scan(orbit, (61, 20, 22), 7, roll=roll).proj_geom
-    proj_geom["Vectors"][:, 9:12] *= -1 if upside_down else 1
-    slices, rows, columns = shape
-    window = np.outer(shape[::-1], [-voxel / 2, voxel / 2]) + np.array([[0], [0], [lift]])
-    grid = astra.create_vol_geom(rows, columns, slices, *window.ravel())
-    ours = Sheared(from_astra(proj_geom, grid), np.dtype(np.float32))
+    geometry = _rolled(orbit, roll, shape, voxel, lift, upside_down)
+    ours = Sheared(geometry, np.dtype(np.float32))
     ours.shifts_loads = False
     assume(getattr(ours._kernels.back, "func", None) is kernels_sheared.back)
     rng, matrix = np.random.default_rng(0), scipy.sparse.vstack(list(ours.rows()))
